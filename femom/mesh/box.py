@@ -1,0 +1,96 @@
+"""Boxes of intervals, triangles, quadrilaterals or tetrahedra."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import permutations
+from math import factorial, prod
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from femom.errors import InputError
+from femom.mesh.cells import Cells, Group
+from femom.mesh.shapes import INTERVAL, QUADRILATERAL, TETRAHEDRON, TRIANGLE
+
+SIDES = (("left", "right"), ("bottom", "top"), ("back", "front"))
+MAX_JITTER = 0.3
+# PETSc numbers all cells, faces, edges and vertices with 32 bits.
+MAX_CELLS = 200_000_000
+
+
+@dataclass(frozen=True)
+class Box:
+    lengths: tuple[float, ...]
+    counts: tuple[int, ...]
+    periodic: tuple[bool, ...]
+    quadrilateral: bool
+    jitter: float
+
+    def __post_init__(self) -> None:
+        total = prod(self.counts) * (1 if self.quadrilateral else factorial(len(self.counts)))
+        if total > MAX_CELLS:
+            raise InputError(f"The box would have {total} cells, and the limit is {MAX_CELLS}. Use fewer cells.")
+
+    def doubled(self) -> "Box":
+        return replace(self, counts=tuple(2 * count for count in self.counts))
+
+    def cells(self) -> Cells:
+        dimension, counts = len(self.counts), np.array(self.counts)
+        shape = QUADRILATERAL if self.quadrilateral else (INTERVAL, TRIANGLE, TETRAHEDRON)[dimension - 1]
+        if self.quadrilateral:
+            pattern = shape.vertices[None].astype(int)
+        else:
+            # One simplex for each order in which to step along the axes from a corner to the opposite one.
+            steps = np.eye(dimension, dtype=int)[list(permutations(range(dimension)))]
+            pattern = np.pad(steps.cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))
+        origins = np.indices(self.counts).reshape(dimension, -1).T
+        grid = (origins[:, None, None] + pattern).reshape(-1, shape.vertex_count, dimension)
+        distinct = counts + 1 - np.array(self.periodic)
+        vertices = np.ravel_multi_index(tuple(np.moveaxis(grid, 2, 0)), tuple(distinct), mode="wrap")
+
+        # No vertex moves further than `jitter`, which keeps every cell upright.
+        shifts = np.random.default_rng(0).uniform(-1, 1, (distinct.prod(), dimension))[vertices]
+        on_side = (grid == 0) | (grid == counts)
+        on_wall = (on_side & ~np.array(self.periodic)).any(axis=2, keepdims=True)
+        shifts *= self.jitter / np.sqrt(dimension) * ~(on_side | on_wall)
+        nodes = (grid + shifts) / counts * self.lengths
+
+        groups = [
+            Group(name, 2 * axis + end + 1, np.flatnonzero((grid[:, shape.facets, axis] == end * count).all(axis=2)))
+            for axis, count in enumerate(self.counts)
+            for end, name in enumerate(SIDES[axis])
+        ]
+        return Cells(shape.name, nodes, vertices, np.diag(self.lengths)[list(self.periodic)], groups)
+
+
+def checked_box(lengths: Any, counts: Any, periodic: Any, quadrilateral: bool, jitter: float) -> Box:
+    lengths = _as_list(lengths, 1)
+    dimension = len(lengths)
+    counts, periodic = _as_list(counts, dimension), _as_list(periodic, dimension)
+    if not 1 <= dimension <= 3 or not all(is_number(length) and 0 < length < np.inf for length in lengths):
+        raise InputError(f"A box needs 1, 2 or 3 positive lengths, not {lengths}.")
+    if len(counts) != dimension or not all(is_number(n) and isinstance(n, Integral) and int(n) > 0 for n in counts):
+        raise InputError(f"'cells' needs a positive whole number for each of the box's {dimension} axes, not {counts}.")
+    if len(periodic) != dimension or not all(isinstance(flag, bool | np.bool_) for flag in periodic):
+        raise InputError(f"'periodic' must be true or false, or one of these for each of the box's {dimension} axes.")
+    if quadrilateral and dimension != 2:
+        raise InputError("Only a 2D box can have quadrilaterals (hexahedra are not supported). Drop 'quadrilateral'.")
+    if not is_number(jitter) or not 0 <= jitter <= MAX_JITTER:
+        raise InputError(f"'jitter' is a fraction of a cell and must be from 0 to {MAX_JITTER}, not {jitter!r}.")
+    for axis, count, wraps in zip("xyz", counts, periodic):
+        if wraps and count < 2:
+            raise InputError(f"The box is periodic along {axis} and has 1 cell there. Use at least 2 cells along it.")
+    return Box(
+        tuple(map(float, lengths)), tuple(map(int, counts)), tuple(map(bool, periodic)), bool(quadrilateral), jitter
+    )
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def _as_list(value: Any, repeats: int) -> list[Any]:
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    return list(value) if isinstance(value, Sequence) and not isinstance(value, str) else [value] * repeats

@@ -1,0 +1,80 @@
+"""Spread cells from rank 0 over the ranks as a Firedrake mesh."""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import firedrake
+import numpy as np
+from finat.element_factory import create_element
+from finat.ufl import FiniteElement
+
+from femom.mesh.cells import Cells
+from femom.mesh.plex import build_plex, label_facets
+from femom.mesh.shapes import Shape
+
+# With fewer cells than this for each rank, a graph partitioner may leave a rank empty.
+SMALL_SHARE = 64
+
+
+@dataclass(frozen=True)
+class Share:
+    """One rank's cells, in Firedrake's order. Within a cell, `cells` and `markers` keep the source's order."""
+
+    firedrake: Any
+    cells: Cells
+    markers: np.ndarray
+    cell_ids: np.ndarray
+    vertex_order: np.ndarray
+
+
+def distribute(
+    whole: tuple[Cells, np.ndarray] | None, shape: Shape, cell_count: int, length_unit: float, comm: Any
+) -> Share:
+    """`whole` holds all cells and their facet markers on rank 0, and is None elsewhere."""
+    plex = build_plex(whole[0] if whole else None, shape, length_unit, comm)
+    label_facets(plex, shape, whole[1] if whole else np.zeros((0, len(shape.facets)), dtype=int))
+    parameters: dict[str, Any] = {"overlap_type": (firedrake.DistributedMeshOverlapType.FACET, 1)}
+    if cell_count < SMALL_SHARE * comm.size:
+        parameters["partitioner_type"] = "simple"
+    mesh = firedrake.Mesh(plex, comm=comm, distribution_parameters=parameters)
+
+    closure = mesh.cell_closure
+    source_points = _source_points(mesh.topology)
+    cell_ids = source_points[closure[:, -1]]
+    requests = comm.gather(cell_ids)
+    cells, markers = comm.scatter([(whole[0].select(ids), whole[1][ids]) for ids in requests] if whole else None)
+    vertices = source_points[closure[:, : shape.vertex_count]] - cell_count
+    vertex_order = (vertices[:, :, None] == cells.vertices[:, None, :]).argmax(axis=2)
+
+    if len(cells.periods) or cells.degree > 1:
+        nodes = np.take_along_axis(cells.nodes, shape.node_order(cells.degree, vertex_order)[..., None], axis=1)
+        mesh = _with_coordinates(mesh, shape, cells.degree, nodes / length_unit, periodic=len(cells.periods) > 0)
+    owned = np.arange(mesh.cell_set.size)
+    return Share(mesh, cells.select(owned), markers[owned], cell_ids[owned], vertex_order[owned])
+
+
+@cache
+def values_at_nodes(element: Any, shape: Shape, degree: int) -> np.ndarray:
+    """The matrix from the unknowns of a scalar element to its values at the shape's nodes."""
+    table = create_element(element).fiat_equivalent.tabulate(0, shape.nodes(degree))[(0,) * shape.dimension].T
+    return np.where(np.abs(table - table.round()) < 1e-13, table.round(), table)
+
+
+def _source_points(topology: Any) -> np.ndarray:
+    """For each local DMPlex point, its number before distribution."""
+    points = np.arange(topology.topology_dm.getChart()[1], dtype=np.int64)
+    if topology.sfBC is not None:
+        _, leaves, roots = topology.sfBC.getGraph()
+        points[leaves] = roots.reshape(-1, 2)[:, 1]
+    return points
+
+
+def _with_coordinates(mesh: Any, shape: Shape, degree: int, nodes: np.ndarray, periodic: bool) -> Any:
+    family = ("DG" if shape.simplex else "DQ") if periodic else "CG"
+    element = FiniteElement(family, mesh.ufl_cell(), degree, variant="equispaced" if periodic else None)
+    coordinates = firedrake.Function(firedrake.VectorFunctionSpace(mesh, element))
+    unknowns = np.linalg.solve(values_at_nodes(element, shape, degree), np.eye(nodes.shape[1])) @ nodes
+    values = coordinates.dat.data_with_halos.reshape(-1, shape.dimension)
+    values[coordinates.cell_node_map().values_with_halo] = unknowns
+    return firedrake.Mesh(coordinates, comm=mesh.comm)

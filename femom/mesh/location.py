@@ -1,0 +1,111 @@
+"""Find the cells of one rank that hold given points."""
+
+import numpy as np
+
+from femom.mesh.cells import Cells
+
+# In reference coordinates: a point this close to a cell counts as inside it.
+TOLERANCE = 1e-9
+NEWTON_STEPS = 20
+CHUNK = 20_000
+
+
+class Locator:
+    def __init__(self, cells: Cells) -> None:
+        self._shape, self._degree = cells.shape, cells.degree
+        # Positions are taken from each cell's first vertex, which keeps their precision far from the origin.
+        self._origins = cells.nodes[:, 0]
+        self._nodes = cells.nodes - self._origins[:, None]
+        extents = np.ptp(cells.corners, axis=1)
+        bulges = cells.bulges()
+        self._nonlinear = (bulges > 1e-13 * extents.max(axis=1)) | (not self._shape.simplex)
+        # Between its nodes, a quadratic cell leaves the straight one by less than twice its bulge.
+        padding = 2 * bulges[:, None] + 10 * TOLERANCE * extents
+        self._lower, self._upper = cells.corners.min(axis=1) - padding, cells.corners.max(axis=1) + padding
+
+        self._centre = self._shape.vertices.mean(axis=0, keepdims=True)
+        corners = self._nodes[:, : self._shape.vertex_count]
+        self._centres = corners.mean(axis=1)
+        self._inverses = np.linalg.inv(self._shape.gradients(1, self._centre) @ corners)
+        # One grid for each size of cell, so that a graded mesh has few cells in every bin.
+        sizes = self._upper - self._lower
+        levels = np.rint(np.log2((sizes / np.median(sizes, axis=0)).max(axis=1)) / 2)
+        self._grids = [_Grid(np.flatnonzero(levels == level), self._lower, self._upper) for level in np.unique(levels)]
+
+    def find(self, points: np.ndarray, priorities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The cell of each point, or -1, and its reference coordinates. Of several, the least priority wins."""
+        cells, reference = np.full(len(points), -1), np.zeros(points.shape)
+        for start in range(0, len(points), CHUNK):
+            point, cell, coordinates = self._matches(points[start : start + CHUNK])
+            order = np.lexsort((priorities[cell], point))
+            best = order[np.unique(point[order], return_index=True)[1]]
+            cells[start + point[best]], reference[start + point[best]] = cell[best], coordinates[best]
+        return cells, reference
+
+    def _matches(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        point, cell = np.hstack([grid.candidates(points) for grid in self._grids])
+        for axis in range(self._shape.dimension):
+            along = points[point, axis]
+            near = (self._lower[cell, axis] <= along) & (along <= self._upper[cell, axis])
+            point, cell = point[near], cell[near]
+        targets = points[point] - self._origins[cell]
+        reference = self._centre + np.einsum("pa,par->pr", targets - self._centres[cell], self._inverses[cell])
+        active = np.flatnonzero(self._nonlinear[cell] & (self._shape.distance_outside(reference) < 1))
+        for _ in range(NEWTON_STEPS):
+            if not len(active):
+                break
+            step = self._newton_step(self._nodes[cell[active]], reference[active], targets[active])
+            size = np.abs(step).max(axis=1)
+            reference[active] += step / np.maximum(2 * size, 1)[:, None]
+            # Give up on a point that is clearly outside, compared with how far it still moves.
+            hopeless = self._shape.distance_outside(reference[active]) > np.minimum(4 * size + TOLERANCE, 2)
+            active = active[(size > 1e-11) & ~hopeless]
+        reference[active] = np.inf
+        inside = self._shape.distance_outside(reference) <= TOLERANCE
+        return point[inside], cell[inside], reference[inside]
+
+    def _newton_step(self, nodes: np.ndarray, reference: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        residuals = targets - np.einsum("pn,pna->pa", self._shape.basis(self._degree, reference), nodes)
+        jacobians = (self._shape.gradients(self._degree, reference) @ nodes).transpose(0, 2, 1)
+        try:
+            return np.linalg.solve(jacobians, residuals[..., None])[..., 0]
+        except np.linalg.LinAlgError:
+            # The map can be singular outside its cell.
+            return (np.linalg.pinv(jacobians) @ residuals[..., None])[..., 0]
+
+
+class _Grid:
+    """Uniform bins that list the cells whose boxes reach into them. Empty bins take no memory."""
+
+    def __init__(self, cells: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+        lower, upper = lower[cells], upper[cells]
+        self._lower, self._upper = lower.min(axis=0), upper.max(axis=0)
+        self._spacing = np.maximum(0.7 * (upper - lower).mean(axis=0), (self._upper - self._lower) / 2**20)
+        self._counts = tuple(self._bins(self._upper) + 1)
+        first = self._bins(lower)
+        spans = self._bins(upper) - first + 1
+        owner, offset = _expand(spans.prod(axis=1))
+        bins = first[owner]
+        for axis in range(lower.shape[1]):
+            offset, step = np.divmod(offset, spans[owner, axis])
+            bins[:, axis] += step
+        keys = np.ravel_multi_index(tuple(bins.T), self._counts)
+        order = np.argsort(keys)
+        self._keys, self._cells = keys[order], cells[owner[order]]
+
+    def candidates(self, points: np.ndarray) -> np.ndarray:
+        """The indices of points, and below them those of cells that may hold them."""
+        inside = np.flatnonzero(((self._lower <= points) & (points <= self._upper)).all(axis=1))
+        keys = np.ravel_multi_index(tuple(self._bins(points[inside]).T), self._counts)
+        starts = np.searchsorted(self._keys, keys)
+        owner, offset = _expand(np.searchsorted(self._keys, keys, side="right") - starts)
+        return np.stack([inside[owner], self._cells[starts[owner] + offset]])
+
+    def _bins(self, points: np.ndarray) -> np.ndarray:
+        return ((points - self._lower) / self._spacing).astype(np.int64)
+
+
+def _expand(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """All pairs (i, j) with j < counts[i]."""
+    owner = np.repeat(np.arange(len(counts)), counts)
+    return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]

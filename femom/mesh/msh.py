@@ -1,0 +1,231 @@
+"""Read Gmsh's MSH 2 and 4.1 formats, as text or binary.
+
+The gmsh package is not used for this: it takes long to import, has one global model that may be the user's, runs a
+file that it does not recognise as a script, and can crash on a damaged one.
+"""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from femom.errors import InputError
+from femom.mesh.cells import number_rows
+from femom.mesh.elements import DIMENSIONS, ORDER_CURE, Block, Elements
+from femom.mesh.msh_numbers import Kind, Numbers
+
+# Gmsh's element type: (order, nodes)
+_TYPES_BY_CELL = {
+    "point": {15: (1, 1)},
+    "interval": {1: (1, 2), 8: (2, 3), 26: (3, 4), 27: (4, 5), 28: (5, 6)},
+    "triangle": {2: (1, 3), 9: (2, 6), 20: (3, 9), 21: (3, 10), 22: (4, 12), 23: (4, 15), 24: (5, 15), 25: (5, 21)},
+    "quadrilateral": {3: (1, 4), 16: (2, 8), 10: (2, 9), 39: (3, 12), 36: (3, 16), 37: (4, 25), 38: (5, 36)},
+    "tetrahedron": {4: (1, 4), 11: (2, 10), 29: (3, 20), 30: (4, 35), 31: (5, 56)},
+    "hexahedron": {5: (1, 8), 17: (2, 20), 12: (2, 27), 92: (3, 64), 93: (4, 125)},
+    "prism": {6: (1, 6), 18: (2, 15), 13: (2, 18), 90: (3, 40)},
+    "pyramid": {7: (1, 5), 19: (2, 13), 14: (2, 14), 118: (3, 30)},
+}
+_TYPES = {code: (name, *entry) for name, types in _TYPES_BY_CELL.items() for code, entry in types.items()}
+_SECTION = re.compile(rb"\$(\w+)[ \t\r]*\n")
+_DAMAGED = "It is truncated or damaged ({}). Generate or copy the file again."
+
+
+class UnusualVariant(Exception):
+    """A valid file that Gmsh has to convert first: MSH 3 or 4.0, partitioned, or with parametric nodes."""
+
+
+def read_msh(data: bytes) -> Elements:
+    sections = _sections(data)
+    section = "MeshFormat"
+    try:
+        header, _, probe = sections[section].partition(b"\n")
+        version, binary, size = (float(word) for word in header.split())
+        if not (2 <= version < 3 or version == 4.1) or sections.keys() & {"PartitionedEntities", "ParametricNodes"}:
+            raise UnusualVariant
+        if not sections.keys() >= {"Nodes", "Elements"}:
+            raise InputError("It has no cells: $Nodes or $Elements is missing. Generate the mesh before saving it.")
+        types: dict[Kind, np.dtype] | None = None
+        if binary:
+            endian = "<" if probe[0] == 1 else ">"
+            types = {"int": np.dtype(f"{endian}i4"), "size": np.dtype(f"{endian}u{size:.0f}")}
+            types["double"] = np.dtype(f"{endian}f8")
+        modern = version > 4
+        section = "Entities"
+        entities = _entities(Numbers(sections[section], types)) if modern and section in sections else {}
+        section = "Nodes"
+        tags, points = _nodes_4(Numbers(sections[section], types)) if modern else _nodes_2(sections[section], types)
+        section = "Elements"
+        body = sections[section]
+        blocks = _elements_4(Numbers(body, types), entities) if modern else _elements_2(body, types)
+        index = _NodeIndex(tags)
+        blocks = [replace(block, nodes=index.find(block.nodes)) for block in blocks]
+        if any((block.nodes < 0).any() for block in blocks):
+            raise InputError(_DAMAGED.format("an element uses a node that is not in $Nodes"))
+        section = "Periodic"
+        links = []
+        if section in sections:
+            links = _links_4(Numbers(sections[section], types)) if modern else _links_2(sections[section])
+        links = [pairs[(pairs >= 0).all(axis=1)] for pairs in map(index.find, links)]
+    except InputError:
+        raise
+    except (ValueError, IndexError, TypeError, OverflowError) as error:
+        raise InputError(_DAMAGED.format(f"section ${section} cannot be read")) from error
+    names = _names(sections.get("PhysicalNames", b""))
+    return Elements(points, blocks, names, links, _model_dimension(entities, blocks))
+
+
+def _sections(data: bytes) -> dict[str, bytes]:
+    if data.startswith((b"\xff\xfe", b"\xfe\xff")):
+        data = data.decode("utf-16", errors="replace").encode()
+    if not data.removeprefix(b"\xef\xbb\xbf").lstrip().startswith(b"$") or b"$MeshFormat" not in data:
+        pointer = data.startswith(b"version https://git-lfs")
+        cure = "It is a Git LFS pointer: run git lfs pull." if pointer else "Save the mesh as MSH 4.1 or 2.2."
+        raise InputError(f"It is not a Gmsh mesh, which starts with $MeshFormat. {cure}")
+    sections: dict[str, bytes] = {}
+    position = 0
+    while match := _SECTION.search(data, position):
+        name = match[1].decode()
+        end = data.find(b"$End" + match[1], match.end())
+        if end < 0:
+            raise InputError(_DAMAGED.format(f"${name} has no $End{name}"))
+        if name in ("Nodes", "Elements") and name in sections:
+            raise UnusualVariant
+        sections[name] = data[match.end() : end]
+        position = end + len("$End") + len(name)
+    if "MeshFormat" not in sections or data[position:].lstrip().startswith(b"$"):
+        raise InputError(_DAMAGED.format("it ends in the name of a section"))
+    return sections
+
+
+class _NodeIndex:
+    def __init__(self, tags: np.ndarray) -> None:
+        self._order = np.append(np.argsort(tags), -1)
+        self._sorted = np.append(np.sort(tags), np.iinfo(np.int64).max)
+
+    def find(self, tags: np.ndarray) -> np.ndarray:
+        """The positions of nodes in the file, or -1."""
+        places = np.searchsorted(self._sorted, tags)
+        return np.where(self._sorted[places] == tags, self._order[places], -1)
+
+
+def _element_type(code: int) -> tuple[str, int, int]:
+    if code not in _TYPES:
+        raise InputError(f"It has elements of Gmsh type {code}: polygons, or geometry of order above 2. {ORDER_CURE}")
+    return _TYPES[code]
+
+
+def _block(code: int, nodes: np.ndarray, groups: tuple[int, ...]) -> Block:
+    cell_type, order, _ = _element_type(code)
+    if (cell_type, order) == ("tetrahedron", 2):
+        nodes = nodes[:, [0, 1, 2, 3, 4, 5, 6, 7, 9, 8]]
+    # A negative number only reverses the orientation, and 0 means no group.
+    return Block(cell_type, order, nodes, tuple(abs(number) for number in groups if number))
+
+
+def _names(body: bytes) -> dict[tuple[int, int], str]:
+    try:
+        text = body.decode()
+    except UnicodeDecodeError:
+        text = body.decode("latin-1")
+    return {(int(dimension), int(tag)): name for dimension, tag, name in re.findall(r'(\d)\s+-?(\d+)\s+"(.*)"', text)}
+
+
+def _model_dimension(entities: dict[tuple[int, int], tuple[int, ...]], blocks: list[Block]) -> int:
+    """The geometry's dimension. A tagged planar cut through a solid is taken as meant only if its edges are tagged."""
+    dimension = max((DIMENSIONS[block.cell_type] for block in blocks), default=0)
+    if dimension == 2 and any(block.groups and block.cell_type == "interval" for block in blocks):
+        return dimension
+    return max((entity_dimension for entity_dimension, _ in entities), default=0)
+
+
+def _entities(numbers: Numbers) -> dict[tuple[int, int], tuple[int, ...]]:
+    groups = {}
+    for dimension, count in enumerate(numbers.take(4, "size")):
+        for _ in range(count):
+            tag = numbers.one("int")
+            numbers.take(6 if dimension else 3, "double")
+            groups[dimension, tag] = tuple(numbers.take(numbers.one("size"), "int").tolist())
+            if dimension:
+                numbers.take(numbers.one("size"), "int")
+    return groups
+
+
+def _nodes_4(numbers: Numbers) -> tuple[np.ndarray, np.ndarray]:
+    tags, points = [np.zeros(0, dtype=np.int64)], [np.zeros((0, 3))]
+    for _ in range(numbers.take(4, "size")[0]):
+        dimension, _, parametric = numbers.take(3, "int").tolist()
+        count, width = numbers.one("size"), 3 + dimension * parametric
+        tags.append(numbers.take(count, "size"))
+        points.append(numbers.take(count * width, "double").reshape(count, width)[:, :3])
+    return np.concatenate(tags), np.vstack(points)
+
+
+def _elements_4(numbers: Numbers, entities: dict[tuple[int, int], tuple[int, ...]]) -> list[Block]:
+    blocks = []
+    for _ in range(numbers.take(4, "size")[0]):
+        dimension, entity, code = numbers.take(3, "int").tolist()
+        count, width = numbers.one("size"), 1 + _element_type(code)[2]
+        rows = numbers.take(count * width, "size").reshape(count, width)
+        blocks.append(_block(code, rows[:, 1:], entities.get((dimension, entity), ())))
+    return blocks
+
+
+def _links_4(numbers: Numbers) -> list[np.ndarray]:
+    links = []
+    for _ in range(numbers.one("size")):
+        numbers.take(3, "int")
+        numbers.take(numbers.one("size"), "double")
+        links.append(numbers.take(2 * numbers.one("size"), "size").reshape(-1, 2))
+    return links
+
+
+def _nodes_2(body: bytes, types: dict[Kind, np.dtype] | None) -> tuple[np.ndarray, np.ndarray]:
+    count, _, rest = body.partition(b"\n")
+    if types is None:
+        rows = Numbers(rest).take(4 * int(count), "double").reshape(-1, 4)
+        return rows[:, 0].astype(np.int64), rows[:, 1:]
+    records = np.frombuffer(rest, [("tag", types["int"]), ("point", types["double"], 3)], int(count))
+    return records["tag"].astype(np.int64), records["point"].astype(float)
+
+
+def _elements_2(body: bytes, types: dict[Kind, np.dtype] | None) -> list[Block]:
+    count, _, rest = body.partition(b"\n")
+    values, remaining = Numbers(rest, types).remaining_integers(), int(count)
+    runs: dict[int, list[np.ndarray]] = {}
+    while remaining > 0:
+        if types is None:
+            code, tag_count = values[1:3].tolist()
+            rows, values = _run(values, 3 + tag_count + _element_type(code)[2], slice(1, 3), remaining)
+        else:
+            code, following, tag_count = values[:3].tolist()
+            width = 1 + tag_count + _element_type(code)[2]
+            # Gmsh writes a header for every element, and other programs one for many.
+            rows, values = _run(values, 3 + following * width, slice(0, 3), max(remaining // max(following, 1), 1))
+            rows = rows[:, 3:].reshape(-1, width)
+        nodes = rows[:, -_element_type(code)[2] :]
+        physical = rows[:, -nodes.shape[1] - tag_count] if tag_count else np.zeros(len(rows), dtype=np.int64)
+        runs.setdefault(code, []).append(np.column_stack([physical, nodes]))
+        remaining -= len(rows)
+    blocks = []
+    for code, parts in runs.items():
+        rows = np.vstack(parts)
+        group = number_rows(rows[:, :1])
+        for members in np.split(rows[np.argsort(group, kind="stable")], np.bincount(group).cumsum()[:-1]):
+            blocks.append(_block(code, members[:, 1:], (int(members[0, 0]),)))
+    return blocks
+
+
+def _run(values: np.ndarray, width: int, header: slice, limit: int) -> tuple[np.ndarray, np.ndarray]:
+    """Split off leading records that have the same header, and so the same width."""
+    count = min(len(values) // max(width, 1), limit, 4096)
+    if count == 0 or width <= 0:
+        raise ValueError("too few numbers")
+    rows = values[: count * width].reshape(count, width)
+    differs = (rows[:, header] != rows[0, header]).any(axis=1)
+    rows = rows[: differs.argmax()] if differs.any() else rows
+    return rows, values[rows.size :]
+
+
+def _links_2(body: bytes) -> list[np.ndarray]:
+    numbers = Numbers(re.sub(rb"Affine[^\n]*", b"", body))
+    return [numbers.take(2 * int(numbers.take(4, "int")[3]), "int").reshape(-1, 2) for _ in range(numbers.one("int"))]

@@ -1,0 +1,126 @@
+"""Build PETSc's topology from cells. Cell i becomes point i, and vertex j becomes point `cell count + j`."""
+
+from typing import Any
+
+import numpy as np
+from firedrake.cython.dmcommon import FACE_SETS_LABEL
+from firedrake.petsc import PETSc
+
+from femom.mesh.cells import Cells, number_rows
+from femom.mesh.shapes import INTERVAL, QUADRILATERAL, TETRAHEDRON, TRIANGLE, Entities, Shape
+
+# The facets of a cell in the order and direction of PETSc's cones.
+_CONES: dict[Shape, Entities] = {
+    INTERVAL: ((0,), (1,)),
+    TRIANGLE: ((0, 1), (1, 2), (2, 0)),
+    QUADRILATERAL: ((0, 2), (2, 3), (3, 1), (1, 0)),
+    TETRAHEDRON: ((0, 1, 2), (0, 3, 1), (0, 2, 3), (2, 1, 3)),
+}
+# PETSc's orientation for each order of a face's vertices.
+_ORIENTATIONS = {(1, 0, 2): -3, (0, 2, 1): -2, (2, 1, 0): -1, (0, 1, 2): 0, (1, 2, 0): 1, (2, 0, 1): 2}
+
+
+def build_plex(cells: Cells | None, shape: Shape, length_unit: float, comm: Any) -> Any:
+    """A DMPlex with everything on rank 0, which alone has `cells`."""
+    positions = np.zeros((0, shape.dimension)) if cells is None else cells.vertex_positions() / length_unit
+    if comm.bcast(cells is not None and _has_double_edges(cells)):
+        return _from_cones(cells, shape, positions, comm)
+    vertices = np.zeros((0, shape.vertex_count)) if cells is None else cells.vertices
+    if shape is QUADRILATERAL:
+        vertices = vertices[:, [0, 2, 3, 1]]
+    return PETSc.DMPlex().createFromCellList(shape.dimension, vertices.astype(PETSc.IntType), positions, comm=comm)
+
+
+def label_facets(plex: Any, shape: Shape, markers: np.ndarray) -> None:
+    """Set the markers of each [cell, facet] that is not -1, before the plex is distributed."""
+    plex.createLabel(FACE_SETS_LABEL)
+    label = plex.getLabel(FACE_SETS_LABEL)
+    places = [[tuple(sorted(side)) for side in _CONES[shape]].index(facet) for facet in shape.facets]
+    for cell, facet in np.argwhere(markers >= 0).tolist():
+        label.setValue(plex.getCone(cell)[places[facet]], markers[cell, facet])
+
+
+def _edges(shape: Shape) -> Entities:
+    return tuple(entity for entity in shape.midpoints if len(entity) == 2)
+
+
+def _has_double_edges(cells: Cells) -> bool:
+    """Whether two edges join the same vertices, as with two cells along a period. PETSc would merge them."""
+    if not len(cells.periods) or cells.shape.dimension == 1:
+        return False
+    ends = np.sort(cells.vertices[:, _edges(cells.shape)], axis=2).reshape(-1, 2)
+    return bool(cells.entity_numbers(_edges(cells.shape)).max() > number_rows(ends).max())
+
+
+def _from_cones(cells: Cells | None, shape: Shape, positions: np.ndarray, comm: Any) -> Any:
+    strata = [] if cells is None else _cones(cells)
+    points = [
+        (start + offset, cone, orientation)
+        for start, cones, orientations in strata
+        for offset, (cone, orientation) in enumerate(zip(cones.tolist(), orientations.tolist()))
+    ]
+    plex = PETSc.DMPlex().create(comm=comm)
+    plex.setDimension(shape.dimension)
+    plex.setChart(0, len(points) + len(positions))
+    for point, cone, _ in points:
+        plex.setConeSize(point, len(cone))
+    plex.setUp()
+    for point, cone, orientation in points:
+        plex.setCone(point, cone, orientation)
+    plex.symmetrize()
+    plex.stratify()
+
+    first_vertex = 0 if cells is None else len(cells)
+    plex.setCoordinateDim(shape.dimension)
+    section = plex.getCoordinateSection()
+    section.setNumFields(1)
+    section.setFieldComponents(0, shape.dimension)
+    section.setChart(first_vertex, first_vertex + len(positions))
+    for point in range(*section.getChart()):
+        section.setDof(point, shape.dimension)
+        section.setFieldDof(point, 0, shape.dimension)
+    section.setUp()
+    coordinates = PETSc.Vec().createSeq(positions.size, bsize=shape.dimension, comm=PETSc.COMM_SELF)
+    coordinates.setArray(positions.ravel())
+    plex.setCoordinatesLocal(coordinates)
+    return plex
+
+
+def _cones(cells: Cells) -> list[tuple[int, np.ndarray, np.ndarray]]:
+    """For cells, faces and edges: the first point, the cones and their orientations.
+
+    Edges and faces list their vertices in rising order.
+    """
+    shape, vertices = cells.shape, cells.vertices
+    cone = _CONES[shape]
+    first_facet = len(cells) + int(vertices.max()) + 1
+    facets = cells.entity_numbers(cone)
+    facet_vertices = vertices[:, cone]
+    if shape.dimension == 2:
+        ends = np.empty((facets.max() + 1, 2), dtype=int)
+        ends[facets] = len(cells) + np.sort(facet_vertices, axis=2)
+        reversed_edges = facet_vertices[..., 0] > facet_vertices[..., 1]
+        return [(0, first_facet + facets, -1 * reversed_edges), (first_facet, ends, 0 * ends)]
+
+    table = np.zeros((3, 3, 3), dtype=int)
+    for order, orientation in _ORIENTATIONS.items():
+        table[order] = orientation
+    rising = facet_vertices.argsort(axis=2)
+    orientations = table[tuple(np.moveaxis(rising.argsort(axis=2), 2, 0))]
+
+    local_edges = np.array(_edges(shape))
+    edges = cells.entity_numbers(_edges(shape))
+    ends = np.empty((edges.max() + 1, 2), dtype=int)
+    ends[edges] = len(cells) + np.sort(vertices[:, local_edges], axis=2)
+    edge_between = np.zeros((4, 4), dtype=int)
+    edge_between[tuple(local_edges.T)] = edge_between[tuple(local_edges.T[::-1])] = range(len(local_edges))
+    corners = np.take_along_axis(np.array(cone)[None], rising, axis=2)
+    sides = np.empty((facets.max() + 1, 3), dtype=int)
+    first_edge = first_facet + len(sides)
+    local_sides = edge_between[corners, np.roll(corners, -1, axis=2)]
+    sides[facets] = first_edge + edges[np.arange(len(cells))[:, None, None], local_sides]
+    return [
+        (0, first_facet + facets, orientations),
+        (first_facet, sides, np.broadcast_to([0, 0, -1], sides.shape)),
+        (first_edge, ends, 0 * ends),
+    ]

@@ -1,0 +1,122 @@
+"""Reference cells, numbered as in FIAT, and the polynomial maps from them."""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+from itertools import permutations, product
+
+import numpy as np
+
+Entities = tuple[tuple[int, ...], ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Shape:
+    """A reference cell. Its nodes are its vertices and, at degree 2, then the centres of `midpoints`."""
+
+    name: str
+    plural: str
+    vertices: np.ndarray
+    facets: Entities
+    midpoints: Entities
+
+    @property
+    def dimension(self) -> int:
+        return self.vertices.shape[1]
+
+    @property
+    def vertex_count(self) -> int:
+        return len(self.vertices)
+
+    @property
+    def simplex(self) -> bool:
+        return self.vertex_count == self.dimension + 1
+
+    @cached_property
+    def symmetries(self) -> np.ndarray:
+        """The orders of the vertices that describe the same cell."""
+        orders = permutations(range(self.vertex_count))
+        return np.array([order for order in orders if self.simplex or order[0] + order[3] == 3])
+
+    def nodes(self, degree: int) -> np.ndarray:
+        if degree == 1:
+            return self.vertices
+        return np.vstack([self.vertices, *(self.vertices[list(entity)].mean(axis=0) for entity in self.midpoints)])
+
+    def lattice(self, divisions: int) -> np.ndarray:
+        """Equally spaced points that cover the cell."""
+        return _exponents(self, divisions) / divisions
+
+    def basis(self, degree: int, points: np.ndarray) -> np.ndarray:
+        """The Lagrange basis at reference points, as [point, node]."""
+        return _monomials(points, _exponents(self, degree)) @ _coefficients(self, degree)
+
+    def gradients(self, degree: int, points: np.ndarray) -> np.ndarray:
+        """The derivatives of the basis, as [point, direction, node]."""
+        exponents = _exponents(self, degree)
+        slopes = [
+            exponents[:, axis] * _monomials(points, np.maximum(exponents - step, 0)) @ _coefficients(self, degree)
+            for axis, step in enumerate(np.eye(self.dimension, dtype=int))
+        ]
+        return np.stack(slopes, axis=1)
+
+    def distance_outside(self, points: np.ndarray) -> np.ndarray:
+        """How far reference points lie outside the cell; negative inside."""
+        largest = points.sum(axis=1) if self.simplex else points.max(axis=1)
+        return np.maximum(-points.min(axis=1), largest - 1)
+
+    def node_order(self, degree: int, vertex_order: np.ndarray) -> np.ndarray:
+        """For cells whose vertex i is their former vertex `vertex_order[:, i]`, the former index of each node."""
+        if degree == 1:
+            return vertex_order
+        return np.hstack([vertex_order, self.vertex_count + _reordered(self.midpoints, vertex_order)])
+
+    def facet_order(self, vertex_order: np.ndarray) -> np.ndarray:
+        """As `node_order`, for facets."""
+        return _reordered(self.facets, vertex_order)
+
+
+def _reordered(entities: Entities, vertex_order: np.ndarray) -> np.ndarray:
+    index_of_bits = np.zeros(16, dtype=int)
+    for index, entity in enumerate(entities):
+        index_of_bits[sum(1 << vertex for vertex in entity)] = index
+    return np.stack([index_of_bits[(1 << vertex_order[:, entity]).sum(axis=1)] for entity in entities], axis=1)
+
+
+@cache
+def _exponents(shape: Shape, degree: int) -> np.ndarray:
+    candidates = product(range(degree + 1), repeat=shape.dimension)
+    return np.array([powers for powers in candidates if not shape.simplex or sum(powers) <= degree])
+
+
+@cache
+def _coefficients(shape: Shape, degree: int) -> np.ndarray:
+    # They are whole numbers; rounding makes the basis exact at its nodes.
+    return np.linalg.inv(_monomials(shape.nodes(degree), _exponents(shape, degree))).round()
+
+
+def _monomials(points: np.ndarray, exponents: np.ndarray) -> np.ndarray:
+    powers = np.stack([np.ones_like(points.T), points.T, points.T * points.T])
+    return powers[exponents, np.arange(points.shape[1])].prod(axis=1).T
+
+
+def _simplex_vertices(dimension: int) -> np.ndarray:
+    return np.vstack([np.zeros(dimension), np.eye(dimension)])
+
+
+INTERVAL = Shape("interval", "intervals", _simplex_vertices(1), ((0,), (1,)), ((0, 1),))
+TRIANGLE = Shape("triangle", "triangles", _simplex_vertices(2), ((1, 2), (0, 2), (0, 1)), ((0, 1), (1, 2), (0, 2)))
+QUADRILATERAL = Shape(
+    "quadrilateral",
+    "quadrilaterals",
+    np.array([[0.0, 0.0], [0.0, 1.0], [1.0, 0.0], [1.0, 1.0]]),
+    ((0, 1), (2, 3), (0, 2), (1, 3)),
+    ((0, 1), (2, 3), (0, 2), (1, 3), (0, 1, 2, 3)),
+)
+TETRAHEDRON = Shape(
+    "tetrahedron",
+    "tetrahedra",
+    _simplex_vertices(3),
+    ((1, 2, 3), (0, 2, 3), (0, 1, 3), (0, 1, 2)),
+    ((0, 1), (1, 2), (0, 2), (0, 3), (1, 3), (2, 3)),
+)
+SHAPES = {shape.name: shape for shape in (INTERVAL, TRIANGLE, QUADRILATERAL, TETRAHEDRON)}
