@@ -1,0 +1,49 @@
+"""femom: moment models of conservation laws in phase space, on unstructured meshes.
+
+The names in `__all__` are the public interface. They load on first use, so that importing femom does not start
+Firedrake or MPI.
+"""
+
+import importlib
+import os
+from typing import Any
+
+__version__ = "0.1.0"
+
+# MPI ranks fill the cores, so threaded BLAS only gets in the way.
+if not any(name in os.environ for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")):
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
+
+_HOMES = {
+    "Breakdown": "errors",
+    "FemomWarning": "errors",
+    "InputError": "errors",
+    "Interrupted": "errors",
+    "Law": "moments.law",
+    "Fluid": "model.species",
+    "Particles": "model.species",
+    "Antenna": "model.fields",
+    "Boundary": "model.fields",
+    "Electrostatic": "model.fields",
+    "Maxwell": "model.fields",
+    "Prescribed": "model.fields",
+    "box_mesh": "mesh",
+    "load_mesh": "mesh",
+    "Simulation": "simulation",
+    "load_results": "output.results",
+    "load_case": "case",
+    "converge": "analysis.convergence",
+    "dispersion": "analysis.dispersion",
+    "equations": "moments.printing",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'femom' has no attribute '{name}'")
+    return getattr(importlib.import_module(f"femom.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

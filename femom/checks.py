@@ -1,0 +1,76 @@
+"""Checks of single input values. Each returns the value in its plain form, or raises InputError."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from femom.errors import InputError, suggestion
+from femom.symbolic.tracing import as_expression
+
+
+def number(value: Any, label: str) -> float:
+    """A finite number, or a formula in constants."""
+    return float(as_expression(value, label, {}))
+
+
+def positive(value: Any, label: str, or_zero: bool = False) -> float:
+    result = number(value, label)
+    if result < 0 or (result == 0 and not or_zero):
+        raise InputError(f"{label} is {result:g}, but must be {'zero or more' if or_zero else 'positive'}.")
+    return result
+
+
+def optional_positive(value: Any, label: str) -> float | None:
+    return None if value is None else positive(value, label)
+
+
+def whole_number(value: Any, label: str, least: int, most: int) -> int:
+    result = number(value, label)
+    if result % 1 or not least <= result <= most:
+        raise InputError(f"{label} is {result:g}, but must be a whole number from {least} to {most}.")
+    return int(result)
+
+
+def flag(value: Any, label: str) -> bool:
+    if isinstance(value, str) and value.strip().lower() in ("true", "false"):
+        return value.strip().lower() == "true"
+    if not isinstance(value, bool):
+        raise InputError(f"{label} must be true or false, not {value!r}.")
+    return value
+
+
+def choice(value: Any, label: str, options: Iterable[str], synonyms: Mapping[str, str] | None = None) -> str:
+    """One of the options, in any letter case."""
+    folded = str(value).strip().lower()
+    folded = (synonyms or {}).get(folded, folded)
+    if not isinstance(value, str) or folded not in options:
+        raise InputError(f"{label}: unknown option {value!r}. {suggestion(folded, options)}")
+    return folded
+
+
+def name(value: Any, label: str) -> str:
+    """A name that can head a column of a table."""
+    if not isinstance(value, str) or not value[:1].isalnum() or not value.isprintable() or len(value) > 64:
+        raise InputError(
+            f"{label}: the name {value!r} will not do. Start with a letter or digit, and use up to 64 printable ones."
+        )
+    return str(value)
+
+
+def table(value: Any, label: str) -> dict[Any, Any]:
+    if not isinstance(value, Mapping):
+        raise InputError(f"{label} must be a table of names and values, not {value!r}.")
+    return dict(value)
+
+
+def known_keys(value: Any, label: str, keys: Iterable[str]) -> dict[str, Any]:
+    """A table with only these keys, in any letter case."""
+    spelled = {key.lower(): key for key in keys}
+    result: dict[str, Any] = {}
+    for key, entry in table(value, label).items():
+        proper = spelled.get(str(key).strip().lower())
+        if proper is None:
+            raise InputError(f"unknown key {key!r} in {label}. {suggestion(str(key), spelled.values())}")
+        if proper in result:
+            raise InputError(f"{label} has the key '{proper}' twice, in different letter case. Remove one.")
+        result[proper] = entry
+    return result

@@ -1,0 +1,1 @@
+"""Firedrake's meshes, spaces and halos, seen as arrays over cells."""

@@ -1,0 +1,181 @@
+"""A mesh at a polynomial order: geometry, neighbours, and DG data as arrays [cell, node, component]."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import firedrake
+import numpy as np
+from mpi4py import MPI
+
+from femom.errors import InputError
+from femom.fem.halo import Halo
+from femom.fem.reference import Array, Rule, reference_cell, tabulate
+from femom.mesh import Mesh
+from femom.parallel import together
+from femom.symbolic.expression import Scalar, evaluate
+
+Cells = slice | Array
+POINTS_PER_CHUNK = 50_000  # bounds the temporary arrays of set-up and output
+
+
+def at_positions(expressions: Sequence[Scalar], positions: Array, time: Any = 0.0, **others: Any) -> Array:
+    """Evaluate expressions in x, y, z and t. The positions' last axis is replaced by one over the expressions."""
+    coordinates = {"xyz"[axis]: positions[..., axis] for axis in range(positions.shape[-1])}
+    result = np.empty((*positions.shape[:-1], len(expressions)))
+    with np.errstate(all="ignore"):
+        for column, value in enumerate(evaluate(expressions, {**coordinates, "t": np.float64(time), **others})):
+            result[..., column] = value
+    return result
+
+
+class Domain:
+    """Everything is in the solver's units, and over the cells that this rank owns."""
+
+    def __init__(self, mesh: Mesh, order: int) -> None:
+        self.mesh = mesh
+        self.order = order
+        self.comm = mesh.comm
+        self.dimension = mesh.dimension
+        coordinates = mesh.firedrake.coordinates
+        self._coordinate_element = coordinates.ufl_element().sub_elements[0]
+        self.reference = reference_cell(mesh.cell_type, order, curved=self._coordinate_element.degree() > 1)
+        self.cell_count = mesh.firedrake.cell_set.size
+        nodes = coordinates.function_space().cell_node_list[:self.cell_count]
+        self._coordinates = coordinates.dat.data_ro_with_halos.reshape(-1, self.dimension)[nodes]
+        self.halo = Halo([firedrake.FunctionSpace(mesh.firedrake, self.reference.make_element("DG", 0))], self.comm)
+        self.dx = firedrake.dx(domain=mesh.firedrake, **self.reference.measure_options)
+        self._tables: dict[Any, Array] = {}
+
+    def table(self, element: Any, points: Array, derivatives: bool = False) -> Array:
+        """`tabulate`, remembered."""
+        key = element, points.tobytes(), derivatives
+        if key not in self._tables:
+            self._tables[key] = tabulate(element, points, derivatives)
+        return self._tables[key]
+
+    def chunks(self, points_per_cell: int) -> Iterator[slice]:
+        step = max(POINTS_PER_CHUNK // points_per_cell, 1)
+        return (slice(start, min(start + step, self.cell_count)) for start in range(0, self.cell_count, step))
+
+    def positions(self, points: Array, cells: Cells = slice(None)) -> Array:
+        """[cell, point, axis]"""
+        return self.table(self._coordinate_element, points)[:, 0] @ self._coordinates[cells]
+
+    def jacobians(self, points: Array, cells: Cells = slice(None)) -> Array:
+        """[cell, point, i, a] = ∂x_i/∂ξ_a. On affine cells the axis of points has length one."""
+        gradient = self.table(self._coordinate_element, points[:1] if self.mesh.affine else points, True)[:, :, 0]
+        return np.einsum("apn,cni->cpia", gradient, self._coordinates[cells])
+
+    def scattered_jacobians(self, cells: Array, points: Array) -> Array:
+        """[k, i, a], at one reference point in each of the listed cells."""
+        gradient = tabulate(self._coordinate_element, points, derivatives=True)[:, :, 0]
+        return np.einsum("apn,pni->pia", gradient, self._coordinates[cells])
+
+    def facet_geometry(self, facet: int, cells: Cells) -> tuple[Array, Array]:
+        """Unit outward normals [cell, point, axis], and the facet's measure per unit of reference measure."""
+        jacobians = self.jacobians(self.reference.facet_points[facet], cells)
+        normals = self.reference.facet_normals[facet] @ np.linalg.inv(jacobians)
+        lengths = np.linalg.norm(normals, axis=-1)
+        return normals / lengths[..., None], lengths * abs(np.linalg.det(jacobians))
+
+    def weights(self, rule: Rule, cells: Cells = slice(None)) -> Array:
+        """[cell, point]"""
+        return abs(np.linalg.det(self.jacobians(rule.points, cells))) * rule.weights
+
+    @cached_property
+    def node_weights(self) -> Array:
+        """[cell, node]: the integral of each basis function."""
+        return self.weights(self.reference.rule) @ self.reference.values
+
+    @cached_property
+    def cell_volumes(self) -> Array:
+        return self.node_weights.sum(axis=1)
+
+    @cached_property
+    def volume(self) -> float:
+        return float(self.comm.allreduce(self.cell_volumes.sum()))
+
+    @cached_property
+    def cell_widths(self) -> Array:
+        """Twice the volume over the surface: an interval's length, and the inradius of a triangle."""
+        surface = sum(
+            (self.facet_geometry(facet, slice(None))[1] * self.reference.facet_rule.weights).sum(axis=1)
+            for facet in range(self.reference.facet_count)
+        )
+        return 2 * self.cell_volumes / surface
+
+    @cached_property
+    def neighbours(self) -> tuple[Array, Array]:
+        """[cell, facet]: the cell across each facet, which may be a ghost, and its number for that facet.
+
+        At the boundary a cell is its own neighbour.
+        """
+        cells, facets = np.indices((self.cell_count, self.reference.facet_count), dtype=np.int32)
+        interior = self.mesh.firedrake.interior_facets
+        sides, numbers = interior.facet_cell.reshape(-1, 2), interior.local_facet_dat.data_ro_with_halos.reshape(-1, 2)
+        for here, there in ((0, 1), (1, 0)):
+            own = (sides[:, here] < self.cell_count) & (sides >= 0).all(axis=1)
+            cells[sides[own, here], numbers[own, here]] = sides[own, there]
+            facets[sides[own, here], numbers[own, here]] = numbers[own, there]
+        return cells, facets
+
+    def cell_means(self, values: Array) -> Array:
+        """[cell, component]"""
+        return (self.node_weights[:, None] @ values)[:, 0] / self.cell_volumes[:, None]
+
+    def maximum(self, values: Any) -> float:
+        """The largest entry on any rank. A NaN counts as infinite."""
+        return self.maxima([np.max(values, initial=-np.inf)])[0]
+
+    def maxima(self, values: Sequence[float]) -> list[float]:
+        """The largest of each number over the ranks."""
+        largest = np.array(values, dtype=float)
+        largest[np.isnan(largest)] = np.inf
+        self.comm.Allreduce(MPI.IN_PLACE, largest, op=MPI.MAX)
+        return largest.tolist()  # type: ignore[no-any-return]
+
+    def total(self, values: Any) -> Any:
+        """The sum over ranks of a number or an array."""
+        return self.comm.allreduce(values) if self.comm.size > 1 else values
+
+    def sample(self, expressions: Sequence[Scalar], label: str, time: float = 0.0) -> Iterator[tuple[slice, Array]]:
+        """Values [cell, point, expression] at the points of the fine rule, in chunks. They must be finite."""
+        points = self.reference.fine_rule.points
+        for cells in self.chunks(len(points)):
+            positions = self.positions(points, cells)
+            values = at_positions(expressions, positions, time)
+            if not np.isfinite(values).all():
+                place = self.describe_point(positions[~np.isfinite(values).all(axis=-1)][0])
+                raise InputError(f"{label} is not finite at {place}. Check its roots, logarithms and divisions.")
+            yield cells, values
+
+    def describe_point(self, position: Array) -> str:
+        return "(" + ", ".join(f"{each:.4g}" for each in position * self.mesh.length_unit) + ")"
+
+    def statistics(self, expressions: Sequence[Scalar], label: str, time: float = 0.0) -> tuple[Array, Array, Array]:
+        """The least value, the greatest value and the mean of each expression over the whole mesh."""
+        def local() -> list[Array]:
+            rows = [np.array([[np.inf], [-np.inf], [0.0]]).repeat(len(expressions), axis=1)]
+            for cells, values in self.sample(expressions, label, time):
+                integral = np.einsum("cp,cpe->e", self.weights(self.reference.fine_rule, cells), values)
+                rows.append(np.array([values.min(axis=(0, 1)), values.max(axis=(0, 1)), integral]))
+            return rows
+
+        rows = np.concatenate(self.comm.allgather(np.array(together(self.comm, local))))
+        return rows[:, 0].min(axis=0), rows[:, 1].max(axis=0), rows[:, 2].sum(axis=0) / self.volume
+
+    def project(self, expressions: Sequence[Scalar], label: str, time: float = 0.0) -> Array:
+        """The L2 projection of expressions on the moments' space."""
+        rule = self.reference.fine_rule
+        basis = self.table(self.reference.element, rule.points)[:, 0]
+        result = np.empty((self.cell_count, self.reference.size, len(expressions)))
+
+        def local() -> None:
+            for cells, values in self.sample(expressions, label, time):
+                tests = basis.T * (rule.weights if self.mesh.affine else self.weights(rule, cells)[:, None])
+                # Projecting the variation alone keeps a constant exactly constant.
+                result[cells] = np.linalg.solve(tests @ basis, tests) @ (values - values[:, :1]) + values[:, :1]
+
+        together(self.comm, local)
+        return result

@@ -1,0 +1,151 @@
+"""The reference cell: its elements, quadrature rules and tables of basis functions."""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import Any
+
+import FIAT
+import finat
+import finat.ufl
+import numpy as np
+from finat.element_factory import create_element
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    points: Array
+    weights: Array
+    degree: int
+
+
+@cache
+def quadrature(cell_type: str, degree: int) -> Rule:
+    """A rule with the cell's full symmetry.
+
+    A cell's vertices are ordered differently on different rank counts. Only a symmetric rule then has the same
+    points, and FIAT's rules for tetrahedra are not symmetric.
+    """
+    if cell_type == "tetrahedron":
+        import modepy
+
+        rule = modepy.JaskowiecSukumarQuadrature(min(degree, 20) - 1, 3)
+        return Rule((rule.nodes.T + 1) / 2, rule.weights / rule.weights.sum() / 6, degree)
+    rule = FIAT.create_quadrature(FIAT.ufc_cell(cell_type), degree)
+    return Rule(rule.get_points(), rule.get_weights(), degree)
+
+
+@cache
+def _fiat_element(element: Any) -> Any:
+    return create_element(element).fiat_equivalent
+
+
+def tabulate(element: Any, points: Array, derivatives: bool = False) -> Array:
+    """The basis as [point, component, function], or its gradient as [axis, point, component, function]."""
+    fiat, dimension = _fiat_element(element), points.shape[1]
+    # FIAT needs at least one point
+    tables = fiat.tabulate(int(derivatives), points if len(points) else np.zeros((1, dimension)))
+
+    def table(*orders: int) -> Array:
+        values = np.asarray(tables[orders])
+        return values.reshape(len(values), -1, values.shape[-1]).T[:len(points)]
+
+    if derivatives:
+        return np.array([table(*row) for row in np.eye(dimension, dtype=int).tolist()])
+    return table(*[0] * dimension)
+
+
+class Reference:
+    """The reference cell at one polynomial order. The moments' basis is nodal, with nodes on the facets."""
+
+    def __init__(self, cell_type: str, order: int, curved: bool) -> None:
+        self.cell_type = cell_type
+        self.order = order
+        self.cell = FIAT.ufc_cell(cell_type)
+        self.dimension = self.cell.get_spatial_dimension()
+        self.vertices = np.array(self.cell.get_vertices())
+        self.facet_count = len(self.cell.get_topology()[self.dimension - 1])
+        self.rule = quadrature(cell_type, 2 * order + 2 * curved)
+        self.fine_rule = quadrature(cell_type, 2 * order + 4)
+        self.facet_rule = (
+            Rule(np.zeros((1, 0)), np.ones(1), self.rule.degree) if self.dimension == 1
+            else quadrature(["interval", "triangle"][self.dimension - 2], self.rule.degree)
+        )
+        self.element = self.make_element("DG", order, variant="gll")
+        self.nodes = np.array([next(iter(dual.get_point_dict())) for dual in _fiat_element(self.element).dual_basis()])
+        self.size = len(self.nodes)
+
+    def make_element(self, family: str, degree: int, variant: str | None = None) -> Any:
+        if self.cell_type == "quadrilateral":
+            family = {"DG": "DQ", "DG L2": "DQ L2", "CG": "Q", "N1curl": "RTCE", "RT": "RTCF"}[family]
+        return finat.ufl.FiniteElement(family, self.cell_type, degree, variant=variant)
+
+    def basis(self, points: Array) -> Array:
+        """[point, node]"""
+        return tabulate(self.element, points)[:, 0]
+
+    def basis_gradient(self, points: Array) -> Array:
+        """[axis, point, node]"""
+        return tabulate(self.element, points, derivatives=True)[:, :, 0]
+
+    @cached_property
+    def values(self) -> Array:
+        """The basis at the points of `rule`."""
+        return self.basis(self.rule.points)
+
+    @cached_property
+    def mass(self) -> Array:
+        return self.values.T @ (self.rule.weights[:, None] * self.values)
+
+    def truncation(self, degree: int) -> Array:
+        """The matrix of the orthogonal projection on polynomials of a lower degree."""
+        lower = tabulate(self.make_element("DG", degree), self.nodes)[:, 0]
+        return lower @ np.linalg.solve(lower.T @ self.mass @ lower, lower.T @ self.mass)
+
+    def _facet_frame(self, facet: int) -> tuple[Array, Array]:
+        """The origin and edge vectors of a facet. Firedrake orders cells so that both sides agree on them."""
+        corners = self.vertices[list(self.cell.get_topology()[self.dimension - 1][facet])]
+        return corners[0], corners[1:] - corners[0]
+
+    @cached_property
+    def facet_points(self) -> Array:
+        """[facet, point, axis]"""
+        frames = map(self._facet_frame, range(self.facet_count))
+        return np.array([origin + self.facet_rule.points @ edges for origin, edges in frames])
+
+    @cached_property
+    def facet_normals(self) -> Array:
+        """Outward normals, whose length is the facet's measure over that of the facet rule's own cell."""
+        normals = []
+        for facet in range(self.facet_count):
+            origin, edges = self._facet_frame(facet)
+            outward = origin - self.vertices.mean(axis=0)
+            outward -= edges.T @ np.linalg.solve(edges @ edges.T, edges @ outward)
+            normals.append(outward / np.linalg.norm(outward) * np.sqrt(np.linalg.det(edges @ edges.T)))
+        return np.array(normals)
+
+    @cached_property
+    def facet_nodes(self) -> Array:
+        """[facet, k]: the nodes on each facet, in an order that is the same from both sides."""
+        rows = []
+        for facet, normal in enumerate(self.facet_normals):
+            origin, edges = self._facet_frame(facet)
+            on_facet = np.flatnonzero(abs((self.nodes - origin) @ normal) < 1e-10)
+            along = np.linalg.solve(edges @ edges.T, edges @ (self.nodes[on_facet] - origin).T)
+            rows.append(on_facet[np.lexsort([on_facet * 0, *along.round(9)])])
+        return np.array(rows)
+
+    @cached_property
+    def measure_options(self) -> dict[str, Any]:
+        """The arguments that make UFL's `dx` use `rule`."""
+        if self.cell_type != "tetrahedron":
+            return {"degree": self.rule.degree}
+        points = finat.point_set.PointSet(self.rule.points)
+        return {"scheme": finat.quadrature.QuadratureRule(points, self.rule.weights), "degree": self.rule.degree}
+
+
+@cache
+def reference_cell(cell_type: str, order: int, curved: bool) -> Reference:
+    return Reference(cell_type, order, curved)

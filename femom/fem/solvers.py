@@ -1,0 +1,115 @@
+"""PETSc options, and solvers for symmetric positive definite matrices."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from firedrake.petsc import PETSc
+
+from femom.errors import Breakdown, InputError
+
+ITERATIVE_TOLERANCE = 1e-11
+# Above so many unknowns in all, a factorisation costs more than iterations do; by the mesh's dimension.
+DIRECT_LIMIT = {1: float("inf"), 2: 2_000_000, 3: 20_000}
+
+
+class Options:
+    """One simulation's PETSc options. They are in the global database only while an object reads them.
+
+    Options that are already there, from PETSC_OPTIONS or the command line, come first.
+    """
+
+    def __init__(self, given: Mapping[str, Any]) -> None:
+        self._given = dict(given)
+        self.unused = set(given)
+
+    @contextmanager
+    def inserted(self, prefix: str = "", defaults: Mapping[str, Any] | None = None) -> Iterator[None]:
+        database = PETSc.Options()
+        wanted = {**{prefix + key: value for key, value in (defaults or {}).items()}, **self._given}
+        added = [key for key in wanted if not database.hasName(key)]
+        self.unused -= set(wanted) - set(added)
+        for key in added:
+            database[key] = wanted[key]
+        PETSc.Sys.pushErrorHandler("python")
+        try:
+            yield
+        except PETSc.Error as error:
+            reason = " ".join(str(error).splitlines()[-1].split()[1:])
+            raise InputError(f"PETSc refused its options: {reason}. Correct them or remove them.") from None
+        finally:
+            PETSc.Sys.popErrorHandler()
+            for key in added:
+                if database.used(key):
+                    self.unused.discard(key)
+                database.delValue(key)
+
+
+class Shell:
+    """A PETSc matrix or preconditioner, given by its action."""
+
+    def __init__(self, action: Callable[[Any, Any], None]) -> None:
+        self._action = action
+
+    def mult(self, matrix: Any, x: Any, y: Any) -> None:
+        self._action(x, y)
+
+    apply = mult
+
+    def matrix(self, like: Any) -> Any:
+        """The square matrix that acts on vectors like this one."""
+        return PETSc.Mat().createPython((like.sizes, like.sizes), self, comm=like.comm).setUp()
+
+
+class Solver:
+    """Factorises or builds its preconditioner once, and then solves for any right-hand side."""
+
+    def __init__(
+        self, matrix: Any, name: str, options: Options, direct: bool, iterative: Mapping[str, Any] | None = None,
+        preconditioner: Any = None,
+    ) -> None:
+        """`preconditioner` is a matrix to build the preconditioner from, or a `Shell` that applies one."""
+        self.name = name
+        self.solves = self.iterations = 0
+        self.ksp = PETSc.KSP().create(matrix.comm)
+        self.ksp.setOptionsPrefix(f"{name}_")
+        self.ksp.setOperators(matrix, preconditioner if isinstance(preconditioner, PETSc.Mat) else matrix)
+        if direct:
+            defaults = {"ksp_type": "preonly", **factorisation(matrix.comm.size)}
+        else:
+            defaults = {"ksp_type": "cg", "ksp_rtol": ITERATIVE_TOLERANCE, "ksp_atol": 0, "ksp_max_it": 5000,
+                        "ksp_norm_type": "natural", **(iterative or {})}
+        if isinstance(preconditioner, Shell):
+            self.ksp.pc.setType("python")
+            self.ksp.pc.setPythonContext(preconditioner)
+        with options.inserted(f"{name}_", defaults):
+            self.ksp.setFromOptions()
+            self.ksp.setUp()
+            self.ksp.setUpOnBlocks()
+        self.direct = self.ksp.getType() == "preonly"
+
+    def __call__(self, right_side: Any, solution: Any) -> None:
+        self.ksp.solve(right_side, solution)
+        self.solves += 1
+        if not self.direct:
+            self.iterations += self.ksp.its
+            # A state that is not finite is left to the monitor, which knows the species and the cause.
+            if self.ksp.reason < 0 and right_side.norm() < 1e100 and right_side.norm() > 1e-100:
+                raise Breakdown(
+                    f"the {self.name} solver did not converge in {self.ksp.its} iterations (PETSc reason "
+                    f'{self.ksp.reason}). Set discretization.solver = "direct", or use a smaller step.', "solver"
+                )
+
+
+def factorisation(ranks: int) -> dict[str, Any]:
+    if ranks == 1:
+        return {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
+    return {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+
+
+def pin(matrix: Any) -> None:
+    """Make a Laplacian with a constant null space definite. It still solves every problem that has a solution."""
+    diagonal = matrix.getDiagonal()
+    if diagonal.getOwnershipRange()[0] == 0:
+        diagonal.array[:1] *= 2
+    matrix.setDiagonal(diagonal)

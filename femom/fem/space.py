@@ -1,0 +1,176 @@
+"""The spaces of the de Rham complex, each holding all Cartesian components of a field in one vector."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import firedrake
+import numpy as np
+from firedrake.petsc import PETSc
+
+from femom.fem.domain import Cells, Domain
+from femom.fem.halo import Halo
+from femom.fem.reference import Array, tabulate
+from femom.parallel import together
+from femom.symbolic.expression import Scalar
+
+# By the mesh's dimension: the family of each part, and how far its degree lies below the order.
+POTENTIAL = {dimension: [("CG", 0)] for dimension in (1, 2, 3)}
+ELECTRIC = {1: [("DG L2", 1), ("CG", 0), ("CG", 0)], 2: [("N1curl", 0), ("CG", 0)], 3: [("N1curl", 0)]}
+MAGNETIC = {1: [("DG L2", 1)] * 3, 2: [("RT", 0), ("DG L2", 1)], 3: [("RT", 0)]}
+
+
+@dataclass(frozen=True)
+class Part:
+    """One finite element, the Cartesian components that it holds, and its share of a cell's unknowns."""
+
+    element: Any
+    components: slice
+    dofs: slice
+
+
+class Space:
+    """A vector holds this rank's owned unknowns, part after part. A local vector has the ghosts after them."""
+
+    def __init__(self, domain: Domain, families: dict[int, list[tuple[str, int]]]) -> None:
+        self.domain = domain
+        elements = [domain.reference.make_element(name, domain.order - drop) for name, drop in families[domain.dimension]]
+        self._spaces = [firedrake.FunctionSpace(domain.mesh.firedrake, element) for element in elements]
+        self.halo = halo = Halo(self._spaces, domain.comm)
+        self.size, self.local_size = halo.size, halo.size + halo.ghost_size
+        self.parts: list[Part] = []
+        columns, self.components, self.cell_size = [], 0, 0
+        for k, (element, space) in enumerate(zip(elements, self._spaces, strict=True)):
+            nodes, owned = space.cell_node_list[:domain.cell_count], space.node_set.size
+            columns.append(nodes + np.where(nodes < owned, halo.owned_starts[k], halo.size + halo.ghost_starts[k] - owned))
+            components, dofs = self.components + space.value_size, self.cell_size + nodes.shape[1]
+            self.parts.append(Part(element, slice(self.components, components), slice(self.cell_size, dofs)))
+            self.components, self.cell_size = components, dofs
+        self.cell_dofs = np.hstack(columns).astype(np.int32)
+
+    @cached_property
+    def firedrake(self) -> Any:
+        return self._spaces[0] if len(self._spaces) == 1 else firedrake.MixedFunctionSpace(self._spaces)
+
+    def vector(self) -> Any:
+        vector = PETSc.Vec().create(self.domain.comm)
+        vector.setSizes((self.size, self.halo.global_size))
+        return vector.setUp()
+
+    def table(self, points: Array, derivatives: bool = False, remember: bool = True) -> Array:
+        """The reference basis as [point, component, unknown], after an axis of derivatives if asked."""
+        source = self.domain.table if remember else tabulate
+        blocks = [source(part.element, points, derivatives) for part in self.parts]
+        table = np.zeros((*blocks[0].shape[:-2], self.components, self.cell_size))
+        for part, block in zip(self.parts, blocks, strict=True):
+            table[..., part.components, part.dofs] = block
+        return table
+
+    def piola(self, jacobian: Any, inverse: Any, over_determinant: Scalar) -> list[list[Scalar]]:
+        """The matrix from reference components to Cartesian ones, for any scalar type."""
+        matrix: list[list[Scalar]] = [[0] * self.components for _ in range(self.components)]
+        for part in self.parts:
+            start, mapping = part.components.start, part.element.mapping()
+            for i, a in np.ndindex(*[part.components.stop - start] * 2):
+                matrix[start + i][start + a] = (
+                    inverse[a][i] if mapping == "covariant Piola"
+                    else jacobian[i][a] * over_determinant if mapping == "contravariant Piola"
+                    else over_determinant if mapping == "L2 Piola" else 1
+                )
+        return matrix
+
+    def piola_array(self, jacobians: Array) -> Array:
+        """[..., Cartesian component, reference component]"""
+        entries = self.piola(
+            np.moveaxis(jacobians, (-2, -1), (0, 1)), np.moveaxis(np.linalg.inv(jacobians), (-2, -1), (0, 1)),
+            1 / np.linalg.det(jacobians),
+        )
+        result = np.empty((*jacobians.shape[:-2], self.components, self.components))
+        for i, a in np.ndindex(self.components, self.components):
+            result[..., i, a] = entries[i][a]
+        return result
+
+    def evaluate(self, local: Array, points: Array, cells: Cells = slice(None)) -> Array:
+        """A field's values [cell, point, component] at the same reference points in each cell."""
+        reference = np.tensordot(local[self.cell_dofs[cells]], self.table(points), (1, 2))
+        return np.einsum("cpia,cpa->cpi", self.piola_array(self.domain.jacobians(points, cells)), reference)
+
+    def from_values(self, values: Array, points: Array) -> Array:
+        """The inverse of `evaluate`, for values that come from a field of this space."""
+        matrices = np.linalg.inv(self.piola_array(self.domain.jacobians(points)))
+        reference = np.einsum("cpai,cpi->cpa", matrices, values).reshape(len(values), len(points) * self.components)
+        local = np.zeros(self.local_size)
+        local[self.cell_dofs] = reference @ np.linalg.pinv(self.table(points).reshape(-1, self.cell_size)).T
+        return local[:self.size]
+
+    def basis_at(self, cells: Array, points: Array) -> Array:
+        """The Cartesian basis [k, component, unknown], at one reference point in each of the listed cells."""
+        return self.piola_array(self.domain.scattered_jacobians(cells, points)) @ self.table(points, remember=False)
+
+    def add_cells(self, contributions: Array, cells: Cells = slice(None)) -> Array:
+        """The local vector that sums contributions [cell, unknown]."""
+        return np.bincount(self.cell_dofs[cells].ravel(), contributions.ravel(), self.local_size).astype(float)
+
+    def load_vector(self, expressions: Sequence[Scalar], label: str, time: float = 0.0) -> Array:
+        """(f, w) for each owned basis function w."""
+        domain, rule = self.domain, self.domain.reference.fine_rule
+        contributions = np.empty(self.cell_dofs.shape)
+
+        def local() -> None:
+            for cells, values in domain.sample(expressions, label, time):
+                piola = self.piola_array(domain.jacobians(rule.points, cells))
+                weighted = np.einsum("cpia,cpi->cpa", piola, values * domain.weights(rule, cells)[..., None])
+                contributions[cells] = np.tensordot(weighted, self.table(rule.points), 2)
+
+        together(domain.comm, local)
+        return self.halo.summed(self.add_cells(contributions))
+
+    def boundary_dofs(self, markers: Sequence[int]) -> Array:
+        """The owned unknowns that make up the trace on these boundaries."""
+        marked, touched = np.isin(self.domain.mesh.facet_markers, markers), np.zeros(self.local_size)
+        for part, space in zip(self.parts, self._spaces, strict=True):
+            for facet, dofs in space.finat_element.entity_closure_dofs()[self.domain.dimension - 1].items():
+                touched[self.cell_dofs[marked[:, facet], part.dofs][:, dofs]] = 1
+        return np.flatnonzero(self.halo.summed(touched))
+
+    def matrix_from_rows(self, rows: Array, cells: Array) -> Any:
+        """The PETSc matrix whose row k takes rows[k] times the unknowns of cell cells[k]."""
+        columns = self.halo.global_numbers[self.cell_dofs[cells]]
+        order = np.argsort(columns, axis=1)
+        columns, rows = np.take_along_axis(columns, order, 1), np.take_along_axis(rows, order, 1)
+        kept = rows != 0
+        starts = np.concatenate([[0], np.cumsum(kept.sum(axis=1))]).astype(PETSc.IntType)
+        size = (len(rows), None), (self.size, self.halo.global_size)
+        return PETSc.Mat().createAIJ(size, csr=(starts, columns[kept], rows[kept]), comm=self.domain.comm)
+
+    def derivative_matrix(self, target: "Space", derivatives: Array) -> Any:
+        """The exact map into the next space of the complex, from its values [point, component, unknown] at the nodes.
+
+        Piola maps commute with the derivatives, so one reference matrix serves every cell.
+        """
+        basis = target.table(self.domain.reference.nodes).reshape(-1, target.cell_size)
+        values = derivatives.reshape(-1, self.cell_size)
+        inverse = np.linalg.pinv(basis)
+        reference = inverse @ values
+        reference += inverse @ (values - basis @ reference)
+        reference[abs(reference) < 1e-11 * abs(reference).max()] = 0
+        first = np.unique(target.cell_dofs, return_index=True)[1][:target.size]
+        cells, rows = np.divmod(first, target.cell_size)
+        return self.matrix_from_rows(reference[rows], cells)
+
+    def test_against(self, values: Array) -> Array:
+        """The local vector of (f, φ) in a scalar space, for f in the moments' space, given as [cell, node]."""
+        weights, table = self._scalar_quadrature
+        return self.add_cells((values @ self.domain.reference.values.T * weights) @ table)
+
+    @cached_property
+    def _scalar_quadrature(self) -> tuple[Array, Array]:
+        rule = self.domain.reference.rule
+        return self.domain.weights(rule), self.table(rule.points)[:, 0]
+
+    def from_nodes(self, values: Array) -> Array:
+        """The unknowns of the continuous function with values [cell, node]. Its nodes are those of the moments."""
+        local = np.zeros(self.local_size)
+        local[self.cell_dofs[:, self.table(self.domain.reference.nodes)[:, 0].argmax(axis=1)]] = values
+        return local[:self.size]

@@ -1,0 +1,1 @@
+"""Maxwell's equations, Poisson's equation and prescribed fields."""

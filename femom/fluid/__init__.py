@@ -1,0 +1,1 @@
+"""Fluid species: a closure, discretised with discontinuous elements."""

@@ -1,0 +1,165 @@
+"""A fluid species on a mesh."""
+
+from functools import cached_property
+from math import factorial, prod, sqrt
+from typing import Any
+
+import numpy as np
+
+from femom.context import Context, Flow, Rates
+from femom.fem.domain import at_positions
+from femom.fem.reference import Array
+from femom.fluid.closures import make_closure
+from femom.fluid.forms import FluidForms
+from femom.kernels import weak_form as variables
+from femom.kernels.weak_form import Operator, Wall, WeakForm, bind
+from femom.model.species import Fluid
+from femom.moments.exact import ExactClosure
+from femom.species import ScaledProfile, SpeciesSolver, jacobian_norm
+from femom.symbolic import functions
+from femom.symbolic.expression import Scalar, is_zero
+from femom.symbolic.tracing import MOMENTUM, TIME, at
+
+STEPS_AHEAD = 10  # the step must stay stable while the fluid speeds up for so many steps
+
+
+class FluidSolver(SpeciesSolver):
+    """The state is an array [cell, node, component]."""
+
+    model: Fluid
+
+    def __init__(self, context: Context, model: Fluid) -> None:
+        super().__init__(context, model)
+        self.closure = closure = make_closure(self, model)
+        self.exact = isinstance(closure, ExactClosure)
+        self.forms = FluidForms(closure, self.law, self.domain.dimension)
+        self.shape = self.domain.cell_count, self.domain.reference.size, closure.size
+        self.size = prod(self.shape)
+        self.forcing: list[Scalar] = [0] * closure.size  # for manufactured solutions
+        self._sources = self._volume_flows()
+        self.flows = list(self._sources)
+        for side in context.sides:
+            if side.conditions.condition(self.name) != "reflect":
+                self.flows += [Flow(quantity, str(side.key), self.name) for quantity in ("energy", "mass")]
+
+    def nodal(self, state: Array) -> Array:
+        return state.reshape(self.shape)
+
+    def state_of(self, profile: ScaledProfile) -> list[Scalar]:
+        return self.closure.state(profile.centre, profile.moments(self.closure.degree))
+
+    def initial_state(self) -> Array:
+        return self.domain.project(self.state_of(self.profile), f"the initial state of {self.model.label}").ravel()
+
+    def _volume_flows(self) -> dict[Flow, Scalar]:
+        x, power = self.forms.x, self.outside_power()
+        gain, loss = self.closure.averages(self.forms.inside, lambda u: [at([power], u)[0], self.law.R(u, x, TIME)])
+        source = "external" if self.model.law is None else "law"
+        flows = {Flow("energy", source, self.name): gain * self.inertia, Flow("mass", source, self.name): -loss}
+        return {flow: value for flow, value in flows.items() if not is_zero(value)}
+
+    def _walls(self) -> list[Wall]:
+        closure, forms, walls, mirrors = self.closure, self.forms, [], []
+        for side in self.context.sides:
+            if side.conditions.condition(self.name) == "reflect":
+                mirrors += side.markers
+                continue
+            outside = self.state_of(self.scaled(self.inflows[side.key])) if side.key in self.inflows else forms.inside
+            totals = [forms.energy_outflow() * -self.inertia, -variables.outflow(closure.size)[closure.density_slot]]
+            walls.append(Wall(side.markers, outside, totals=totals))
+        if mirrors:
+            walls.append(Wall(tuple(mirrors), closure.reflected(forms.inside, forms.normal), [closure.density_slot]))
+        return walls
+
+    def weak_form(self) -> WeakForm:
+        charge = self.charge if self.context.needs_current else 0
+        return self.forms.weak_form(self._walls(), charge, list(self._sources.values()), self.forcing)
+
+    @cached_property
+    def operator(self) -> Operator:
+        return self.context.operator(self.weak_form())
+
+    def rate(self, time: float, state: Array, rate: Array, flows: Array) -> None:
+        totals = self.operator(time, state, rate)
+        flows[:len(totals)] = totals
+
+    def charge_load(self, state: Array) -> Array:
+        space = self.context.potential_space
+        assert space is not None
+        return self.charge * space.halo.summed(space.test_against(self.nodal(state)[..., self.closure.density_slot]))
+
+    @cached_property
+    def _totals_operator(self) -> Operator:
+        inside = self.forms.inside
+        momentum = [each * self.inertia for each in self.closure.averages(inside, functions.padded)]
+        totals = [self.forms.energy() * self.inertia, inside[self.closure.density_slot], *momentum]
+        return self.context.operator(WeakForm(size=self.closure.size, totals=totals))
+
+    def totals(self, time: float, state: Array) -> Array:
+        return self._totals_operator(time, state).copy()
+
+    def pointwise(self, expressions: list[Scalar], values: Array, positions: Array, time: float = 0.0, **more: Any) -> Array:
+        """Expressions in the state, evaluated on an array whose last axis is its components."""
+        return at_positions(expressions, positions, time, **bind(self.forms.inside, np.moveaxis(values, -1, 0)), **more)
+
+    @cached_property
+    def _rate_expressions(self) -> list[Scalar]:
+        u, x = MOMENTUM[:self.dimensions], self.forms.x
+        force = self.law.F(u, x, TIME)
+        acceleration = functions.sqrt(functions.dot(force, force)) * jacobian_norm(self.law.G(u, x, TIME)[:len(x)], u)
+        return [self.forms.top_speed(self.forms.inside), *at([acceleration, self.local_frequency()], self.closure.centre(self.forms.inside))]
+
+    def rates(self, time: float, state: Array) -> Rates:
+        domain, nodal, order = self.domain, self.nodal(state), self.domain.order
+        transport = frequency = 0.0
+        for cells in domain.chunks(domain.reference.size):
+            values = self.pointwise(self._rate_expressions, nodal[cells], domain.positions(domain.reference.nodes, cells),
+                                    time, **self.context.fields_at_centres(cells)).max(axis=1)
+            stiffness = (order + 1) * (order + 2) / domain.cell_widths[cells]
+            ahead = np.sqrt(6 * STEPS_AHEAD * values[:, 1] * stiffness)
+            ahead = np.minimum(ahead, stiffness) if self.model.relativistic else ahead
+            transport = max(transport, np.maximum(values[:, 0] * stiffness, ahead).max())
+            frequency = max(frequency, values[:, 2].max())
+        density = np.max(nodal[..., self.closure.density_slot], initial=0.0)
+        transport, frequency, density = domain.maxima([transport, frequency, density])
+        if self.inflows:
+            density = max(density, 1.0)
+            transport = max(transport, self._inflow_speed * (order + 1) * (order + 2) / -domain.maximum(-domain.cell_widths))
+        coupling = self.charge * self.acceleration if self.context.potential_space else 0.0
+        return Rates(transport=transport + getattr(self.closure, "damping", 0.0), plasma=sqrt(coupling * density),
+                     other=frequency)
+
+    @cached_property
+    def _inflow_speed(self) -> float:
+        states = [self.state_of(self.scaled(profile)) for profile in self.inflows.values()]
+        return float(self.domain.statistics([self.forms.top_speed(state) for state in states], "an inflow")[1].max())
+
+    def error_scales(self, state: Array, energy: float) -> Array:
+        closure = self.closure
+        if self.exact:
+            moving = self.domain.maximum(abs(self.nodal(state)[..., :closure.dimensions]))
+            speed = max(moving, sqrt(2 * energy / (self.inertia * self.domain.volume)) if self.charge else 0, 1e-30)
+            spread = max(speed, getattr(closure, "thermal_speed", 0))
+            scales = [speed] * closure.dimensions + [spread ** sum(index) for index in closure.indices]
+        else:
+            scales = [sqrt(prod(map(factorial, index))) for index in closure.indices]
+        return np.tile(scales, self.shape[0] * self.shape[1])
+
+    def energy_direction(self, state: Array, mean: Array) -> Array:
+        direction = self.nodal(state - mean)
+        if self.exact:  # its energy is not convex in state − mean, but always grows with the speed
+            direction[..., self.closure.density_slot + 1:] = 0
+            direction[..., :self.dimensions] = self.nodal(state)[..., :self.dimensions]
+        return direction.ravel()
+
+    @cached_property
+    def observables(self) -> dict[str, Scalar]:
+        """The centre, as momentum over mass, and the centred moments, in the user's units."""
+        units = [self.context.scales.speed] * self.dimensions + [self.moment_unit(sum(i)) for i in self.closure.indices]
+        named = self.closure.observables(self.forms.inside)
+        return {name: value * unit for (name, value), unit in zip(named.items(), units, strict=True)}
+
+    def observe(self, state: Array, cells: Any, points: Array) -> dict[str, Array]:
+        values = self.domain.table(self.domain.reference.element, points)[:, 0] @ self.nodal(state)[cells]
+        result = self.pointwise(list(self.observables.values()), values, values[..., :0])
+        return dict(zip(self.observables, np.moveaxis(result, -1, 0), strict=True))

@@ -1,0 +1,86 @@
+"""Compiling generated C for this processor, with a cache on disk."""
+
+import ctypes
+import hashlib
+import os
+import shlex
+import subprocess
+import tempfile
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+FOLDER = Path(__file__).parent
+FLAGS = ("-march=native", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast", "-fPIC", "-shared")
+
+
+class CompileError(RuntimeError):
+    """The C compiler is missing, or refused a kernel."""
+
+
+def _run(compiler: str, arguments: list[str], source: str) -> str:
+    try:
+        done = subprocess.run([*shlex.split(compiler), "-x", "c", "-", *arguments], input=source, capture_output=True,
+                              text=True, check=False)
+    except OSError as error:
+        raise CompileError(f"the C compiler '{compiler}' did not start ({error.strerror})") from error
+    if done.returncode:
+        raise CompileError(f"the C compiler '{compiler}' failed: {done.stderr.strip()[:600] or 'it gave no reason'}")
+    return done.stdout
+
+
+def _compiler() -> str:
+    return os.environ.get("FEMOM_CC", "cc")
+
+
+@cache
+def _target(compiler: str) -> str:
+    """The compiler's own macros, which name its version and the processor's instruction sets."""
+    return "\n".join(sorted(_run(compiler, [FLAGS[0], "-dM", "-E"], "").splitlines()))
+
+
+def simd_width() -> int:
+    """Doubles in one vector register."""
+    macros = _target(_compiler())
+    return 8 if "__AVX512F__" in macros else 4 if "__AVX__" in macros else 2
+
+
+def _cache_folder() -> Path:
+    home = os.environ.get("FEMOM_CACHE") or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "femom"
+    return Path(home) / "kernels"
+
+
+def _load(source: str, optimisation: str) -> ctypes.CDLL:
+    key = hashlib.sha256("\0".join([source, optimisation, *FLAGS, _target(_compiler())]).encode()).hexdigest()[:32]
+    library = _cache_folder() / f"{key}.so"
+    try:
+        return ctypes.CDLL(str(library))
+    except OSError:
+        pass  # not there yet, or damaged
+    try:
+        library.parent.mkdir(parents=True, exist_ok=True)
+        scratch = tempfile.TemporaryDirectory(dir=library.parent)
+    except OSError:  # a home that cannot be written only costs the caching
+        scratch = tempfile.TemporaryDirectory()
+        library = Path(scratch.name) / library.name
+    with scratch:
+        built = Path(scratch.name) / "kernel.so"
+        _run(_compiler(), [optimisation, *FLAGS, "-o", str(built), "-lm"], source)
+        built.replace(library)
+        return ctypes.CDLL(str(library))
+
+
+def build(generated: str, template: str, comm: Any) -> ctypes.CDLL:
+    """Compile `simd.h`, the generated code and a template as one file. Rank 0 goes first, so the rest find it cached."""
+    source = "\n".join([
+        f"#define LANES {simd_width()}", (FOLDER / "simd.h").read_text(), generated, (FOLDER / template).read_text()
+    ])
+    failure = None
+    if comm.rank == 0:
+        try:
+            library = _load(source, "-O2")
+        except CompileError as error:
+            failure = error
+    if failure := comm.bcast(failure):
+        raise failure
+    return library if comm.rank == 0 else _load(source, "-O2")

@@ -1,0 +1,143 @@
+"""Expressions as straight-line C on SIMD vectors."""
+
+import ctypes
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from femom.fem.reference import Array
+from femom.symbolic.expression import Expression, Scalar, evaluate, in_order, is_number
+
+_OPERATORS = {"add": "{} + {}", "subtract": "{} - {}", "multiply": "{} * {}", "negate": "-{}", "reciprocal": "1.0 / {}"}
+_ON_TIME, _ON_POSITION, _ON_STATE = 1, 2, 4
+MAX_TABULATED = 8  # beyond this, functions of position cost more to store than to compute
+STATEMENTS_PER_BLOCK = 1500  # compilers take time quadratic in a function's length
+
+
+def _dependence(roots: Sequence[Scalar]) -> dict[Expression, int]:
+    kinds: dict[Expression, int] = {}
+    for node in in_order(roots):
+        if node.operation == "symbol":
+            name = node.operands[0]
+            kinds[node] = _ON_TIME if name == "t" else _ON_POSITION if name in ("x", "y", "z") else _ON_STATE
+        else:
+            kinds[node] = 0
+            for operand in node.operands:
+                kinds[node] |= kinds.get(operand, 0)
+    return kinds
+
+
+def _largest_parts(roots: Sequence[Scalar], kind: int) -> list[Expression]:
+    """The largest subexpressions that depend on time alone, or on position alone."""
+    kinds = _dependence(roots)
+    used = [*roots, *(operand for node in kinds if kinds[node] != kind for operand in node.operands)]
+    return list(dict.fromkeys(each for each in used if kinds.get(each) == kind))
+
+
+def functions_of_position(roots: Sequence[Scalar]) -> list[Expression]:
+    """What to compute once and store at every quadrature point."""
+    parts = _largest_parts(roots, _ON_POSITION)
+    return parts if len(parts) <= MAX_TABULATED else [node for node in in_order(parts) if node.operation == "symbol"]
+
+
+class Emitter:
+    """Writes C functions. Numbers and functions of time go into an array `k`, so a kernel serves all their values."""
+
+    def __init__(self) -> None:
+        self._slots: dict[Scalar, int] = {}
+        self._functions: list[str] = []
+
+    def _constant(self, value: Scalar) -> str:
+        if is_number(value) and value == round(value) and abs(value) < 4:
+            return f"splat({float(value)})"
+        return f"splat(k[{self._slots.setdefault(value, len(self._slots))}])"
+
+    def function(
+        self, name: str, parameters: Sequence[str], inputs: Mapping[Expression, str],
+        outputs: Sequence[tuple[str, Scalar]],
+    ) -> None:
+        """Define `void name(k, parameters...)`, each a pointer to vectors. An output is a target with its `=` or `+=`."""
+        roots = [value for _, value in outputs]
+        known = {**{part: self._constant(part) for part in _largest_parts(roots, _ON_TIME)}, **inputs}
+        nodes = [node for node in in_order(roots, known) if node not in known]
+        blocks = {node: k // STATEMENTS_PER_BLOCK for k, node in enumerate(nodes)}
+        # Values that outlive their block pass through a static array.
+        carried = dict.fromkeys(operand for node in nodes for operand in node.operands
+                                if blocks.get(operand, blocks[node]) != blocks[node])
+        for k, node in enumerate(carried):
+            known[node] = f"{name}_carried[{k}]"
+        known |= {node: f"v{k}" for k, node in enumerate(nodes) if node not in carried}
+
+        def text(value: Scalar) -> str:
+            return known[value] if isinstance(value, Expression) else self._constant(value)
+
+        targets: dict[Scalar, list[str]] = {}
+        for target, value in outputs:
+            targets.setdefault(value, []).append(target)
+        bodies: list[list[str]] = [[] for _ in range(len(nodes) // STATEMENTS_PER_BLOCK + 1)]
+        for node in nodes:
+            operands = [text(operand) for operand in node.operands]
+            value = (_OPERATORS[node.operation].format(*operands) if node.operation in _OPERATORS
+                     else f"vec_{node.operation}({', '.join(operands)})")
+            bodies[blocks[node]].append(f"{'' if node in carried else 'const vec '}{known[node]} = {value};")
+            bodies[blocks[node]] += [f"{target} {known[node]};" for target in targets.pop(node, [])]
+        bodies[-1] += [f"{target} {text(value)};" for value, rest in targets.items() for target in rest]
+
+        signature = ", ".join(["const double *restrict k", *(f"vec *restrict {each}" for each in parameters)])
+        lines = [f"static vec {name}_carried[{len(carried)}];"] if carried else []
+        for k, body in enumerate(bodies):
+            lines += [f"static __attribute__((noinline)) void {name}_{k}({signature}) {{", *body, "}"]
+        calls = [f"{name}_{k}({', '.join(['k', *parameters])});" for k in range(len(bodies))]
+        self._functions += [*lines, f"static inline void {name}({signature}) {{", *calls, "}"]
+
+    def source(self, macros: Mapping[str, object]) -> str:
+        return "\n".join([*(f"#define {name} {value}" for name, value in macros.items()), *self._functions])
+
+    def constants(self) -> "Constants":
+        return Constants(list(self._slots))
+
+
+class Constants:
+    """The array `k` of a kernel."""
+
+    def __init__(self, entries: Sequence[Scalar]) -> None:
+        self.values = np.array([float(each) if is_number(each) else 0.0 for each in [*entries, 0]])
+        self._timed = [k for k, each in enumerate(entries) if not is_number(each)]
+        self._functions = [entries[k] for k in self._timed]
+        self._time: float | None = None
+
+    def set_time(self, time: float) -> None:
+        if self._timed and time != self._time:
+            with np.errstate(all="ignore"):
+                self.values[self._timed] = evaluate(self._functions, {"t": np.float64(time)})
+            self._time = time
+
+
+def aligned(values: Array) -> Array:
+    """A contiguous copy that starts on a cache line, as vector loads need."""
+    memory = np.empty(values.nbytes + 64, dtype=np.uint8)
+    start = -memory.ctypes.data % 64
+    result = memory[start:start + values.nbytes].view(values.dtype).reshape(values.shape)
+    result[...] = values
+    return result
+
+
+class Arguments:
+    """Named arrays, as a C struct of pointers and the declaration of that struct."""
+
+    def __init__(self) -> None:
+        self._arrays: dict[str, tuple[str, Array]] = {}
+
+    def add(self, name: str, values: Array, c_type: str = "double") -> None:
+        """Add a copy of constant data."""
+        self.share(name, aligned(np.asarray(values, dtype={"int": np.int32, "float": np.float32}.get(c_type, float))), c_type)
+
+    def share(self, name: str, values: Array, c_type: str = "double") -> None:
+        """Add an array that C and Python both keep using."""
+        self._arrays[name] = c_type, values
+
+    def declaration(self) -> str:
+        return "typedef struct { " + " ".join(f"{kind} *{name};" for name, (kind, _) in self._arrays.items()) + " } Data;"
+
+    def pointers(self) -> ctypes.Array[ctypes.c_void_p]:
+        return (ctypes.c_void_p * len(self._arrays))(*(values.ctypes.data for _, values in self._arrays.values()))

@@ -1,0 +1,115 @@
+/* Arithmetic on vectors whose lanes are LANES different cells or particles. */
+#include <math.h>
+#include <stddef.h>
+#include <string.h>
+
+#define INLINE static inline __attribute__((always_inline))
+#define EACH_LANE _Pragma("GCC unroll 8") for (int l = 0; l < LANES; l++)
+#define AT_LEAST_ONE(n) ((n) > 0 ? (n) : 1)
+
+typedef double vec __attribute__((vector_size(8 * LANES)));
+typedef double loose_vec __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+typedef long long mask __attribute__((vector_size(8 * LANES)));
+
+INLINE vec splat(double a) { return a - (vec){0}; }
+INLINE vec blend(mask m, vec a, vec b) { return (vec)((m & (mask)a) | (~m & (mask)b)); }
+INLINE double lane_sum(vec a) { double sum = 0; EACH_LANE sum += a[l]; return sum; }
+
+INLINE vec vec_less(vec a, vec b) { return blend(a < b, splat(1), splat(0)); }
+INLINE vec vec_where(vec c, vec a, vec b) { return blend(c != 0, a, b); }
+INLINE vec vec_maximum(vec a, vec b) { return blend(a < b, b, a); }
+INLINE vec vec_minimum(vec a, vec b) { return blend(b < a, b, a); }
+INLINE vec vec_absolute(vec a) { return (vec)((mask)a & ~(mask)splat(-0.0)); }
+
+#if LANES == 8
+INLINE vec vec_sqrt(vec a) { return __builtin_ia32_sqrtpd512_mask(a, a, -1, 4); }
+#elif LANES == 4
+INLINE vec vec_sqrt(vec a) { return __builtin_ia32_sqrtpd256(a); }
+#else
+INLINE vec vec_sqrt(vec a) { EACH_LANE a[l] = sqrt(a[l]); return a; }
+#endif
+
+#define UNARY(name, f) static inline vec vec_##name(vec a) { EACH_LANE a[l] = f(a[l]); return a; }
+#define BINARY(name, f) static inline vec vec_##name(vec a, vec b) { EACH_LANE a[l] = f(a[l], b[l]); return a; }
+UNARY(sin, sin) UNARY(cos, cos) UNARY(tan, tan) UNARY(arcsin, asin) UNARY(arccos, acos) UNARY(arctan, atan)
+UNARY(sinh, sinh) UNARY(cosh, cosh) UNARY(tanh, tanh) UNARY(exp, exp) UNARY(log, log) UNARY(erf, erf)
+BINARY(arctan2, atan2) BINARY(power, pow) BINARY(besselj, jn)
+
+/* Swaps lanes and rows of a square block. */
+INLINE void transpose(vec r[LANES]) {
+#if LANES == 4 && !defined(__clang__)
+  const mask even = {0, 4, 2, 6}, odd = {1, 5, 3, 7}, low = {0, 1, 4, 5}, high = {2, 3, 6, 7};
+  const vec a = __builtin_shuffle(r[0], r[1], even), b = __builtin_shuffle(r[0], r[1], odd);
+  const vec c = __builtin_shuffle(r[2], r[3], even), d = __builtin_shuffle(r[2], r[3], odd);
+  r[0] = __builtin_shuffle(a, c, low), r[1] = __builtin_shuffle(b, d, low);
+  r[2] = __builtin_shuffle(a, c, high), r[3] = __builtin_shuffle(b, d, high);
+#else
+  EACH_LANE for (int m = 0; m < l; m++) { const double a = r[l][m]; r[l][m] = r[m][l]; r[m][l] = a; }
+#endif
+}
+
+/* out[i][l] = from[l][i] */
+INLINE void load_rows(const int n, const double *const from[LANES], vec *restrict out) {
+  int i = 0;
+  for (; i + LANES <= n; i += LANES) {
+    vec block[LANES];
+    EACH_LANE block[l] = *(const loose_vec *)(from[l] + i);
+    transpose(block);
+    EACH_LANE out[i + l] = block[l];
+  }
+  for (; i < n; i++) { vec v; EACH_LANE v[l] = from[l][i]; out[i] = v; }
+}
+
+/* to[l][i] = in[i][l] */
+INLINE void store_rows(const int n, const vec *restrict in, double *const to[LANES]) {
+  int i = 0;
+  for (; i + LANES <= n; i += LANES) {
+    vec block[LANES];
+    EACH_LANE block[l] = in[i + l];
+    transpose(block);
+    EACH_LANE *(loose_vec *)(to[l] + i) = block[l];
+  }
+  for (; i < n; i++) EACH_LANE to[l][i] = in[i][l];
+}
+
+INLINE void gather(const int n, const int *restrict index, const double *restrict from, vec *restrict out) {
+  for (int i = 0; i < n; i++) { vec v; EACH_LANE v[l] = from[index[i * LANES + l]]; out[i] = v; }
+}
+
+INLINE void scatter_add(const int n, const int *restrict index, const vec *restrict in, double *restrict to) {
+  for (int i = 0; i < n; i++) EACH_LANE to[index[i * LANES + l]] += in[i][l];
+}
+
+/* A block of `contract` small enough to stay in registers. */
+INLINE void contract_block(const int rows, const int columns, const int inner, const double *restrict table,
+                           const vec *restrict in, const int in_stride, vec *restrict out, const int out_stride,
+                           const int add) {
+  vec sum[12][4];
+  _Pragma("GCC unroll 12") for (int r = 0; r < rows; r++) _Pragma("GCC unroll 4") for (int c = 0; c < columns; c++)
+    sum[r][c] = add ? out[r * out_stride + c] : splat(0);
+  for (int j = 0; j < inner; j++)
+    _Pragma("GCC unroll 12") for (int r = 0; r < rows; r++) _Pragma("GCC unroll 4") for (int c = 0; c < columns; c++)
+      sum[r][c] += table[r * inner + j] * in[j * in_stride + c];
+  _Pragma("GCC unroll 12") for (int r = 0; r < rows; r++) _Pragma("GCC unroll 4") for (int c = 0; c < columns; c++)
+    out[r * out_stride + c] = sum[r][c];
+}
+
+INLINE void contract_columns(const int rows, const int columns, const int inner, const double *table, const vec *in,
+                             const int in_stride, vec *out, const int out_stride, const int add) {
+  const int height = columns == 3 ? 4 : columns == 2 ? 6 : 8, whole = rows - rows % height;
+  for (int r = 0; r < whole; r += height)
+    contract_block(height, columns, inner, table + r * inner, in, in_stride, out + r * out_stride, out_stride, add);
+  if (rows > whole)
+    contract_block(rows - whole, columns, inner, table + whole * inner, in, in_stride, out + whole * out_stride,
+                   out_stride, add);
+}
+
+/* out[r][c] = Σ_j table[r][j] in[j][c], added to `out` if asked. All sizes are constants at each call. */
+INLINE void contract(const int rows, const int columns, const int inner, const double *table, const vec *in,
+                     const int in_stride, vec *out, const int out_stride, const int add) {
+  const int rest = columns % 3 == 1 && columns > 1 ? 4 : columns % 3, whole = columns - rest;
+  for (int c = 0; c < whole; c += 3) contract_columns(rows, 3, inner, table, in + c, in_stride, out + c, out_stride, add);
+  for (int c = whole; c + 1 < columns; c += 2)
+    contract_columns(rows, 2, inner, table, in + c, in_stride, out + c, out_stride, add);
+  if (rest == 1) contract_columns(rows, 1, inner, table, in, in_stride, out, out_stride, add);
+}

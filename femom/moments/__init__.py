@@ -1,0 +1,1 @@
+"""The physics, written once as plain arithmetic on any scalar type. No Firedrake, no mesh."""

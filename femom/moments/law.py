@@ -1,0 +1,77 @@
+"""Conservation laws in phase space: ∂t g + ∇x·(G g) + ∇u·(F g) + R g = 0."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from femom.symbolic.expression import Scalar
+from femom.symbolic.functions import cross, dot, padded, sqrt
+from femom.symbolic.tracing import MOMENTUM, POSITION, TIME, as_expression, as_expressions, at, call_symbolically, names_of
+
+Vector = Sequence[Scalar]
+Coefficient = Callable[[Vector, Vector, Scalar], Any]
+
+
+def _no_force(u: Vector, x: Vector, t: Scalar) -> Vector:
+    return [0] * len(u)
+
+
+def _nothing(u: Vector, x: Vector, t: Scalar) -> Scalar:
+    return 0
+
+
+@dataclass(frozen=True)
+class Law:
+    """A conservation law, given by functions of (u, x, t).
+
+    G is the velocity in space, F the velocity in momentum, and R the rate of loss. `energy` is what one particle
+    adds to the energy column. Each may also be given as formulas in ux, uy, uz, x, y, z and t.
+    """
+
+    G: Coefficient
+    F: Coefficient = _no_force
+    R: Coefficient = _nothing
+    energy: Coefficient = _nothing
+
+    def traced(self, dimensions: int, label: str = "law") -> "Law":
+        """The same law, checked and recorded, so that it takes any scalar type whatever library it was written in."""
+        names = names_of(*MOMENTUM[:dimensions], *POSITION, TIME)
+
+        def recorded(name: str, length: int | None) -> Coefficient:
+            value, where = getattr(self, name), f"{label}.{name}"
+            if callable(value):
+                value = call_symbolically(value, where, MOMENTUM[:dimensions], POSITION, TIME)
+            if length is None:
+                scalar = [as_expression(value, where, names)]
+                return lambda u, x, t: at(scalar, u, x, t)[0]
+            vector = padded(as_expressions(value, where, names, most=length), length)
+            return lambda u, x, t: at(vector, u, x, t)
+
+        return Law(recorded("G", 3), recorded("F", dimensions), recorded("R", None), recorded("energy", None))
+
+
+def vlasov(
+    charge: Scalar, mass: Scalar, fields: Callable[[Vector, Scalar], tuple[Vector, Vector]],
+    relativistic: bool = False, light_speed: Scalar = 1,
+) -> Law:
+    """The Vlasov equation: G = u/(mγ) and F = q (E + G × B), with (E, B) = fields(x, t).
+
+    For Gaussian units, let `fields` give B/c.
+    """
+
+    def lorentz_factor(u: Vector) -> Scalar:
+        return sqrt(1 + dot(u, u) / (mass * light_speed) ** 2) if relativistic else 1
+
+    def velocity(u: Vector, x: Vector, t: Scalar) -> Vector:
+        inertia = mass * lorentz_factor(u)
+        return padded([component / inertia for component in u])
+
+    def force(u: Vector, x: Vector, t: Scalar) -> Vector:
+        electric, magnetic = fields(x, t)
+        turning = cross(velocity(u, x, t), magnetic)
+        return [(turning[axis] + electric[axis]) * charge for axis in range(len(u))]
+
+    def kinetic_energy(u: Vector, x: Vector, t: Scalar) -> Scalar:
+        return dot(u, u) / (mass * (lorentz_factor(u) + 1))  # (γ − 1) m c², without the cancellation
+
+    return Law(velocity, force, energy=kinetic_energy)

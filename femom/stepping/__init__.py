@@ -1,0 +1,1 @@
+"""Time stepping with PETSc TS. Nothing here knows any physics."""

@@ -1,0 +1,1 @@
+"""Scalar expressions, which record arithmetic once and replay it on any scalar type."""

@@ -1,0 +1,176 @@
+"""A graph of scalar operations, in which equal subexpressions are one node.
+
+Running the physics on `Expression` symbols records it. `evaluate` replays the record on floats, arrays, jets, UFL or
+SymPy, and the kernel generator turns it into C. Constants stay plain numbers, so zeros and ones drop out at once.
+"""
+
+import operator
+import weakref
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from fractions import Fraction
+from numbers import Real
+from typing import Any
+
+from femom.symbolic import functions
+from femom.symbolic.functions import Overloaded
+
+Scalar = Any
+_nodes: "weakref.WeakValueDictionary[tuple[Any, ...], Expression]" = weakref.WeakValueDictionary()
+
+
+def is_number(value: Scalar) -> bool:
+    return type(value) in (int, float, Fraction) or (not isinstance(value, Overloaded) and isinstance(value, Real))
+
+
+def is_zero(value: Scalar) -> bool:
+    return is_number(value) and value == 0
+
+
+def _accepted(value: Scalar) -> bool:
+    return isinstance(value, Expression) or is_number(value)
+
+
+def _node(operation: str, *operands: Any) -> "Expression":
+    key = (operation, *operands)
+    node = _nodes.get(key)
+    if node is None:
+        node = _nodes[key] = Expression(operation, operands)
+    return node
+
+
+def symbol(name: str) -> "Expression":
+    return _node("symbol", name)
+
+
+def symbols(prefix: str, count: int) -> list["Expression"]:
+    return [symbol(f"{prefix}{index}") for index in range(count)]
+
+
+class Expression(Overloaded):
+    """One operation and its operands. Build them with `symbol` and arithmetic."""
+
+    __slots__ = ("operation", "operands", "__weakref__")
+
+    def __init__(self, operation: str, operands: tuple[Any, ...]) -> None:
+        self.operation = operation
+        self.operands = operands
+
+    @classmethod
+    def apply(cls, name: str, *arguments: Scalar) -> Scalar:
+        if name == "where" and is_number(arguments[0]):
+            return arguments[1] if arguments[0] else arguments[2]
+        if name in ("maximum", "minimum") and arguments[0] is arguments[1]:
+            return arguments[0]
+        return _node(name, *arguments)
+
+    def __add__(self, other: Scalar) -> Scalar:
+        if not _accepted(other):
+            return NotImplemented
+        return self if is_zero(other) else _node("add", self, other)
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Scalar) -> Scalar:
+        if not _accepted(other):
+            return NotImplemented
+        if other is self:
+            return 0
+        return self if is_zero(other) else _node("subtract", self, other)
+
+    def __rsub__(self, other: Scalar) -> Scalar:
+        if not _accepted(other):
+            return NotImplemented
+        return -self if is_zero(other) else _node("subtract", other, self)
+
+    def __neg__(self) -> Scalar:
+        return self.operands[0] if self.operation == "negate" else _node("negate", self)
+
+    def __mul__(self, other: Scalar) -> Scalar:
+        if isinstance(other, Expression):
+            return _node("multiply", self, other)
+        if not is_number(other):
+            return NotImplemented
+        if other in (0, 1, -1):
+            return 0 if other == 0 else self if other == 1 else -self
+        if self.operation == "multiply" and is_number(self.operands[1]):
+            return self.operands[0] * (self.operands[1] * other)
+        return _node("multiply", self, other)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, other: Scalar) -> Scalar:
+        # Through the reciprocal, so that quotients with one divisor share one division.
+        return self * functions.reciprocal(other) if _accepted(other) else NotImplemented
+
+    def __rtruediv__(self, other: Scalar) -> Scalar:
+        return _node("reciprocal", self) * other if _accepted(other) else NotImplemented
+
+    def __bool__(self) -> bool:
+        raise TypeError("an `if` cannot test a symbolic value; multiply by a comparison, as in (x[0] < 1) * a")
+
+    def __repr__(self) -> str:
+        return str(self._sympy_())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _node, (self.operation, *self.operands)
+
+    def _sympy_(self) -> Any:
+        import sympy
+
+        return evaluate([self], {name: sympy.Symbol(name, real=True) for name in free_symbols([self])})[0]
+
+
+def in_order(roots: Iterable[Scalar], leaves: Container[Expression] = ()) -> list[Expression]:
+    """Every node under the roots, each after its operands. The walk does not look inside `leaves`."""
+    order: list[Expression] = []
+    seen: set[Expression] = set()
+    stack = [(root, False) for root in reversed(list(roots))]
+    while stack:
+        node, ready = stack.pop()
+        if ready:
+            order.append(node)
+        elif isinstance(node, Expression) and node not in seen:
+            seen.add(node)
+            stack.append((node, True))
+            if node not in leaves:
+                stack.extend((operand, False) for operand in reversed(node.operands))
+    return order
+
+
+def free_symbols(roots: Iterable[Scalar]) -> set[str]:
+    return {node.operands[0] for node in in_order(roots) if node.operation == "symbol"}
+
+
+_ARITHMETIC: dict[str, Callable[..., Scalar]] = {
+    "add": operator.add, "subtract": operator.sub, "multiply": operator.mul, "negate": operator.neg,
+}
+
+
+def evaluate(roots: Sequence[Scalar], values: Mapping[str, Scalar]) -> list[Scalar]:
+    """Replay the roots with values for the named symbols. Other symbols stay as they are."""
+    order = in_order(roots)
+    last_reader = {operand: node for node in order for operand in node.operands if isinstance(operand, Expression)}
+    wanted = {root for root in roots if isinstance(root, Expression)}
+    exact = any(type(value).__module__.startswith("sympy") for value in values.values())
+    results: dict[Expression, Scalar] = {}
+    for node in order:
+        if node.operation == "symbol":
+            results[node] = values.get(node.operands[0], node)
+            continue
+        arguments = [
+            results[operand] if isinstance(operand, Expression) else operand if exact else _inexact(operand)
+            for operand in node.operands
+        ]
+        if node.operation in _ARITHMETIC:
+            results[node] = _ARITHMETIC[node.operation](*arguments)
+        else:
+            results[node] = functions.apply(node.operation, *arguments)
+        for operand in node.operands:  # arrays are large: keep only those still needed
+            if isinstance(operand, Expression) and last_reader[operand] is node and operand not in wanted:
+                results.pop(operand, None)
+    return [results[root] if isinstance(root, Expression) else root if exact else _inexact(root) for root in roots]
+
+
+def _inexact(number: Scalar) -> Scalar:
+    """NumPy and UFL do not take fractions."""
+    return float(number) if isinstance(number, Fraction) else number

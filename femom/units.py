@@ -1,0 +1,53 @@
+"""Systems of units, and the scaling from the user's units to those of the solver."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from femom.symbolic.expression import Scalar, evaluate
+from femom.symbolic.tracing import POSITION, TIME
+
+
+@dataclass(frozen=True)
+class Units:
+    """Gauss's law is div E = ρ/permittivity, and the Lorentz force is q (E + v × B/magnetic_divisor)."""
+
+    light_speed: float
+    permittivity: float
+    magnetic_divisor: float
+    electron_mass_over_charge: float
+
+
+# CODATA 2022
+UNITS = {
+    "normalized": Units(1.0, 1.0, 1.0, 1.0),
+    "gaussian": Units(2.99792458e10, 1 / (4 * math.pi), 2.99792458e10, 9.1093837139e-28 / 4.803204712570263e-10),
+    "si": Units(2.99792458e8, 8.8541878188e-12, 1.0, 9.1093837139e-31 / 1.602176634e-19),
+}
+
+
+class Scales:
+    """What one unit of each quantity in the solver is, in the user's units.
+
+    Inside, c = ε0 = μ0 = 1, the mesh is about one unit across, and a unit field gives the most mobile species a unit
+    acceleration.
+    """
+
+    def __init__(self, units: Units, length: float, dimension: int, charge_over_mass: float) -> None:
+        self.units = units
+        self.dimension = dimension
+        self.length = length
+        self.speed = units.light_speed
+        self.time = length / self.speed
+        self.volume = length**dimension
+        self.electric = self.speed / (self.time * charge_over_mass)
+        self.magnetic = self.electric * units.magnetic_divisor / self.speed
+        self.charge_density = units.permittivity * self.electric / length
+        self.energy_density = units.permittivity * self.electric**2
+        self.energy = self.energy_density * self.volume
+
+    def inside(self, expressions: Sequence[Scalar], unit: float = 1.0) -> list[Scalar]:
+        """Functions of the user's position and time become functions of the solver's, in multiples of a unit."""
+        position = [each * self.length if axis < self.dimension else 0.0 for axis, each in enumerate(POSITION)]
+        values = dict(zip("xyzt", [*position, TIME * self.time], strict=True))
+        return [value * (1 / unit) for value in evaluate(expressions, values)]

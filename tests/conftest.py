@@ -1,0 +1,90 @@
+"""Tests marked `two_ranks` run once in this process and once under `mpiexec -n 2`.
+
+One launch serves all the marked tests of a file, because starting Firedrake costs seconds.
+"""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+from support import ROOT, mpiexec
+
+import femom  # noqa: F401  (sets the thread defaults before NumPy loads)
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=100, database=None)
+settings.load_profile("seeded")
+
+REPORT = os.environ.get("FEMOM_TEST_REPORT")  # set only under mpiexec
+outcomes = {}
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "two_ranks: also run under mpiexec -n 2")
+    config.addinivalue_line("markers", "long: a study, run by `make studies`")
+
+
+def pytest_generate_tests(metafunc):
+    if metafunc.definition.get_closest_marker("two_ranks"):
+        metafunc.fixturenames.append("rank_count")
+        metafunc.parametrize("rank_count", [1, 2], ids=["1rank", "2ranks"])
+
+
+def is_delegated(item):
+    return not REPORT and hasattr(item, "callspec") and item.callspec.params.get("rank_count") == 2
+
+
+def run_on_two_ranks(items, report):
+    command = [*mpiexec(2), sys.executable, "-m", "pytest", "-q", "-m", "", "-p", "no:cacheprovider"]
+    finished = subprocess.run(
+        command + [item.nodeid for item in items],
+        env={**os.environ, "FEMOM_TEST_REPORT": str(report)},
+        cwd=ROOT, capture_output=True, text=True, timeout=1800,
+    )
+    records = [json.loads(line) for path in report.parent.glob("*.jsonl") for line in path.read_text().splitlines()]
+    for item in items:
+        outcomes[item.nodeid] = [record for record in records if record["id"] == item.nodeid], finished
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_pyfunc_call(pyfuncitem):
+    if not is_delegated(pyfuncitem):
+        return None
+    if pyfuncitem.nodeid not in outcomes:
+        waiting = [
+            item for item in pyfuncitem.session.items
+            if is_delegated(item) and item.path == pyfuncitem.path and item.nodeid not in outcomes
+        ]
+        run_on_two_ranks(waiting, pyfuncitem.config._tmp_path_factory.mktemp("ranks") / "report")
+    records, finished = outcomes[pyfuncitem.nodeid]
+    for record in records:
+        if record["outcome"] == "failed":
+            pytest.fail(record["text"], pytrace=False)
+        if record["outcome"] == "skipped":
+            pytest.skip(record["text"])
+    if len(records) != 2:
+        pytest.fail(f"did not finish on both ranks:\n{finished.stdout[-2000:]}{finished.stderr[-2000:]}", pytrace=False)
+    return True
+
+
+def pytest_runtest_logreport(report):
+    if REPORT and (report.when == "call" or not report.passed):
+        from mpi4py import MPI
+
+        with open(f"{REPORT}{MPI.COMM_WORLD.rank}.jsonl", "a") as file:
+            print(json.dumps({"id": report.nodeid, "outcome": report.outcome, "text": report.longreprtext}), file=file)
+        if report.failed:
+            MPI.COMM_WORLD.Abort(1)  # the other rank may be waiting in a collective call
+
+
+@pytest.fixture
+def shared_path(tmp_path):
+    """A temporary folder that all ranks agree on."""
+    if not REPORT:
+        return tmp_path
+    from mpi4py import MPI
+
+    return Path(MPI.COMM_WORLD.bcast(str(tmp_path)))
