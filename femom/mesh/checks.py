@@ -30,7 +30,7 @@ def check_cells(cells: Cells) -> None:
         cells,
         (ordered[:, 1:] == ordered[:, :-1]).any(axis=1),
         "as long as a whole period",
-        "Use at least 2 cells along each periodic direction.",
+        "Make the mesh finer: no edge may reach across a period.",
     )
 
 

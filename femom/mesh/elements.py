@@ -78,7 +78,8 @@ def straightened(cells: Cells) -> Cells:
 
 _ROTATION = (
     "It has rotational periodicity (or a mirrored or scaled seam), and only translations are supported. "
-    "Mesh the whole device, or remove the Periodic constraint and make those sides walls."
+    "Mesh the whole device, or remove the Periodic constraint and make those sides walls. "
+    "(Converting a periodic MSH 2 file in Gmsh can scramble its seams too: load the original.)"
 )
 
 

@@ -8,6 +8,7 @@ def write_mesh(source: str, target: str) -> None:
 
     gmsh.initialize(readConfigFiles=False)
     gmsh.option.setNumber("General.Terminal", 0)
+    gmsh.option.setNumber("Mesh.IgnorePeriodicity", 0)
     gmsh.logger.start()
     gmsh.open(source)
     dimension = gmsh.model.getDimension()

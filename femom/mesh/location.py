@@ -7,6 +7,8 @@ from femom.mesh.cells import Cells
 # In reference coordinates: a point this close to a cell counts as inside it.
 TOLERANCE = 1e-9
 NEWTON_STEPS = 20
+# Newton's method squares the error, so a step this small leaves only round-off.
+NEWTON_TOLERANCE = 1e-8
 CHUNK = 20_000
 
 
@@ -17,16 +19,17 @@ class Locator:
         self._origins = cells.nodes[:, 0]
         self._nodes = cells.nodes - self._origins[:, None]
         extents = np.ptp(cells.corners, axis=1)
-        bulges = cells.bulges()
-        self._nonlinear = (bulges > 1e-13 * extents.max(axis=1)) | (not self._shape.simplex)
         # Between its nodes, a quadratic cell leaves the straight one by less than twice its bulge.
-        padding = 2 * bulges[:, None] + 10 * TOLERANCE * extents
+        padding = 2 * cells.bulges()[:, None] + 10 * TOLERANCE * extents
         self._lower, self._upper = cells.corners.min(axis=1) - padding, cells.corners.max(axis=1) + padding
 
         self._centre = self._shape.vertices.mean(axis=0, keepdims=True)
         corners = self._nodes[:, : self._shape.vertex_count]
         self._centres = corners.mean(axis=1)
         self._inverses = np.linalg.inv(self._shape.gradients(1, self._centre) @ corners)
+        # How wrong the linear guess at a point's reference coordinates can be, judged by its error at the nodes.
+        guesses = self._centre + (self._nodes - self._centres[:, None]) @ self._inverses
+        self._guess_errors = 2 * np.abs(guesses - self._shape.nodes(self._degree)).sum(axis=2).max(axis=1)
         # One grid for each size of cell, so that a graded mesh has few cells in every bin.
         sizes = self._upper - self._lower
         levels = np.rint(np.log2((sizes / np.median(sizes, axis=0)).max(axis=1)) / 2)
@@ -50,7 +53,8 @@ class Locator:
             point, cell = point[near], cell[near]
         targets = points[point] - self._origins[cell]
         reference = self._centre + np.einsum("pa,par->pr", targets - self._centres[cell], self._inverses[cell])
-        active = np.flatnonzero(self._nonlinear[cell] & (self._shape.distance_outside(reference) < 1))
+        errors = self._guess_errors[cell]
+        active = np.flatnonzero((errors > 1e-13) & (self._shape.distance_outside(reference) < errors + TOLERANCE))
         for _ in range(NEWTON_STEPS):
             if not len(active):
                 break
@@ -59,7 +63,7 @@ class Locator:
             reference[active] += step / np.maximum(2 * size, 1)[:, None]
             # Give up on a point that is clearly outside, compared with how far it still moves.
             hopeless = self._shape.distance_outside(reference[active]) > np.minimum(4 * size + TOLERANCE, 2)
-            active = active[(size > 1e-11) & ~hopeless]
+            active = active[(size > NEWTON_TOLERANCE) & ~hopeless]
         reference[active] = np.inf
         inside = self._shape.distance_outside(reference) <= TOLERANCE
         return point[inside], cell[inside], reference[inside]

@@ -5,6 +5,7 @@ file that it does not recognise as a script, and can crash on a damaged one.
 """
 
 import re
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -62,9 +63,7 @@ def read_msh(data: bytes) -> Elements:
         if any((block.nodes < 0).any() for block in blocks):
             raise InputError(_DAMAGED.format("an element uses a node that is not in $Nodes"))
         section = "Periodic"
-        links = []
-        if section in sections:
-            links = _links_4(Numbers(sections[section], types)) if modern else _links_2(sections[section])
+        links = _links(sections[section], types, modern) if section in sections else []
         links = [pairs[(pairs >= 0).all(axis=1)] for pairs in map(index.find, links)]
     except InputError:
         raise
@@ -90,7 +89,8 @@ def _sections(data: bytes) -> dict[str, bytes]:
             raise InputError(_DAMAGED.format(f"${name} has no $End{name}"))
         if name in ("Nodes", "Elements") and name in sections:
             raise UnusualVariant
-        sections[name] = data[match.end() : end]
+        # After a conversion, a stale copy of $Periodic can follow the true one.
+        sections.setdefault(name, data[match.end() : end])
         position = end + len("$End") + len(name)
     if "MeshFormat" not in sections or data[position:].lstrip().startswith(b"$"):
         raise InputError(_DAMAGED.format("it ends in the name of a section"))
@@ -168,6 +168,14 @@ def _elements_4(numbers: Numbers, entities: dict[tuple[int, int], tuple[int, ...
         rows = numbers.take(count * width, "size").reshape(count, width)
         blocks.append(_block(code, rows[:, 1:], entities.get((dimension, entity), ())))
     return blocks
+
+
+def _links(body: bytes, types: dict[Kind, np.dtype] | None, modern: bool) -> list[np.ndarray]:
+    if modern:
+        # When Gmsh converts MSH 2 to 4.1, it copies this section in the old format.
+        with suppress(ValueError):
+            return _links_4(Numbers(body, types))
+    return _links_2(body)
 
 
 def _links_4(numbers: Numbers) -> list[np.ndarray]:

@@ -1,7 +1,7 @@
 """Reference cells, numbered as in FIAT, and the polynomial maps from them."""
 
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, reduce
 from itertools import permutations, product
 
 import numpy as np
@@ -52,17 +52,15 @@ class Shape:
 
     def gradients(self, degree: int, points: np.ndarray) -> np.ndarray:
         """The derivatives of the basis, as [point, direction, node]."""
-        exponents = _exponents(self, degree)
-        slopes = [
-            exponents[:, axis] * _monomials(points, np.maximum(exponents - step, 0)) @ _coefficients(self, degree)
-            for axis, step in enumerate(np.eye(self.dimension, dtype=int))
-        ]
-        return np.stack(slopes, axis=1)
+        slopes = _slope_coefficients(self, degree)
+        values = _monomials(points, _exponents(self, degree)) @ slopes.reshape(len(slopes), -1)
+        return values.reshape(len(points), *slopes.shape[1:])
 
     def distance_outside(self, points: np.ndarray) -> np.ndarray:
         """How far reference points lie outside the cell; negative inside."""
-        largest = points.sum(axis=1) if self.simplex else points.max(axis=1)
-        return np.maximum(-points.min(axis=1), largest - 1)
+        # Column by column is much faster than along a short axis.
+        largest = reduce(np.add if self.simplex else np.maximum, points.T)
+        return np.maximum(-reduce(np.minimum, points.T), largest - 1)
 
     def node_order(self, degree: int, vertex_order: np.ndarray) -> np.ndarray:
         """For cells whose vertex i is their former vertex `vertex_order[:, i]`, the former index of each node."""
@@ -94,9 +92,22 @@ def _coefficients(shape: Shape, degree: int) -> np.ndarray:
     return np.linalg.inv(_monomials(shape.nodes(degree), _exponents(shape, degree))).round()
 
 
+@cache
+def _slope_coefficients(shape: Shape, degree: int) -> np.ndarray:
+    """The derivatives of the basis, as [monomial, direction, node]."""
+    exponents = _exponents(shape, degree)
+    steps = np.eye(shape.dimension, dtype=int)
+    lowers_to = (exponents[:, None, None] + steps[:, None] == exponents).all(axis=3)
+    return (lowers_to * exponents.T) @ _coefficients(shape, degree)
+
+
 def _monomials(points: np.ndarray, exponents: np.ndarray) -> np.ndarray:
-    powers = np.stack([np.ones_like(points.T), points.T, points.T * points.T])
-    return powers[exponents, np.arange(points.shape[1])].prod(axis=1).T
+    values = np.ones((len(exponents), len(points)))
+    for row, powers in zip(values, exponents):
+        for column, power in zip(points.T, powers):
+            for _ in range(power):
+                row *= column
+    return values.T
 
 
 def _simplex_vertices(dimension: int) -> np.ndarray:

@@ -58,7 +58,13 @@ def as_mesh(source: Any) -> Mesh:
         return source
     if isinstance(source, firedrake.MeshGeometry):
         pieces = source.comm.gather(local_piece(source))
-        return Mesh(lambda: cells_from_pieces(pieces), source.comm)
+        try:
+            return Mesh(lambda: cells_from_pieces(pieces), source.comm)
+        except InputError as error:
+            # With 2 cells along a period, Firedrake lays one on top of the other.
+            periodic = source.coordinates.function_space().finat_element.is_dg()
+            hint = " Firedrake's periodic meshes need 3 cells along each period; box_mesh needs 2." if periodic else ""
+            raise InputError(f"{error}{hint}") from None
     if type(source).__module__.startswith("netgen") and type(source).__name__ == "Mesh":
         return Mesh(lambda: cells_from_elements(read_netgen(source)), firedrake.COMM_WORLD)
     raise InputError(
