@@ -32,7 +32,7 @@ _DAMAGED = "It is truncated or damaged ({}). Generate or copy the file again."
 
 
 class UnusualVariant(Exception):
-    """A valid file that Gmsh has to convert first: MSH 3 or 4.0, partitioned, or with parametric nodes."""
+    """A valid file that Gmsh has to convert first: MSH 3 or 4.0, or partitioned."""
 
 
 def read_msh(data: bytes) -> Elements:
@@ -41,9 +41,9 @@ def read_msh(data: bytes) -> Elements:
     try:
         header, _, probe = sections[section].partition(b"\n")
         version, binary, size = (float(word) for word in header.split())
-        if not (2 <= version < 3 or version == 4.1) or sections.keys() & {"PartitionedEntities", "ParametricNodes"}:
+        if not (2 <= version < 3 or version == 4.1) or "PartitionedEntities" in sections:
             raise UnusualVariant
-        if not sections.keys() >= {"Nodes", "Elements"}:
+        if "Elements" not in sections or not sections.keys() & {"Nodes", "ParametricNodes"}:
             raise InputError("It has no cells: $Nodes or $Elements is missing. Generate the mesh before saving it.")
         types: dict[Kind, np.dtype] | None = None
         if binary:
@@ -53,8 +53,9 @@ def read_msh(data: bytes) -> Elements:
         modern = version > 4
         section = "Entities"
         entities = _entities(Numbers(sections[section], types)) if modern and section in sections else {}
-        section = "Nodes"
-        tags, points = _nodes_4(Numbers(sections[section], types)) if modern else _nodes_2(sections[section], types)
+        section = "Nodes" if "Nodes" in sections else "ParametricNodes"
+        read_nodes = _nodes_4 if modern else _nodes_2 if section == "Nodes" else _parametric_nodes_2
+        tags, points = read_nodes(sections[section], types)
         section = "Elements"
         body = sections[section]
         blocks = _elements_4(Numbers(body, types), entities) if modern else _elements_2(body, types)
@@ -150,7 +151,8 @@ def _entities(numbers: Numbers) -> dict[tuple[int, int], tuple[int, ...]]:
     return groups
 
 
-def _nodes_4(numbers: Numbers) -> tuple[np.ndarray, np.ndarray]:
+def _nodes_4(body: bytes, types: dict[Kind, np.dtype] | None) -> tuple[np.ndarray, np.ndarray]:
+    numbers = Numbers(body, types)
     tags, points = [np.zeros(0, dtype=np.int64)], [np.zeros((0, 3))]
     for _ in range(numbers.take(4, "size")[0]):
         dimension, _, parametric = numbers.take(3, "int").tolist()
@@ -194,6 +196,16 @@ def _nodes_2(body: bytes, types: dict[Kind, np.dtype] | None) -> tuple[np.ndarra
         return rows[:, 0].astype(np.int64), rows[:, 1:]
     records = np.frombuffer(rest, [("tag", types["int"]), ("point", types["double"], 3)], int(count))
     return records["tag"].astype(np.int64), records["point"].astype(float)
+
+
+def _parametric_nodes_2(body: bytes, types: dict[Kind, np.dtype] | None) -> tuple[np.ndarray, np.ndarray]:
+    count, _, rest = body.partition(b"\n")
+    numbers, tags, points = Numbers(rest, types), [], []
+    for _node in range(int(count)):
+        tags.append(numbers.one("int"))
+        points.append(numbers.take(3, "double"))
+        numbers.take(numbers.take(2, "int")[0] % 3, "double")  # one parameter on a curve, two on a surface
+    return np.array(tags, dtype=np.int64), np.reshape(points, (-1, 3))
 
 
 def _elements_2(body: bytes, types: dict[Kind, np.dtype] | None) -> list[Block]:
