@@ -115,7 +115,7 @@ def _sides(problem: Problem, mesh: Mesh) -> list[Side]:
         if key != "default":
             for marker in mesh.boundary(key).markers:
                 first = claimed.setdefault(marker, key)
-                if repr(problem.boundaries[first]) != repr(conditions):
+                if first != key and repr(problem.boundaries[first]) != repr(conditions):
                     raise InputError(f"the boundaries '{first}' and '{key}' share facets, but differ in their "
                                      "conditions. Give them the same conditions, or remove one.")
     sides = [

@@ -1,6 +1,7 @@
 """What fluids and particles share: their scaled law, their profiles, and the face that they show the simulation."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +20,8 @@ from femom.symbolic.expression import Scalar, is_zero
 from femom.symbolic.functions import dot, sqrt
 from femom.symbolic.tracing import MOMENTUM, POSITION, TIME, at
 
+# Given a function that picks rows by their ids, gives those rows of each array, from all ranks' files.
+RowReader = Callable[[Callable[[Array], Array]], dict[str, Array]]
 TOTALS = ("energy", "mass", "momentum_x", "momentum_y", "momentum_z")
 
 
@@ -39,7 +42,8 @@ class ScaledProfile:
 class SpeciesSolver(ABC):
     """A block of the state, its rate given the fields, its charge and current, and its invariants."""
 
-    size: int
+    size: int  # of this rank's block of the state
+    unknowns: int  # the part of that in use
 
     def __init__(self, context: Context, model: Species) -> None:
         self.context, self.model, self.name, self.domain = context, model, model.name, context.domain
@@ -53,12 +57,14 @@ class SpeciesSolver(ABC):
         peaks = [self._peak_density(profile) for profile in (model.profile, *self.inflows.values())]
         self.density_unit = max(peaks) or self._density_of_unit_frequency()
         self.momentum_unit = model.mass * scales.speed
+        self.mass_unit = model.mass * self.density_unit * scales.volume
         self.acceleration = model.charge / model.mass * scales.electric * scales.time / scales.speed
         self.charge = model.charge * self.density_unit / scales.charge_density
         self.inertia = model.mass * self.density_unit * scales.speed**2 / scales.energy_density
         self.profile = self.scaled(model.profile)
         self.law = self.scaled_law(*context.solved_fields())
         self.flows: list[Flow] = []
+        self.counters: dict[str, float] = {}  # columns of the diagnostics, the same on all ranks
 
     def _peak_density(self, profile: Profile) -> float:
         label = f"{self.model.label}.density"
@@ -141,7 +147,7 @@ class SpeciesSolver(ABC):
 
     @abstractmethod
     def totals(self, time: float, state: Array) -> Array:
-        """This rank's share of TOTALS. Mass is in multiples of mass · density_unit."""
+        """This rank's share of TOTALS. Mass is in multiples of `mass_unit`."""
 
     @abstractmethod
     def rates(self, time: float, state: Array) -> Rates: ...
@@ -155,8 +161,37 @@ class SpeciesSolver(ABC):
         """A change of state that adds energy. It changes the charge just as state − mean does."""
 
     @abstractmethod
-    def observe(self, state: Array, cells: Any, points: Array) -> dict[str, Array]:
-        """Named values [cell, point] at reference points, in the user's units."""
+    def nodal(self, state: Array) -> Array:
+        """The species as DG data [cell, node, component]."""
+
+    @abstractmethod
+    def observables(self, degree: int) -> dict[str, Scalar]:
+        """Its density and moments up to a degree, in the user's units, as expressions in the components of `nodal`."""
+
+    @abstractmethod
+    def stored(self, state: Array) -> dict[str, Array]:
+        """This rank's rows of a checkpoint. The array "id" names each row, whatever the rank count."""
+
+    @abstractmethod
+    def restored(self, read: RowReader) -> Array:
+        """The inverse of `stored`."""
+
+    @abstractmethod
+    def flow_energy(self, state: Array) -> float:
+        """Roughly the energy of the motion apart from heat and a uniform drift. Collective."""
+
+    @abstractmethod
+    def describe(self) -> str: ...
+
+    @abstractmethod
+    def resolved(self) -> dict[str, Any]:
+        """The values chosen for the keys that the user may leave out."""
+
+    def identity(self) -> dict[str, Any]:
+        """What gives the stored numbers their meaning, and so must be the same when a run resumes."""
+        model = self.model
+        return {"model": type(model).__name__, "degree": model.degree, "charge": model.charge, "mass": model.mass,
+                "relativistic": model.relativistic, "density unit": self.density_unit}
 
 
 def jacobian_norm(vector: Vector, variables: Vector) -> Scalar:

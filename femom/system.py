@@ -16,6 +16,8 @@ from femom.model.fields import Electrostatic, Maxwell
 from femom.model.species import Fluid, Species
 from femom.species import SpeciesSolver
 from femom.stepping.stepper import StiffPart
+from femom.symbolic.expression import Scalar, free_symbols
+from femom.symbolic.tracing import MOMENTUM, POSITION, TIME, at
 
 
 def _field_solver(context: Context) -> FieldSolver:
@@ -39,6 +41,7 @@ class System:
         self.species = [_species_solver(context, model) for model in context.problem.species]
         self.flows: list[Flow] = [flow for part in (self.fields, *self.species) for flow in part.flows]
         self._split_waves = context.settings.scheme == "imex"
+        self.charge_is_linear = all(isinstance(each, FluidSolver) for each in self.species)  # in the state
         self.lay_out()
 
     def lay_out(self) -> None:
@@ -108,6 +111,19 @@ class System:
 
     def energy_gained(self, state: Array) -> float:
         return sum(total for flow, total in self.flow_totals(state).items() if flow.quantity == "energy")
+
+    def drivers(self) -> list[Scalar]:
+        """The given functions that drive the system. Those of time limit the step."""
+        context = self.context
+        result = [*context.applied_electric, *context.applied_magnetic]
+        if isinstance(self.fields, MaxwellSolver) and self._split_waves:  # an explicit step resolves any wave
+            result += [each for current in self.fields.antennas for each in current]
+            result += [each for wall in self.fields.walls for each in wall.incoming if free_symbols([each]) <= set("xyzt")]
+        for species in self.species:
+            if species.model.law is not None:
+                u, x, law = MOMENTUM[:species.dimensions], POSITION[:context.domain.dimension], species.law
+                result += at([*law.G(u, x, TIME), *law.F(u, x, TIME), law.R(u, x, TIME)], species.profile.centre)
+        return result
 
     def rates(self, time: float, state: Array) -> Rates:
         self.load(time, state)

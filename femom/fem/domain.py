@@ -1,6 +1,6 @@
 """A mesh at a polynomial order: geometry, neighbours, and DG data as arrays [cell, node, component]."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -126,7 +126,7 @@ class Domain:
 
     def maximum(self, values: Any) -> float:
         """The largest entry on any rank. A NaN counts as infinite."""
-        return self.maxima([np.max(values, initial=-np.inf)])[0]
+        return self.maxima([np.max(np.asarray(values, dtype=float), initial=-np.inf)])[0]
 
     def maxima(self, values: Sequence[float]) -> list[float]:
         """The largest of each number over the ranks."""
@@ -179,3 +179,27 @@ class Domain:
 
         together(self.comm, local)
         return result
+
+    @cached_property
+    def _portable_nodes(self) -> Array:
+        """[cell, k]: the nodes, sorted by their weights on the vertices in the mesh's own order of those.
+
+        Firedrake's order of a cell's vertices changes with the rank count, and this order does not.
+        """
+        weights = tabulate(self.reference.make_element("CG", 1), np.vstack([self.reference.vertices, self.reference.nodes]))
+        corners = len(self.reference.vertices)
+        weights = (weights[corners:, 0] @ weights[:corners, 0].T).round(9)
+        orders, kinds = np.unique(self.mesh.vertex_order, axis=0, return_inverse=True)
+        return np.array([np.lexsort(weights[:, np.argsort(order)].T) for order in orders])[kinds.ravel()]
+
+    def rows(self, arrays: dict[str, Array]) -> dict[str, Array]:
+        """Nodal arrays in a form that does not depend on the rank count, with the cells' ids."""
+        nodes = self._portable_nodes[..., None]
+        return {"id": self.mesh.cell_ids, **{key: np.take_along_axis(each, nodes, 1) for key, each in arrays.items()}}
+
+    def from_rows(self, read: Callable[[Callable[[Array], Array]], dict[str, Array]]) -> dict[str, Array]:
+        """The inverse of `rows`."""
+        rows = read(lambda ids: np.isin(ids, self.mesh.cell_ids))
+        order = np.argsort(rows.pop("id"))[np.argsort(np.argsort(self.mesh.cell_ids))]
+        nodes = np.argsort(self._portable_nodes, axis=1)[..., None]
+        return {key: np.take_along_axis(each[order], nodes, 1) for key, each in rows.items()}

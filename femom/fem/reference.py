@@ -99,10 +99,16 @@ class Reference:
     def mass(self) -> Array:
         return self.values.T @ (self.rule.weights[:, None] * self.values)
 
-    def truncation(self, degree: int) -> Array:
-        """The matrix of the orthogonal projection on polynomials of a lower degree."""
-        lower = tabulate(self.make_element("DG", degree), self.nodes)[:, 0]
-        return lower @ np.linalg.solve(lower.T @ self.mass @ lower, lower.T @ self.mass)
+    @cached_property
+    def _top_modes(self) -> Array:
+        """Takes nodal values to the coefficients of the orthonormal modes of the highest degree."""
+        lower = tabulate(self.make_element("DG", self.order - 1), self.nodes)[:, 0]
+        root = np.linalg.cholesky(self.mass / self.rule.weights.sum()).T
+        return np.linalg.svd(root @ lower)[0][:, lower.shape[1]:].T @ root
+
+    def top_mode_sizes(self, values: Array) -> Array:
+        """[cell, component]: the root mean square of the part of highest degree, for values [cell, node, component]."""
+        return np.sqrt(((self._top_modes @ values) ** 2).sum(axis=1))
 
     def _facet_frame(self, facet: int) -> tuple[Array, Array]:
         """The origin and edge vectors of a facet. Firedrake orders cells so that both sides agree on them."""

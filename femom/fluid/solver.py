@@ -11,15 +11,19 @@ from femom.fem.domain import at_positions
 from femom.fem.reference import Array
 from femom.fluid.closures import make_closure
 from femom.fluid.forms import FluidForms
+from femom.fluid.limiter import Limiter
+from femom.fluid.smoothing import Smoothing
 from femom.kernels import weak_form as variables
 from femom.kernels.weak_form import Operator, Wall, WeakForm, bind
 from femom.model.species import Fluid
 from femom.moments.exact import ExactClosure
-from femom.species import ScaledProfile, SpeciesSolver, jacobian_norm
+from femom.moments.indices import AXES, moment_name
+from femom.species import RowReader, ScaledProfile, SpeciesSolver, jacobian_norm
 from femom.symbolic import functions
 from femom.symbolic.expression import Scalar, is_zero
 from femom.symbolic.tracing import MOMENTUM, TIME, at
 
+SMOOTHING_STRENGTH = 0.25
 STEPS_AHEAD = 10  # the step must stay stable while the fluid speeds up for so many steps
 
 
@@ -34,13 +38,18 @@ class FluidSolver(SpeciesSolver):
         self.exact = isinstance(closure, ExactClosure)
         self.forms = FluidForms(closure, self.law, self.domain.dimension)
         self.shape = self.domain.cell_count, self.domain.reference.size, closure.size
-        self.size = prod(self.shape)
+        self.size = self.unknowns = prod(self.shape)
         self.forcing: list[Scalar] = [0] * closure.size  # for manufactured solutions
         self._sources = self._volume_flows()
         self.flows = list(self._sources)
         for side in context.sides:
             if side.conditions.condition(self.name) != "reflect":
                 self.flows += [Flow(quantity, str(side.key), self.name) for quantity in ("energy", "mass")]
+        self.limiter = None
+        if model.limiter or (model.limiter is None and (not self.exact or (model.degree == 0 and model.charge))):
+            self.limiter = Limiter(self)
+            self.flows.append(Flow("energy", "limiter", self.name))
+            self.counters = {"limited_cells": 0, "limited_mass": 0.0}
 
     def nodal(self, state: Array) -> Array:
         return state.reshape(self.shape)
@@ -49,7 +58,18 @@ class FluidSolver(SpeciesSolver):
         return self.closure.state(profile.centre, profile.moments(self.closure.degree))
 
     def initial_state(self) -> Array:
-        return self.domain.project(self.state_of(self.profile), f"the initial state of {self.model.label}").ravel()
+        state = self.domain.project(self.state_of(self.profile), f"the initial state of {self.model.label}").ravel()
+        limited = self.limited(state)
+        return state if limited is None else limited
+
+    def limited(self, state: Array) -> Array | None:
+        """The state after the limiter, if that changes it on any rank."""
+        result = self.limiter(state) if self.limiter else None
+        if result is None:
+            return None
+        self.counters["limited_cells"] += result.cells
+        self.counters["limited_mass"] += result.moved_mass * self.mass_unit
+        return result.state
 
     def _volume_flows(self) -> dict[Flow, Scalar]:
         x, power = self.forms.x, self.outside_power()
@@ -82,6 +102,21 @@ class FluidSolver(SpeciesSolver):
     def rate(self, time: float, state: Array, rate: Array, flows: Array) -> None:
         totals = self.operator(time, state, rate)
         flows[:len(totals)] = totals
+        if self.smoothing_rate:
+            self._smoothing.subtract(self.nodal(state), self.nodal(rate))
+
+    @cached_property
+    def smoothing_rate(self) -> float:
+        """Comparable with the rate at which the fastest initial signal crosses the spacing of the nodes."""
+        if not (self.context.settings.smoothing and self.exact and self.closure.degree):
+            return 0.0
+        _, (speed,), _ = self.domain.statistics([self.forms.top_speed(self.state_of(self.profile))], self.model.label)
+        width = self.domain.total(self.domain.cell_widths.sum()) / self.domain.mesh.cell_count
+        return SMOOTHING_STRENGTH * float(speed) * (self.domain.order + 1) * (self.domain.order + 2) / width
+
+    @cached_property
+    def _smoothing(self) -> Smoothing:
+        return Smoothing(self.domain, self.smoothing_rate, self.closure.density_slot)
 
     def charge_load(self, state: Array) -> Array:
         space = self.context.potential_space
@@ -126,7 +161,7 @@ class FluidSolver(SpeciesSolver):
             density = max(density, 1.0)
             transport = max(transport, self._inflow_speed * (order + 1) * (order + 2) / -domain.maximum(-domain.cell_widths))
         coupling = self.charge * self.acceleration if self.context.potential_space else 0.0
-        return Rates(transport=transport + getattr(self.closure, "damping", 0.0), plasma=sqrt(coupling * density),
+        return Rates(transport=transport + self.closure.damping + self.smoothing_rate, plasma=sqrt(coupling * density),
                      other=frequency)
 
     @cached_property
@@ -152,14 +187,37 @@ class FluidSolver(SpeciesSolver):
             direction[..., :self.dimensions] = self.nodal(state)[..., :self.dimensions]
         return direction.ravel()
 
-    @cached_property
-    def observables(self) -> dict[str, Scalar]:
-        """The centre, as momentum over mass, and the centred moments, in the user's units."""
-        units = [self.context.scales.speed] * self.dimensions + [self.moment_unit(sum(i)) for i in self.closure.indices]
-        named = self.closure.observables(self.forms.inside)
-        return {name: value * unit for (name, value), unit in zip(named.items(), units, strict=True)}
+    def observables(self, degree: int) -> dict[str, Scalar]:
+        """The centre is given as momentum over mass."""
+        centre, moments = self.closure.centred(self.forms.inside)
+        return {
+            "density": moments[self.closure.indices[0]] * self.density_unit,
+            **{f"v_{axis}": value * self.context.scales.speed for axis, value in zip(AXES, centre)},
+            **{moment_name(index): value * self.moment_unit(sum(index))
+               for index, value in moments.items() if (0 if self.exact else 1) < sum(index) <= degree},
+        }
 
-    def observe(self, state: Array, cells: Any, points: Array) -> dict[str, Array]:
-        values = self.domain.table(self.domain.reference.element, points)[:, 0] @ self.nodal(state)[cells]
-        result = self.pointwise(list(self.observables.values()), values, values[..., :0])
-        return dict(zip(self.observables, np.moveaxis(result, -1, 0), strict=True))
+    def stored(self, state: Array) -> dict[str, Array]:
+        return self.domain.rows({"moments": self.nodal(state)})
+
+    def restored(self, read: RowReader) -> Array:
+        return self.domain.from_rows(read)["moments"].ravel()
+
+    def flow_energy(self, state: Array) -> float:
+        centres = self.pointwise(self.closure.centre(self.forms.inside), self.nodal(state), self.nodal(state)[..., :0])
+        extremes = self.domain.maxima([*centres.max(axis=(0, 1)), *-centres.min(axis=(0, 1))])
+        spread = np.reshape(extremes, (2, -1)).sum(axis=0)
+        return float(self.inertia * self.domain.volume * (spread @ spread) / 16) if self.charge else 0.0
+
+    def describe(self) -> str:
+        kind = "relativistic fluid" if self.model.relativistic else "fluid"
+        damping = f", damping {self.resolved()['damping']:.4g}" if self.closure.degree > 2 and not self.exact else ""
+        return f"{kind}, {self.model.closure} closure of degree {self.closure.degree}, {self.closure.size} components{damping}"
+
+    def resolved(self) -> dict[str, Any]:
+        damping = {} if self.exact else {"damping": self.closure.damping / self.context.scales.time}
+        return {"limiter": self.limiter is not None, **damping}
+
+    def identity(self) -> dict[str, Any]:
+        basis = {key: getattr(self.closure, key) for key in ("widths", "origin") if not self.exact}
+        return {**super().identity(), "closure": self.model.closure, **basis}

@@ -85,3 +85,42 @@ class Fluid(Species):
             if self.limiter and self.closure == "exact" and self.degree > 0:
                 raise InputError(f"{label}.limiter would hide how the exact closure behaves above degree 0. "
                                  'Remove it, or set closure = "warm".')
+
+
+ARRAY_KEYS = ("position", "momentum", "weight", "moments")
+
+
+@dataclass(kw_only=True)
+class Particles(Species):
+    """A species of particles that each carry phase-space moments up to `degree`. Degree 0 is particle-in-cell.
+
+    About `count` particles are loaded from the profile, by a "quiet" start or at "random" with a `seed`. Or they come
+    from `arrays` (position, momentum, weight and, if wanted, moments), or from an openPMD `file`. `kernel` is
+    "compact" or "gaussian", and `kernel_width` is its standard deviation along each axis.
+    """
+
+    count: int | None = None
+    loading: str = "quiet"
+    seed: int = 0
+    arrays: Any = None
+    file: Any = None
+    file_species: str | None = None
+    kernel: str = "compact"
+    kernel_width: Any = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        label = self.label
+        self.degree = checks.whole_number(self.degree, f"{label}.degree, for particles,", 0, MAX_DEGREE["particles"])
+        self.loading = checks.choice(self.loading, f"{label}.loading", ("quiet", "random"))
+        self.seed = checks.whole_number(self.seed, f"{label}.seed", 0, 2**53)
+        self.kernel = checks.choice(self.kernel, f"{label}.kernel", ("compact", "gaussian"))
+        self.kernel_width = checks.optional_positive(self.kernel_width, f"{label}.kernel_width")
+        if sum(each is not None for each in (self.count, self.arrays, self.file)) != 1:
+            raise InputError(f"{label} needs exactly one source of particles: a count, arrays or a file.")
+        if self.count is not None:
+            self.count = checks.whole_number(self.count, f"{label}.count", 1, 10**12)
+        if self.arrays is not None:
+            self.arrays = checks.known_keys(self.arrays, f"{label}.arrays", ARRAY_KEYS)
+        if self.profile.moments:
+            raise InputError(f"{label}.moments are for fluids: particles sample a Maxwellian. Remove them, or give arrays.")

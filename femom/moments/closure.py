@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from math import prod
 
 from femom.moments.functional import Moments, gaussian_moments
-from femom.moments.indices import moment_name, multi_indices
+from femom.moments.indices import multi_indices
 from femom.moments.law import Law, Vector
 from femom.symbolic.expression import Scalar
 
@@ -27,6 +27,7 @@ class Closure(ABC):
     """A closed hierarchy of moments of degree up to `degree` in `dimensions` momentum components."""
 
     differentiated = 0  # so many leading components of the state appear in non-conservative products
+    damping: Scalar = 0  # the rate at which the highest moments are made to decay
 
     def __init__(self, degree: int, dimensions: int) -> None:
         self.degree = degree
@@ -37,14 +38,6 @@ class Closure(ABC):
 
     def moments(self, state: Vector) -> Moments:
         return dict(zip(self.indices, state[self.density_slot:], strict=True))
-
-    def observables(self, state: Vector) -> dict[str, Scalar]:
-        """The centre and the centred moments, by the names that the paper gives them."""
-        centre, moments = self.centred(state)
-        return {
-            **{f"v_{axis}": value for axis, value in zip("xyz", centre, strict=False)},
-            **{moment_name(index): value for index, value in moments.items()},
-        }
 
     @abstractmethod
     def state(self, centre: Vector, moments: Moments) -> list[Scalar]:

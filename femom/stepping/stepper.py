@@ -14,16 +14,17 @@ from femom.fem.solvers import Options, Shell
 @dataclass(frozen=True)
 class Scheme:
     options: dict[str, Any]
+    order: int
     stability: float  # the radius of the half disc in which the explicit part is stable
     resolution: float  # the phase of a physical oscillation that one step may span
 
 
 SCHEMES = {
-    "rk4": Scheme({"ts_type": "rk", "ts_rk_type": "4", "ts_adapt_type": "none"}, 2.6, 0.1),
-    "rk3": Scheme({"ts_type": "rk", "ts_rk_type": "3", "ts_adapt_type": "none"}, 1.73, 0.03),
-    "adaptive": Scheme({"ts_type": "rk", "ts_rk_type": "5dp", "ts_adapt_type": "basic"}, 3.0, 1.0),
+    "rk4": Scheme({"ts_type": "rk", "ts_rk_type": "4", "ts_adapt_type": "none"}, 4, 2.6, 0.1),
+    "rk3": Scheme({"ts_type": "rk", "ts_rk_type": "3", "ts_adapt_type": "none"}, 3, 1.73, 0.03),
+    "adaptive": Scheme({"ts_type": "rk", "ts_rk_type": "5dp", "ts_adapt_type": "basic"}, 5, 3.0, 1.0),
     "imex": Scheme({"ts_type": "arkimex", "ts_arkimex_type": "4", "ts_adapt_type": "none", "snes_type": "ksponly",
-                    "ksp_type": "preonly"}, 3.0, 0.25),
+                    "ksp_type": "preonly"}, 4, 3.0, 0.25),
 }
 
 
@@ -52,13 +53,13 @@ class Stepper:
             inverse = Shell(lambda x, y: self._guarded(stiff.solve, self._shift, x.array_r, y.array_w))
             ts.setIFunction(self._implicit)
             ts.setIJacobian(self._set_shift, Shell(self._shifted).matrix(self._vector))
-            ts.getKSP().pc.setType("python")
-            ts.getKSP().pc.setPythonContext(inverse)
+            ts.getSNES().ksp.pc.setType("python")
+            ts.getSNES().ksp.pc.setPythonContext(inverse)
         ts.setSolution(self._vector)
         ts.setMaxTime(1e300)
         ts.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
         ts.setErrorIfStepFails(False)
-        with options.inserted(defaults={"ts_max_reject": 50, **scheme.options}):
+        with options.inserted(defaults={"ts_max_step_rejections": 50, **scheme.options}):
             ts.setFromOptions()
             ts.setUp()
             self.adaptive = PETSc.Options().getString("ts_adapt_type") != "none"

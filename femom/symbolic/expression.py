@@ -16,6 +16,11 @@ from femom.symbolic.functions import Overloaded
 
 Scalar = Any
 _nodes: "weakref.WeakValueDictionary[tuple[Any, ...], Expression]" = weakref.WeakValueDictionary()
+_FORMATS = {
+    "symbol": "{}", "add": "({} + {})", "subtract": "({} - {})", "multiply": "{}*{}", "negate": "(-{})",
+    "reciprocal": "(1/({}))", "power": "pow({}, {})", "less": "({} < {})", "absolute": "abs({})",
+    "maximum": "max({}, {})", "minimum": "min({}, {})",
+}
 
 
 def is_number(value: Scalar) -> bool:
@@ -109,7 +114,13 @@ class Expression(Overloaded):
         raise TypeError("an `if` cannot test a symbolic value; multiply by a comparison, as in (x[0] < 1) * a")
 
     def __repr__(self) -> str:
-        return str(self._sympy_())
+        """A formula that `parse_formula` reads back, cut short if it is very long."""
+        texts: dict[Expression, str] = {}
+        for node in in_order([self]):
+            operands = [texts.get(each) or (each if isinstance(each, str) else repr(float(each))) for each in node.operands]
+            text = _FORMATS.get(node.operation, f"{node.operation}({', '.join(['{}'] * len(operands))})").format(*operands)
+            texts[node] = text if len(text) < 4000 else text[:4000] + "..."
+        return texts[self]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _node, (self.operation, *self.operands)

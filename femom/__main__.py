@@ -1,0 +1,5 @@
+import sys
+
+from femom.cli import main
+
+sys.exit(main())

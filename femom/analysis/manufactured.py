@@ -1,0 +1,109 @@
+"""Manufactured solutions: the sources that make any smooth fields and moments an exact solution."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from femom.errors import InputError, suggestion
+from femom.fields.electrostatic import ElectrostaticSolver
+from femom.fields.maxwell import MaxwellSolver
+from femom.fluid.solver import FluidSolver
+from femom.kernels.weak_form import ELECTRIC_FIELD, MAGNETIC_FIELD, bind, normal
+from femom.mesh import Mesh
+from femom.model.fields import Antenna, Boundary, Maxwell, Prescribed
+from femom.model.problem import Problem
+from femom.model.species import Fluid, Species
+from femom.moments.indices import AXES, letters, moment_name, multi_indices
+from femom.output.observer import FIELD_NAMES
+from femom.simulation import Simulation
+from femom.symbolic.calculus import derivative
+from femom.symbolic.expression import Scalar, evaluate
+from femom.symbolic.functions import cross
+from femom.symbolic.tracing import POSITION, TIME, at
+
+
+def _profile(species: Species, dimensions: int, solution: dict[str, Scalar]) -> dict[str, Any]:
+    """The profile keys that give the solution. What it leaves out is zero, and is added to it."""
+    if not isinstance(species, Fluid):
+        raise InputError(f"{species.label} is made of particles, and only fluids take manufactured sources.")
+    if f"{species.name}.density" not in solution:
+        raise InputError(f"the manufactured solution needs {species.name}.density.")
+    lowest = 1 if species.closure == "exact" else 2
+    return {
+        "density": solution[f"{species.name}.density"], "velocity": None, "thermal_speed": 0,
+        "proper_velocity": [solution.setdefault(f"{species.name}.v_{axis}", 0) for axis in AXES[:dimensions]],
+        "moments": {letters(index): solution.setdefault(f"{species.name}.{moment_name(index)}", 0)
+                    for index in multi_indices(dimensions, species.degree) if sum(index) >= lowest},
+    }
+
+
+def _initially(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _initially(each) for key, each in value.items()}
+    return [_initially(each) for each in value] if isinstance(value, list) else at([value], t=0)[0]
+
+
+def _slope(value: Scalar, variable: Scalar) -> Scalar:
+    return derivative([value], variable)[0]
+
+
+def _curl(field: list[Scalar]) -> list[Scalar]:
+    return [_slope(field[i - 1], POSITION[i - 2]) - _slope(field[i - 2], POSITION[i - 1]) for i in range(3)]
+
+
+def manufacture(mesh: Mesh, problem: Problem, given: Mapping[str, Scalar]) -> tuple[Simulation, dict[str, Scalar]]:
+    """A simulation that the given quantities solve, and those quantities with the zero ones filled in.
+
+    On every wall the solution itself comes in from outside, so it need not meet any boundary condition.
+    """
+    solution = dict(given)
+    profiles = {each.name: _profile(each, problem.settings.momentum_dimensions, solution) for each in problem.species}
+    electric, magnetic = ([solution.get(field + axis, 0) for axis in AXES] for field in "EB")
+    fields = problem.fields
+    if isinstance(fields, Maxwell):  # the current is a placeholder, until the scales are known
+        fields = replace(fields, E=_initially(electric), B=_initially(magnetic), antennas=[Antenna("manufactured", None)])
+    wall = Boundary(
+        fields="absorbing" if isinstance(fields, Maxwell) else "conductor", species="inflow",
+        incoming=[1] if isinstance(fields, Maxwell) else None, inflow=profiles,
+    )
+    species = tuple(replace(each, **_initially(profiles[each.name])) for each in problem.species)
+    simulation = Simulation._of(mesh, Problem(species, fields, {"default": wall}, problem.settings))
+    solved = [] if isinstance(fields, Prescribed) else FIELD_NAMES[:6 if isinstance(fields, Maxwell) else 3]
+    known = [*solved, *(f"{each.name}.{name}" for each in simulation._system.species for name in each.observables(64))]
+    for name in given:
+        if name not in known:
+            raise InputError(f"the manufactured solution has the unknown quantity '{name}'. {suggestion(name, known)}")
+    _add_sources(simulation, electric, magnetic)
+    return simulation, {name: solution.get(name, 0) for name in known}
+
+
+def _add_sources(simulation: Simulation, electric: list[Scalar], magnetic: list[Scalar]) -> None:
+    system = simulation._system
+    scales, dimension = system.context.scales, simulation.mesh.dimension
+    electric, magnetic = scales.inside(electric, scales.electric), scales.inside(magnetic, scales.magnetic)
+    exact_fields = {**bind(ELECTRIC_FIELD, electric), **bind(MAGNETIC_FIELD, magnetic)}
+    charge: Scalar = 0
+    current: list[Scalar] = [0, 0, 0]
+    for fluid in system.species:
+        assert isinstance(fluid, FluidSolver)
+        closure, x = fluid.closure, fluid.forms.x
+        state = fluid.state_of(fluid.scaled(system.context.problem.inflow("default", fluid.model)))
+        balance = closure.balance(state, fluid.law, x, TIME)
+        transport = balance.transport([[_slope(each, axis) for axis in x] for each in state[:closure.differentiated]])
+        divergence = zip(*(derivative([row[i] for row in balance.flux], x[i]) for i in range(dimension)))
+        fluid.forcing = evaluate([
+            rate + sum(flux) + product - source
+            for rate, flux, product, source in zip(derivative(state, TIME), divergence, transport, balance.source)
+        ], exact_fields)
+        charge += fluid.charge * state[closure.density_slot]
+        current = [total + fluid.charge * each for total, each in zip(current, balance.flux[closure.density_slot])]
+
+    fields = system.fields
+    if isinstance(fields, ElectrostaticSolver):
+        fields.extra_charge = sum(map(_slope, electric, POSITION)) - charge
+    elif isinstance(fields, MaxwellSolver):
+        fields.correct_initial_field = False
+        fields.antennas = [[a - b - c for a, b, c in zip(_curl(magnetic), derivative(electric, TIME), current)]]
+        fields.magnetic_current = [a + b for a, b in zip(derivative(magnetic, TIME), _curl(electric))]
+        for wall in fields.walls:  # the characteristic that points inwards
+            wall.incoming = [(a + b) * 0.5 for a, b in zip(electric, cross(normal(dimension), magnetic))]

@@ -1,0 +1,85 @@
+"""The outcome of a convergence study: its table, its fitted orders and its plot."""
+
+import csv
+import io
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from femom.fem.reference import Array
+from femom.output.files import replace_file
+
+TABLE, PLOT = "convergence.csv", "convergence.png"
+PARAMETERS = {"mesh": "cell_size", "order": "order", "step": "step", "degree": "degree"}
+
+
+@dataclass(frozen=True)
+class Study:
+    """One entry for each level. `errors` are root mean squares over the mesh at the end time, in the user's units."""
+
+    refine: str
+    reference: str
+    parameters: Array
+    unknowns: list[int]
+    seconds: list[float]
+    errors: dict[str, Array]
+
+    @property
+    def _resolution(self) -> Array:
+        return self.parameters + (self.refine == "degree") if self.refine in ("order", "degree") else 1 / self.parameters
+
+    def _order(self, name: str, levels: slice) -> float:
+        errors = self.errors[name][levels]
+        if len(errors) < 2 or not (errors > 0).all():
+            return float("nan")
+        return float(-np.polyfit(np.log(self._resolution[levels]), np.log(errors), 1)[0])
+
+    @property
+    def orders(self) -> dict[str, float]:
+        """The slopes of straight lines through all levels, on logarithmic axes."""
+        return {name: self._order(name, slice(None)) for name in self.errors}
+
+    @property
+    def final_orders(self) -> dict[str, float]:
+        """The slopes between the last two levels."""
+        return {name: self._order(name, slice(-2, None)) for name in self.errors}
+
+    def __str__(self) -> str:
+        rows = [
+            [PARAMETERS[self.refine], *(f"{each:.4g}" for each in self.parameters), "fitted order", "last order"],
+            ["unknowns", *map(str, self.unknowns), "", ""],
+            ["seconds", *(f"{each:.3g}" for each in self.seconds), "", ""],
+            *([name, *(f"{each:.3e}" for each in errors), f"{self.orders[name]:.2f}", f"{self.final_orders[name]:.2f}"]
+              for name, errors in self.errors.items()),
+        ]
+        width = max(len(row[0]) for row in rows)
+        lines = [(row[0].ljust(width) + "".join(cell.rjust(14) for cell in row[1:])).rstrip() for row in rows]
+        return "\n".join([f"errors against the {self.reference}", *lines])
+
+    def write(self, folder: Path) -> None:
+        from femom.output.drawing import literal, panels, save
+
+        text = io.StringIO()
+        csv.writer(text, lineterminator="\n").writerows([
+            [PARAMETERS[self.refine], "unknowns", "seconds", *(f"{name}.{column}" for name in self.errors
+                                                               for column in ("error", "order"))],
+            *([self.parameters[k].item(), self.unknowns[k], self.seconds[k], *(
+                value for name, errors in self.errors.items()
+                for value in (errors[k].item(), self._order(name, slice(max(k - 1, 0), k + 1)))
+            )] for k in range(len(self.parameters))),
+        ])
+        folder.mkdir(parents=True, exist_ok=True)
+        replace_file(folder / TABLE, text.getvalue())
+
+        figure, (axes,) = panels(1, size=(8, 5))
+        abscissae = self.parameters + (self.refine == "degree")
+        for k, (name, errors) in enumerate(self.errors.items()):
+            axes.loglog(abscissae, errors, marker="osD^v"[k // 10 % 5], label=f"{literal(name)}: order {self.orders[name]:.2f}")
+        axes.set_xticks(abscissae, [f"{each:.3g}" for each in self.parameters])
+        axes.set_xticks([], minor=True)
+        axes.set(xlabel=PARAMETERS[self.refine].replace("_", " "), ylabel="error", title=f"against the {self.reference}")
+        axes.grid(alpha=0.3)
+        if self.errors:
+            figure.legend(loc="outside right upper", fontsize="small", ncols=len(self.errors) // 26 + 1)
+        save(figure, folder / PLOT)

@@ -1,0 +1,216 @@
+"""The tables of a case file."""
+
+import dataclasses
+import math
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from femom import checks
+from femom.case import text
+from femom.errors import InputError
+from femom.model.fields import Antenna, Boundary, Electrostatic, Fields, Maxwell, Prescribed
+from femom.model.memory import require_memory
+from femom.model.problem import Problem, make_problem
+from femom.model.settings import Output, Settings
+from femom.model.species import Fluid, Particles, Species
+from femom.moments.law import Law
+from femom.symbolic.expression import Scalar
+from femom.symbolic.tracing import MOMENTUM, POSITION, TIME, Formula, as_expression, names_of
+
+if TYPE_CHECKING:
+    from femom.output.results import Results
+    from femom.simulation import Simulation
+
+TABLES = ("units", "constants", "mesh", "discretization", "time", "fields", "antennas", "boundaries", "species",
+          "output", "petsc", "converge")
+MESH_KEYS = ("file", "scale", "box", "cells", "periodic", "quadrilateral", "jitter")
+DISCRETIZATION_KEYS = ("order", "momentum_dimensions", "conserve_energy", "smoothing", "solver", "kernels")
+TIME_KEYS = ("end", "step", "scheme", "tolerance", "monitor")
+CONVERGE_KEYS = ("refine", "levels", "exact", "manufactured")
+FIELD_MODELS = {"maxwell": Maxwell, "electrostatic": Electrostatic, "prescribed": Prescribed}
+SPECIES_MODELS = {"fluid": Fluid, "particles": Particles}
+
+
+@dataclasses.dataclass(frozen=True)
+class Case:
+    """A checked case file."""
+
+    _problem: Problem
+    _mesh: dict[str, Any]
+    _output: Output
+    _converge: dict[str, Any]
+    _source: dict[str, Any]
+    _end: float | None
+
+    @property
+    def end(self) -> float:
+        if self._end is None:
+            raise InputError("the case has no end time. Add `end = ...` under [time].")
+        return self._end
+
+    def simulation(self) -> "Simulation":
+        from femom.mesh import box_mesh, load_mesh
+        from femom.simulation import Simulation
+
+        mesh = load_mesh(**self._mesh) if "path" in self._mesh else box_mesh(**self._mesh)
+        simulation = Simulation._of(mesh, self._problem)
+        simulation._source = {"case_file": self._source}
+        return simulation
+
+    def run(self, output: str | Path | None = None, *, resume: bool = False, overwrite: bool = False,
+            progress: bool = True) -> "Results":
+        end = self.end
+        return self.simulation().run(end, output, **vars(self._output), resume=resume, overwrite=overwrite, progress=progress)
+
+
+def load_case(path: str | Path, overrides: Iterable[str] = ()) -> Case:
+    """Read and check a case file. Each override is like "time.end=5"."""
+    document = text.read(Path(path))
+    for assignment in overrides:
+        text.override(document, assignment)
+    return make_case(document, Path(path))
+
+
+def make_case(document: dict[str, Any], path: Path) -> Case:
+    top = checks.known_keys({key.lower().replace("isation", "ization"): value for key, value in document.items()},
+                            "the case file", TABLES)
+    if len(top) < len(document):
+        raise InputError("the case file has one table twice, in different spellings. Join the two.")
+    constants = _constants(top.pop("constants", {}))
+    top = {key: value if key == "petsc" else _with_constants(value, constants) for key, value in top.items()}
+    time = checks.known_keys(top.get("time", {}), "[time]", TIME_KEYS)
+    end = checks.optional_positive(time.pop("end", None), "time.end")
+    settings = Settings(
+        units=top.get("units", "normalized"), petsc_options=top.get("petsc"), **time,
+        **checks.known_keys(top.get("discretization", {}), "[discretization]", DISCRETIZATION_KEYS),
+    )
+    species = [_species(name, keys, path.parent) for name, keys in checks.table(top.get("species", {}), "[species]").items()]
+    boundaries = {
+        "default" if name.lower() == "default" else name: _boundary(name, keys)
+        for name, keys in checks.table(top.get("boundaries", {}), "[boundaries]").items()
+    }
+    fields = _fields(top.get("fields", {}), top.get("antennas", {})) if "fields" in top or "antennas" in top else None
+    problem = make_problem(species, fields, boundaries, settings)
+    output = Output(**checks.known_keys(top.get("output", {}), "[output]", _keys_of(Output)))
+    converge = checks.known_keys(top.get("converge", {}), "[converge]", CONVERGE_KEYS)
+    return Case(problem, _mesh(top.get("mesh", {}), path.parent, problem), output, converge, document, end)
+
+
+def _keys_of(kind: type, *without: str) -> list[str]:
+    return [field.name for field in dataclasses.fields(kind) if field.name not in without]
+
+
+def _constants(table: Any) -> dict[str, Scalar]:
+    """Each may use those before it."""
+    variables = names_of(*POSITION, TIME, *MOMENTUM)
+    constants: dict[str, Scalar] = {}
+    for name, value in checks.table(table, "[constants]").items():
+        if name in variables or name == "pi" or not name.isidentifier():
+            raise InputError(f"constants.{name}: formulas cannot use this name for a constant. Choose one of letters, "
+                             f"digits and _, other than pi, {', '.join(variables)}.")
+        constants[name] = as_expression(value, f"constants.{name}", {**variables, **constants})
+    return constants
+
+
+def _with_constants(value: Any, constants: dict[str, Scalar]) -> Any:
+    if isinstance(value, dict):
+        return {key: _with_constants(each, constants) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_with_constants(each, constants) for each in value]
+    if isinstance(value, str):
+        value = Formula(value)
+        value.constants = constants
+    return value
+
+
+def _model(keys: Any, label: str, models: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """The class that the key `model` names, and the other keys. The first model is the default."""
+    table = checks.table(keys, f"[{label}]")
+    given = next((value for key, value in table.items() if key.strip().lower() == "model"), next(iter(models)))
+    model = checks.choice(given, f"{label}.model", models, {"particle": "particles", "poisson": "electrostatic"})
+    every = dict.fromkeys(key for kind in models.values() for key in _keys_of(kind, "name", "antennas"))
+    known = checks.known_keys(table, f"[{label}]", ["model", *every])
+    known.pop("model", None)
+    for key in [key for key in known if key not in _keys_of(models[model])]:
+        if known.pop(key) not in ([0, 0, 0], "none", "exact"):  # these say no more than their absence does
+            owners = " or ".join(f'"{name}"' for name, kind in models.items() if key in _keys_of(kind))
+            cure = f"Remove it, or use external_{key}." if key in ("E", "B") else f"Remove it, or set model = {owners}."
+            raise InputError(f'{label}.{key} has no meaning with model = "{model}". {cure}')
+    return models[model], known
+
+
+def _species(name: str, keys: Any, folder: Path) -> Species:
+    kind, known = _model(keys, f"species.{name}", SPECIES_MODELS)
+    if "law" in known:
+        law = checks.known_keys(known["law"], f"[species.{name}.law]", _keys_of(Law))
+        if "G" not in law:
+            raise InputError(f'species.{name}.law needs G, the velocity in space, as in G = ["ux"].')
+        known["law"] = Law(**law)
+    if "file" in known:
+        known["file"] = _path(known["file"], f"species.{name}.file", folder)
+    return kind(name, **known)  # type: ignore[no-any-return]
+
+
+def _fields(keys: Any, antennas: Any) -> Fields:
+    kind, known = _model(keys, "fields", FIELD_MODELS)
+    for name, antenna in checks.table(antennas, "[antennas]").items():
+        if kind is not Maxwell:
+            raise InputError(f'antennas.{name} needs Maxwell\'s equations. Set fields.model = "maxwell".')
+        current = checks.known_keys(antenna, f"[antennas.{name}]", ["current"]).get("current", "none")
+        known.setdefault("antennas", []).append(Antenna(name, current))
+    return kind(**known)  # type: ignore[no-any-return]
+
+
+def _boundary(name: str, keys: Any) -> Boundary:
+    known = checks.known_keys(keys, f"[boundaries.{name}]", _keys_of(Boundary))
+    try:
+        return Boundary(**known)
+    except InputError as error:
+        raise InputError(f"in [boundaries.{name}], {error}") from None
+
+
+def _path(value: Any, label: str, folder: Path) -> Path:
+    if not isinstance(value, str) or not value.isprintable() or len(value) > 1000:
+        raise InputError(f"{label} must be a path in quotes, written with /, and not {value!r}.")
+    path = folder / os.path.expanduser(value.strip().replace("\\", "/"))
+    if not os.path.exists(path) and "%" not in value:
+        raise InputError(f"{label}: there is no file {path}. Paths are relative to the case file.")
+    return path
+
+
+def _mesh(keys: Any, folder: Path, problem: Problem) -> dict[str, Any]:
+    """The arguments of `load_mesh` or `box_mesh`."""
+    known = checks.known_keys(keys, "[mesh]", MESH_KEYS)
+    scale = checks.positive(known.pop("scale", 1), "mesh.scale")
+    if "file" in known:
+        path = _path(known.pop("file"), "mesh.file", folder)
+        if known:
+            raise InputError(f"mesh.{next(iter(known))} is for a box, but the mesh comes from a file. Remove one of them.")
+        return {"path": path, "scale": scale}
+    if "box" not in known or "cells" not in known:
+        raise InputError('[mesh] needs a file, as in file = "cavity.msh", or both box and cells, as in box = [1.0] '
+                         "and cells = [16].")
+
+    def per_axis(key: str, count: int) -> list[Any]:
+        values = known[key] if isinstance(known[key], list) else [known[key]] * count
+        if len(values) != count or not 1 <= count <= 3:
+            raise InputError(f"mesh.{key} has {len(values)} entries. Give one for each of the box's 1, 2 or 3 axes.")
+        return values
+
+    dimension = len(known["box"]) if isinstance(known["box"], list) else 1
+    known.setdefault("periodic", False)
+    box = {
+        "lengths": [scale * checks.positive(each, "mesh.box") for each in per_axis("box", dimension)],
+        "cells": [checks.whole_number(each, "mesh.cells", 1, 10**9) for each in per_axis("cells", dimension)],
+        "periodic": [checks.flag(each, "mesh.periodic") for each in per_axis("periodic", dimension)],
+        "quadrilateral": checks.flag(known.get("quadrilateral", False), "mesh.quadrilateral"),
+        "jitter": checks.positive(known.get("jitter", 0), "mesh.jitter", or_zero=True),
+    }
+    cell_type = "quadrilateral" if box["quadrilateral"] else ("interval", "triangle", "tetrahedron")[dimension - 1]
+    cells = math.prod(box["cells"]) * (1 if box["quadrilateral"] else math.factorial(dimension))  # type: ignore[call-overload]
+    ranks = [int(os.environ.get(name, 1)) for name in ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_LOCAL_SIZE")]
+    if "PMI_RANK" not in os.environ and "SLURM_PROCID" not in os.environ:  # else only MPI knows the ranks
+        require_memory(problem, cell_type, cells, *ranks)
+    return box

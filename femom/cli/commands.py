@@ -1,0 +1,98 @@
+"""What each command does. Imports are inside the functions, so that input is checked before Firedrake loads."""
+
+from argparse import Namespace
+from importlib import resources
+from pathlib import Path
+
+from femom import checks
+from femom.case import load_case
+from femom.errors import Breakdown, InputError, suggestion
+from femom.parallel import launcher_rank
+
+
+def _say(text: object) -> None:
+    if launcher_rank() == 0:
+        print(text, flush=True)
+
+
+def run(arguments: Namespace) -> None:
+    case = load_case(arguments.case, arguments.set)
+    folder = arguments.output or Path("results") / arguments.case.stem
+    try:
+        results = case.run(folder, resume=arguments.resume, overwrite=arguments.overwrite, progress=not arguments.quiet)
+    except Breakdown as error:
+        from femom.output.results import TABLE, load_results
+
+        if not arguments.no_plot and (folder / TABLE).exists():
+            load_results(folder).plot()
+        error.args = (f"{error} The results up to then are in {folder}.",)
+        raise
+    if not arguments.no_plot:
+        results.plot()
+    _say(f"reached t = {results.record['time']:.6g} in {results.record['steps']} steps; the results are in {folder}")
+
+
+def check(arguments: Namespace) -> None:
+    case = load_case(arguments.case, arguments.set)
+    end = case.end
+    simulation = case.simulation()
+    _say(simulation.describe(end))
+    simulation._check_run(end, case._output)
+    if arguments.draw:
+        from femom.mesh import draw_boundaries
+
+        draw_boundaries(simulation.mesh, arguments.draw)
+        _say(f"the boundaries are drawn in {arguments.draw}")
+
+
+def plot(arguments: Namespace) -> None:
+    from femom.output.plots import kinds_for
+    from femom.output.results import load_results
+
+    results = load_results(arguments.folder)
+    chosen = arguments.kind or ("fields" if arguments.names else "summary" if arguments.output else None)
+    for kind in [chosen.lower()] if chosen else kinds_for(results):
+        _say(results.plot(arguments.output, kind, names=arguments.names, index=arguments.index, plane=arguments.plane))
+
+
+def converge(arguments: Namespace) -> None:
+    case = load_case(arguments.case, arguments.set)
+    options = {**case._converge, **{key: getattr(arguments, key) for key in ("refine", "levels")
+                                    if getattr(arguments, key) is not None}}
+    end, folder = case.end, arguments.output or Path("results") / f"{arguments.case.stem}-convergence"
+    from femom.analysis.convergence import converge
+
+    _say(converge(case.simulation(), end, output=folder, overwrite=arguments.overwrite, **options))
+    _say(f"the table and its plot are in {folder}")
+
+
+def dispersion(arguments: Namespace) -> None:
+    case = load_case(arguments.case, arguments.set)
+    wavenumbers = [checks.number(each, "--k") for each in arguments.k]
+    from femom.analysis.dispersion import dispersion
+
+    rows = dispersion(case.simulation(), wavenumbers, plot=arguments.plot)
+    _say("\n".join(["k,omega_real,omega_imag", *(
+        f"{k!r},{root.real!r},{root.imag!r}" for k, roots in zip(wavenumbers, rows.tolist()) for root in roots
+    )]))
+
+
+def equations(arguments: Namespace) -> None:
+    from femom.moments.printing import equations
+
+    _say(equations(**{key: value for key, value in vars(arguments).items() if key != "command"}))
+
+
+def example(arguments: Namespace) -> None:
+    bundled = {file.name.removesuffix(".toml"): file.read_text(encoding="utf-8")
+               for file in resources.files("femom").joinpath("examples").iterdir() if file.name.endswith(".toml")}
+    if arguments.name is None:
+        _say("\n".join(f"{name:12} {text.splitlines()[0].lstrip('# ')}" for name, text in sorted(bundled.items())))
+        return
+    if arguments.name not in bundled:
+        raise InputError(f"there is no example '{arguments.name}'. {suggestion(arguments.name, sorted(bundled))}")
+    path = Path(f"{arguments.name}.toml")
+    if path.exists():
+        raise InputError(f"{path} exists already. Move it away first.")
+    path.write_text(bundled[arguments.name], encoding="utf-8")
+    _say(f"wrote {path}; run it with `femom run {path}`")

@@ -1,0 +1,69 @@
+"""Turning a command's outcome into one message and an exit status, on any number of ranks."""
+
+import os
+import sys
+import time
+import traceback
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from femom.cli import commands
+from femom.cli.parser import make_parser
+from femom.errors import Breakdown, FemomWarning, InputError, Interrupted
+from femom.parallel import launcher_rank
+
+PATIENCE = 20  # seconds that a rank with an error waits for the others to meet it too
+
+
+def _show_warning(message: Any, category: type, *rest: Any) -> None:
+    if issubclass(category, FemomWarning):
+        print(f"warning: {message}", file=sys.stderr, flush=True)
+
+
+def _report(message: str, status: int) -> int:
+    """Rank 0 speaks. The others wait for it, since the launcher ends all ranks as soon as one fails."""
+    speaks = launcher_rank() == 0
+    if speaks:
+        print(message, file=sys.stderr, flush=True)
+    if any(name in os.environ for name in ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")):
+        from mpi4py import MPI
+
+        meeting, deadline = MPI.COMM_WORLD.Ibarrier(), time.monotonic() + PATIENCE
+        while not meeting.Test():
+            if time.monotonic() > deadline:
+                if not speaks:
+                    print(message, file=sys.stderr, flush=True)
+                MPI.COMM_WORLD.Abort(status)
+            time.sleep(0.01)
+    return status
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    split = words.index("--") if "--" in words else len(words)
+    sys.argv[1:] = words[split + 1:]  # PETSc reads its options from here when Firedrake starts
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning  # type: ignore[assignment]
+            arguments = make_parser().parse_args(words[:split])
+            getattr(commands, arguments.command)(arguments)
+        return 0
+    except InputError as error:
+        return _report(f"error: {error}", 2)
+    except Breakdown as error:
+        return _report(f"breakdown: {error}", 3)
+    except Interrupted as error:
+        return _report(str(error), 128 + error.signal_number)
+    except KeyboardInterrupt:
+        return _report("stopped.", 130)
+    except BrokenPipeError:  # as under `femom equations | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except OSError as error:
+        return _report(f"error: could not write {error.filename or 'the results'}: {error.strerror}. What was written "
+                       "before is kept: make room, and go on with --resume.", 1)
+    except MemoryError:
+        return _report("error: out of memory. Use fewer cells or particles, or a lower order or degree.", 1)
+    except Exception:
+        return _report(traceback.format_exc() + "This is a fault in femom itself.", 1)

@@ -1,0 +1,145 @@
+"""A system's state as it moves through time: steps, and what follows each of them."""
+
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from femom.context import Flow
+from femom.energy import EnergyCorrection
+from femom.errors import Breakdown, InputError
+from femom.fem.reference import Array
+from femom.fluid.solver import FluidSolver
+from femom.stability.monitor import Monitor
+from femom.step_size import REVIEW_STEPS, Limits, dividing, driving_frequency, settled
+from femom.stepping.stepper import SCHEMES, Stepper
+from femom.system import System
+
+
+@dataclass
+class Clock:
+    """All that decides the coming steps apart from the state, in the solver's units. A checkpoint stores it."""
+
+    time: float = 0.0
+    steps: int = 0
+    next_review: int = 0
+    step_limit: float = 0.0
+    proposed_step: float = 0.0  # by an adaptive scheme
+    initial_energy: float = 0.0
+    initial_masses: list[float] = field(default_factory=list)
+    peak_energy: float = 0.0  # of the fields, which gives errors a scale
+    gauss_correction: float = 0.0
+
+
+class Evolution:
+    def __init__(self, system: System) -> None:
+        self.system, self.context = system, system.context
+        self.settings = self.context.settings
+        self.scheme = SCHEMES[self.settings.scheme]
+        self.state = system.initial_state()
+        self.clock = Clock()
+        self.monitor = Monitor(system, self.state)
+        self.correction = EnergyCorrection(system, self.state) if self.settings.conserve_energy else None
+        self.fixed_step = self.settings.step and self.settings.step / self.context.scales.time
+        self.largest_step = np.inf  # a bound on the automatic step
+        self.driving = 0.0
+        self.last_step = 0.0
+        self._stepper: Stepper | None = None
+        self._stiff = system.stiff_part()
+        self._started = False
+
+    def start(self, end: float) -> None:
+        """Get ready to run up to a time."""
+        if not self._started and not self.clock.steps:
+            self.clock.initial_energy = self.system.energy(0.0, self.state)
+        self._started = True
+        self.driving = driving_frequency(self.system, end)
+        self.stepper  # noqa: B018  (bad options should fail before anything is written)
+        unknown = sorted(key for key in self.context.options.unused if not key.startswith(
+            ("mass_", "magnetic_", "poisson_", "implicit_", "divergence_")  # these solvers are built when needed
+        ))
+        if unknown:
+            raise InputError(f"PETSc did not use the option '{unknown[0]}'. Check its spelling and prefix, or remove it.")
+
+    @property
+    def stepper(self) -> Stepper:
+        if self._stepper is None:
+            self._stepper = Stepper(self.state, self.system.rate, self._stiff, self.scheme, self.context.options,
+                                    self.context.comm)
+            if self._stepper.adaptive:
+                self._set_tolerances()
+        return self._stepper
+
+    def replace_state(self, state: Array) -> None:
+        """Take a state that may have another size."""
+        if self._stepper is not None:
+            self._stepper.destroy()
+        self.state, self._stepper = state, None
+
+    def limits(self) -> Limits:
+        return Limits.of(self.system.rates(self.clock.time, self.state), self.scheme, self.driving)
+
+    def check(self) -> None:
+        """Raise Breakdown if the state can no longer be trusted."""
+        self.monitor.check(self.clock.time, self.state, self.last_step)
+
+    def _review(self) -> None:
+        clock, limits = self.clock, self.limits()
+        self.monitor.note_step_limit(limits.stable)
+        self.check()
+        clock.step_limit = self.fixed_step or settled(clock.step_limit, min(limits.automatic, self.largest_step))
+        clock.next_review = clock.steps + REVIEW_STEPS[limits.transport > 4 * clock.step_limit]
+        PETSc.garbage_cleanup(self.context.comm)
+
+    def _set_tolerances(self) -> None:
+        system, state = self.system, self.state
+        system.load(self.clock.time, state)
+        self.clock.peak_energy = max(self.clock.peak_energy, sum(system.fields.energies()))
+        energy = self.clock.peak_energy + sum(
+            species.flow_energy(state[block]) for species, block in zip(system.species, system.blocks)
+        )
+        energy = energy or 1e-24
+        scales = [species.error_scales(state[block], energy) for species, block in zip(system.species, system.blocks)]
+        scales = [system.fields.error_scales(energy), *scales, np.full(len(system.flows), np.inf)]
+        self.stepper.set_tolerances(self.settings.tolerance, self.settings.tolerance * np.concatenate(scales))
+
+    def step(self, stop: float) -> None:
+        """Take one step, not past the stop, and land on it exactly."""
+        clock = self.clock
+        if clock.steps >= clock.next_review:
+            self._review()
+        largest = clock.step_limit
+        if self.stepper.adaptive:
+            self._set_tolerances()
+            largest = min(largest, clock.proposed_step or 0.1 * largest)
+        size = dividing(stop - clock.time, largest)
+        with np.errstate(all="ignore"):  # the monitor reports what is not finite
+            taken, proposed = self.stepper.step(clock.time, size, clock.steps)
+            if taken < 1e-13 * clock.time or not taken:
+                self.check()
+                raise Breakdown(f"the time step collapsed at t = {clock.time * self.context.scales.time:.6g}. "
+                                'Loosen time.tolerance, or use scheme = "rk4".', "time step")
+            clock.proposed_step = proposed
+            clock.time = stop if stop - clock.time - taken < 1e-6 * taken else clock.time + taken
+            clock.steps += 1
+            self.last_step = taken
+            if not np.isfinite(self.context.domain.total(self.state.sum())):
+                self.check()
+            self._after_step()
+
+    def _after_step(self) -> None:
+        system, clock = self.system, self.clock
+        for species, block in zip(system.species, system.blocks):
+            limited = species.limited(self.state[block]) if isinstance(species, FluidSolver) else None
+            if limited is not None:
+                before = system.energy(clock.time, self.state)
+                self.state[block] = limited
+                if species.charge:
+                    system.fields.restore_gauss(self.state[system.field_block], partial(system.charge, self.state))
+                gain = system.energy(clock.time, self.state) - before
+                slot = system.totals_block.start + system.flows.index(Flow("energy", "limiter", species.name))
+                self.state[slot] += gain if self.context.comm.rank == 0 else 0
+                clock.next_review = min(clock.next_review, clock.steps + 2)  # speeds jump at shocks
+        if self.correction is not None:
+            self.correction(clock.time, self.state, clock.steps, clock.initial_energy)

@@ -1,0 +1,28 @@
+"""What all pictures share."""
+
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from femom.errors import InputError
+
+
+def literal(text: str) -> str:
+    """Users' names are text, not Matplotlib's mathematics."""
+    return text.replace("$", r"\$")
+
+
+def panels(count: int, columns: int = 3, size: tuple[float, float] = (4.6, 3.4)) -> tuple[Figure, list[Any]]:
+    columns = max(min(2 if count == 4 and columns == 3 else columns, count), 1)
+    rows = max(-(-count // columns), 1)
+    figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
+
+
+def save(figure: Figure, path: Path) -> None:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        figure.savefig(path, dpi=110)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot write the picture {path}: {error}. Choose another name, ending in .png.") from None

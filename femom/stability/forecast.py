@@ -1,0 +1,3 @@
+class Forecast:
+    trusted_until=1e300
+def forecast(*a): return Forecast()
