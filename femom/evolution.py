@@ -8,7 +8,7 @@ from firedrake.petsc import PETSc
 
 from femom.context import Flow
 from femom.energy import EnergyCorrection
-from femom.errors import Breakdown, InputError
+from femom.errors import InputError
 from femom.fem.reference import Array
 from femom.fluid.solver import FluidSolver
 from femom.stability.monitor import Monitor
@@ -82,14 +82,23 @@ class Evolution:
 
     def check(self) -> None:
         """Raise Breakdown if the state can no longer be trusted."""
-        self.monitor.check(self.clock.time, self.state, self.last_step)
+        self.monitor.check(self.clock.time, self.state, self.last_step, self._unexplained_energy)
+
+    def _unexplained_energy(self) -> float:
+        expected = self.clock.initial_energy + self.system.energy_gained(self.state)
+        return self.system.energy(self.clock.time, self.state) - expected + (self.correction.total if self.correction else 0)
 
     def _review(self) -> None:
-        clock, limits = self.clock, self.limits()
-        self.monitor.note_step_limit(limits.stable)
         self.check()
+        clock, limits = self.clock, self.limits()
+        self.monitor.stable_step = limits.stable if self.fixed_step and not self.stepper.adaptive else np.inf
         clock.step_limit = self.fixed_step or settled(clock.step_limit, min(limits.automatic, self.largest_step))
-        clock.next_review = clock.steps + REVIEW_STEPS[limits.transport > 4 * clock.step_limit]
+        wait = REVIEW_STEPS[limits.transport > 4 * clock.step_limit] if clock.step_limit <= limits.stable else 1
+        if growth := self.monitor.forecast.growth_rate * self.context.scales.time:
+            wait = int(np.clip(0.5 / (growth * clock.step_limit), 1, wait))
+        clock.next_review = clock.steps + wait
+        if clock.steps and limits.stable < 1e-5 * clock.time / clock.steps:
+            self.monitor.stop(None, None, "need ever smaller steps")
         PETSc.garbage_cleanup(self.context.comm)
 
     def _set_tolerances(self) -> None:
@@ -118,8 +127,7 @@ class Evolution:
             taken, proposed = self.stepper.step(clock.time, size, clock.steps)
             if taken < 1e-13 * clock.time or not taken:
                 self.check()
-                raise Breakdown(f"the time step collapsed at t = {clock.time * self.context.scales.time:.6g}. "
-                                'Loosen time.tolerance, or use scheme = "rk4".', "time step")
+                self.monitor.stop(None, None, "need ever smaller steps")
             clock.proposed_step = proposed
             clock.time = stop if stop - clock.time - taken < 1e-6 * taken else clock.time + taken
             clock.steps += 1

@@ -93,6 +93,10 @@ class SpeciesSolver(ABC):
              for index, value in profile.moments.items() if not any(index[count:])},
         )
 
+    def plasma_frequency(self, density: float) -> float:
+        """Zero if the species does not act on the fields."""
+        return float(np.sqrt(self.charge * self.acceleration * max(density, 0))) if self.context.potential_space else 0.0
+
     def moment_unit(self, degree: int) -> float:
         return float(self.density_unit * self.momentum_unit**degree)
 

@@ -112,6 +112,12 @@ class System:
     def energy_gained(self, state: Array) -> float:
         return sum(total for flow, total in self.flow_totals(state).items() if flow.quantity == "energy")
 
+    @property
+    def is_driven(self) -> bool:
+        """Whether a source in the field equations may start waves later on."""
+        fields = self.fields
+        return isinstance(fields, MaxwellSolver) and bool(fields.antennas or any(wall.driven for wall in fields.walls))
+
     def drivers(self) -> list[Scalar]:
         """The given functions that drive the system. Those of time limit the step."""
         context = self.context

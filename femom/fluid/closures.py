@@ -15,12 +15,12 @@ from femom.symbolic.functions import dot
 from femom.symbolic.tracing import MOMENTUM, POSITION, TIME, at
 
 VACUUM = 1e-8  # of the peak density
-DAMPING_FACTOR = 1.0
+DAMPING_FACTOR = 1.8  # from 1.5 to 2, Landau damping converges fastest in the degree
 
 
 def make_closure(species: SpeciesSolver, model: Fluid) -> Closure:
     if model.closure == "exact":
-        return ExactClosure(model.degree, species.dimensions, _spread(species, model.degree) * _mobility(species))
+        return ExactClosure(model.degree, species.dimensions, momentum_spread(species) * _mobility(species))
     origin, widths = _hermite_basis(species)
     if model.damping is not None:
         damping = model.damping * species.context.scales.time
@@ -34,9 +34,9 @@ def _profiles(species: SpeciesSolver) -> list[ScaledProfile]:
     return [species.profile, *map(species.scaled, species.inflows.values())]
 
 
-def _spread(species: SpeciesSolver, degree: int) -> float:
+def momentum_spread(species: SpeciesSolver) -> float:
     """The width in momentum that the moments imply."""
-    spread = 0.0
+    spread, degree = 0.0, species.model.degree
     for profile in _profiles(species):
         moments = {index: value for index, value in profile.moments(min(degree, 2)).items() if any(index)}
         moments |= {index: value for index, value in profile.overrides.items() if sum(index) <= degree}

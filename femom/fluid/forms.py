@@ -26,6 +26,9 @@ class FluidForms:
     def speed(self, state: Sequence[Scalar], direction: Sequence[Scalar]) -> Scalar:
         return self.closure.signal_speed(state, self.law, self.x, TIME, direction)
 
+    def centre_velocity(self) -> list[Scalar]:
+        return list(self.law.G(self.closure.centre(self.inside), self.x, TIME)[:self.dimension])
+
     def top_speed(self, state: Sequence[Scalar]) -> Scalar:
         """A bound on the signal speed in all directions."""
         axes = [[int(i == j) for i in range(self.dimension)] for j in range(self.dimension)]

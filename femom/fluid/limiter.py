@@ -1,25 +1,25 @@
 """Shock capturing and positivity, by pulling a cell's polynomial towards its mean."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from femom.fem.domain import Domain, at_positions
 from femom.fem.reference import Array
-from femom.fluid.closures import VACUUM
+from femom.kernels.weak_form import bind, inside
 from femom.moments.indices import stepped
+from femom.moments.warm import WarmClosure
 
-if TYPE_CHECKING:
-    from femom.fluid.solver import FluidSolver
-
-TROUBLED = 0.02  # over order²: the share of a cell's value in its highest modes that marks a shock
-WARM_FLOOR = 0.1  # of the cell's mean; a lower density would let the velocity, a quotient, run away
 TENUOUS = 1e-2  # of the peak density
+KINKED = 0.3  # over order²: the share of the local variation in a cell's highest modes that marks a jump
+ONSET, FULL = 0.004, 0.03  # those modes' share of the value itself, at which limiting starts and is complete
+DENSITY_FLOOR = 0.1  # of the cell's mean, in a warm fluid; below it the velocity, a quotient, could run away
 
 
 @dataclass(frozen=True)
 class Limited:
-    state: Array
+    values: Array
     cells: int
     moved_mass: float
 
@@ -30,50 +30,122 @@ def _share_allowed(mean: Array, least: Array, floor: Array | float) -> Array:
         return np.where(least < floor, np.clip((mean - floor) / (mean - least), 0, 1), 1.0)
 
 
-class Limiter:
+def _pulled(values: Array, given: Array, means: Array, shares: Array) -> tuple[Array, Array]:
+    """The values with new means and a share of their deviations, and which cells that changes."""
+    changed = (shares < 1).any(axis=1) | (means != given).any(axis=1)
+    if changed.any():
+        values = values.copy()
+        values[changed] = means[changed, None] + shares[changed, None] * (values[changed] - given[changed, None])
+    return values, changed
+
+
+class Limiter(ABC):
     """Keeps every cell's mass, apart from a negative mean, which is filled from the rest of the species."""
 
-    def __init__(self, fluid: "FluidSolver") -> None:
-        self._fluid, self._domain = fluid, fluid.domain
-        reference, closure = self._domain.reference, fluid.closure
+    def __init__(self, domain: Domain, density_slot: int) -> None:
+        self._domain, self._density = domain, density_slot
+        reference = domain.reference
         self._checks = reference.basis(np.vstack([reference.nodes, reference.rule.points, *reference.facet_points]))
-        self._threshold = TROUBLED / reference.order**2
-        self._density = closure.density_slot
-        if not fluid.exact:
-            zero, count = closure.indices[0], closure.dimensions
-            self._second = np.array([[closure.indices.index(stepped(stepped(zero, i), j)) for j in range(count)]
-                                     for i in range(count)])
 
-    def __call__(self, state: Array) -> Limited | None:
-        """The limited state, or None if no cell on any rank needs it."""
-        domain, values = self._domain, self._fluid.nodal(state)
-        if self._fluid.exact:
-            density = values[..., self._density]
-            if not domain.maximum(density.min() < TENUOUS or density.min() < 0.25 * density.max()):
-                return None
-        given = domain.cell_means(values)
-        means = self._admissible(given)
-        shares = self._cold_shares(values, means) if self._fluid.exact else self._warm_shares(values, means)
-        changed = (shares < 1).any(axis=1) | (means != given).any(axis=1)
-        count = domain.total(int(changed.sum()))
-        if not count:
+    def __call__(self, values: Array) -> Limited | None:
+        """The limited values [cell, node, component], or None if no cell on any rank needs that. Collective."""
+        domain = self._domain
+        if not domain.maximum(self._may_be_needed(values)):
             return None
-        limited = values.copy()
-        limited[changed] = means[changed, None] + shares[changed, None] * (values[changed] - given[changed, None])
-        moved = (abs(limited - values)[..., self._density] * abs(domain.node_weights)).sum() / 2
-        return Limited(limited.ravel(), count, domain.total(moved))
-
-    def _admissible(self, given: Array) -> Array:
-        """Cell means with a density, and for a warm fluid a pressure, that is not negative."""
-        means, volumes = given.copy(), self._domain.cell_volumes
+        given = domain.cell_means(values)
         density = given[:, self._density]
-        deficit, supply = self._domain.total(np.array([np.minimum(density, 0), np.maximum(density, 0)]) @ volumes)
-        kept = max(1 + deficit / supply, 0) if supply else 0
-        if self._fluid.exact:
-            means[:, self._density] = np.maximum(density, 0) * kept
-            return means
-        means *= kept
-        empty = means[:, 0] < VACUUM
+        deficit, supply = domain.total(np.array([np.minimum(density, 0), np.maximum(density, 0)]) @ domain.cell_volumes)
+        means = self._admissible(given, max(1 + deficit / supply, 0) if supply else 0)
+        limited, changed = _pulled(values, given, means, self._shares(values, means))
+        moved = (abs(limited - values)[..., self._density] * abs(domain.node_weights)).sum() / 2
+        count, moved = domain.total(np.array([changed.sum(), moved]))
+        return Limited(limited, int(count), float(moved)) if count else None
+
+    def for_stage(self, values: Array) -> Array:
+        """The values to compute fluxes from, within a step. The state itself is not changed."""
+        return values
+
+    def _shock_shares(self, values: Array, means: Array, scales: Array) -> Array:
+        """Where the highest modes are large, keep the values between the means of the cell and its neighbours.
+
+        The onset is gradual: a sudden one would make jumps of its own in a wave that is merely coarse.
+        """
+        domain = self._domain
+        top = domain.reference.top_mode_sizes(values)
+        strength = np.clip((top / np.maximum(scales, 1e-300) - ONSET) / (FULL - ONSET), 0, 1) ** 2
+        if not domain.maximum(strength):
+            return np.ones(len(values))
+        around = domain.halo.with_ghosts(means)[domain.neighbours[0]]
+        low, high = np.minimum(around.min(axis=1), means), np.maximum(around.max(axis=1), means)
+        least, most = values.min(axis=1), values.max(axis=1)
+        kinked = top > min(KINKED / domain.order**2, 0.1) * (np.maximum(high, most) - np.minimum(low, least))
+        slack = ONSET * scales
+        allowed = np.minimum(_share_allowed(means, least, low - slack), _share_allowed(-means, -most, -high - slack))
+        return 1 - (strength * kinked).max(axis=1) * (1 - allowed.min(axis=1))  # type: ignore[no-any-return]
+
+    @abstractmethod
+    def _may_be_needed(self, values: Array) -> bool:
+        """A quick test that clears most smooth states."""
+
+    @abstractmethod
+    def _admissible(self, means: Array, kept: float) -> Array:
+        """Cell means that are physical, with this share of each positive density."""
+
+    @abstractmethod
+    def _shares(self, values: Array, means: Array) -> Array:
+        """[cell, component or 1]: how much of the deviation from the mean may stay."""
+
+
+class ColdLimiter(Limiter):
+    """The density stays positive. Where there is almost none, the velocity may not steepen into a shock."""
+
+    def _may_be_needed(self, values: Array) -> bool:
+        return bool(values[..., -1].min() < max(TENUOUS, 0.25 * values[..., -1].max()))
+
+    def _admissible(self, means: Array, kept: float) -> Array:
+        return np.column_stack([means[:, :-1], np.maximum(means[:, -1], 0) * kept])
+
+    def _shares(self, values: Array, means: Array) -> Array:
+        velocity, shares = values[..., :-1], np.empty(means.shape)
+        scales = np.where(means[:, -1:] < TENUOUS, self._domain.maximum(abs(velocity)), 1e300)
+        shares[:, :-1] = self._shock_shares(velocity, means[:, :-1], scales)[:, None]
+        least = (values[..., -1] @ self._checks.T).min(axis=1)
+        shares[:, -1] = np.where(least < -1e-15, _share_allowed(means[:, -1], least, 0), 1)
+        return shares
+
+
+class WarmLimiter(Limiter):
+    """Density and pressure stay positive. A tenuous cell that needs that becomes uniform, and loses its heat flux."""
+
+    def __init__(self, domain: Domain, closure: WarmClosure) -> None:
+        super().__init__(domain, closure.density_slot)
+        self._closure, axes = closure, range(closure.dimensions)
+        self._second = np.array([[closure.indices.index(stepped(stepped(closure.indices[0], i), j)) for j in axes]
+                                 for i in axes])
+        self._low = slice(0, self._second.max() + 1)
+        self._truncated = closure.truncated(inside(closure.size), 2)
+        # Takes the moments up to degree 2 to the density and the kinetic energy.
+        self._watched = np.zeros((self._low.stop, 2))
+        self._watched[0], self._watched[np.diagonal(self._second), 1] = 1, 1 / closure.dimensions
+
+    def _may_be_needed(self, values: Array) -> bool:
+        low = values[..., self._low]
+        watched = low @ self._watched
+        if (self._domain.reference.top_mode_sizes(watched) > ONSET * watched.min(axis=1)).any():
+            return True
+        checked = self._checks @ low
+        return bool(checked[..., 0].min() <= DENSITY_FLOOR * checked[..., 0].max() or self._least_pressure(checked).min() < 0)
+
+    def for_stage(self, values: Array) -> Array:
+        if values[..., 0].min() > DENSITY_FLOOR:
+            return values
+        given = self._domain.cell_means(values)
+        means = self._admissible(given, 1)
+        return _pulled(values, given, means, self._positive_shares(values, means, np.ones(len(means))))[0]
+
+    def _admissible(self, means: Array, kept: float) -> Array:
+        means = means * kept
+        empty = means[:, 0] < self._closure.vacuum
         means[empty, 0], means[empty, 1:] = np.maximum(means[empty, 0], 0), 0
         lowest = np.where(empty, 0, self._least_pressure(means[:, None]))
         means[:, np.diagonal(self._second)] -= np.minimum(lowest, 0)[:, None]
@@ -84,50 +156,28 @@ class Limiter:
         count = len(self._second)
         density, flow = values[..., :1, None], values[..., 1:1 + count]
         pressure = (values[..., self._second] + density * np.eye(count)
-                    - flow[..., :, None] * flow[..., None, :] / np.maximum(density, 1e-300))
+                    - flow[..., :, None] * flow[..., None, :] / np.maximum(density, 1e-100))
         least = (2 * np.diagonal(pressure, axis1=-2, axis2=-1) - abs(pressure).sum(axis=-1)).min(axis=(1, 2))
-        doubtful = np.isfinite(least) & (least < 0)
-        least[doubtful] = np.linalg.eigvalsh(pressure[doubtful])[..., 0].min(axis=1)
+        if (doubtful := np.isfinite(least) & (least < 0)).any():
+            least[doubtful] = np.linalg.eigvalsh(pressure[doubtful])[..., 0].min(axis=1)
         return least  # type: ignore[no-any-return]
 
-    def _shock_shares(self, values: Array, means: Array, scales: Array, where: Array | bool = True) -> Array:
-        """In cells whose highest modes are large, keep the values between the means of the cell and its neighbours."""
-        troubled = (self._domain.reference.top_mode_sizes(values) > self._threshold * scales).any(axis=1) & where
-        shares = np.ones(len(values))
-        if self._domain.maximum(troubled):
-            around = self._domain.halo.with_ghosts(means)[self._domain.neighbours[0][troubled]]
-            mean, slack = means[troubled], self._threshold * np.broadcast_to(scales, means.shape)[troubled]
-            for sign in (1, -1):
-                floor = np.minimum((sign * around).min(axis=1), sign * mean) - slack
-                allowed = _share_allowed(sign * mean, (sign * values[troubled]).min(axis=1), floor)
-                shares[troubled] = np.minimum(shares[troubled], allowed.min(axis=1))
-        return shares
+    def _shares(self, values: Array, means: Array) -> Array:
+        watched = means[:, self._low] @ self._watched
+        shares = self._shock_shares(values[..., self._low] @ self._watched, watched, watched)
+        return self._positive_shares(values, means, shares)
 
-    def _cold_shares(self, values: Array, means: Array) -> Array:
-        """The density stays positive. Where there is almost none, the velocity may not steepen into a shock."""
-        velocity, density = values[..., :self._density], values[..., self._density]
-        shares = np.empty(means.shape)
-        shares[:, :self._density] = self._shock_shares(
-            velocity, means[:, :self._density], np.array(self._domain.maximum(abs(velocity))), means[:, -1] < TENUOUS
-        )[:, None]
-        least = (density @ self._checks.T).min(axis=1)
-        shares[:, -1] = np.where(least < -1e-15, _share_allowed(means[:, -1], least, 0), 1)
-        return shares
-
-    def _warm_shares(self, values: Array, means: Array) -> Array:
-        def density_and_energy(moments: Array) -> Array:
-            energy = moments[..., np.diagonal(self._second)].mean(axis=-1) + moments[..., 0]
-            return np.stack([moments[..., 0], energy], axis=-1)
-
-        watched = density_and_energy(means)
-        shares = self._shock_shares(density_and_energy(values), watched, watched)
-        low = slice(0, self._second.max() + 1)
-        checked, mean = self._checks @ values[..., low], means[:, None, low]
-        shares = np.minimum(shares, _share_allowed(means[:, 0], checked[..., 0].min(axis=1), WARM_FLOOR * means[:, 0]))
-        empty = means[:, 0] < VACUUM
-        shares[empty] = (values[empty] == means[empty, None]).all(axis=(1, 2))
+    def _positive_shares(self, values: Array, means: Array, shares: Array) -> Array:
+        """Also drops the high moments from the means of the tenuous cells that it makes uniform."""
+        checked, mean = self._checks @ values[..., self._low], means[:, None, self._low]
+        shares = np.minimum(shares, _share_allowed(means[:, 0], checked[..., 0].min(axis=1), DENSITY_FLOOR * means[:, 0]))
         # The least pressure is concave in the state, so it lies above the chord.
         least = self._least_pressure(mean + shares[:, None, None] * (checked - mean))
-        if (least < 0).any():
-            shares *= np.where(empty, 1, _share_allowed(self._least_pressure(mean), least, 0))
+        shares *= _share_allowed(self._least_pressure(mean), least, 0)
+        flat = (means[:, 0] < self._closure.vacuum) | ((means[:, 0] < TENUOUS) & (shares < 1))
+        shares[flat] = (values[flat] == means[flat, None]).all(axis=(1, 2))
+        if self._closure.degree > 2 and (tenuous := means[:, 0] < TENUOUS).any():
+            components = bind(inside(means.shape[1]), means[tenuous].T)
+            means[tenuous, self._low.stop:] = at_positions(self._truncated[self._low.stop:], means[tenuous, :0], **components)
+            shares[tenuous & (means[:, 0] > 0)] = 0
         return shares[:, None]

@@ -9,15 +9,16 @@ import numpy as np
 from femom.context import Context, Flow, Rates
 from femom.fem.domain import at_positions
 from femom.fem.reference import Array
-from femom.fluid.closures import make_closure
+from femom.fluid.closures import make_closure, momentum_spread
 from femom.fluid.forms import FluidForms
-from femom.fluid.limiter import Limiter
+from femom.fluid.limiter import ColdLimiter, Limiter, WarmLimiter
 from femom.fluid.smoothing import Smoothing
 from femom.kernels import weak_form as variables
 from femom.kernels.weak_form import Operator, Wall, WeakForm, bind
 from femom.model.species import Fluid
 from femom.moments.exact import ExactClosure
 from femom.moments.indices import AXES, moment_name
+from femom.moments.warm import WarmClosure
 from femom.species import RowReader, ScaledProfile, SpeciesSolver, jacobian_norm
 from femom.symbolic import functions
 from femom.symbolic.expression import Scalar, is_zero
@@ -36,6 +37,7 @@ class FluidSolver(SpeciesSolver):
         super().__init__(context, model)
         self.closure = closure = make_closure(self, model)
         self.exact = isinstance(closure, ExactClosure)
+        self.spread = momentum_spread(self)
         self.forms = FluidForms(closure, self.law, self.domain.dimension)
         self.shape = self.domain.cell_count, self.domain.reference.size, closure.size
         self.size = self.unknowns = prod(self.shape)
@@ -45,9 +47,10 @@ class FluidSolver(SpeciesSolver):
         for side in context.sides:
             if side.conditions.condition(self.name) != "reflect":
                 self.flows += [Flow(quantity, str(side.key), self.name) for quantity in ("energy", "mass")]
-        self.limiter = None
+        self.limiter: Limiter | None = None
         if model.limiter or (model.limiter is None and (not self.exact or (model.degree == 0 and model.charge))):
-            self.limiter = Limiter(self)
+            self.limiter = (WarmLimiter(self.domain, closure) if isinstance(closure, WarmClosure)
+                            else ColdLimiter(self.domain, closure.density_slot))
             self.flows.append(Flow("energy", "limiter", self.name))
             self.counters = {"limited_cells": 0, "limited_mass": 0.0}
 
@@ -64,12 +67,12 @@ class FluidSolver(SpeciesSolver):
 
     def limited(self, state: Array) -> Array | None:
         """The state after the limiter, if that changes it on any rank."""
-        result = self.limiter(state) if self.limiter else None
+        result = self.limiter(self.nodal(state)) if self.limiter else None
         if result is None:
             return None
         self.counters["limited_cells"] += result.cells
         self.counters["limited_mass"] += result.moved_mass * self.mass_unit
-        return result.state
+        return result.values.ravel()
 
     def _volume_flows(self) -> dict[Flow, Scalar]:
         x, power = self.forms.x, self.outside_power()
@@ -100,6 +103,8 @@ class FluidSolver(SpeciesSolver):
         return self.context.operator(self.weak_form())
 
     def rate(self, time: float, state: Array, rate: Array, flows: Array) -> None:
+        if self.limiter:
+            state = self.limiter.for_stage(self.nodal(state)).ravel()
         totals = self.operator(time, state, rate)
         flows[:len(totals)] = totals
         if self.smoothing_rate:
@@ -160,9 +165,15 @@ class FluidSolver(SpeciesSolver):
         if self.inflows:
             density = max(density, 1.0)
             transport = max(transport, self._inflow_speed * (order + 1) * (order + 2) / -domain.maximum(-domain.cell_widths))
-        coupling = self.charge * self.acceleration if self.context.potential_space else 0.0
-        return Rates(transport=transport + self.closure.damping + self.smoothing_rate, plasma=sqrt(coupling * density),
-                     other=frequency)
+        damping = self.closure.damping + self.smoothing_rate
+        return Rates(transport=transport + damping, plasma=self.plasma_frequency(density), other=frequency)
+
+    @cached_property
+    def hermite_tail(self) -> list[Scalar]:
+        """A warm fluid's normalised Hermite coefficients above degree 2, about the local mean."""
+        assert isinstance(self.closure, WarmClosure)
+        local = self.closure.about_mean(self.forms.inside)
+        return [value / sqrt(prod(map(factorial, index))) for index, value in local.items() if sum(index) > 2]
 
     @cached_property
     def _inflow_speed(self) -> float:

@@ -44,10 +44,15 @@ class WarmClosure(Closure):
     def _mean(self, state: Vector) -> list[Scalar]:
         return [value * self.per_particle(state) for value in state[1:1 + self.dimensions]]
 
-    def _local(self, state: Vector) -> Moments:
+    def about_mean(self, state: Vector) -> Moments:
         """The Hermite moments about the mean."""
         local = shifted(self.moments(state), [-mean for mean in self._mean(state)])
         return local if self.vacuum else {**local, **dict.fromkeys(self._units, 0)}
+
+    def truncated(self, state: Vector, degree: int) -> list[Scalar]:
+        """The state whose Hermite series about the mean ends at a lower degree."""
+        local = {index: value if sum(index) <= degree else 0 for index, value in self.about_mean(state).items()}
+        return list(shifted(local, self._mean(state)).values())
 
     def _variables(self, state: Vector, order: int = MAX_TAYLOR_ORDER) -> list[Jet]:
         return variables(self.centre(state), min(self.degree, order), self.widths)
@@ -61,10 +66,10 @@ class WarmClosure(Closure):
         return list(shifted(widened(scaled(moments, inverse), -1), shifts).values())
 
     def centred(self, state: Vector) -> tuple[list[Scalar], Moments]:
-        return self.centre(state), scaled(widened(self._local(state), 1), self.widths)
+        return self.centre(state), scaled(widened(self.about_mean(state), 1), self.widths)
 
     def balance(self, state: Vector, law: Law, x: Vector, t: Scalar) -> Balance:
-        u, local = self._variables(state), self._local(state)
+        u, local = self._variables(state), self.about_mean(state)
         average = Functional(local, variance=1)
         force = [component / width if not is_zero(component) else 0
                  for component, width in zip(law.F(u, x, t), self.widths, strict=True)]
@@ -84,7 +89,7 @@ class WarmClosure(Closure):
         return self.damping * comb(degree, 3) / comb(self.degree, 3) if degree > 2 else 0
 
     def averages(self, state: Vector, functions: Callable[[Vector], Vector]) -> list[Scalar]:
-        average = Functional(self._local(state), variance=1)
+        average = Functional(self.about_mean(state), variance=1)
         return [average(function) for function in functions(self._variables(state))]
 
     def signal_speed(self, state: Vector, law: Law, x: Vector, t: Scalar, normal: Vector) -> Scalar:
@@ -93,7 +98,7 @@ class WarmClosure(Closure):
             return abs(along)
         spread = along.deviation()
         spread = Jet(spread.coefficients, self.dimensions, order=2)
-        variance = abs(Functional(self._local(state), variance=1)(spread * spread) * self.per_particle(state))
+        variance = abs(Functional(self.about_mean(state), variance=1)(spread * spread) * self.per_particle(state))
         if self.degree > 2:  # the characteristics of high moments follow the basis, however cold the gas is
             variance = maximum(variance, dot(spread.coefficients.values(), spread.coefficients.values()))
         return abs(at_centre(along)) + _largest_hermite_root(self.degree + 1) * sqrt(variance)

@@ -26,7 +26,7 @@ class Linearised:
 
 
 def linearise(fluid: FluidSolver, state: Array, position: Sequence[float], magnetic: Sequence[float]) -> Linearised:
-    """About a state, with no solved E, the solved B given, and the applied fields as they are at a position."""
+    """About a state, in a uniform magnetic field. A law of the user's own is taken at the position."""
     closure, inside = fluid.closure, fluid.forms.inside
     values = {**bind(inside, state.tolist()), **bind(ELECTRIC_FIELD, [0.0] * 3), **bind(MAGNETIC_FIELD, magnetic),
               **dict(zip("xyz", position)), "t": 0.0}
@@ -35,7 +35,7 @@ def linearise(fluid: FluidSolver, state: Array, position: Sequence[float], magne
         columns = evaluate([entry for variable in by for entry in derivative(functions, variable)], values)
         return np.array(columns, dtype=float).reshape(len(by), len(functions)).T
 
-    balance = closure.balance(inside, fluid.law, fluid.forms.x, TIME)
+    balance = closure.balance(inside, fluid.scaled_law(ELECTRIC_FIELD, MAGNETIC_FIELD, applied=False), fluid.forms.x, TIME)
     gradient = variables.gradient(closure.differentiated, 3)
     values |= {entry.operands[0]: 0.0 for row in gradient for entry in row}
     transport = balance.transport(gradient)

@@ -1,0 +1,122 @@
+"""The dispersion relation of a simulation's own hierarchy, about its mean initial state."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from femom import checks
+from femom.analysis.kinetic import Maxwellian, kinetic_roots
+from femom.errors import InputError
+from femom.fem.reference import Array
+from femom.fluid.solver import FluidSolver
+from femom.model.fields import Maxwell, Prescribed
+from femom.model.profiles import PROFILE_KEYS
+from femom.model.species import Fluid, Particles, Species
+from femom.parallel import on_root
+from femom.simulation import Simulation
+from femom.stability.linear import linearise, roots
+from femom.symbolic.expression import is_zero
+
+PARTICLE_DEGREE = 6  # of the warm fluid that stands in for particles with a thermal spread
+
+
+class MeanPlasma:
+    """All frequencies and wavenumbers are in the user's units."""
+
+    def __init__(self, simulation: Simulation) -> None:
+        problem = simulation._problem
+        if any(isinstance(each, Particles) for each in problem.species):
+            count = problem.settings.momentum_dimensions
+            problem = replace(problem, species=tuple(_as_fluid(each, count) for each in problem.species))
+            simulation = Simulation._of(simulation.mesh, problem)
+        context, self._fields = simulation._system.context, problem.fields
+        self._scales, domain = context.scales, context.domain
+        own = self._fields.B if isinstance(self._fields, Maxwell) else [0, 0, 0]
+        total = [a + b for a, b in zip(self._scales.inside(own, self._scales.magnetic), context.applied_magnetic)]
+        self._magnetic = domain.statistics(total, "fields.B")[2]
+        middle = ((domain.mesh.lower + domain.mesh.upper) / 2 / domain.mesh.length_unit).tolist()
+        self._fluids = [each for each in simulation._system.species if isinstance(each, FluidSolver)]
+        self._states = [domain.statistics(each.state_of(each.profile), each.model.label)[2] for each in self._fluids]
+        self._species = [linearise(each, state, middle, self._magnetic.tolist())
+                         for each, state in zip(self._fluids, self._states)]
+        self._widths = [np.sqrt(domain.statistics([w * w for w in each.profile.widths], each.model.label)[2])
+                        for each in self._fluids]
+
+    def roots(self, k: float) -> Array:
+        wavevector = np.array([k * self._scales.length, 0, 0])
+        return roots(self._species, wavevector, type(self._fields).__name__) / self._scales.time
+
+    def maxwellians(self) -> list[Maxwellian] | None:
+        """The species as the kinetic relation takes them, or None where that relation does not apply."""
+        result = []
+        for fluid, state, widths in zip(self._fluids, self._states, self._widths):
+            centre, moments = fluid.closure.centred(state.tolist())
+            size = max(abs(self._magnetic).max(), 1e-300)
+            oblique = abs(self._magnetic[1:]).max() > 1e-9 * size or np.ptp(widths[1:] if len(widths) > 2 else 0) * size > 1e-14
+            if fluid.model.law or fluid.profile.overrides or oblique or max(map(abs, [*centre[1:], 0])) > 1e-9:
+                return None
+            if fluid.charge:
+                result.append(Maxwellian(fluid.plasma_frequency(moments[fluid.closure.indices[0]]),
+                                         fluid.acceleration * self._magnetic[0], centre[0], widths))
+        return None if isinstance(self._fields, Prescribed) else result or None
+
+    def kinetic_roots(self, k: float) -> Array:
+        species, scales = self.maxwellians(), self._scales
+        if species is None or not k:
+            return np.zeros(0, dtype=complex)
+        guesses = self.roots(k) * scales.time
+        return kinetic_roots(species, abs(k) * scales.length, guesses, isinstance(self._fields, Maxwell)) / scales.time
+
+
+def _as_fluid(species: Species, dimensions: int) -> Species:
+    if not isinstance(species, Particles):
+        return species
+    if species.count is None:
+        raise InputError(f"{species.label} is loaded from data, so it has no mean state to expand about. "
+                         "Describe it by density, velocity and thermal_speed.")
+    warm = not any(map(is_zero, species.profile.thermal_speed[:dimensions]))
+    keys = {key: getattr(species, key) for key in ("charge", "mass", "relativistic", "law", *PROFILE_KEYS)}
+    return Fluid(species.name, degree=PARTICLE_DEGREE * warm, closure="warm" if warm else "exact", **keys)
+
+
+def dispersion(simulation: Simulation, k: float | Sequence[float], plot: str | Path | None = None) -> Array:
+    """All complex ω of waves exp(i k x − i ω t), as [wavenumber, root], or [root] for a single k.
+
+    `plot` names a picture of the branches over the range of k, beside the kinetic ones.
+    """
+    wavenumbers = [checks.number(each, "k") for each in np.atleast_1d(np.asarray(k, dtype=object))]
+    plasma = MeanPlasma(simulation)
+    rows = [plasma.roots(each) for each in wavenumbers]
+    most = max(map(len, rows), default=0)
+    # At k = 0 the field along x is free, and no longer tied to the charge: that adds a root at rest.
+    rows = [np.delete(row, abs(row).argmin()) if len(row) == most > min(map(len, rows)) else row for row in rows]
+    if plot is not None:
+        on_root(simulation.mesh.comm, lambda: _draw(plasma, wavenumbers, Path(plot)))
+    return np.array(rows if np.ndim(k) else rows[0])
+
+
+def _draw(plasma: MeanPlasma, wavenumbers: list[float], path: Path) -> None:
+    from femom.output.drawing import panels, save
+
+    low, high = min(wavenumbers), max(wavenumbers)
+    samples = np.linspace(low if low < high else high / 50, high, 50)
+    figure, (real, imaginary) = panels(2, size=(5.5, 4.2))
+    own = [(k, root) for k in samples for root in plasma.roots(k)]
+    largest = max(abs(root) for _, root in own)
+    deepest = max(1.5 * max(abs(root.imag) for _, root in own), 0.05 * largest)
+    kinetic = [(k, root) for k in samples for root in plasma.kinetic_roots(k)
+               if abs(root) < 1.3 * largest and root.imag > -min(deepest, 0.5 * abs(root.real) + 1e-9 * largest)]
+    for points, style in ((kinetic, {"marker": "o", "facecolors": "none", "edgecolors": "C1", "label": "kinetic"}),
+                          (own, {"marker": ".", "s": 14, "color": "C0", "label": "this hierarchy"})):
+        if points:
+            k, omega = np.transpose(points)
+            real.scatter(k.real, omega.real, **style)
+            imaginary.scatter(k.real, omega.imag, **style)
+    real.set(xlabel="k", ylabel="Re ω", title="frequency")
+    imaginary.set(xlabel="k", ylabel="Im ω", title="growth rate")
+    real.legend()
+    if not kinetic:
+        figure.suptitle("kinetic branches are drawn for Maxwellians whose drift and B lie along x", fontsize="medium")
+    save(figure, path)
