@@ -1,20 +1,18 @@
 """A system's state as it moves through time: steps, and what follows each of them."""
 
 from dataclasses import dataclass, field
-from functools import partial
 
 import numpy as np
 from firedrake.petsc import PETSc
 
-from femom.context import Flow
 from femom.energy import EnergyCorrection
 from femom.errors import InputError
 from femom.fem.reference import Array
-from femom.fluid.solver import FluidSolver
 from femom.stability.monitor import Monitor
 from femom.step_size import REVIEW_STEPS, Limits, dividing, driving_frequency, settled
 from femom.stepping.stepper import SCHEMES, Stepper
 from femom.system import System
+from femom.upkeep import Upkeep
 
 
 @dataclass
@@ -29,7 +27,7 @@ class Clock:
     initial_energy: float = 0.0
     initial_masses: list[float] = field(default_factory=list)
     peak_energy: float = 0.0  # of the fields, which gives errors a scale
-    gauss_correction: float = 0.0
+    gauss_correction: float = 0.0  # the sum of the roots of the energies of the gradients added to E
 
 
 class Evolution:
@@ -47,6 +45,7 @@ class Evolution:
         self.last_step = 0.0
         self._stepper: Stepper | None = None
         self._stiff = system.stiff_part()
+        self._upkeep = Upkeep(self)
         self._started = False
 
     def start(self, end: float) -> None:
@@ -54,6 +53,8 @@ class Evolution:
         if not self._started and not self.clock.steps:
             self.clock.initial_energy = self.system.energy(0.0, self.state)
         self._started = True
+        for traffic in self._upkeep.traffic.values():
+            traffic.prepare(end)
         self.driving = driving_frequency(self.system, end)
         self.stepper  # noqa: B018  (bad options should fail before anything is written)
         unknown = sorted(key for key in self.context.options.unused if not key.startswith(
@@ -122,7 +123,8 @@ class Evolution:
         if self.stepper.adaptive:
             self._set_tolerances()
             largest = min(largest, clock.proposed_step or 0.1 * largest)
-        size = dividing(stop - clock.time, largest)
+        start, size = clock.time, dividing(stop - clock.time, largest)
+        self._upkeep.before_step()
         with np.errstate(all="ignore"):  # the monitor reports what is not finite
             taken, proposed = self.stepper.step(clock.time, size, clock.steps)
             if taken < 1e-13 * clock.time or not taken:
@@ -134,20 +136,7 @@ class Evolution:
             self.last_step = taken
             if not np.isfinite(self.context.domain.total(self.state.sum())):
                 self.check()
-            self._after_step()
-
-    def _after_step(self) -> None:
-        system, clock = self.system, self.clock
-        for species, block in zip(system.species, system.blocks):
-            limited = species.limited(self.state[block]) if isinstance(species, FluidSolver) else None
-            if limited is not None:
-                before = system.energy(clock.time, self.state)
-                self.state[block] = limited
-                if species.charge:
-                    system.fields.restore_gauss(self.state[system.field_block], partial(system.charge, self.state))
-                gain = system.energy(clock.time, self.state) - before
-                slot = system.totals_block.start + system.flows.index(Flow("energy", "limiter", species.name))
-                self.state[slot] += gain if self.context.comm.rank == 0 else 0
+            if self._upkeep.after_step(start):
                 clock.next_review = min(clock.next_review, clock.steps + 2)  # speeds jump at shocks
-        if self.correction is not None:
-            self.correction(clock.time, self.state, clock.steps, clock.initial_energy)
+            if self.correction is not None:
+                self.correction(clock.time, self.state, clock.steps, clock.initial_energy)

@@ -26,6 +26,8 @@ from femom.output.record import make_record
 from femom.output.results import Results
 from femom.output.run import Run
 from femom.parallel import on_root, together, warn
+from femom.particles.records import to_records
+from femom.particles.solver import ParticleSolver
 from femom.stability.forecast import Forecast
 from femom.system import System
 
@@ -151,6 +153,15 @@ class Simulation:
         self._folder = folder
         run.to_the_end(progress)
         return run.results()
+
+    def particles(self, name: str) -> dict[str, Array]:
+        """This rank's particles of a species, now: id, position, momentum, weight, and moments such as moment_x_ux."""
+        state, system = self._evolution.state, self._system
+        known = {each.name: (each, block) for each, block in zip(system.species, system.blocks) if isinstance(each, ParticleSolver)}
+        if name not in known:
+            raise InputError(f"there is no particle species '{name}'. {suggestion(name, known)}")
+        species, block = known[name]
+        return to_records(species, species.ids.copy(), species.rows(state[block]))
 
     def evaluate(self, name: str, points: Any) -> Array:
         """A quantity such as "Ez" or "electrons.density" at points [point, axis], now. Outside the mesh it is NaN."""

@@ -1,7 +1,6 @@
 """What fluids and particles share: their scaled law, their profiles, and the face that they show the simulation."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 
 from femom.context import Context, Flow, Rates
 from femom.errors import InputError
+from femom.fem.domain import RowReader
 from femom.fem.reference import Array
 from femom.model.profiles import Profile
 from femom.model.species import Species
@@ -20,8 +20,6 @@ from femom.symbolic.expression import Scalar, is_zero
 from femom.symbolic.functions import dot, sqrt
 from femom.symbolic.tracing import MOMENTUM, POSITION, TIME, at
 
-# Given a function that picks rows by their ids, gives those rows of each array, from all ranks' files.
-RowReader = Callable[[Callable[[Array], Array]], dict[str, Array]]
 TOTALS = ("energy", "mass", "momentum_x", "momentum_y", "momentum_z")
 
 
@@ -130,6 +128,16 @@ class SpeciesSolver(ABC):
         energy = law.energy(u, x, TIME)
         flow = {**dict(zip(u, law.F(u, x, TIME), strict=True)), **dict(zip(x, law.G(u, x, TIME), strict=False)), TIME: 1}
         return directional_derivative([energy], flow)[0] - law.R(u, x, TIME) * energy
+
+    def wall_flows(self) -> list[Flow]:
+        return [Flow(quantity, str(side.key), self.name) for side in self.context.sides
+                if side.conditions.condition(self.name) != "reflect" for quantity in ("energy", "mass")]
+
+    def local_acceleration(self) -> Scalar:
+        """A bound on the rate at which the velocity changes, in MOMENTUM and so on."""
+        u, x = MOMENTUM[:self.dimensions], POSITION[:self.domain.dimension]
+        force = self.law.F(u, x, TIME)
+        return sqrt(dot(force, force)) * jacobian_norm(self.law.G(u, x, TIME)[:len(x)], u) / np.sqrt(len(x))
 
     def local_frequency(self) -> Scalar:
         """How fast the flow in phase space turns, oscillates or decays, in MOMENTUM and so on."""

@@ -13,7 +13,8 @@ from femom.fields.implicit import ImplicitWaves
 from femom.fields.maxwell import MaxwellSolver
 from femom.fluid.solver import FluidSolver
 from femom.model.fields import Electrostatic, Maxwell
-from femom.model.species import Fluid, Species
+from femom.model.species import Fluid, Particles, Species
+from femom.particles.solver import ParticleSolver
 from femom.species import SpeciesSolver
 from femom.stepping.stepper import StiffPart
 from femom.symbolic.expression import Scalar, free_symbols
@@ -28,6 +29,8 @@ def _field_solver(context: Context) -> FieldSolver:
 
 
 def _species_solver(context: Context, model: Species) -> SpeciesSolver:
+    if isinstance(model, Particles):
+        return ParticleSolver(context, model)
     assert isinstance(model, Fluid)
     return FluidSolver(context, model)
 

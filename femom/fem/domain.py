@@ -1,6 +1,6 @@
 """A mesh at a polynomial order: geometry, neighbours, and DG data as arrays [cell, node, component]."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +16,8 @@ from femom.parallel import together
 from femom.symbolic.expression import Scalar, evaluate
 
 Cells = slice | Array
+# Given a function that picks rows of named arrays, gives those rows from all the files of a checkpoint.
+RowReader = Callable[[Callable[[Mapping[str, Array]], Array]], dict[str, Array]]
 POINTS_PER_CHUNK = 50_000  # bounds the temporary arrays of set-up and output
 
 
@@ -197,9 +199,9 @@ class Domain:
         nodes = self._portable_nodes[..., None]
         return {"id": self.mesh.cell_ids, **{key: np.take_along_axis(each, nodes, 1) for key, each in arrays.items()}}
 
-    def from_rows(self, read: Callable[[Callable[[Array], Array]], dict[str, Array]]) -> dict[str, Array]:
+    def from_rows(self, read: RowReader) -> dict[str, Array]:
         """The inverse of `rows`."""
-        rows = read(lambda ids: np.isin(ids, self.mesh.cell_ids))
+        rows = read(lambda arrays: np.isin(arrays["id"], self.mesh.cell_ids))
         order = np.argsort(rows.pop("id"))[np.argsort(np.argsort(self.mesh.cell_ids))]
         nodes = np.argsort(self._portable_nodes, axis=1)[..., None]
         return {key: np.take_along_axis(each[order], nodes, 1) for key, each in rows.items()}

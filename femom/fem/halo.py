@@ -12,8 +12,8 @@ from femom.fem.reference import Array
 
 
 @cache
-def _row_type(length: int) -> Any:
-    return MPI.DOUBLE.Create_contiguous(length).Commit()
+def row_type(length: int) -> Any:
+    return MPI.DOUBLE if length == 1 else MPI.DOUBLE.Create_contiguous(length).Commit()
 
 
 class Halo:
@@ -45,11 +45,11 @@ class Halo:
     def begin(self, owned: Array, ghosts: Array) -> None:
         """Start to copy owned rows to the ranks that have them as ghosts."""
         if self.comm.size > 1:
-            self._forest.bcastBegin(_row_type(int(np.prod(owned.shape[1:]))), owned, ghosts, MPI.REPLACE)
+            self._forest.bcastBegin(row_type(int(np.prod(owned.shape[1:]))), owned, ghosts, MPI.REPLACE)
 
     def end(self, owned: Array, ghosts: Array) -> None:
         if self.comm.size > 1:
-            self._forest.bcastEnd(_row_type(int(np.prod(owned.shape[1:]))), owned, ghosts, MPI.REPLACE)
+            self._forest.bcastEnd(row_type(int(np.prod(owned.shape[1:]))), owned, ghosts, MPI.REPLACE)
 
     def with_ghosts(self, owned: Array) -> Array:
         local = np.empty((self.size + self.ghost_size, *owned.shape[1:]))

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cache, cached_property
+from itertools import permutations
 from typing import Any
 
 import FIAT
@@ -35,6 +36,21 @@ def quadrature(cell_type: str, degree: int) -> Rule:
         return Rule((rule.nodes.T + 1) / 2, rule.weights / rule.weights.sum() / 6, degree)
     rule = FIAT.create_quadrature(FIAT.ufc_cell(cell_type), degree)
     return Rule(rule.get_points(), rule.get_weights(), degree)
+
+
+def simplex_lattice(dimension: int, order: int, whole_cube: bool = False) -> tuple[Array, Array]:
+    """Evenly spaced points of the reference simplex or cube, and the simplices between them (Kuhn's triangulation)."""
+    if not dimension:
+        return np.zeros((1, 0)), np.zeros((1, 1), dtype=int)
+    steps = np.eye(dimension, dtype=int)[list(permutations(range(dimension)))]
+    walks = np.pad(steps.cumsum(axis=1), [(0, 0), (1, 0), (0, 0)])
+    corners = np.indices([order] * dimension).reshape(dimension, -1).T[:, None, None] + walks
+    corners = corners.reshape(-1, dimension + 1, dimension)
+    if not whole_cube:  # the simplex is 0 ≤ i ≤ j ≤ k, sheared
+        corners = np.diff(corners, prepend=0)
+        corners = corners[(corners >= 0).all(axis=(1, 2))]
+    points, simplices = np.unique(corners.reshape(-1, dimension), axis=0, return_inverse=True)
+    return points / order, simplices.reshape(-1, dimension + 1)
 
 
 @cache

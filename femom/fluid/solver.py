@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from femom.context import Context, Flow, Rates
-from femom.fem.domain import at_positions
+from femom.fem.domain import RowReader, at_positions
 from femom.fem.reference import Array
 from femom.fluid.closures import make_closure, momentum_spread
 from femom.fluid.forms import FluidForms
@@ -19,10 +19,10 @@ from femom.model.species import Fluid
 from femom.moments.exact import ExactClosure
 from femom.moments.indices import AXES, moment_name
 from femom.moments.warm import WarmClosure
-from femom.species import RowReader, ScaledProfile, SpeciesSolver, jacobian_norm
+from femom.species import ScaledProfile, SpeciesSolver
 from femom.symbolic import functions
 from femom.symbolic.expression import Scalar, is_zero
-from femom.symbolic.tracing import MOMENTUM, TIME, at
+from femom.symbolic.tracing import TIME, at
 
 SMOOTHING_STRENGTH = 0.25
 STEPS_AHEAD = 10  # the step must stay stable while the fluid speeds up for so many steps
@@ -43,10 +43,7 @@ class FluidSolver(SpeciesSolver):
         self.size = self.unknowns = prod(self.shape)
         self.forcing: list[Scalar] = [0] * closure.size  # for manufactured solutions
         self._sources = self._volume_flows()
-        self.flows = list(self._sources)
-        for side in context.sides:
-            if side.conditions.condition(self.name) != "reflect":
-                self.flows += [Flow(quantity, str(side.key), self.name) for quantity in ("energy", "mass")]
+        self.flows = [*self._sources, *self.wall_flows()]
         self.limiter: Limiter | None = None
         if model.limiter or (model.limiter is None and (not self.exact or (model.degree == 0 and model.charge))):
             self.limiter = (WarmLimiter(self.domain, closure) if isinstance(closure, WarmClosure)
@@ -144,10 +141,8 @@ class FluidSolver(SpeciesSolver):
 
     @cached_property
     def _rate_expressions(self) -> list[Scalar]:
-        u, x = MOMENTUM[:self.dimensions], self.forms.x
-        force = self.law.F(u, x, TIME)
-        acceleration = functions.sqrt(functions.dot(force, force)) * jacobian_norm(self.law.G(u, x, TIME)[:len(x)], u)
-        return [self.forms.top_speed(self.forms.inside), *at([acceleration, self.local_frequency()], self.closure.centre(self.forms.inside))]
+        centre = self.closure.centre(self.forms.inside)
+        return [self.forms.top_speed(self.forms.inside), *at([self.local_acceleration(), self.local_frequency()], centre)]
 
     def rates(self, time: float, state: Array) -> Rates:
         domain, nodal, order = self.domain, self.nodal(state), self.domain.order

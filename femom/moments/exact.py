@@ -76,3 +76,12 @@ def particle_rates(
     average = Functional(moments)
     relative = [deviation(component) for component in components]
     return [at_centre(each) for each in components], {index: average.forcing(relative, index) for index in moments}
+
+
+def deposited(moments: Moments, function: Scalar, powers: Sequence[Index]) -> list[Scalar]:
+    """The coefficients of ∂^β K/β! in <function K(x − x′)>_0, for each power β of the position.
+
+    The derivatives are by the particle's position, so those of odd order are minus those by x.
+    """
+    average, size = Functional(moments), len(next(iter(moments)))
+    return [average(function, (*[0] * (size - len(power)), *power)) for power in powers]

@@ -3,7 +3,7 @@
 import json
 import shutil
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -122,15 +122,14 @@ def _latest_whole(folder: Path) -> tuple[Path, dict[str, Any]]:
     raise InputError(f"{folder.parent} has no usable checkpoint to resume from. Start the run anew, without --resume.")
 
 
-def _read_rows(files: list[Path], group: str, pick: Callable[[Array], Array]) -> dict[str, Array]:
+def _read_rows(files: list[Path], group: str, pick: Callable[[Mapping[str, Array]], Array]) -> dict[str, Array]:
     """One file is in memory at a time, and only the picked rows are kept."""
     pieces = []
     for file in files:
         with np.load(file) as archive:
-            wanted = pick(archive[f"{group}.id"])
-            if wanted.any() or not pieces:
-                pieces.append({key.removeprefix(f"{group}."): archive[key][wanted]
-                               for key in archive if key.startswith(f"{group}.")})
+            arrays = {key.removeprefix(f"{group}."): archive[key] for key in archive if key.startswith(f"{group}.")}
+        wanted = pick(arrays)
+        pieces.append({key: values[wanted] for key, values in arrays.items()})
     return {key: np.concatenate([piece[key] for piece in pieces]) for key in pieces[0]}
 
 

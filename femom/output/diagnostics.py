@@ -50,7 +50,7 @@ class Diagnostics:
         if evolution.correction is not None:
             row["energy_correction"] = evolution.correction.total * scales.energy
         if not system.charge_is_linear:
-            row["gauss_correction"] = clock.gauss_correction * scales.energy
+            row["gauss_correction"] = clock.gauss_correction / np.sqrt(clock.peak_energy or 1)
         if self._probes:
             self._observer.look(clock.time, state)
             for probe, values in zip(self._probes, self._observer.at(self._places)):

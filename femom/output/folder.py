@@ -13,6 +13,7 @@ from femom.evolution import Evolution
 from femom.output.checkpoint import read_checkpoint, write_checkpoint
 from femom.output.files import flush_to_disk, replace_file
 from femom.output.paraview import read_series, write_series
+from femom.output.particle_files import write_particles
 from femom.output.results import RECORD, SERIES, SUMMARY, TABLE, read_rows
 from femom.output.snapshots import Snapshots
 from femom.parallel import on_root
@@ -95,6 +96,7 @@ class Folder:
         series = self._on_root(lambda: read_series(self.path / SERIES))
         file = f"snapshots/fields_{len(series):06d}.pvtu"
         self._snapshots.write(self.path / file, evolution.clock.time, evolution.state)
+        write_particles(self.path, len(series), time, evolution)
         self._on_root(lambda: write_series(self.path / SERIES, [*series, (time, file)]))
 
     def write_checkpoint(self) -> None:

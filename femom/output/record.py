@@ -6,7 +6,8 @@ from importlib import metadata
 from typing import Any
 
 import femom
-from femom.model.species import Species
+from femom.model.species import Particles, Species
+from femom.output.particle_files import series_name
 from femom.output.results import FORMAT_VERSION
 from femom.symbolic.expression import is_number
 from femom.symbolic.tracing import MOMENTUM, POSITION, TIME
@@ -29,7 +30,7 @@ def _species(model: Species, dimensions: int) -> dict[str, Any]:
     """Profiles and laws as formulas, whatever form they were given in."""
     profile, described = model.profile, _plain(model)
     described |= {
-        "model": "fluid" if type(model).__name__ == "Fluid" else "particles", "velocity": None, "proper_velocity": None,
+        "model": type(model).__name__.lower(), "velocity": None, "proper_velocity": None,
         "proper_velocity" if profile.drift_is_proper else "velocity": _plain(profile.drift),
         "density": _plain(profile.density), "thermal_speed": _plain(profile.thermal_speed),
         "moments": {"".join(a * k for a, k in zip("xyz", i)): _plain(value) for i, value in profile.moments.items()},
@@ -55,6 +56,7 @@ def make_record(system: System, run: dict[str, Any]) -> dict[str, Any]:
         "versions": {"femom": femom.__version__, "python": platform.python_version(),
                      **{package: _version(package) for package in ("firedrake", "petsc4py", "numpy")}},
         "ranks": context.comm.size,
+        "particles": {each.name: series_name(k) for k, each in enumerate(system.species) if isinstance(each.model, Particles)},
         "case": {
             **_plain(problem.settings), "order": context.domain.order, "kernels": context.kernels, **_plain(run),
             "mesh": {"dimension": mesh.dimension, "cell_type": mesh.cell_type, "cells": mesh.cell_count,

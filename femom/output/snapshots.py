@@ -1,11 +1,10 @@
 """The fields and moments at one time, on each cell's lattice of points."""
 
-from itertools import permutations
 from pathlib import Path
 
 import numpy as np
 
-from femom.fem.reference import Array, Reference
+from femom.fem.reference import Array, simplex_lattice
 from femom.output.observer import Observer
 from femom.output.paraview import write_grid
 from femom.system import System
@@ -13,25 +12,13 @@ from femom.system import System
 SNAPSHOT_DEGREE = 4
 
 
-def lattice(reference: Reference) -> tuple[Array, Array]:
-    """Evenly spaced points of the reference cell, and the simplices between them (Kuhn's triangulation)."""
-    dimension, order = reference.dimension, reference.order
-    walks = np.pad(np.eye(dimension, dtype=int)[list(permutations(range(dimension)))].cumsum(axis=1),
-                   [(0, 0), (1, 0), (0, 0)])
-    corners = (np.indices([order] * dimension).reshape(dimension, -1).T[:, None, None] + walks)
-    corners = corners.reshape(-1, dimension + 1, dimension)
-    if reference.cell_type != "quadrilateral":  # the simplex is 0 ≤ i ≤ j ≤ k, sheared
-        corners = np.diff(corners, prepend=0)
-        corners = corners[(corners >= 0).all(axis=(1, 2))]
-    points, simplices = np.unique(corners.reshape(-1, dimension), axis=0, return_inverse=True)
-    return points / order, simplices.reshape(-1, dimension + 1)
-
-
 class Snapshots:
     def __init__(self, system: System) -> None:
         self._domain = system.context.domain
         self._observer = Observer(system, SNAPSHOT_DEGREE)
-        self._points, self._simplices = lattice(self._domain.reference)
+        self._points, self._simplices = simplex_lattice(
+            self._domain.dimension, self._domain.order, whole_cube=self._domain.mesh.cell_type == "quadrilateral"
+        )
 
     def write(self, path: Path, time: float, state: Array) -> None:
         domain, points = self._domain, self._points

@@ -76,6 +76,14 @@ class Monitor:
         if self._step > 2 * self.stable_step and fluid.counters.get("limited_cells"):
             self.stop(fluid, None, "is held together only by its limiter")
 
+    def stop_for_particles(self, species: SpeciesSolver, time: float) -> NoReturn:
+        time *= self._context.scales.time
+        raise Breakdown(
+            f"at t = {time:.6g}, particles of the species '{species.name}' moved more than about two kernel widths in "
+            "one step. The likely cause is too large a time step. Lower time.step, or leave it out.",
+            "time step", time, species.name,
+        )
+
     def stop(self, species: SpeciesSolver | None, place: str | None, symptom: str, breaking: bool = False) -> NoReturn:
         unit, exact = self._context.scales.time, isinstance(species, FluidSolver) and species.exact
         growth = self.forecast.growth_rate * unit if isinstance(species, FluidSolver) and species.spread else 0.0
