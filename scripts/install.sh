@@ -123,7 +123,7 @@ install_firedrake() {
 install_femom() {
     # The compiled packages are left out, so that a repair cannot replace them with generic builds.
     grep -viE '^(petsc|petsc4py|h5py|libsupermesh|firedrake)==' $constraints >"$venv/requirements.txt"
-    pip_install --no-build-isolation --no-deps --requirement "$venv/requirements.txt"
+    pip_install --no-deps --requirement "$venv/requirements.txt"
     "$python" -m pip install -c $constraints --no-build-isolation firedrake --editable '.[test]'
 }
 
