@@ -93,7 +93,7 @@ class Context:
 
     def solves_directly(self, space: Space) -> bool:
         if self.settings.solver == "auto":
-            return space.halo.global_size <= DIRECT_LIMIT[self.domain.dimension]
+            return space.halo.global_size <= DIRECT_LIMIT[self.domain.dimension][self.comm.size > 1]
         return self.settings.solver == "direct"
 
     def fall_back(self, error: CompileError) -> None:

@@ -8,9 +8,9 @@ from firedrake.petsc import PETSc
 
 from femom.errors import Breakdown, InputError
 
-ITERATIVE_TOLERANCE = 1e-11
-# Above so many unknowns in all, a factorisation costs more than iterations do; by the mesh's dimension.
-DIRECT_LIMIT = {1: float("inf"), 2: 2_000_000, 3: 20_000}
+ITERATIVE_TOLERANCE = 1e-10
+# Up to so many unknowns a factorisation is used: by the mesh's dimension, on one rank and on several.
+DIRECT_LIMIT = {1: (float("inf"), float("inf")), 2: (150_000, 50_000), 3: (25_000, 25_000)}
 
 
 class Options:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import firedrake
 import numpy as np
@@ -54,9 +53,10 @@ class Gauss:
             pin(matrix)
         return Solver(matrix, "poisson", self.context.options, self.context.solves_directly(self.space), MULTIGRID)
 
-    def weak_divergence(self, load: Any) -> Array:
-        """(f, ∇φ), from the PETSc vector of (f, w)."""
-        self.gradient.multTranspose(load, self._load)
+    def weak_divergence(self, load: Array) -> Array:
+        """(f, ∇φ), from (f, w)."""
+        self._field.array_w[:] = load
+        self.gradient.multTranspose(self._field, self._load)
         return np.array(self._load.array_r)
 
     def residual(self, electric: Array, charge: Array) -> Array:

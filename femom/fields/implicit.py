@@ -50,14 +50,13 @@ class ImplicitWaves:
             matrix.axpy(shift, wall.trace.transposeMatMult(wall.trace))
             matrix.zeroRowsColumns(mass.space.halo.global_numbers[mass.fixed])
         self.factorisations += 1
-        iterative = {"pc_type": "bjacobi", "sub_pc_type": "sor", "ksp_max_it": 50_000}
+        iterative = {"pc_type": "bjacobi", "sub_pc_type": "icc", "ksp_max_it": 50_000}
         return Solver(matrix, "implicit", mass.context.options, mass.direct, iterative)
 
     def solve(self, shift: float, residual: Array, solution: Array) -> None:
         maxwell = self._maxwell
-        self._magnetic.array_w[:] = residual[maxwell.magnetic]
-        maxwell.weak_curl(self._magnetic, self._load)
-        self._load.axpy(shift, maxwell.mass.times(residual[maxwell.electric]))
+        maxwell.weak_curl(residual[maxwell.magnetic], self._load)
+        self._load.array[:] += shift * maxwell.mass.times(residual[maxwell.electric])
         self._load.array[maxwell.mass.fixed] = 0
         self.solver(shift)(self._load, self._electric)
         maxwell.curl.mult(self._electric, self._magnetic)

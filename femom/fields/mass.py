@@ -9,9 +9,14 @@ import numpy as np
 
 from femom.context import Context
 from femom.fem.reference import Array
-from femom.fem.solvers import Solver
+from femom.fem.solvers import Shell, Solver
 from femom.fem.space import Space
+from femom.kernels.compiler import CompileError
+from femom.kernels.mass import CellwiseMass, cell_diagonals
 from femom.symbolic.expression import Scalar, is_zero
+
+# Successive right-hand sides are alike, so a projection on the last solutions is a good first guess.
+RECYCLING = {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": "1,24"}
 
 
 def assemble_matrix(integrand: Any, space: Space, fixed: Array) -> Any:
@@ -23,7 +28,7 @@ def assemble_matrix(integrand: Any, space: Space, fixed: Array) -> Any:
 
 
 class Mass:
-    """Unknowns on the boundaries with these markers are held at zero."""
+    """Unknowns on the boundaries with these markers are held at zero. Results are in arrays that the next call reuses."""
 
     def __init__(self, context: Context, space: Space, name: str, markers: Sequence[int] = ()) -> None:
         self.context, self.space, self.name = context, space, name
@@ -36,24 +41,49 @@ class Mass:
         return assemble_matrix(firedrake.inner, self.space, self.fixed)
 
     @cached_property
-    def solver(self) -> Solver:
-        preconditioner = {"pc_type": "bjacobi", "sub_pc_type": "sor"}
-        return Solver(self.matrix, self.name, self.context.options, self.direct, preconditioner)
+    def _cellwise(self) -> CellwiseMass | None:
+        if self.context.kernels == "tuned":
+            try:
+                return CellwiseMass(self.space)
+            except CompileError as error:
+                self.context.fall_back(error)
+        return None
 
-    def diagonal(self) -> Array:
-        return np.array(self.matrix.getDiagonal().array_r)
-
-    def times(self, values: Array) -> Any:
-        """M values, in a vector that the next call reuses."""
-        self._in.array_w[:] = values
-        self.matrix.mult(self._in, self._out)
-        return self._out
+    def times(self, values: Array) -> Array:
+        if self._cellwise is None:
+            self._in.array_w[:] = values
+            self.matrix.mult(self._in, self._out)
+            return self._out.array_r  # type: ignore[no-any-return]
+        self._cellwise.input[:] = values
+        product = self._cellwise()
+        product[self.fixed] = 0
+        return product
 
     def energy(self, values: Array) -> float:
-        return float(self.times(values).dot(self._in)) / 2
+        return float(self.space.domain.total(self.times(values) @ values)) / 2
+
+    def diagonal(self) -> Array:
+        return self.space.halo.summed(self.space.add_cells(cell_diagonals(self.space)))
+
+    @cached_property
+    def solver(self) -> Solver:
+        options = self.context.options
+        if self.direct or self._cellwise is None:
+            iterative = {"pc_type": "bjacobi", "sub_pc_type": "icc", **RECYCLING}
+            return Solver(self.matrix, self.name, options, self.direct, iterative)
+        # The Neumann-Neumann method: the cells' inverses, each with an even share of every unknown.
+        inverse = CellwiseMass(self.space, inverse=True)
+        shares = 1 / self.space.halo.summed(self.space.add_cells(np.ones(self.space.cell_dofs.shape)))
+        shares[self.fixed] = 0
+
+        def precondition(x: Any, y: Any) -> None:
+            np.multiply(x.array_r, shares, out=inverse.input)
+            np.multiply(inverse(), shares, out=y.array_w)
+
+        matrix = Shell(lambda x, y: np.copyto(y.array_w, self.times(x.array_r))).matrix(self._in)
+        return Solver(matrix, self.name, options, False, RECYCLING, Shell(precondition))
 
     def solve(self, load: Array) -> Array:
-        """M⁻¹ load, in an array that the next call reuses."""
         right_side = self._in.array_w
         right_side[:] = load
         right_side[self.fixed] = 0

@@ -100,15 +100,16 @@ class MaxwellSolver(FieldSolver):
     def _antenna_operators(self) -> list[Operator]:
         return [self.context.operator(WeakForm(current=current)) for current in self.antennas]
 
-    def weak_curl(self, magnetic: Any, load: Any) -> None:
-        self.magnetic_mass.matrix.mult(magnetic, self._work)
+    def weak_curl(self, magnetic: Array, load: Any) -> None:
+        """Put (B, curl w) in a PETSc vector."""
+        self._work.array_w[:] = self.magnetic_mass.times(magnetic)
         self.curl.multTranspose(self._work, load)
 
     def _wave_terms(self, rate: Array) -> None:
         """Write Faraday's law, and start Ampère's load."""
         self.curl.mult(self._e, self._work)
         np.negative(self._work.array_r, out=rate[self.magnetic])
-        self.weak_curl(self._b, self._load)
+        self.weak_curl(self._b.array_r, self._load)
         for wall in self.walls:
             wall.absorb(self._e, self._load)
 
@@ -129,15 +130,15 @@ class MaxwellSolver(FieldSolver):
             flows[len(self.antennas):] = [flow for wall in self.walls for flow in wall.drive(time, self._e, self._load)]
         load = self._load.array_r - halo.summed(self.local.current)
         if self.antennas:
-            self._load.set(0)
+            driven = np.zeros_like(load)
             for k, operator in enumerate(self._antenna_operators):
                 self.local.current.fill(0)
                 operator(time)
                 current = halo.summed(self.local.current)
                 flows[k] = -current @ self._e.array_r
-                self._load.array[:] += current
-            load -= self._load.array_r
-            rate[self.left_charge] = self.gauss.weak_divergence(self._load)
+                driven += current
+            load -= driven
+            rate[self.left_charge] = self.gauss.weak_divergence(driven)
         rate[self.electric] = self.mass.solve(load)
         if any(not is_zero(each) for each in self.magnetic_current):
             rate[self.magnetic] += self.magnetic_mass.project(self.magnetic_current, "the manufactured source", time)

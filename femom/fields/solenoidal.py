@@ -31,7 +31,7 @@ class Divergence:
         space, mass, context = self._space, self._mass, self._mass.context
         if self._domain.dimension == 1:
             along = mass.project([1, 0, 0], "")
-            mean = self._domain.total(mass.times(along).array_r @ field) / self._domain.volume
+            mean = self._domain.total(mass.times(along) @ field) / self._domain.volume
             return np.where(np.arange(space.size) < space.halo.owned_starts[1], mean * along, field)
         if self.norm(space.halo.with_ghosts(field)) <= 1e-14 * np.sqrt(mass.energy(field)):
             return field

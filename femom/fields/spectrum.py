@@ -19,7 +19,7 @@ def spectral_radius(mass: Mass, curl: Any, weak_curl: Callable[[Any, Any], None]
 
     def curl_curl(electric: Any, load: Any) -> None:
         curl.mult(electric, magnetic)
-        weak_curl(magnetic, load)
+        weak_curl(magnetic.array_r, load)
 
     def absorption(electric: Any, load: Any) -> None:
         load.set(0)

@@ -1,0 +1,66 @@
+"""A field's mass matrix, and an approximate inverse of it, applied cell by cell without being assembled."""
+
+import ctypes
+
+import numpy as np
+
+from femom.fem.reference import Array
+from femom.fem.space import Space
+from femom.kernels.batches import Batches
+from femom.kernels.compiler import build
+from femom.kernels.emit import Arguments, Emitter
+from femom.kernels.tuned import part_macro, part_tables
+
+
+def cell_metrics(space: Space, cells: Array | slice) -> Array:
+    """[cell, point or 1, 3, 3]: what turns the product of two reference vectors into that of the fields."""
+    jacobians = space.domain.jacobians(space.domain.reference.rule.points, cells)
+    piola = space.piola_array(jacobians)
+    return abs(np.linalg.det(jacobians))[..., None, None] * (piola.swapaxes(-1, -2) @ piola)  # type: ignore[no-any-return]
+
+
+def cell_diagonals(space: Space) -> Array:
+    """[cell, unknown]: the diagonal of each cell's own mass matrix."""
+    domain, rule = space.domain, space.domain.reference.rule
+    table = space.table(rule.points)
+    squares = np.einsum("q,qia,qja->qija", rule.weights, table, table)
+    squares = squares.sum(axis=0, keepdims=True) if domain.mesh.affine else squares
+    return np.concatenate([np.tensordot(cell_metrics(space, cells), squares, 3) for cells in domain.chunks(len(squares))])
+
+
+class CellwiseMass:
+    """The mass matrix, or with `inverse` the sum of approximate inverses of the cells' own matrices.
+
+    Such an inverse is the mass matrix of the dual basis with the inverse metric, so one kernel serves both.
+    """
+
+    def __init__(self, space: Space, inverse: bool = False) -> None:
+        domain, data, self._space = space.domain, Arguments(), space
+        self._batches = batches = Batches(domain, (space.cell_dofs >= space.size).any(axis=1))
+        roots = np.sqrt(domain.reference.rule.weights)
+        for k, table in enumerate(part_tables(space)):
+            table = table * np.resize(roots, len(table))[:, None]
+            table = np.linalg.pinv(table).T if inverse else table
+            data.add(f"table{k}", table)
+            data.add(f"transposed{k}", table.T)
+        metrics = batches.interleaved(lambda cells: (np.linalg.inv if inverse else np.asarray)(cell_metrics(space, cells)))
+        data.add("metrics", metrics * batches.present.reshape(batches.count, 1, 1, 1, -1), "vec")
+        data.add("dofs_of_cells", batches.interleaved(space.cell_dofs), "int")
+        macros = {"AFFINE": int(domain.mesh.affine), "POINTS": len(roots), "DOFS": space.cell_size,
+                  "PARTS(DO)": part_macro("field", space, [True] * 3)}
+        self._apply = build(Emitter().source(macros) + "\n" + data.declaration(), "mass.c", domain.comm).apply
+        self._apply.argtypes = [ctypes.c_void_p] * 3 + [ctypes.c_int] * 2
+        self._values, self._result = np.zeros(space.local_size), np.zeros(space.local_size)
+        self._data, self._arguments = data, (data.pointers(), self._values.ctypes.data, self._result.ctypes.data)
+        self.input = self._values[:space.size]
+
+    def __call__(self) -> Array:
+        """The product with `input`, in an array that the next call reuses."""
+        halo, ghosts = self._space.halo, self._values[self._space.size:]
+        halo.begin(self.input, ghosts)
+        self._result.fill(0)
+        self._apply(*self._arguments, 0, self._batches.core)
+        halo.end(self.input, ghosts)
+        if self._batches.core < self._batches.count:
+            self._apply(*self._arguments, self._batches.core, self._batches.count)
+        return halo.summed(self._result)
