@@ -1,5 +1,5 @@
 import sys
 
-from femom.cli import main
+from femom.cli import start
 
-sys.exit(main())
+sys.exit(start())

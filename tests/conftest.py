@@ -23,8 +23,7 @@ outcomes = {}
 
 
 def pytest_configure(config):
-    config.addinivalue_line("markers", "two_ranks: also run under mpiexec -n 2")
-    config.addinivalue_line("markers", "long: a study, run by `make studies`")
+    del sys.argv[1:]  # PETSc would take pytest's options for its own
 
 
 def pytest_generate_tests(metafunc):

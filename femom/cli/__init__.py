@@ -1,5 +1,5 @@
 """The command line."""
 
-from femom.cli.main import main
+from femom.cli.main import start
 
-__all__ = ["main"]
+__all__ = ["start"]

@@ -1,5 +1,6 @@
 """Turning a command's outcome into one message and an exit status, on any number of ranks."""
 
+import gc
 import os
 import sys
 import time
@@ -36,6 +37,14 @@ def _report(message: str, status: int) -> int:
                     print(message, file=sys.stderr, flush=True)
                 MPI.COMM_WORLD.Abort(status)
             time.sleep(0.01)
+    return status
+
+
+def start() -> int:
+    """The installed command."""
+    gc.set_threshold(200_000)  # importing Firedrake makes many objects and no garbage
+    status = main()
+    gc.freeze()  # nor is a last search for it worth the wait
     return status
 
 

@@ -96,6 +96,8 @@ class Reference:
     def make_element(self, family: str, degree: int, variant: str | None = None) -> Any:
         if self.cell_type == "quadrilateral":
             family = {"DG": "DQ", "DG L2": "DQ L2", "CG": "Q", "N1curl": "RTCE", "RT": "RTCF"}[family]
+        if family == "DG L2":  # with moments for unknowns, as Nédélec's elements have, the curl's matrix is sparser
+            variant = "integral"
         return finat.ufl.FiniteElement(family, self.cell_type, degree, variant=variant)
 
     def basis(self, points: Array) -> Array:

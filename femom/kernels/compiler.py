@@ -46,8 +46,8 @@ def simd_width() -> int:
 
 
 def _cache_folder() -> Path:
-    home = os.environ.get("FEMOM_CACHE") or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "femom"
-    return Path(home) / "kernels"
+    # Not XDG_CACHE_HOME, which Firedrake points into its own installation.
+    return Path(os.environ.get("FEMOM_CACHE") or Path.home() / ".cache" / "femom") / "kernels"
 
 
 def _load(source: str, optimisation: str) -> ctypes.CDLL:

@@ -1,22 +1,26 @@
-/* result += Σ_cells Tᵀ metric T values, on batches of LANES cells: a mass matrix that is never assembled. */
+/* result += Σ_cells Tᵀ metric T values: a mass matrix that is never assembled.
 
-static vec unknowns[DOFS], at_points[3][POINTS];
+   A batch is GROUP vectors of cells, so that each entry of a table is loaded once for all of them. */
 
+static vec unknowns[DOFS][GROUP], at_points[3][POINTS][GROUP];
+
+#define UNROLL _Pragma("GCC unroll 3")
 #define APPLY_PART(field, part, component, components, first, dofs, all) { \
-  const int *index = data->dofs_of_cells + ((size_t)batch * all + first) * LANES; \
-  gather(dofs, index, values, unknowns); \
-  contract(components * POINTS, 1, dofs, data->table##part, unknowns, 1, at_points[0], 1, 0); \
-  for (int q = 0; q < POINTS; q++) { \
-    const vec *metric = data->metrics + ((size_t)batch * (AFFINE ? 1 : POINTS) + (AFFINE ? 0 : q)) * 9 + 4 * component; \
+  const int *index = data->dofs_of_cells + ((size_t)batch * all + first) * GROUP * LANES; \
+  gather(dofs * GROUP, index, values, unknowns[0]); \
+  contract(components * POINTS, GROUP, dofs, data->table##part, unknowns[0], GROUP, at_points[0][0], GROUP, 0); \
+  for (int q = 0; q < POINTS; q++) UNROLL for (int g = 0; g < GROUP; g++) { \
+    const size_t point = AFFINE ? batch : (size_t)batch * POINTS + q; \
+    const vec *metric = data->metrics + (point * 9 + 4 * component) * GROUP + g; \
     vec product[3]; \
-    _Pragma("GCC unroll 3") for (int i = 0; i < components; i++) { \
+    UNROLL for (int i = 0; i < components; i++) { \
       product[i] = splat(0); \
-      _Pragma("GCC unroll 3") for (int j = 0; j < components; j++) product[i] += metric[3 * i + j] * at_points[j][q]; \
+      UNROLL for (int j = 0; j < components; j++) product[i] += metric[(3 * i + j) * GROUP] * at_points[j][q][g]; \
     } \
-    _Pragma("GCC unroll 3") for (int i = 0; i < components; i++) at_points[i][q] = product[i]; \
+    UNROLL for (int i = 0; i < components; i++) at_points[i][q][g] = product[i]; \
   } \
-  contract(dofs, 1, components * POINTS, data->transposed##part, at_points[0], 1, unknowns, 1, 0); \
-  scatter_add(dofs, index, unknowns, result); \
+  contract(dofs, GROUP, components * POINTS, data->transposed##part, at_points[0][0], GROUP, unknowns[0], GROUP, 0); \
+  scatter_add(dofs * GROUP, index, unknowns[0], result); \
 }
 
 void apply(const Data *data, const double *values, double *result, int first, int end) {

@@ -11,6 +11,8 @@ from femom.kernels.compiler import build
 from femom.kernels.emit import Arguments, Emitter
 from femom.kernels.tuned import part_macro, part_tables
 
+GROUP = 3
+
 
 def cell_metrics(space: Space, cells: Array | slice) -> Array:
     """[cell, point or 1, 3, 3]: what turns the product of two reference vectors into that of the fields."""
@@ -36,7 +38,7 @@ class CellwiseMass:
 
     def __init__(self, space: Space, inverse: bool = False) -> None:
         domain, data, self._space = space.domain, Arguments(), space
-        self._batches = batches = Batches(domain, (space.cell_dofs >= space.size).any(axis=1))
+        self._batches = batches = Batches(domain, (space.cell_dofs >= space.size).any(axis=1), GROUP)
         roots = np.sqrt(domain.reference.rule.weights)
         for k, table in enumerate(part_tables(space)):
             table = table * np.resize(roots, len(table))[:, None]
@@ -46,7 +48,7 @@ class CellwiseMass:
         metrics = batches.interleaved(lambda cells: (np.linalg.inv if inverse else np.asarray)(cell_metrics(space, cells)))
         data.add("metrics", metrics * batches.present.reshape(batches.count, 1, 1, 1, -1), "vec")
         data.add("dofs_of_cells", batches.interleaved(space.cell_dofs), "int")
-        macros = {"AFFINE": int(domain.mesh.affine), "POINTS": len(roots), "DOFS": space.cell_size,
+        macros = {"AFFINE": int(domain.mesh.affine), "POINTS": len(roots), "GROUP": GROUP, "DOFS": space.cell_size,
                   "PARTS(DO)": part_macro("field", space, [True] * 3)}
         self._apply = build(Emitter().source(macros) + "\n" + data.declaration(), "mass.c", domain.comm).apply
         self._apply.argtypes = [ctypes.c_void_p] * 3 + [ctypes.c_int] * 2

@@ -80,6 +80,14 @@ INLINE void scatter_add(const int n, const int *restrict index, const vec *restr
   for (int i = 0; i < n; i++) EACH_LANE to[index[i * LANES + l]] += in[i][l];
 }
 
+/* Left alone, GCC loads a factor anew for each product, and the loads then limit the speed. */
+INLINE vec in_register(vec a) {
+#ifdef __AVX__
+  __asm__("" : "+v"(a));
+#endif
+  return a;
+}
+
 /* A block of `contract` small enough to stay in registers. */
 INLINE void contract_block(const int rows, const int columns, const int inner, const double *restrict table,
                            const vec *restrict in, const int in_stride, vec *restrict out, const int out_stride,
@@ -87,9 +95,12 @@ INLINE void contract_block(const int rows, const int columns, const int inner, c
   vec sum[12][4];
   _Pragma("GCC unroll 12") for (int r = 0; r < rows; r++) _Pragma("GCC unroll 4") for (int c = 0; c < columns; c++)
     sum[r][c] = add ? out[r * out_stride + c] : splat(0);
-  for (int j = 0; j < inner; j++)
+  for (int j = 0; j < inner; j++) {
+    vec factors[4];
+    _Pragma("GCC unroll 4") for (int c = 0; c < columns; c++) factors[c] = in_register(in[j * in_stride + c]);
     _Pragma("GCC unroll 12") for (int r = 0; r < rows; r++) _Pragma("GCC unroll 4") for (int c = 0; c < columns; c++)
-      sum[r][c] += table[r * inner + j] * in[j * in_stride + c];
+      sum[r][c] += table[r * inner + j] * factors[c];
+  }
   _Pragma("GCC unroll 12") for (int r = 0; r < rows; r++) _Pragma("GCC unroll 4") for (int c = 0; c < columns; c++)
     out[r * out_stride + c] = sum[r][c];
 }

@@ -1,0 +1,82 @@
+"""Measuring in a process of its own, and printing tables."""
+
+import importlib
+import json
+import os
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import femom
+
+ROOT = Path(__file__).resolve().parent.parent
+MARK = "RESULT "
+
+
+def isolated(function: Callable[..., Any], *arguments: Any, ranks: int = 1, **environment: str) -> Any:
+    """Call a function of this package in a fresh process, or under MPI, and give what rank 0 returns."""
+    launcher = ["mpiexec", "--allow-run-as-root", "--oversubscribe", "-n", str(ranks)] * (ranks > 1)
+    done = subprocess.run(
+        [*launcher, sys.executable, "-m", "benchmarks.harness", json.dumps([function.__module__, function.__name__, arguments])],
+        cwd=ROOT, env={**os.environ, **environment}, capture_output=True, text=True, check=False,
+    )
+    if done.returncode:
+        raise RuntimeError(f"{function.__name__}{arguments} failed:\n{done.stderr[-3000:]}")
+    return json.loads(done.stdout.rpartition(MARK)[2].splitlines()[0])
+
+
+def timed(function: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    function()
+    return time.perf_counter() - start
+
+
+def fastest(*functions: Callable[[], Any], rounds: int = 7) -> list[float]:
+    """Each function's least time. They take turns, so that a busy machine slows them alike."""
+    return [min(times[1:]) for times in zip(*([timed(each) for each in functions] for _ in range(rounds + 1)))]
+
+
+def peak_bytes() -> int:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+
+
+def table(title: str, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    print(f"\n### {title}\n")
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row) + " |", flush=True)
+
+
+def plasma(
+    dimension: int, cells: int, order: int, relativistic: bool = True, degree: int = 2, comm: Any = None, **settings: Any
+) -> Any:
+    """A nonlinear electromagnetic flow on an irregular periodic mesh, with all three momentum components."""
+    mesh = femom.box_mesh([1.0] * dimension, [cells] * dimension, periodic=True, jitter=0.2, comm=comm)
+    electrons = femom.Fluid(
+        "electrons", degree=degree, charge=-1, mass=1, density=25, relativistic=relativistic, thermal_speed=1e-3,
+        proper_velocity=["0.1*sin(2*pi*y) + 0.05*cos(2*pi*x)", "0.1*sin(2*pi*x)", "0.1*sin(2*pi*(x + z))"],
+    )
+    return femom.Simulation(mesh, [electrons], order=order, **settings)
+
+
+def stepping(simulation: Any, steps: int, warm_up: int = 0) -> Callable[[], None]:
+    """A function that takes so many whole steps, monitor and all."""
+    evolution = simulation._evolution
+    evolution.start(1.0)
+
+    def advance(count: int = steps) -> None:
+        for _ in range(count):
+            evolution.step(1e6)
+
+    advance(warm_up)
+    return advance
+
+
+if __name__ == "__main__":
+    module, name, given = json.loads(sys.argv.pop())
+    result = getattr(importlib.import_module(module), name)(*given)
+    if os.environ.get("OMPI_COMM_WORLD_RANK", "0") == "0":
+        print(MARK + json.dumps(result), flush=True)
