@@ -54,12 +54,13 @@ class Upkeep:
         limited = fluid.limited(self._block(k))
         if limited is None:
             return False
-        before = self._energy()
+        counted = self._evolution.correction is None  # otherwise the correction undoes the gain, and counts it
+        before = self._energy() if counted else 0.0
         self._block(k)[:] = limited
         if fluid.charge:
             self._restore_gauss()
-        gain = self._energy() - before
-        self._add(Flow("energy", "limiter", fluid.name), gain / fluid.domain.comm.size)
+        if counted:
+            self._add(Flow("energy", "limiter", fluid.name), (self._energy() - before) / fluid.domain.comm.size)
         return True
 
     def _exchange(self, k: int, traffic: Traffic, start: float) -> None:

@@ -66,8 +66,10 @@ def manufacture(mesh: Mesh, problem: Problem, given: Mapping[str, Scalar]) -> tu
         fields="absorbing" if isinstance(fields, Maxwell) else "conductor", species="inflow",
         incoming=[1] if isinstance(fields, Maxwell) else None, inflow=profiles,
     )
-    species = tuple(replace(each, **_initially(profiles[each.name])) for each in problem.species)
-    simulation = Simulation._of(mesh, Problem(species, fields, {"default": wall}, problem.settings))
+    # The sources add charge and energy, so nothing may act to keep Gauss's law or the energy.
+    species = tuple(replace(each, limiter=False, **_initially(profiles[each.name])) for each in problem.species)  # type: ignore[call-arg]
+    settings = replace(problem.settings, conserve_energy=False)
+    simulation = Simulation._of(mesh, Problem(species, fields, {"default": wall}, settings))
     solved = [] if isinstance(fields, Prescribed) else FIELD_NAMES[:6 if isinstance(fields, Maxwell) else 3]
     known = [*solved, *(f"{each.name}.{name}" for each in simulation._system.species for name in each.observables(64))]
     for name in given:
