@@ -9,9 +9,15 @@ from pathlib import Path
 from benchmarks import accuracy, kernels, particles, race, scaling
 
 SECTIONS = {
-    "kernels": kernels.report, "solvers": kernels.report_solvers, "compile": kernels.report_compilation,
-    "ranks": scaling.report_ranks, "size": scaling.report_size, "model": scaling.report_model,
-    "particles": particles.report, "smoothing": accuracy.report, "race": race.report,
+    "kernels": kernels.report,
+    "solvers": kernels.report_solvers,
+    "compile": kernels.report_compilation,
+    "ranks": scaling.report_ranks,
+    "size": scaling.report_size,
+    "model": scaling.report_model,
+    "particles": particles.report,
+    "smoothing": accuracy.report,
+    "race": race.report,
 }
 
 

@@ -10,6 +10,7 @@ END, SPEED, THERMAL = 1.0, 0.2, 0.2
 
 def exact_density(points: np.ndarray) -> np.ndarray:
     """Free streaming of the degree-2 ansatz: the cold density, plus θ/2 times its second derivatives by a shift of v."""
+
     def cold(shift: np.ndarray) -> np.ndarray:
         start = points.copy()
         for _ in range(60):
@@ -24,8 +25,12 @@ def exact_density(points: np.ndarray) -> np.ndarray:
 
 def streaming(order: int, cells: int, smoothing: bool) -> list[float]:
     mesh = femom.box_mesh([2 * np.pi] * 2, [cells] * 2, periodic=True, jitter=0.25)
-    gas = femom.Fluid("gas", degree=2, charge=0, mass=1, velocity=[f"{SPEED}*sin(x + y)", f"{SPEED}*sin(y)"], thermal_speed=THERMAL)
-    simulation = femom.Simulation(mesh, [gas], femom.Prescribed(), order=order, momentum_dimensions=2, smoothing=smoothing)
+    gas = femom.Fluid(
+        "gas", degree=2, charge=0, mass=1, velocity=[f"{SPEED}*sin(x + y)", f"{SPEED}*sin(y)"], thermal_speed=THERMAL
+    )
+    simulation = femom.Simulation(
+        mesh, [gas], femom.Prescribed(), order=order, momentum_dimensions=2, smoothing=smoothing
+    )
     simulation.run(1e-9, every=1, progress=False)  # builds the operators
     seconds = simulation.run(END, every=END, progress=False).record["stepping_seconds"]
     points = np.random.default_rng(0).uniform(0, 2 * np.pi, (20000, 2))
@@ -36,7 +41,16 @@ def report() -> None:
     rows = []
     for order, smoothing in ((3, False), (3, True), (4, False), (4, True), (5, False)):
         results = [isolated(streaming, order, cells, smoothing) for cells in (16, 32, 64)]
-        rows.append([order, "on" if smoothing else "off", *(f"{error:.1e} in {seconds:.2g} s" for error, seconds in results),
-                     float(np.log2(results[-2][0] / results[-1][0]))])
-    table("The error of the density in free streaming at N = 2, on irregular triangles",
-          ["p", "smoothing", "16²", "32²", "64²", "last order"], rows)
+        rows.append(
+            [
+                order,
+                "on" if smoothing else "off",
+                *(f"{error:.1e} in {seconds:.2g} s" for error, seconds in results),
+                float(np.log2(results[-2][0] / results[-1][0])),
+            ]
+        )
+    table(
+        "The error of the density in free streaming at N = 2, on irregular triangles",
+        ["p", "smoothing", "16²", "32²", "64²", "last order"],
+        rows,
+    )

@@ -21,8 +21,18 @@ def isolated(function: Callable[..., Any], *arguments: Any, ranks: int = 1, **en
     """Call a function of this package in a fresh process, or under MPI, and give what rank 0 returns."""
     launcher = ["mpiexec", "--allow-run-as-root", "--oversubscribe", "-n", str(ranks)] * (ranks > 1)
     done = subprocess.run(
-        [*launcher, sys.executable, "-m", "benchmarks.harness", json.dumps([function.__module__, function.__name__, arguments])],
-        cwd=ROOT, env={**os.environ, **environment}, capture_output=True, text=True, check=False,
+        [
+            *launcher,
+            sys.executable,
+            "-m",
+            "benchmarks.harness",
+            json.dumps([function.__module__, function.__name__, arguments]),
+        ],
+        cwd=ROOT,
+        env={**os.environ, **environment},
+        capture_output=True,
+        text=True,
+        check=False,
     )
     if done.returncode:
         raise RuntimeError(f"{function.__name__}{arguments} failed:\n{done.stderr[-3000:]}")
@@ -47,16 +57,31 @@ def peak_bytes() -> int:
 def table(title: str, header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
     print(f"\n### {title}\n")
     for row in (header, ["---"] * len(header), *rows):
-        print("| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row) + " |", flush=True)
+        print(
+            "| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row) + " |",
+            flush=True,
+        )
 
 
 def plasma(
-    dimension: int, cells: int, order: int, relativistic: bool = True, degree: int = 2, comm: Any = None, **settings: Any
+    dimension: int,
+    cells: int,
+    order: int,
+    relativistic: bool = True,
+    degree: int = 2,
+    comm: Any = None,
+    **settings: Any,
 ) -> Any:
     """A nonlinear electromagnetic flow on an irregular periodic mesh, with all three momentum components."""
     mesh = femom.box_mesh([1.0] * dimension, [cells] * dimension, periodic=True, jitter=0.2, comm=comm)
     electrons = femom.Fluid(
-        "electrons", degree=degree, charge=-1, mass=1, density=25, relativistic=relativistic, thermal_speed=1e-3,
+        "electrons",
+        degree=degree,
+        charge=-1,
+        mass=1,
+        density=25,
+        relativistic=relativistic,
+        thermal_speed=1e-3,
         proper_velocity=["0.1*sin(2*pi*y) + 0.05*cos(2*pi*x)", "0.1*sin(2*pi*x)", "0.1*sin(2*pi*(x + z))"],
     )
     return femom.Simulation(mesh, [electrons], order=order, **settings)

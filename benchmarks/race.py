@@ -61,12 +61,20 @@ def _solve(text: str, folder: Path) -> tuple[Field, float]:
         if seconds[-1] > 3:
             break
     count = simulation.mesh.dimension
-    return lambda points: np.column_stack([simulation.evaluate(name, points[:, :count]) for name in ("Ex", "Ey")]), min(seconds)
+    return lambda points: np.column_stack([simulation.evaluate(name, points[:, :count]) for name in ("Ex", "Ey")]), min(
+        seconds
+    )
 
 
 def _race(
-    name: str, ladder: dict[str, str], truth: Field, scale: float, rival: warpx.Outcome | None, rival_name: str,
-    side: float = 2 * np.pi, target: float | None = None,
+    name: str,
+    ladder: dict[str, str],
+    truth: Field,
+    scale: float,
+    rival: warpx.Outcome | None,
+    rival_name: str,
+    side: float = 2 * np.pi,
+    target: float | None = None,
 ) -> list[Any]:
     def error(points: np.ndarray, field: np.ndarray) -> float:
         return float(np.sqrt(((field - truth(points)) ** 2).sum(axis=1).mean()) / scale)
@@ -82,20 +90,30 @@ def _race(
         own_error, seconds, label = min(good, key=lambda entry: entry[1]) if good else min(entries)
         Path(folder, "case.toml").write_text(ladder[label])
         command = [sys.executable, "-m", "femom", "run", "case.toml", "--overwrite"]
-        bare, with_picture = fastest(*(
-            lambda extra=extra: subprocess.run(command + extra, cwd=folder, capture_output=True, check=True)
-            for extra in (["--no-plot"], [])
-        ), rounds=2)
+        bare, with_picture = fastest(
+            *(
+                lambda extra=extra: subprocess.run(command + extra, cwd=folder, capture_output=True, check=True)
+                for extra in (["--no-plot"], [])
+            ),
+            rounds=2,
+        )
     own = [name, f"{label}: {own_error:.1e}, {seconds:.3g} s, {bare:.3g} s ({with_picture:.3g} s)"]
     if rival is None:
         return [*own, "left out", "", ""]
-    return [*own, f"{rival_name}: {rival_error:.1e}, {rival.loop_seconds:.3g} s, {rival.process_seconds:.3g} s",
-            rival.loop_seconds / seconds, f"{rival.process_seconds / bare:.3g} ({rival.process_seconds / with_picture:.3g})"]
+    return [
+        *own,
+        f"{rival_name}: {rival_error:.1e}, {rival.loop_seconds:.3g} s, {rival.process_seconds:.3g} s",
+        rival.loop_seconds / seconds,
+        f"{rival.process_seconds / bare:.3g} ({rival.process_seconds / with_picture:.3g})",
+    ]
 
 
 def report(executable: Path | None) -> None:
     def ladder(velocity: list[str], end: float, *resolutions: tuple[int, int]) -> dict[str, str]:
-        return {f"{2 * cells**2} triangles, p = {order}": _cold_case(velocity, end, cells, order) for cells, order in resolutions}
+        return {
+            f"{2 * cells**2} triangles, p = {order}": _cold_case(velocity, end, cells, order)
+            for cells, order in resolutions
+        }
 
     def fluid(cells: int, end: float, velocity: list[str]) -> tuple[warpx.Outcome | None, str]:
         return executable and warpx.cold_fluid(executable, cells, end, velocity), f"fluid, {cells}²"
@@ -109,22 +127,58 @@ def report(executable: Path | None) -> None:
         return 1e-7 * np.sin(end) * offsets * np.maximum(0, 1 - (offsets**2).sum(axis=1, keepdims=True) / 4)
 
     end, velocity = 20.25 * np.pi, _standing(1e-7)
-    rows = [_race("Langmuir", ladder(velocity, end, (6, 4), (4, 5), (3, 5), (3, 6)), linear, 1e-7 / np.sqrt(2),
-                  *fluid(256, end, velocity), target=LANGMUIR_ERROR)]
+    rows = [
+        _race(
+            "Langmuir",
+            ladder(velocity, end, (6, 4), (4, 5), (3, 5), (3, 6)),
+            linear,
+            1e-7 / np.sqrt(2),
+            *fluid(256, end, velocity),
+            target=LANGMUIR_ERROR,
+        )
+    ]
     velocity = [f"1e-7*(x - 3)*{BUMP}", f"1e-7*(y - 3.2)*{BUMP}"]
-    rows.append(_race("Langmuir with a kink", ladder(velocity, end, (4, 3), (6, 3), (8, 3), (12, 3)), rough,
-                      1e-7 * np.sqrt(np.pi * 4 / 3) / (2 * np.pi), *fluid(128, end, velocity)))
+    rows.append(
+        _race(
+            "Langmuir with a kink",
+            ladder(velocity, end, (4, 3), (6, 3), (8, 3), (12, 3)),
+            rough,
+            1e-7 * np.sqrt(np.pi * 4 / 3) / (2 * np.pi),
+            *fluid(128, end, velocity),
+        )
+    )
     with tempfile.TemporaryDirectory() as folder:
         end, velocity = 4.25 * np.pi, _standing(0.3)
         truth, _ = _solve(_cold_case(velocity, end, 24, 5), Path(folder))
-        rows.append(_race("nonlinear, u = 0.3 c", ladder(velocity, end, (4, 4), (6, 4), (8, 4)), truth,
-                          0.3 / np.sqrt(2), *fluid(256, end, velocity)))
+        rows.append(
+            _race(
+                "nonlinear, u = 0.3 c",
+                ladder(velocity, end, (4, 4), (6, 4), (8, 4)),
+                truth,
+                0.3 / np.sqrt(2),
+                *fluid(256, end, velocity),
+            )
+        )
         end, length = 7.0, 2 * np.pi / LANDAU_K
         truth, _ = _solve(_warm_case(end, 16, 40), Path(folder))
-        rival = executable and warpx.warm_particles(executable, length, 88, end, f"1 + 0.05*cos({LANDAU_K}*x)", THERMAL_SPEED)
-        rows.append(_race("Landau damping", {f"4 intervals, N = {n}": _warm_case(end, 4, n) for n in (8, 12, 16)}, truth,
-                          0.05 / LANDAU_K / np.sqrt(2), rival, "1e6 particles", side=length))
-    table("Races on one core: error, time loop, whole process (and with femom's summary picture)",
-          ["problem", "femom", "WarpX", "loop ratio", "process ratio"], rows)
+        rival = executable and warpx.warm_particles(
+            executable, length, 88, end, f"1 + 0.05*cos({LANDAU_K}*x)", THERMAL_SPEED
+        )
+        rows.append(
+            _race(
+                "Landau damping",
+                {f"4 intervals, N = {n}": _warm_case(end, 4, n) for n in (8, 12, 16)},
+                truth,
+                0.05 / LANDAU_K / np.sqrt(2),
+                rival,
+                "1e6 particles",
+                side=length,
+            )
+        )
+    table(
+        "Races on one core: error, time loop, whole process (and with femom's summary picture)",
+        ["problem", "femom", "WarpX", "loop ratio", "process ratio"],
+        rows,
+    )
     if executable is None:
         print("\nWarpX was left out: give the path of a 2D executable, as in `make benchmark WARPX=path`.")

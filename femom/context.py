@@ -78,15 +78,20 @@ class Context:
 
     def solved_fields(self) -> tuple[list[Scalar], list[Scalar]]:
         """The symbols of the fields that are solved for, and zeros for the others."""
-        return (list(ELECTRIC_FIELD) if self.fields.electric_space else [0, 0, 0],
-                list(MAGNETIC_FIELD) if self.fields.magnetic_space else [0, 0, 0])
+        return (
+            list(ELECTRIC_FIELD) if self.fields.electric_space else [0, 0, 0],
+            list(MAGNETIC_FIELD) if self.fields.magnetic_space else [0, 0, 0],
+        )
 
     def fields_at_centres(self, cells: slice) -> dict[str, Any]:
         """Values [cell, 1] for the symbols of the solved fields."""
-        centre, local, values = self.domain.reference.vertices.mean(axis=0)[None], self.fields, {}
+        centre, local = self.domain.reference.vertices.mean(axis=0)[None], self.fields
+        values: dict[str, Any] = {}
         local.wait()
-        for space, vector, names in ((local.electric_space, local.electric, ELECTRIC_FIELD),
-                                     (local.magnetic_space, local.magnetic, MAGNETIC_FIELD)):
+        for space, vector, names in (
+            (local.electric_space, local.electric, ELECTRIC_FIELD),
+            (local.magnetic_space, local.magnetic, MAGNETIC_FIELD),
+        ):
             if space is not None:
                 values |= bind(names, space.evaluate(vector, centre, cells).transpose(2, 0, 1))
         return values
@@ -116,8 +121,10 @@ def _sides(problem: Problem, mesh: Mesh) -> list[Side]:
             for marker in mesh.boundary(key).markers:
                 first = claimed.setdefault(marker, key)
                 if first != key and repr(problem.boundaries[first]) != repr(conditions):
-                    raise InputError(f"the boundaries '{first}' and '{key}' share facets, but differ in their "
-                                     "conditions. Give them the same conditions, or remove one.")
+                    raise InputError(
+                        f"the boundaries '{first}' and '{key}' share facets, but differ in their "
+                        "conditions. Give them the same conditions, or remove one."
+                    )
     sides = [
         Side(key, tuple(marker for marker in mesh.markers if claimed.get(marker, "default") == key), conditions)
         for key, conditions in problem.boundaries.items()

@@ -53,6 +53,8 @@ class EnergyCorrection:
             trial = float(np.clip(following, -LARGEST_MOVE, LARGEST_MOVE))
         state += move * direction
         if self.total <= SUSPECT * scale < self.total + abs(first - error):
-            warn(f"conserve_energy has by now corrected {SUSPECT:.0%} of the energy, so the run is under-resolved "
-                 "whatever its energy column shows. Refine the mesh or the step.")
+            warn(
+                f"conserve_energy has by now corrected {SUSPECT:.0%} of the energy, so the run is under-resolved "
+                "whatever its energy column shows. Refine the mesh or the step."
+            )
         self.total += abs(first - error)

@@ -9,7 +9,7 @@ from femom.energy import EnergyCorrection
 from femom.errors import InputError
 from femom.fem.reference import Array
 from femom.stability.monitor import Monitor
-from femom.step_size import REVIEW_STEPS, Limits, dividing, driving_frequency, settled
+from femom.step_size import REVIEW_STEPS, Driving, Limits, dividing, settled
 from femom.stepping.stepper import SCHEMES, Stepper
 from femom.system import System
 from femom.upkeep import Upkeep
@@ -23,6 +23,7 @@ class Clock:
     steps: int = 0
     next_review: int = 0
     step_limit: float = 0.0
+    last_step: float = 0.0
     proposed_step: float = 0.0  # by an adaptive scheme
     initial_energy: float = 0.0
     initial_masses: list[float] = field(default_factory=list)
@@ -41,8 +42,8 @@ class Evolution:
         self.correction = EnergyCorrection(system, self.state) if self.settings.conserve_energy else None
         self.fixed_step = self.settings.step and self.settings.step / self.context.scales.time
         self.largest_step = np.inf  # a bound on the automatic step
-        self.driving = 0.0
-        self.last_step = 0.0
+        self._driving = Driving(system)
+        self._stop = 1.0
         self._stepper: Stepper | None = None
         self._stiff = system.stiff_part()
         self._upkeep = Upkeep(self)
@@ -55,19 +56,26 @@ class Evolution:
         self._started = True
         for traffic in self._upkeep.traffic.values():
             traffic.prepare(end)
-        self.driving = driving_frequency(self.system, end)
+        self._stop = end
         self.stepper  # noqa: B018  (bad options should fail before anything is written)
-        unknown = sorted(key for key in self.context.options.unused if not key.startswith(
-            ("mass_", "magnetic_", "poisson_", "implicit_", "divergence_")  # these solvers are built when needed
-        ))
+        unknown = sorted(
+            key
+            for key in self.context.options.unused
+            if not key.startswith(
+                ("mass_", "magnetic_", "poisson_", "implicit_", "divergence_")  # these solvers are built when needed
+            )
+        )
         if unknown:
-            raise InputError(f"PETSc did not use the option '{unknown[0]}'. Check its spelling and prefix, or remove it.")
+            raise InputError(
+                f"PETSc did not use the option '{unknown[0]}'. Check its spelling and prefix, or remove it."
+            )
 
     @property
     def stepper(self) -> Stepper:
         if self._stepper is None:
-            self._stepper = Stepper(self.state, self.system.rate, self._stiff, self.scheme, self.context.options,
-                                    self.context.comm)
+            self._stepper = Stepper(
+                self.state, self.system.rate, self._stiff, self.scheme, self.context.options, self.context.comm
+            )
             if self._stepper.adaptive:
                 self._set_tolerances()
         return self._stepper
@@ -79,15 +87,21 @@ class Evolution:
         self.state, self._stepper = state, None
 
     def limits(self) -> Limits:
-        return Limits.of(self.system.rates(self.clock.time, self.state), self.scheme, self.driving)
+        clock, rates = self.clock, self.system.rates(self.clock.time, self.state)
+        step = min(Limits.of(rates, self.scheme, 0.0).automatic, max(self.clock.last_step, self._stop - clock.time))
+        return Limits.of(rates, self.scheme, self._driving.frequency(clock.time, step))
 
     def check(self) -> None:
         """Raise Breakdown if the state can no longer be trusted."""
-        self.monitor.check(self.clock.time, self.state, self.last_step, self._unexplained_energy)
+        self.monitor.check(self.clock.time, self.state, self.clock.last_step, self._unexplained_energy)
 
     def _unexplained_energy(self) -> float:
         expected = self.clock.initial_energy + self.system.energy_gained(self.state)
-        return self.system.energy(self.clock.time, self.state) - expected + (self.correction.total if self.correction else 0)
+        return (
+            self.system.energy(self.clock.time, self.state)
+            - expected
+            + (self.correction.total if self.correction else 0)
+        )
 
     def _review(self) -> None:
         self.check()
@@ -116,7 +130,7 @@ class Evolution:
 
     def step(self, stop: float) -> None:
         """Take one step, not past the stop, and land on it exactly."""
-        clock = self.clock
+        clock, self._stop = self.clock, stop
         if clock.steps >= clock.next_review:
             self._review()
         largest = clock.step_limit
@@ -133,7 +147,7 @@ class Evolution:
             clock.proposed_step = proposed
             clock.time = stop if stop - clock.time - taken < 1e-6 * taken else clock.time + taken
             clock.steps += 1
-            self.last_step = taken
+            self.clock.last_step = taken
             if not np.isfinite(self.context.domain.total(self.state.sum())):
                 self.check()
             if self._upkeep.after_step(start):

@@ -36,7 +36,7 @@ def together(comm: Any, function: Callable[[], T]) -> T:
 def on_root(comm: Any, function: Callable[[], T]) -> T:
     """Run a function on rank 0, and give every rank its result or its error."""
     result = together(comm, lambda: function() if comm.rank == 0 else None)
-    return comm.bcast(result, root=0)  # type: ignore[no-any-return]
+    return comm.bcast(result, root=0)
 
 
 def warn(message: str) -> None:

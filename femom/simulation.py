@@ -39,8 +39,13 @@ class Simulation:
     """
 
     def __init__(
-        self, mesh: Any, species: Sequence[Species] = (), fields: Fields | None = None, *,
-        boundaries: Mapping[Any, Boundary] | None = None, **settings: Any,
+        self,
+        mesh: Any,
+        species: Sequence[Species] = (),
+        fields: Fields | None = None,
+        *,
+        boundaries: Mapping[Any, Boundary] | None = None,
+        **settings: Any,
     ) -> None:
         known = checks.known_keys(settings, "the arguments of Simulation", [f.name for f in dataclass_fields(Settings)])
         problem = make_problem(species, fields, boundaries, Settings(**known))
@@ -57,7 +62,9 @@ class Simulation:
         machine = mesh.comm.Split_type(MPI.COMM_TYPE_SHARED)
         ranks_here = machine.size
         machine.Free()
-        together(mesh.comm, partial(require_memory, problem, mesh.cell_type, mesh.cell_count, mesh.comm.size, ranks_here))
+        together(
+            mesh.comm, partial(require_memory, problem, mesh.cell_type, mesh.cell_count, mesh.comm.size, ranks_here)
+        )
         self._system = System(Context(problem, mesh))
         self._folder: Folder | None = None
         self._source: dict[str, Any] = {}  # the case file that this came from
@@ -90,17 +97,23 @@ class Simulation:
         limits = evolution.limits()
         step = settings.step or limits.automatic * unit
         lines = [self.mesh.describe()]
-        lines += [f"conditions on {side.key}: fields {side.conditions.fields}" + "".join(
-            f", {each.name} {side.conditions.condition(each.name)}" for each in problem.species) for side in context.sides]
+        lines += [
+            f"conditions on {side.key}: fields {side.conditions.fields}"
+            + "".join(f", {each.name} {side.conditions.condition(each.name)}" for each in problem.species)
+            for side in context.sides
+        ]
         background = f", background {problem.fields.background}" if hasattr(problem.fields, "background") else ""
         lines += [f"fields: {type(problem.fields).__name__.lower()}{background}"]
         lines += [f"species {each.name}: {each.describe()}" for each in self._system.species]
         memory = estimate_memory(problem, self.mesh.cell_type, self.mesh.cell_count)
         lines += [
             f"unknowns: {self.unknowns} at order {context.domain.order}, in about {memory / 1e6:.3g} MB",
-            f"time step: {settings.scheme}, " + (
-                "limited only by the output interval" if step > 1e200 else
-                f"{step:.4g} (stable up to {limits.stable * unit:.4g})" + (f", {until / step:.3g} steps" if until else "")
+            f"time step: {settings.scheme}, "
+            + (
+                "limited only by the output interval"
+                if step > 1e200
+                else f"{step:.4g} (stable up to {limits.stable * unit:.4g})"
+                + (f", {until / step:.3g} steps" if until else "")
             ),
             f"forecast: {self.forecast()}",
         ]
@@ -115,19 +128,32 @@ class Simulation:
         evolution.start(until / context.scales.time)
         for each in self._problem.species:
             if isinstance(each, Fluid) and each.closure == "exact" and context.domain.order <= each.degree:
-                warn(f"{each.label}: the density of the exact closure does not converge at order {context.domain.order} "
-                     f"with degree {each.degree}. Raise discretization.order to {each.degree + 2}.")
+                warn(
+                    f"{each.label}: the density of the exact closure does not converge at order {context.domain.order} "
+                    f"with degree {each.degree}. Raise discretization.order to {each.degree + 2}."
+                )
         if until > self.forecast().trusted_until:
             warn(f"the end time, {until:.4g}, lies past the forecast: {self.forecast()}")
         step = evolution.fixed_step and evolution.fixed_step * context.scales.time
-        if step and not evolution.stepper.adaptive and step > (stable := evolution.limits().stable * context.scales.time):
+        if (
+            step
+            and not evolution.stepper.adaptive
+            and step > (stable := evolution.limits().stable * context.scales.time)
+        ):
             warn(f"time.step, {step:.4g}, is above the estimated stable step, {stable:.4g}. Lower it, or leave it out.")
         return run
 
     def run(
-        self, until: float, output: str | Path | None = None, *, every: float | None = None,
-        snapshots_every: float | None = None, checkpoint_every: float | None = None,
-        probes: Mapping[str, Sequence[float]] | None = None, resume: bool = False, overwrite: bool = False,
+        self,
+        until: float,
+        output: str | Path | None = None,
+        *,
+        every: float | None = None,
+        snapshots_every: float | None = None,
+        checkpoint_every: float | None = None,
+        probes: Mapping[str, Sequence[float]] | None = None,
+        resume: bool = False,
+        overwrite: bool = False,
         progress: bool = True,
     ) -> Results:
         """Run up to a time. With no `output` folder the diagnostics stay in memory.
@@ -157,7 +183,11 @@ class Simulation:
     def particles(self, name: str) -> dict[str, Array]:
         """This rank's particles of a species, now: id, position, momentum, weight, and moments such as moment_x_ux."""
         state, system = self._evolution.state, self._system
-        known = {each.name: (each, block) for each, block in zip(system.species, system.blocks) if isinstance(each, ParticleSolver)}
+        known = {
+            each.name: (each, block)
+            for each, block in zip(system.species, system.blocks)
+            if isinstance(each, ParticleSolver)
+        }
         if name not in known:
             raise InputError(f"there is no particle species '{name}'. {suggestion(name, known)}")
         species, block = known[name]

@@ -33,8 +33,10 @@ class ScaledProfile:
     overrides: Moments
 
     def moments(self, degree: int) -> Moments:
-        return {index: self.overrides.get(index, value)
-                for index, value in maxwellian(self.density, self.widths, degree).items()}
+        return {
+            index: self.overrides.get(index, value)
+            for index, value in maxwellian(self.density, self.widths, degree).items()
+        }
 
 
 class SpeciesSolver(ABC):
@@ -47,11 +49,16 @@ class SpeciesSolver(ABC):
         self.context, self.model, self.name, self.domain = context, model, model.name, context.domain
         self.dimensions = context.settings.momentum_dimensions
         if self.dimensions < self.domain.dimension and context.sides and model.law is None:
-            raise InputError(f"walls of a {self.domain.dimension}D mesh need as many momentum components. "
-                             "Raise discretization.momentum_dimensions.")
+            raise InputError(
+                f"walls of a {self.domain.dimension}D mesh need as many momentum components. "
+                "Raise discretization.momentum_dimensions."
+            )
         scales = context.scales
-        self.inflows = {side.key: context.problem.inflow(side.key, model)
-                        for side in context.sides if side.conditions.condition(model.name) == "inflow"}
+        self.inflows = {
+            side.key: context.problem.inflow(side.key, model)
+            for side in context.sides
+            if side.conditions.condition(model.name) == "inflow"
+        }
         peaks = [self._peak_density(profile) for profile in (model.profile, *self.inflows.values())]
         self.density_unit = max(peaks) or self._density_of_unit_frequency()
         self.momentum_unit = model.mass * scales.speed
@@ -81,19 +88,27 @@ class SpeciesSolver(ABC):
         if self.model.relativistic and not profile.drift_is_proper:
             _, (fastest,), _ = self.domain.statistics([dot(drift, drift)], f"{self.model.label}.velocity")
             if fastest >= 1:
-                raise InputError(f"{self.model.label}.velocity reaches {fastest**0.5:.4g} times the speed of light. "
-                                 "Lower it, or give proper_velocity (momentum over mass).")
+                raise InputError(
+                    f"{self.model.label}.velocity reaches {fastest**0.5:.4g} times the speed of light. "
+                    "Lower it, or give proper_velocity (momentum over mass)."
+                )
             drift = [each / sqrt(1 - dot(drift, drift)) for each in drift]
         return ScaledProfile(
-            scales.inside([profile.density], self.density_unit)[0], drift,
+            scales.inside([profile.density], self.density_unit)[0],
+            drift,
             scales.inside(profile.thermal_speed[:count], scales.speed),
-            {index[:count]: scales.inside([value], self.moment_unit(sum(index)))[0]
-             for index, value in profile.moments.items() if not any(index[count:])},
+            {
+                index[:count]: scales.inside([value], self.moment_unit(sum(index)))[0]
+                for index, value in profile.moments.items()
+                if not any(index[count:])
+            },
         )
 
     def plasma_frequency(self, density: float) -> float:
         """Zero if the species does not act on the fields."""
-        return float(np.sqrt(self.charge * self.acceleration * max(density, 0))) if self.context.potential_space else 0.0
+        return (
+            float(np.sqrt(self.charge * self.acceleration * max(density, 0))) if self.context.potential_space else 0.0
+        )
 
     def moment_unit(self, degree: int) -> float:
         return float(self.density_unit * self.momentum_unit**degree)
@@ -102,6 +117,7 @@ class SpeciesSolver(ABC):
         """The law in the solver's units, in these fields and the applied ones."""
         context, scales = self.context, self.context.scales
         if self.model.law is None:
+
             def fields(x: Vector, t: Scalar) -> tuple[Vector, Vector]:
                 given = [*context.applied_electric, *context.applied_magnetic] if applied else [0] * 6
                 total = [a + b for a, b in zip([*electric, *magnetic], at(given, x=x, t=t), strict=True)]
@@ -112,37 +128,52 @@ class SpeciesSolver(ABC):
 
         def converted(function: Any, unit: float) -> Any:
             def scaled(u: Vector, x: Vector, t: Scalar) -> Any:
-                value = function([each * self.momentum_unit for each in u],
-                                 [each * scales.length for each in x[:self.domain.dimension]], t * scales.time)
+                value = function(
+                    [each * self.momentum_unit for each in u],
+                    [each * scales.length for each in x[: self.domain.dimension]],
+                    t * scales.time,
+                )
                 return [each * (1 / unit) for each in value] if isinstance(value, list) else value * (1 / unit)
 
             return scaled
 
-        return Law(converted(own.G, scales.speed), converted(own.F, self.momentum_unit / scales.time),
-                   converted(own.R, 1 / scales.time), converted(own.energy, self.momentum_unit * scales.speed))
+        return Law(
+            converted(own.G, scales.speed),
+            converted(own.F, self.momentum_unit / scales.time),
+            converted(own.R, 1 / scales.time),
+            converted(own.energy, self.momentum_unit * scales.speed),
+        )
 
     def outside_power(self) -> Scalar:
         """The rate at which one particle gains energy from anything but the solved fields, in MOMENTUM and so on."""
-        u, x = MOMENTUM[:self.dimensions], POSITION[:self.domain.dimension]
+        u, x = MOMENTUM[: self.dimensions], POSITION[: self.domain.dimension]
         law = self.scaled_law(self.context.applied_electric, [0, 0, 0], applied=False)
         energy = law.energy(u, x, TIME)
-        flow = {**dict(zip(u, law.F(u, x, TIME), strict=True)), **dict(zip(x, law.G(u, x, TIME), strict=False)), TIME: 1}
+        flow = {
+            **dict(zip(u, law.F(u, x, TIME), strict=True)),
+            **dict(zip(x, law.G(u, x, TIME), strict=False)),
+            TIME: 1,
+        }
         return directional_derivative([energy], flow)[0] - law.R(u, x, TIME) * energy
 
     def wall_flows(self) -> list[Flow]:
-        return [Flow(quantity, str(side.key), self.name) for side in self.context.sides
-                if side.conditions.condition(self.name) != "reflect" for quantity in ("energy", "mass")]
+        return [
+            Flow(quantity, str(side.key), self.name)
+            for side in self.context.sides
+            if side.conditions.condition(self.name) != "reflect"
+            for quantity in ("energy", "mass")
+        ]
 
     def local_acceleration(self) -> Scalar:
         """A bound on the rate at which the velocity changes, in MOMENTUM and so on."""
-        u, x = MOMENTUM[:self.dimensions], POSITION[:self.domain.dimension]
+        u, x = MOMENTUM[: self.dimensions], POSITION[: self.domain.dimension]
         force = self.law.F(u, x, TIME)
-        return sqrt(dot(force, force)) * jacobian_norm(self.law.G(u, x, TIME)[:len(x)], u) / np.sqrt(len(x))
+        return sqrt(dot(force, force)) * jacobian_norm(self.law.G(u, x, TIME)[: len(x)], u) / np.sqrt(len(x))
 
     def local_frequency(self) -> Scalar:
         """How fast the flow in phase space turns, oscillates or decays, in MOMENTUM and so on."""
-        u, x = MOMENTUM[:self.dimensions], POSITION[:self.domain.dimension]
-        velocity, force = self.law.G(u, x, TIME)[:len(x)], self.law.F(u, x, TIME)
+        u, x = MOMENTUM[: self.dimensions], POSITION[: self.domain.dimension]
+        velocity, force = self.law.G(u, x, TIME)[: len(x)], self.law.F(u, x, TIME)
         turning = jacobian_norm(force, u) / np.sqrt(2) + jacobian_norm(velocity, x)
         return turning + sqrt(jacobian_norm(force, x) * jacobian_norm(velocity, u)) + abs(self.law.R(u, x, TIME))
 
@@ -202,8 +233,14 @@ class SpeciesSolver(ABC):
     def identity(self) -> dict[str, Any]:
         """What gives the stored numbers their meaning, and so must be the same when a run resumes."""
         model = self.model
-        return {"model": type(model).__name__, "degree": model.degree, "charge": model.charge, "mass": model.mass,
-                "relativistic": model.relativistic, "density unit": self.density_unit}
+        return {
+            "model": type(model).__name__,
+            "degree": model.degree,
+            "charge": model.charge,
+            "mass": model.mass,
+            "relativistic": model.relativistic,
+            "density unit": self.density_unit,
+        }
 
 
 def jacobian_norm(vector: Vector, variables: Vector) -> Scalar:

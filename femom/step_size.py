@@ -52,15 +52,22 @@ def dividing(remaining: float, largest: float) -> float:
     return remaining / max(math.ceil(remaining / largest * (1 - 1e-9)), 1)
 
 
-def driving_frequency(system: System, end: float) -> float:
-    """How fast the given functions of time change up to the end: their peak rate over their peak size."""
-    domain = system.context.domain
-    drivers = [each for each in system.drivers() if "t" in free_symbols([each])]
-    if not drivers:
-        return 0.0
-    some_cells = np.flatnonzero(domain.mesh.cell_ids % (domain.mesh.cell_count // 200 + 1) == 0)
-    centres = domain.positions(domain.reference.vertices.mean(axis=0)[None], some_cells)
-    times = end * (np.arange(200) * 0.6180339887 % 1)  # never in step with a period
-    values = at_positions([*drivers, *derivative(drivers, TIME)], centres.repeat(len(times), axis=1), times)
-    sizes, slopes = np.reshape(domain.maxima(np.nan_to_num(abs(values), posinf=0).max(axis=(0, 1), initial=0)), (2, -1))
-    return float(max(slopes[sizes > 0] / sizes[sizes > 0], default=0.0))
+class Driving:
+    """How fast the given functions of time change: their peak rate over their peak size, at a sample of the cells."""
+
+    def __init__(self, system: System) -> None:
+        self._domain = domain = system.context.domain
+        drivers = [each for each in system.drivers() if "t" in free_symbols([each])]
+        self._expressions = [*drivers, *derivative(drivers, TIME)]
+        self._fractions = np.arange(60) * 0.6180339887 % 1  # never in step with a period
+        some_cells = np.flatnonzero(domain.mesh.cell_ids % (domain.mesh.cell_count // 200 + 1) == 0)
+        self._points = domain.positions(domain.reference.vertices.mean(axis=0)[None], some_cells).repeat(60, axis=1)
+
+    def frequency(self, time: float, step: float) -> float:
+        """Over the steps up to the next review."""
+        if not self._expressions:
+            return 0.0
+        values = at_positions(self._expressions, self._points, time + REVIEW_STEPS[1] * step * self._fractions)
+        peaks = self._domain.maxima(np.nan_to_num(abs(values), posinf=0).max(axis=(0, 1), initial=0))
+        sizes, slopes = np.reshape(peaks, (2, -1))
+        return float(max(slopes[sizes > 0] / sizes[sizes > 0], default=0.0))

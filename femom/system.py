@@ -42,18 +42,19 @@ class System:
         self.context = context
         self.fields = _field_solver(context)
         self.species = [_species_solver(context, model) for model in context.problem.species]
-        self.flows: list[Flow] = [flow for part in (self.fields, *self.species) for flow in part.flows]
+        self._parts: list[FieldSolver | SpeciesSolver] = [self.fields, *self.species]
+        self.flows: list[Flow] = [flow for part in self._parts for flow in part.flows]
         self._split_waves = context.settings.scheme == "imex"
         self.charge_is_linear = all(isinstance(each, FluidSolver) for each in self.species)  # in the state
         self.lay_out()
 
     def lay_out(self) -> None:
         """Place the blocks. Their sizes change only when particles need more room."""
-        parts = (self.fields, *self.species)
+        parts = self._parts
         ends = np.cumsum([0, *(part.size for part in parts), *(len(part.flows) for part in parts)]).tolist()
         slices = [slice(*pair) for pair in pairwise(ends)]
-        self.field_block, *self.blocks = slices[:len(parts)]
-        self.field_flows, *self.flow_blocks = slices[len(parts):]
+        self.field_block, *self.blocks = slices[: len(parts)]
+        self.field_flows, *self.flow_blocks = slices[len(parts) :]
         self.size = ends[-1]
         self.totals_block = slice(ends[len(parts)], self.size)
 
@@ -67,7 +68,9 @@ class System:
     def charges(self, state: Array) -> list[Array]:
         if self.context.potential_space is None:
             return []
-        return [each.charge_load(state[block]) for each, block in zip(self.species, self.blocks, strict=True) if each.charge]
+        return [
+            each.charge_load(state[block]) for each, block in zip(self.species, self.blocks, strict=True) if each.charge
+        ]
 
     def charge(self, state: Array) -> Array:
         assert self.context.potential_space is not None
@@ -103,7 +106,7 @@ class System:
     def species_totals(self, time: float, state: Array) -> Array:
         """[species, TOTALS], over all ranks."""
         shares = [each.totals(time, state[block]) for each, block in zip(self.species, self.blocks, strict=True)]
-        return self.context.domain.total(np.reshape(shares, (-1, 5)))  # type: ignore[no-any-return]
+        return self.context.domain.total(np.reshape(shares, (-1, 5)))
 
     def energy(self, time: float, state: Array) -> float:
         self.load(time, state)
@@ -127,10 +130,12 @@ class System:
         result = [*context.applied_electric, *context.applied_magnetic]
         if isinstance(self.fields, MaxwellSolver) and self._split_waves:  # an explicit step resolves any wave
             result += [each for current in self.fields.antennas for each in current]
-            result += [each for wall in self.fields.walls for each in wall.incoming if free_symbols([each]) <= set("xyzt")]
+            result += [
+                each for wall in self.fields.walls for each in wall.incoming if free_symbols([each]) <= set("xyzt")
+            ]
         for species in self.species:
             if species.model.law is not None:
-                u, x, law = MOMENTUM[:species.dimensions], POSITION[:context.domain.dimension], species.law
+                u, x, law = MOMENTUM[: species.dimensions], POSITION[: context.domain.dimension], species.law
                 result += at([*law.G(u, x, TIME), *law.F(u, x, TIME), law.R(u, x, TIME)], species.profile.centre)
         return result
 

@@ -18,7 +18,9 @@ if TYPE_CHECKING:
 class Upkeep:
     def __init__(self, evolution: "Evolution") -> None:
         self._evolution, self._system = evolution, evolution.system
-        self.traffic = {k: Traffic(each) for k, each in enumerate(self._system.species) if isinstance(each, ParticleSolver)}
+        self.traffic = {
+            k: Traffic(each) for k, each in enumerate(self._system.species) if isinstance(each, ParticleSolver)
+        }
 
     def _block(self, k: int) -> Array:
         return self._evolution.state[self._system.blocks[k]]
@@ -38,7 +40,7 @@ class Upkeep:
             traffic.before_step(self._block(k))
 
     def after_step(self, start: float) -> bool:
-        """Gives whether a limiter acted."""
+        """Gives whether a limiter acted on a warm fluid."""
         for k, traffic in self.traffic.items():
             if traffic.moved_too_far(self._block(k)):
                 self._evolution.monitor.stop_for_particles(traffic.species, self._evolution.clock.time)
@@ -48,7 +50,9 @@ class Upkeep:
         for k, traffic in self.traffic.items():
             self._exchange(k, traffic, start)
             traffic.species.watch_spread(self._block(k))
-        return any([self._limit(k, each) for k, each in enumerate(self._system.species) if isinstance(each, FluidSolver)])
+        return any(
+            [self._limit(k, each) for k, each in enumerate(self._system.species) if isinstance(each, FluidSolver)]
+        )
 
     def _limit(self, k: int, fluid: FluidSolver) -> bool:
         limited = fluid.limited(self._block(k))
@@ -61,7 +65,7 @@ class Upkeep:
             self._restore_gauss()
         if counted:
             self._add(Flow("energy", "limiter", fluid.name), (self._energy() - before) / fluid.domain.comm.size)
-        return True
+        return not fluid.exact
 
     def _exchange(self, k: int, traffic: Traffic, start: float) -> None:
         evolution, system, species = self._evolution, self._system, traffic.species
@@ -72,7 +76,9 @@ class Upkeep:
         before = self._field_energy() if disturbs else 0.0
         place, block = system.blocks[k], species.packed(exchange.ids, exchange.rows)
         if species.domain.maximum(len(block) != place.stop - place.start):
-            evolution.replace_state(np.concatenate([evolution.state[:place.start], block, evolution.state[place.stop:]]))
+            evolution.replace_state(
+                np.concatenate([evolution.state[: place.start], block, evolution.state[place.stop :]])
+            )
             system.lay_out()
         else:
             evolution.state[place] = block

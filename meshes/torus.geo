@@ -6,3 +6,4 @@ Physical Surface("vessel") = Boundary{ Volume{1}; };
 Mesh.MeshSizeMin = 0.75;
 Mesh.MeshSizeMax = 0.75;
 Mesh.ElementOrder = 2;
+Mesh.HighOrderOptimize = 2;

@@ -41,7 +41,10 @@ def run_on_two_ranks(items, report):
     finished = subprocess.run(
         command + [item.nodeid for item in items],
         env={**os.environ, "FEMOM_TEST_REPORT": str(report)},
-        cwd=ROOT, capture_output=True, text=True, timeout=1800,
+        cwd=ROOT,
+        capture_output=True,
+        text=True,
+        timeout=1800,
     )
     records = [json.loads(line) for path in report.parent.glob("*.jsonl") for line in path.read_text().splitlines()]
     for item in items:
@@ -54,7 +57,8 @@ def pytest_pyfunc_call(pyfuncitem):
         return None
     if pyfuncitem.nodeid not in outcomes:
         waiting = [
-            item for item in pyfuncitem.session.items
+            item
+            for item in pyfuncitem.session.items
             if is_delegated(item) and item.path == pyfuncitem.path and item.nodeid not in outcomes
         ]
         run_on_two_ranks(waiting, pyfuncitem.config._tmp_path_factory.mktemp("ranks") / "report")

@@ -29,8 +29,14 @@ def python_command(*words, ranks=1):
 
 def command_line(*words, ranks=1, **options):
     """Run femom in a process of its own. The environment is passed so that it lacks what MPI added to this one's."""
-    return subprocess.run(python_command("-m", "femom", *words, ranks=ranks), env=dict(os.environ), capture_output=True,
-                          text=True, timeout=600, **options)
+    return subprocess.run(
+        python_command("-m", "femom", *words, ranks=ranks),
+        env=dict(os.environ),
+        capture_output=True,
+        text=True,
+        timeout=600,
+        **options,
+    )
 
 
 def world():
@@ -103,11 +109,14 @@ def assert_invariants(results, tolerance=1e-12):
 
 def assert_same_columns(first, second, tolerance):
     """Column by column, against the size of the largest in its family. Residuals are round-off, and left out."""
+
     def family(name):
         return name.split(".")[-1].rstrip("xyz") if "energy" not in name else "energy"
 
     assert list(first.diagnostics) == list(second.diagnostics)
     for name in first.diagnostics:
         if "residual" not in name and name != "div_b":
-            scale = max(abs(values).max() for other, values in first.diagnostics.items() if family(other) == family(name))
+            scale = max(
+                abs(values).max() for other, values in first.diagnostics.items() if family(other) == family(name)
+            )
             assert abs(first[name] - second[name]).max() <= tolerance * scale + 1e-15, name

@@ -17,7 +17,8 @@ def solution(dimension, degree, components, closure="exact"):
     centre = {f"e.v_{axis}": f"0.4*sin({phase} + {k} + t/2)" for k, axis in enumerate("xyz"[:components])}
     moments = {
         f"e.{moment_name(index)}": f"{0.3 ** sum(index) / (1 + 4 * any(k % 2 for k in index))}*(1 + 0.3*cos({phase} - t + {index[0]}))"
-        for index in multi_indices(components, degree) if sum(index) > (closure == "warm")
+        for index in multi_indices(components, degree)
+        if sum(index) > (closure == "warm")
     }
     return {**fields, **centre, **moments, "e.density": f"1 + 0.2*sin({phase} - t)"}
 
@@ -26,7 +27,9 @@ def study(mesh, degree, order, relativistic, levels=3, closure="exact", until=0.
     components = max(mesh.dimension, 2)
     fluid = femom.Fluid("e", degree=degree, relativistic=relativistic, closure=closure, thermal_speed=0.1, **ELECTRONS)
     simulation = femom.Simulation(mesh, [fluid], order=order, momentum_dimensions=components, **settings)
-    return femom.converge(simulation, until, levels=levels, manufactured=solution(mesh.dimension, degree, components, closure))
+    return femom.converge(
+        simulation, until, levels=levels, manufactured=solution(mesh.dimension, degree, components, closure)
+    )
 
 
 def assert_orders(result, degree, order, slack=0.35):
@@ -45,9 +48,14 @@ def test_orders_in_one_dimension(degree, relativistic):
     assert_orders(study(ring(16, jitter=0.25), degree, 4, relativistic), degree, 4)
 
 
-@pytest.mark.parametrize("degree, relativistic", [
-    pytest.param(degree, flag, marks=[] if flag == degree % 2 else [pytest.mark.long]) for degree in range(4) for flag in (0, 1)
-])
+@pytest.mark.parametrize(
+    "degree, relativistic",
+    [
+        pytest.param(degree, flag, marks=[] if flag == degree % 2 else [pytest.mark.long])
+        for degree in range(4)
+        for flag in (0, 1)
+    ],
+)
 def test_orders_on_triangles(degree, relativistic):
     assert_orders(study(torus(), degree, 4, bool(relativistic), levels=2, until=0.1), degree, 4, slack=0.5)
 
@@ -73,7 +81,9 @@ def test_the_warm_closure_loses_no_order():
 def test_smoothing_wins_back_the_order_of_the_density():
     def streaming(smoothing):
         gas = femom.Fluid("e", degree=2, charge=0, mass=1.5)
-        simulation = femom.Simulation(torus(8), [gas], femom.Prescribed(), order=2, momentum_dimensions=2, smoothing=smoothing)
+        simulation = femom.Simulation(
+            torus(8), [gas], femom.Prescribed(), order=2, momentum_dimensions=2, smoothing=smoothing
+        )
         known = {name: value for name, value in solution(2, 2, 2).items() if name.startswith("e.")}
         return femom.converge(simulation, 0.6, manufactured=known)
 
@@ -87,14 +97,20 @@ def test_smoothing_wins_back_the_order_of_the_density():
 def test_sources_are_derived_for_any_law_and_field_model(fields):
     law = femom.Law(G=["tanh(ux)*(1 + 0.3*sin(x - t))"], F=["-ux^3 + cos(x)"], R="ux^2")
     fluid = femom.Fluid("e", degree=1, law=law) if fields is femom.Prescribed else electrons(degree=1)
-    known = {name: value for name, value in solution(1, 1, 1).items() if name[0] == "e" or (name == "Ex" and fluid.charge)}
-    result = femom.converge(femom.Simulation(ring(), [fluid], fields(), order=4, momentum_dimensions=1), 0.5, manufactured=known)
+    known = {
+        name: value for name, value in solution(1, 1, 1).items() if name[0] == "e" or (name == "Ex" and fluid.charge)
+    }
+    result = femom.converge(
+        femom.Simulation(ring(), [fluid], fields(), order=4, momentum_dimensions=1), 0.5, manufactured=known
+    )
     assert min(result.orders[name] for name in known) > 3
 
 
 @pytest.mark.two_ranks
 def test_exact_and_finest_references_agree_and_are_written(shared_path):
-    simulation = femom.Simulation(ring(jitter=0.2), [electrons(velocity=[0, "1e-8*sin(x)"])], order=2, momentum_dimensions=2)
+    simulation = femom.Simulation(
+        ring(jitter=0.2), [electrons(velocity=[0, "1e-8*sin(x)"])], order=2, momentum_dimensions=2
+    )
     exact = femom.converge(simulation, 1.0, exact={"Ey": "1.5e-8*sin(x)*sin(sqrt(2)*t)/sqrt(2)"}, output=shared_path)
     finest = femom.converge(simulation, 1.0)
     assert exact.orders["Ey"] == pytest.approx(3, abs=0.4)
@@ -109,7 +125,15 @@ def test_exact_and_finest_references_agree_and_are_written(shared_path):
 
 
 def streaming_gas(degree, thermal_speed):
-    gas = femom.Fluid("e", degree=degree, charge=0, mass=3, density=f"{DENSITY} + 0.3*cos(x)", velocity=[0.5], thermal_speed=thermal_speed)
+    gas = femom.Fluid(
+        "e",
+        degree=degree,
+        charge=0,
+        mass=3,
+        density=f"{DENSITY} + 0.3*cos(x)",
+        velocity=[0.5],
+        thermal_speed=thermal_speed,
+    )
     return femom.Simulation(ring(16), [gas], femom.Prescribed(), order=8, momentum_dimensions=1)
 
 
@@ -119,7 +143,9 @@ def test_the_error_against_the_kinetic_solution_falls_with_the_thermal_speed(deg
     for speed in speeds:
         simulation = streaming_gas(degree, speed)
         run(simulation, 1.0, 1)
-        errors.append(abs(simulation.evaluate("e.density", x) - DENSITY - 0.3 * np.cos(x - 0.5) * np.exp(-speed**2 / 2)).max())
+        errors.append(
+            abs(simulation.evaluate("e.density", x) - DENSITY - 0.3 * np.cos(x - 0.5) * np.exp(-(speed**2) / 2)).max()
+        )
     assert slope(speeds, errors) == pytest.approx(2 * (degree // 2 + 1), abs=0.1)  # N + 1, or N + 2 for even N
 
 

@@ -13,7 +13,10 @@ x, t = sp.symbols("x t", real=True)
 
 def average(h, variables, centre, moments):
     """∫ h g, from the derivatives of δ and with no jets."""
-    total = sum(value * sp.diff(h, *zip(variables, index)) / sp.prod(map(sp.factorial, index)) for index, value in moments.items())
+    total = sum(
+        value * sp.diff(h, *zip(variables, index)) / sp.prod(map(sp.factorial, index))
+        for index, value in moments.items()
+    )
     return total.subs(dict(zip(variables, centre)), simultaneous=True)
 
 
@@ -42,8 +45,11 @@ def fluid_residual(degree, dimensions, extra_drift=0):
 
     test = sp.exp(sum(a * b for a, b in zip(lam, u)))
     inside = sum(f * test.diff(each) for f, each in zip(F(u, [x], t), u)) - R(u, [x], t) * test
-    residual = (average(test, u, centre, moments).diff(t) + average(G(u, [x], t)[0] * test, u, centre, moments).diff(x)
-                - average(inside, u, centre, moments))
+    residual = (
+        average(test, u, centre, moments).diff(t)
+        + average(G(u, [x], t)[0] * test, u, centre, moments).diff(x)
+        - average(inside, u, centre, moments)
+    )
     residual = residual.subs({each.diff(t): rate for each, rate in zip(state, rates)})
     return sp.Poly(sp.expand(residual.replace(sp.exp, lambda argument: 1)), *lam)
 
@@ -67,10 +73,14 @@ def particle_residual(degree, extra_drift=0):
     moments = {index: sp.Symbol(f"W{index[0]}{index[1]}") for index in multi_indices(2, degree)}
     velocity, rates = particle_rates(centre, moments, flow)
     velocity[0] += extra_drift
-    rates = {index: rate - index[0] * moments.get(stepped(index, 0, -1), 0) * extra_drift for index, rate in rates.items()}
+    rates = {
+        index: rate - index[0] * moments.get(stepped(index, 0, -1), 0) * extra_drift for index, rate in rates.items()
+    }
     test = sp.exp(lam[0] * z[0] + lam[1] * z[1])
     value = average(test, z, centre, moments)
-    change = sum(value.diff(each) * rate for each, rate in zip([*centre, *moments.values()], [*velocity, *rates.values()]))
+    change = sum(
+        value.diff(each) * rate for each, rate in zip([*centre, *moments.values()], [*velocity, *rates.values()])
+    )
     residual = change - average(sum(a * test.diff(each) for a, each in zip(flow(z), z)), z, centre, moments)
     return sp.Poly(sp.expand(residual.replace(sp.exp, lambda argument: 1)), *lam)
 
@@ -89,9 +99,16 @@ def printed(text):
 
 def test_printed_equations_are_the_known_ones():
     cold = printed("a = q*E_x - v_x*d_x(v_x)/(m*gamma)\nb = -d_x(n*v_x/(m*gamma))")
-    assert [sp.simplify(a - b) for a, b in zip(printed(femom.equations(0, law="relativistic")), cold, strict=True)] == [0, 0]
-    ten_moment = printed("a = -d_x(M_x/m)\nb = q*E_x*n - d_x(M_xx/m)\nc = 2*q*E_x*M_x - d_x((3*M_x*M_xx/n - 2*M_x**3/n**2)/m)")
-    assert [sp.simplify(a - b) for a, b in zip(printed(femom.equations(2, closure="warm")), ten_moment, strict=True)] == [0] * 3
+    assert [sp.simplify(a - b) for a, b in zip(printed(femom.equations(0, law="relativistic")), cold, strict=True)] == [
+        0,
+        0,
+    ]
+    ten_moment = printed(
+        "a = -d_x(M_x/m)\nb = q*E_x*n - d_x(M_xx/m)\nc = 2*q*E_x*M_x - d_x((3*M_x*M_xx/n - 2*M_x**3/n**2)/m)"
+    )
+    assert [
+        sp.simplify(a - b) for a, b in zip(printed(femom.equations(2, closure="warm")), ten_moment, strict=True)
+    ] == [0] * 3
     own = femom.Law(G=lambda u, x, t: [u[0] ** 2], R=lambda u, x, t: u[0])
     assert "d_t(n) = -P_x - n*v_x - d_x(2" in femom.equations(1, law=own).replace(".0", "")
 

@@ -30,13 +30,26 @@ MESHES = {
 def everything(mesh, **settings):
     """Two species of both signs, all three components, and a B that has to be rid of its divergence."""
     species = [
-        electrons("1 + 0.1*cos(x + y)", degree=1, relativistic=True, moments={"y": "0.01*sin(x)"},
-                  velocity=["0.03*sin(x + z)", "0.03*cos(x + y)", "0.1*sin(y - x)"]),
+        electrons(
+            "1 + 0.1*cos(x + y)",
+            degree=1,
+            relativistic=True,
+            moments={"y": "0.01*sin(x)"},
+            velocity=["0.03*sin(x + z)", "0.03*cos(x + y)", "0.1*sin(y - x)"],
+        ),
         femom.Fluid("ions", charge=0.7, mass=5, density="1 + 0.1*sin(x)", velocity=[0, 0, "0.1*cos(x)"]),
     ]
-    fields = femom.Maxwell(E=["0.1*sin(y)", "0.1*cos(x)", "0.1*sin(x + y)"], external_B=[0.1, 0.2, 0.3],
-                           B=["0.1*cos(y) + 0.001*sin(x)", "0.1*sin(x + z)", "0.1*cos(x - y)"])
-    return run(femom.Simulation(mesh, species, fields, order=2, monitor=False, **settings), 1.0, 4, probes={"a": [0.7] * mesh.dimension})
+    fields = femom.Maxwell(
+        E=["0.1*sin(y)", "0.1*cos(x)", "0.1*sin(x + y)"],
+        external_B=[0.1, 0.2, 0.3],
+        B=["0.1*cos(y) + 0.001*sin(x)", "0.1*sin(x + z)", "0.1*cos(x - y)"],
+    )
+    return run(
+        femom.Simulation(mesh, species, fields, order=2, monitor=False, **settings),
+        1.0,
+        4,
+        probes={"a": [0.7] * mesh.dimension},
+    )
 
 
 @pytest.mark.parametrize("kind", MESHES)
@@ -59,15 +72,19 @@ def test_iterative_solves_keep_them_to_their_tolerance(kind, scheme):
 
 def test_the_residuals_show_a_violation():
     simulation = femom.Simulation(torus(), [electrons()], femom.Maxwell(B=["sin(y)"]), order=2)
-    simulation._evolution.state[:simulation._system.fields.size] += 1e-6
+    simulation._evolution.state[: simulation._system.fields.size] += 1e-6
     results = run(simulation, 0.01, 1)
     assert results["gauss_residual"][0] > 1e-8 and results["div_b"][0] > 1e-8
 
 
 @pytest.mark.parametrize("background, slope_of_field", [("none", -1.5), ("uniform", 0), ("matched", 0)])
 def test_initial_field_follows_the_background(background, slope_of_field):
-    simulation = femom.Simulation(femom.box_mesh([2.0], [8]), [electrons("1 + 0.1*cos(pi*x)")],
-                                  femom.Maxwell(background=background, E=["0.1*cos(pi*x)"]), order=4)
+    simulation = femom.Simulation(
+        femom.box_mesh([2.0], [8]),
+        [electrons("1 + 0.1*cos(pi*x)")],
+        femom.Maxwell(background=background, E=["0.1*cos(pi*x)"]),
+        order=4,
+    )
     x = np.linspace(0, 2, 9)
     wave = -0.15 / np.pi * np.sin(np.pi * x) * (background != "matched")
     assert simulation.evaluate("Ex", x) == pytest.approx(slope_of_field * (x - 1) + wave, abs=2e-5)
@@ -76,8 +93,12 @@ def test_initial_field_follows_the_background(background, slope_of_field):
 def nonlinear(cells, degree, relativistic, **settings):
     """The ions move too, since a fixed background would take up momentum."""
     ions = femom.Fluid("ions", charge=1, mass=20, density=1.5)
-    fluid = electrons("1 + 0.2*cos(x)", degree=degree, relativistic=relativistic,
-                      proper_velocity=["0.1*sin(x + 1)", "0.5 + 0.3*cos(2*x)"])
+    fluid = electrons(
+        "1 + 0.2*cos(x)",
+        degree=degree,
+        relativistic=relativistic,
+        proper_velocity=["0.1*sin(x + 1)", "0.5 + 0.3*cos(2*x)"],
+    )
     fields = femom.Maxwell(E=[0, "0.2*sin(x + 2)"], B=[0, 0, "0.2*sin(x)"])
     return femom.Simulation(ring(cells, jitter=0.2), [fluid, ions], fields, momentum_dimensions=2, **settings)
 
@@ -89,10 +110,14 @@ def test_energy_and_momentum_errors_fall_at_the_order_of_the_scheme():
     assert slope(1 / cells, [abs(each["momentum_x"] - each["momentum_x"][0]).max() for each in runs]) > 3
 
 
-@pytest.mark.parametrize("degree, relativistic, steps", [(2, True, 10_000), (0, False, 500), (1, True, 500), (3, False, 500)])
+@pytest.mark.parametrize(
+    "degree, relativistic, steps", [(2, True, 10_000), (0, False, 500), (1, True, 500), (3, False, 500)]
+)
 def test_conserve_energy_holds_it_to_round_off(degree, relativistic, steps):
     fluid = electrons("1 + 0.05*cos(x)", degree=degree, relativistic=relativistic, velocity=[0, "0.1*cos(x)"])
-    simulation = femom.Simulation(ring(jitter=0.2), [fluid], order=4, momentum_dimensions=2, step=0.02, conserve_energy=True)
+    simulation = femom.Simulation(
+        ring(jitter=0.2), [fluid], order=4, momentum_dimensions=2, step=0.02, conserve_energy=True
+    )
     results = run(simulation, 0.02 * steps, 50)
     assert results.record["steps"] == steps
     assert drift(results["energy"]) < 1e-12
@@ -108,5 +133,7 @@ def test_conserve_energy_keeps_the_order_of_accuracy():
 
 
 def test_the_correction_column_shows_what_a_bad_run_would_have_lost():
-    plain, corrected = (run(nonlinear(4, 0, True, order=2, conserve_energy=flag, monitor=False), 2.0) for flag in (False, True))
+    plain, corrected = (
+        run(nonlinear(4, 0, True, order=2, conserve_energy=flag, monitor=False), 2.0) for flag in (False, True)
+    )
     assert corrected["energy_correction"][-1] > 0.8 * abs(plain["energy_residual"]).max() > 1e-5

@@ -11,13 +11,17 @@ pytestmark = pytest.mark.two_ranks
 PROFILE = {"velocity": ["0.2*sin(x + z)", "0.2*cos(x + y)"], "thermal_speed": "0.1 + 0.02*sin(x)", "relativistic": True}
 OWN_LAW = femom.Law(
     G=lambda u, x, t: [np.tanh(u[0]) * (1 + 0.3 * np.sin(x[0] - t)), sympy.atan(u[1]) + x[1] * u[0]],
-    F=lambda u, x, t: -u * (u @ u) + np.exp(-x[0] ** 2), R=lambda u, x, t: u[0] ** 2 * (x[0] > 1), energy="ux^2 + x*t",
+    F=lambda u, x, t: -u * (u @ u) + np.exp(-(x[0] ** 2)),
+    R=lambda u, x, t: u[0] ** 2 * (x[0] > 1),
+    energy="ux^2 + x*t",
 )
 SPECIES = {
     "exact": lambda: electrons("1 + 0.1*cos(x + y)", degree=2, moments={"x": "0.01*cos(x)"}, **PROFILE),
     "warm": lambda: electrons("1 + 0.1*cos(x + y)", degree=3, closure="warm", **{**PROFILE, "relativistic": False}),
     "cold": lambda: electrons("1 + 0.1*cos(x + y)", **PROFILE),
-    "law": lambda: femom.Fluid("e", degree=1, law=OWN_LAW, mass=2, velocity=PROFILE["velocity"], moments={"y": "0.1*x"}),
+    "law": lambda: femom.Fluid(
+        "e", degree=1, law=OWN_LAW, mass=2, velocity=PROFILE["velocity"], moments={"y": "0.1*x"}
+    ),
 }
 MESHES = {
     "interval": lambda: femom.box_mesh([3.0], [9], jitter=0.2),
@@ -26,31 +30,63 @@ MESHES = {
     "tetrahedron": lambda: femom.box_mesh([3.0, 2.0, 2.0], [2, 2, 2], jitter=0.2),
     "curved": lambda: femom.load_mesh(ROOT / "meshes" / "disc.geo", scale=2),
 }
-QUICK = [("interval", "warm"), ("triangle", "exact"), ("quadrilateral", "law"), ("tetrahedron", "cold"), ("curved", "cold")]
+QUICK = [
+    ("interval", "warm"),
+    ("triangle", "exact"),
+    ("quadrilateral", "law"),
+    ("tetrahedron", "cold"),
+    ("curved", "cold"),
+]
 
 
 def rate_and_totals(mesh, species, kernels):
-    boundaries = {} if mesh.curved else {
-        "left": femom.Boundary(species="inflow", inflow={"e": {"density": "1 + 0.2*sin(t + y)"}}, incoming=[0, "cos(t)"]),
-        "right": femom.Boundary(fields="magnetic", species="open"),
-    }
-    fields = femom.Maxwell(E=["0.1*sin(y)", "0.1*cos(x)"], B=[0, 0, "0.1*cos(x - y)"], external_E=["0.1*x*cos(t)"],
-                           antennas=[femom.Antenna("a", ["sin(t)*exp(-x^2)", "cos(x - t)"])])
-    system = femom.Simulation(mesh, [species], fields, boundaries=boundaries, order=2, momentum_dimensions=max(mesh.dimension, 2),
-                              kernels=kernels)._system
+    boundaries = (
+        {}
+        if mesh.curved
+        else {
+            "left": femom.Boundary(
+                species="inflow", inflow={"e": {"density": "1 + 0.2*sin(t + y)"}}, incoming=[0, "cos(t)"]
+            ),
+            "right": femom.Boundary(fields="magnetic", species="open"),
+        }
+    )
+    fields = femom.Maxwell(
+        E=["0.1*sin(y)", "0.1*cos(x)"],
+        B=[0, 0, "0.1*cos(x - y)"],
+        external_E=["0.1*x*cos(t)"],
+        antennas=[femom.Antenna("a", ["sin(t)*exp(-x^2)", "cos(x - t)"])],
+    )
+    system = femom.Simulation(
+        mesh,
+        [species],
+        fields,
+        boundaries=boundaries,
+        order=2,
+        momentum_dimensions=max(mesh.dimension, 2),
+        kernels=kernels,
+    )._system
     state = system.initial_state()
     state *= 1 + 0.01 * np.sin(np.arange(len(state)))  # jumps across every facet
     rate = np.zeros_like(state)
     system.rate(0.3, state, rate)
     assert system.context.kernels == kernels
-    return [rate[system.field_block], rate[system.blocks[0]], world().allreduce(rate[system.totals_block]),
-            system.species_totals(0.3, state), system.fields.momentum()]
+    return [
+        rate[system.field_block],
+        rate[system.blocks[0]],
+        world().allreduce(rate[system.totals_block]),
+        system.species_totals(0.3, state),
+        system.fields.momentum(),
+    ]
 
 
-@pytest.mark.parametrize("cell, species", [
-    pytest.param(cell, species, marks=[] if (cell, species) in QUICK else [pytest.mark.long])
-    for cell in MESHES for species in SPECIES
-])
+@pytest.mark.parametrize(
+    "cell, species",
+    [
+        pytest.param(cell, species, marks=[] if (cell, species) in QUICK else [pytest.mark.long])
+        for cell in MESHES
+        for species in SPECIES
+    ],
+)
 def test_tuned_equals_assembled(cell, species):
     mesh = MESHES[cell]()
     for tuned, assembled in zip(*(rate_and_totals(mesh, SPECIES[species](), kind) for kind in ("tuned", "assembled"))):
@@ -59,7 +95,9 @@ def test_tuned_equals_assembled(cell, species):
 
 def test_without_a_compiler_assembly_takes_over_and_says_so(monkeypatch, recwarn):
     def final_field():
-        simulation = femom.Simulation(MESHES["interval"](), [electrons(velocity=["0.1*sin(pi*x)"])], order=2, momentum_dimensions=1)
+        simulation = femom.Simulation(
+            MESHES["interval"](), [electrons(velocity=["0.1*sin(pi*x)"])], order=2, momentum_dimensions=1
+        )
         results = simulation.run(0.5, probes={"a": [0.4]}, progress=False)
         return results["a.Ex"][-1], results.record["case"]["kernels"]
 

@@ -11,18 +11,24 @@ Point(1) = {0, 0, 0, 0.7}; Point(2) = {3, 0, 0, 0.7}; Point(3) = {3, 2, 0, 0.7};
 Line(1) = {1, 2}; Line(2) = {2, 3}; Line(3) = {4, 3}; Line(4) = {1, 4};
 Curve Loop(1) = {1, 2, -3, -4}; Plane Surface(1) = {1};
 """
-CHANNEL = SQUARE + """
+CHANNEL = (
+    SQUARE
+    + """
 Periodic Curve{2} = {4} Translate{3, 0, 0};
 Point(5) = {1, 1, 0}; Point(6) = {2, 1, 0}; Line(5) = {5, 6}; Curve{5} In Surface{1};
 Physical Curve("floor", 1) = {1}; Physical Curve("both walls", 2) = {1, 3};
 Physical Curve("seam", 3) = {2, 4}; Physical Curve("wire", 4) = {5};
 Physical Surface("plasma", 1) = {1}; Physical Surface("again", 2) = {1};
 """
+)
 OCC = 'SetFactory("OpenCASCADE");'
-CYLINDER = OCC + """
+CYLINDER = (
+    OCC
+    + """
 Cylinder(1) = {0, 0, 0, 0, 0, 3, 1}; MeshSize{:} = 0.7; Mesh.ElementOrder = 2;
 Physical Surface("lid", 5) = {2}; Physical Volume(1) = {1};
 """
+)
 EXTRUDED = SQUARE + "Extrude{0, 0, 1}{Surface{1}; Layers{2}; Recombine;}"
 SECTOR = """
 Point(1) = {0, 0, 0}; Point(2) = {1, 0, 0}; Point(3) = {2, 0, 0}; Point(4) = {0, 2, 0}; Point(5) = {0, 1, 0};

@@ -28,7 +28,9 @@ def smooth(*shape, of=X):
 
 
 def grad(tensor, by=X):
-    return np.array([np.reshape(np.array(derivative(list(np.ravel(tensor)), each), dtype=object), np.shape(tensor)) for each in by])
+    return np.array(
+        [np.reshape(np.array(derivative(list(np.ravel(tensor)), each), dtype=object), np.shape(tensor)) for each in by]
+    )
 
 
 def div(tensor):
@@ -42,7 +44,9 @@ def substituted(tensor, **arguments):
 
 def numbers(tensor):
     point = {"x": 0.3, "y": -0.4, "z": 0.9, "ux": 0.8, "uy": -1.1, "uz": 0.5}
-    return np.array(evaluate([np.asarray(each).item() for each in np.ravel(np.array(tensor, dtype=object))], point), dtype=float)
+    return np.array(
+        evaluate([np.asarray(each).item() for each in np.ravel(np.array(tensor, dtype=object))], point), dtype=float
+    )
 
 
 def cross(a, b):
@@ -51,14 +55,18 @@ def cross(a, b):
 
 def as_moments(tensors, degree):
     size = len(tensors[1])
-    return {index: np.asarray(tensors[sum(index)])[tuple(np.repeat(range(size), index))] if any(index) else tensors[0]
-            for index in multi_indices(size, degree)}
+    return {
+        index: np.asarray(tensors[sum(index)])[tuple(np.repeat(range(size), index))] if any(index) else tensors[0]
+        for index in multi_indices(size, degree)
+    }
 
 
 def generated(law, degree, centre, tensors):
     closure = ExactClosure(degree, 3)
     balance = closure.balance(closure.state(list(centre), as_moments(tensors, degree)), law, POSITION, 0)
-    return numbers(np.array(balance.source) - balance.transport(grad(centre).T) - div(np.array(balance.flux, dtype=object)))
+    return numbers(
+        np.array(balance.source) - balance.transport(grad(centre).T) - div(np.array(balance.flux, dtype=object))
+    )
 
 
 def printed(degree, centre_rate, *rates):
@@ -87,13 +95,23 @@ def test_general_fluid(degree):
     R, dR, ddR = R[0], dR[:, 0], ddR[..., 0]
     second = einsum("ab,abi->i", S, ddG) / 2
     expected = printed(
-        degree, -G @ grad(v) + F,
+        degree,
+        -G @ grad(v) + F,
         -div(G * n + P @ dG + second) - R * n - P @ dR - (S * ddR).sum() / 2,
-        -div(outer(P, G)) - P @ dG @ grad(v) - div(S @ dG) - second @ grad(v) + P @ dF + einsum("ab,abi->i", S, ddF) / 2
-        - P * R - S @ dR,
+        -div(outer(P, G))
+        - P @ dG @ grad(v)
+        - div(S @ dG)
+        - second @ grad(v)
+        + P @ dF
+        + einsum("ab,abi->i", S, ddF) / 2
+        - P * R
+        - S @ dR,
         -div(S[..., None] * G) - S @ dG @ grad(v) - grad(v).T @ dG.T @ S + dF.T @ S + S @ dF - S * R,
     )
-    law = Law(*(lambda u, x, t, f=f: at(list(f), u, x) for f in functions[:2]), lambda u, x, t: at(list(functions[2]), u, x)[0])
+    law = Law(
+        *(lambda u, x, t, f=f: at(list(f), u, x) for f in functions[:2]),
+        lambda u, x, t: at(list(functions[2]), u, x)[0],
+    )
     assert generated(law, degree, v, [n, P, S]) == pytest.approx(expected, abs=1e-11)
 
 
@@ -101,10 +119,14 @@ def test_general_fluid(degree):
 def test_plasma_fluid(degree):
     v, n, P, S = fluid(degree)
     expected = printed(
-        degree, m * (-v @ grad(v) + e / m * (E + cross(v, B) / c)),
+        degree,
+        m * (-v @ grad(v) + e / m * (E + cross(v, B) / c)),
         -div(P + v * n * m) / m,
         -P @ grad(v) - v @ grad(P) - P * div(v) + e / (c * m) * cross(P, B) - div(S) / m,
-        -einsum("i,iab->ab", v, grad(S)) - grad(v).T @ S - S @ grad(v) - S * div(v)
+        -einsum("i,iab->ab", v, grad(S))
+        - grad(v).T @ S
+        - S @ grad(v)
+        - S * div(v)
         + e / (c * m) * (einsum("imn,mj,n->ij", EPSILON, S, B) + einsum("jmn,im,n->ij", EPSILON, S, B)),
     )
     assert generated(plasma_law(False), degree, m * v, [n, P, S]) == pytest.approx(expected, abs=1e-11)
@@ -116,11 +138,18 @@ def relativistic_fluid(degree, v, n, P, S, half):
     bracket = (v @ S + S @ v + v * np.trace(S)) / (gamma**3 * c**2) - v * (v @ S @ v) * 3 / (gamma**5 * c**4)
     turning = cross(v, B) / (gamma**3 * c**2)
     return printed(
-        degree, m * (-v / gamma @ grad(v) + e / m * (E + cross(v, B) / (c * gamma))),
+        degree,
+        m * (-v / gamma @ grad(v) + e / m * (E + cross(v, B) / (c * gamma))),
         -div(v / gamma * n + P @ slope / m - half * bracket / m**2),
-        -div(outer(P, v / gamma)) - P @ slope @ grad(v) - div(S @ slope / m) + m / 2 * bracket / m**2 @ grad(v)
-        + e / (c * m) * cross(P @ slope, B) - e / (2 * c * m) * cross(bracket / m, B),
-        -div(S[..., None] * (v / gamma)) - S @ slope @ grad(v) - grad(v).T @ slope @ S
+        -div(outer(P, v / gamma))
+        - P @ slope @ grad(v)
+        - div(S @ slope / m)
+        + m / 2 * bracket / m**2 @ grad(v)
+        + e / (c * m) * cross(P @ slope, B)
+        - e / (2 * c * m) * cross(bracket / m, B),
+        -div(S[..., None] * (v / gamma))
+        - S @ slope @ grad(v)
+        - grad(v).T @ slope @ S
         + e / (c * m) * (einsum("imn,mj,n->ij", EPSILON, S, B) / gamma - outer(turning, v @ S))
         + e / (c * m) * (einsum("jmn,im,n->ij", EPSILON, S, B) / gamma - outer(S @ v, turning)),
     )
@@ -169,22 +198,37 @@ def test_plasma_particle_and_its_current(degree, relativistic):
     gamma = np.sqrt(1 + U @ U / (m * c) ** 2) if relativistic else 1
     along = Wu / gamma - relativistic * U * (Wu @ U) / ((m * c) ** 2 * gamma**3)
     expected = printed(
-        degree, [*(e * (E + cross(U, B) / (c * m * gamma))), *(U / (m * gamma))], 0,
-        np.concatenate([e / (c * m) * cross(along, B) + e * (Wx @ grad(E) - cross(Wx @ grad(B), U) / (m * c * gamma)), along / m]),
+        degree,
+        [*(e * (E + cross(U, B) / (c * m * gamma))), *(U / (m * gamma))],
+        0,
+        np.concatenate(
+            [e / (c * m) * cross(along, B) + e * (Wx @ grad(E) - cross(Wx @ grad(B), U) / (m * c * gamma)), along / m]
+        ),
     )
     assert particle(vlasov_flow(relativistic), degree, W1, W2) == pytest.approx(expected, abs=1e-11)
     if degree:  # the coefficients of K and of ∇_X K = −∇_x K
         jets = variables(list(Z), 1)
-        current = [deposited(as_moments([0.7, W1], 1), g, multi_indices(3, 1)) for g in plasma_law(relativistic).G(jets[:3], jets[3:], 0)]
-        assert numbers(current) == pytest.approx(numbers(np.column_stack([U / gamma * 0.7 + along, outer(U / gamma, Wx)]) / m))
+        current = [
+            deposited(as_moments([0.7, W1], 1), g, multi_indices(3, 1))
+            for g in plasma_law(relativistic).G(jets[:3], jets[3:], 0)
+        ]
+        assert numbers(current) == pytest.approx(
+            numbers(np.column_stack([U / gamma * 0.7 + along, outer(U / gamma, Wx)]) / m)
+        )
 
 
 def test_plasma_particle_of_degree_two():
     W1, W2 = particle_moments(2)
-    dA = np.block([[e / (c * m) * einsum("jin,n->ij", EPSILON, B), I / m],
-                   [e * (grad(E) + einsum("jmn,m,in->ij", EPSILON, U, grad(B)) / (c * m)), 0 * I]])
+    dA = np.block(
+        [
+            [e / (c * m) * einsum("jin,n->ij", EPSILON, B), I / m],
+            [e * (grad(E) + einsum("jmn,m,in->ij", EPSILON, U, grad(B)) / (c * m)), 0 * I],
+        ]
+    )
     mixed = e / (c * m) * einsum("jin,kn->kij", EPSILON, grad(B))
     curved = e * (grad(grad(E)) + einsum("jmn,m,kin->kij", EPSILON, U, grad(grad(B))) / (c * m))
     second = 2 * einsum("ki,kij->j", W2[3:, :3], mixed) + einsum("ki,kij->j", W2[3:, 3:], curved)
-    expected = printed(2, [*(e * (E + cross(U, B) / (c * m))), *(U / m)], 0, W1 @ dA + [*second / 2, 0, 0, 0], W2 @ dA + (W2 @ dA).T)
+    expected = printed(
+        2, [*(e * (E + cross(U, B) / (c * m))), *(U / m)], 0, W1 @ dA + [*second / 2, 0, 0, 0], W2 @ dA + (W2 @ dA).T
+    )
     assert particle(vlasov_flow(False), 2, W1, W2) == pytest.approx(expected, abs=1e-11)

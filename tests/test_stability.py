@@ -15,15 +15,24 @@ def electrostatic(mesh, *species, **settings):
 
 
 @pytest.mark.parametrize("components", [1, 3])
-@pytest.mark.parametrize("speed, degree, langmuir, spurious", [
-    (0.1, 2, 1.01447043, 0.170734), (0.1, 4, 1.01514721, 0.163423), (0.3, 2, 1.10503858, 0.470224),
-])
+@pytest.mark.parametrize(
+    "speed, degree, langmuir, spurious",
+    [
+        (0.1, 2, 1.01447043, 0.170734),
+        (0.1, 4, 1.01514721, 0.163423),
+        (0.3, 2, 1.10503858, 0.470224),
+    ],
+)
 def test_roots_of_the_exact_closure(speed, degree, langmuir, spurious, components):
-    simulation = electrostatic(ring(), electrons(degree=degree, thermal_speed=speed / 2), order=2, momentum_dimensions=components)
+    simulation = electrostatic(
+        ring(), electrons(degree=degree, thermal_speed=speed / 2), order=2, momentum_dimensions=components
+    )
     roots = femom.dispersion(simulation, 2.0)
-    polynomial = np.roots([1, 0, -1, 0, -3 * speed**2, 0, -15 * speed**4][:degree + 3])  # ω² = Σ (j + 1) M_j (k/ω)^j
+    polynomial = np.roots([1, 0, -1, 0, -3 * speed**2, 0, -15 * speed**4][: degree + 3])  # ω² = Σ (j + 1) M_j (k/ω)^j
     assert max(abs(nearest(roots, each) - each) for each in polynomial) < 1e-9
-    assert roots.real.max() == pytest.approx(langmuir, abs=1e-8) and roots.imag.max() == pytest.approx(spurious, abs=1e-6)
+    assert roots.real.max() == pytest.approx(langmuir, abs=1e-8) and roots.imag.max() == pytest.approx(
+        spurious, abs=1e-6
+    )
 
 
 def weibel(degree, closure):
@@ -35,11 +44,13 @@ def weibel(degree, closure):
 def test_roots_with_drifts_several_species_and_a_magnetic_field():
     assert femom.dispersion(weibel(2, "exact"), 1.25).imag.max() == pytest.approx(0.038244, abs=1e-6)
     assert femom.dispersion(weibel(2, "warm"), 1.25).imag.max() == pytest.approx(0.033915, abs=1e-6)
-    streams = electrostatic(ring(), *(electrons("0.5", name, velocity=[speed]) for name, speed in (("a", 1), ("b", -1))), order=2)
+    streams = electrostatic(
+        ring(), *(electrons("0.5", name, velocity=[speed]) for name, speed in (("a", 1), ("b", -1))), order=2
+    )
     assert femom.dispersion(streams, 0.5).imag.max() == pytest.approx(0.340625, abs=1e-6)
     magnetised = femom.Simulation(ring(), [electrons()], femom.Maxwell(external_B=[0.9, 0, 0]), order=2)
     for k, roots in zip((0.0, 1.0), femom.dispersion(magnetised, [0, 1])):
-        for expected in (1, *np.roots([1, -0.6, -k**2 - 1, k**2 * 0.6])):
+        for expected in (1, *np.roots([1, -0.6, -(k**2) - 1, k**2 * 0.6])):
             assert abs(nearest(roots, expected) - expected) < 1e-9
     beam = electrostatic(ring(), electrons(relativistic=True, proper_velocity=[2]), order=2)
     assert femom.dispersion(beam, 1.0).real == pytest.approx(2 / np.sqrt(5) + np.array([-1, 1]) * 5**-0.75)
@@ -57,9 +68,15 @@ def test_a_seeded_spurious_mode_grows_at_the_predicted_rate():
     """The eigenmode, from the linearised equations by hand: v = E q/γ, S = −3 S₀ ∂v/(mγ), P = −∂S/(mγ)."""
     (q, m), rate, size = ELECTRONS.values(), 0.170734, 1e-6
     pressure, speed = DENSITY * (0.1 * m) ** 2, size * q * DENSITY * q / (m * rate)
-    fluid = electrons(f"1 + {size}*cos(x)", degree=2, velocity=[f"{speed}*sin(x)"], moments={
-        "xx": f"{pressure}*(1 - {3 * speed / rate}*cos(x))", "x": f"{-3 * pressure * speed / (m * rate**2)}*sin(x)",
-    })
+    fluid = electrons(
+        f"1 + {size}*cos(x)",
+        degree=2,
+        velocity=[f"{speed}*sin(x)"],
+        moments={
+            "xx": f"{pressure}*(1 - {3 * speed / rate}*cos(x))",
+            "x": f"{-3 * pressure * speed / (m * rate**2)}*sin(x)",
+        },
+    )
     simulation = electrostatic(ring(4), fluid, order=6)
     results = run(simulation, 6.0)
     growth = np.polyfit(results["time"], np.log(results["energy_electric"]), 1)[0] / 2
@@ -67,12 +84,23 @@ def test_a_seeded_spurious_mode_grows_at_the_predicted_rate():
     assert growth == pytest.approx(rate, rel=0.01)
 
 
-@pytest.mark.parametrize("dimension, cells, degree, order, speed, amplitude", [
-    (1, 8, 2, 4, 0.01, 1e-2), (1, 32, 2, 4, 0.01, 1e-2), (1, 16, 2, 4, 0.1, 1e-6), (1, 64, 2, 4, 0.3, 1e-3),
-    (1, 16, 3, 4, 0.03, 1e-2), (1, 16, 4, 6, 0.03, 1e-3), (2, 6, 2, 4, 0.2, 1e-2), (2, 8, 2, 2, 0.05, 1e-3),
-])
+@pytest.mark.parametrize(
+    "dimension, cells, degree, order, speed, amplitude",
+    [
+        (1, 8, 2, 4, 0.01, 1e-2),
+        (1, 32, 2, 4, 0.01, 1e-2),
+        (1, 16, 2, 4, 0.1, 1e-6),
+        (1, 64, 2, 4, 0.3, 1e-3),
+        (1, 16, 3, 4, 0.03, 1e-2),
+        (1, 16, 4, 6, 0.03, 1e-3),
+        (2, 6, 2, 4, 0.2, 1e-2),
+        (2, 8, 2, 2, 0.05, 1e-3),
+    ],
+)
 def test_the_forecast_is_within_a_factor_of_two(dimension, cells, degree, order, speed, amplitude, recwarn):
-    simulation = electrostatic(torus(cells, dimension), electrons(f"1 + {amplitude}*cos(x)", degree=degree, thermal_speed=speed), order=order)
+    simulation = electrostatic(
+        torus(cells, dimension), electrons(f"1 + {amplitude}*cos(x)", degree=degree, thermal_speed=speed), order=order
+    )
     with pytest.raises(femom.Breakdown, match="species 'e'.*spurious instability.*warm") as caught:
         run(simulation, 200.0)
     assert caught.value.cause == simulation.forecast().cause == "spurious instability"

@@ -32,8 +32,10 @@ def test_the_adaptive_scheme_has_its_order_and_follows_its_tolerance():
     exact = field(step=0.002)[1]
     (few, loose), (many, tight) = (field(scheme="adaptive", tolerance=tolerance) for tolerance in (1e-6, 1e-10))
     assert few < many and abs(tight - exact).max() < 1e-9 < abs(loose - exact).max() < 1e-5
-    errors = [abs(field(scheme="adaptive", step=step, petsc_options={"ts_adapt_type": "none"})[1] - exact).max()
-              for step in (0.05, 0.025)]
+    errors = [
+        abs(field(scheme="adaptive", step=step, petsc_options={"ts_adapt_type": "none"})[1] - exact).max()
+        for step in (0.05, 0.025)
+    ]
     assert np.log2(errors[0] / errors[1]) > 4.8
 
 
@@ -59,7 +61,10 @@ def test_the_automatic_step_is_stable_and_near_the_limit(dimension, order):
 
 
 def test_petsc_options_pass_through_and_stay_with_their_simulation():
-    midpoint, plain = oscillation(petsc_options={"ts_rk_type": "2b", "mass_ksp_type": "cg"}, step=0.02), oscillation(step=0.02)
+    midpoint, plain = (
+        oscillation(petsc_options={"ts_rk_type": "2b", "mass_ksp_type": "cg"}, step=0.02),
+        oscillation(step=0.02),
+    )
     for simulation in (midpoint, plain, midpoint):
         run(simulation, simulation.time + 0.2, 1)
     assert (midpoint._evolution.stepper.evaluations, plain._evolution.stepper.evaluations) == (40, 40)
@@ -73,4 +78,14 @@ def test_bad_petsc_options_are_refused(options, words):
 
 
 def test_rows_fall_exactly_on_their_times():
-    assert oscillation().run(0.75, every=0.1, progress=False)["time"].tolist() == [0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.75]
+    assert oscillation().run(0.75, every=0.1, progress=False)["time"].tolist() == [
+        0,
+        0.1,
+        0.2,
+        0.3,
+        0.4,
+        0.5,
+        0.6,
+        0.7,
+        0.75,
+    ]

@@ -29,16 +29,27 @@ def electrostatic(mesh, *species, **settings):
 
 
 def gas(mesh, order=3, **keys):
-    return femom.Simulation(mesh, [femom.Fluid("gas", closure="warm", charge=0, **keys)], femom.Prescribed(), order=order,
-                            momentum_dimensions=mesh.dimension)
+    return femom.Simulation(
+        mesh,
+        [femom.Fluid("gas", closure="warm", charge=0, **keys)],
+        femom.Prescribed(),
+        order=order,
+        momentum_dimensions=mesh.dimension,
+    )
 
 
-@pytest.mark.parametrize("degree, meshes", [
-    (4, (8, 12, 18)), *(pytest.param(degree, (16, 32, 64), marks=pytest.mark.long) for degree in (2, 4, 6)),
-])
+@pytest.mark.parametrize(
+    "degree, meshes",
+    [
+        (4, (8, 12, 18)),
+        *(pytest.param(degree, (16, 32, 64), marks=pytest.mark.long) for degree in (2, 4, 6)),
+    ],
+)
 def test_a_strong_wave_runs_for_long_on_ever_finer_meshes(degree, meshes):
     for cells in meshes:
-        results = run(electrostatic(ring(cells, jitter=0.25), warm("1 + 0.1*cos(x)", degree, thermal_speed=0.1)), 300.0, 300)
+        results = run(
+            electrostatic(ring(cells, jitter=0.25), warm("1 + 0.1*cos(x)", degree, thermal_speed=0.1)), 300.0, 300
+        )
         early, late = (results["energy_electric"][rows].max() for rows in (slice(0, 50), slice(-50, None)))
         assert 0.85 < late / early < 1.01 and drift(results["energy"]) < 1e-3
         assert_invariants(results)
@@ -46,7 +57,12 @@ def test_a_strong_wave_runs_for_long_on_ever_finer_meshes(degree, meshes):
 
 @two_ranks
 def test_bohm_gross():
-    results = run(electrostatic(ring(jitter=0.2), warm("1 + 1e-6*cos(x)", thermal_speed=0.1), order=4), 20.0, 100, probes={"a": [1]})
+    results = run(
+        electrostatic(ring(jitter=0.2), warm("1 + 1e-6*cos(x)", thermal_speed=0.1), order=4),
+        20.0,
+        100,
+        probes={"a": [1]},
+    )
     assert measured_frequency(results, "a.Ex", 1, 1e-4) == pytest.approx(np.sqrt(1.03), rel=1e-4)
 
 
@@ -61,24 +77,37 @@ def test_landau_damping():
 @pytest.mark.parametrize("degree, rate, tolerance", [(2, 0.033915, 1e-3), (8, 0.027837, 1e-2)])
 def test_weibel(degree, rate, tolerance):
     speed = 0.02 / np.sqrt(2)
-    simulation = femom.Simulation(ring(4, TAU / 1.25), [warm(degree=degree, thermal_speed=[speed, speed * np.sqrt(12)])],
-                                  femom.Maxwell(B=[0, 0, "1e-9*cos(1.25*x)"]), order=3, momentum_dimensions=2, scheme="imex", step=1.0)
+    simulation = femom.Simulation(
+        ring(4, TAU / 1.25),
+        [warm(degree=degree, thermal_speed=[speed, speed * np.sqrt(12)])],
+        femom.Maxwell(B=[0, 0, "1e-9*cos(1.25*x)"]),
+        order=3,
+        momentum_dimensions=2,
+        scheme="imex",
+        step=1.0,
+    )
     results = run(simulation, 350.0, 35)
-    assert np.polyfit(results["time"][-10:], np.log(results["energy_magnetic"][-10:]), 1)[0] / 2 == pytest.approx(rate, rel=tolerance)
+    assert np.polyfit(results["time"][-10:], np.log(results["energy_magnetic"][-10:]), 1)[0] / 2 == pytest.approx(
+        rate, rel=tolerance
+    )
     assert_invariants(results)
 
 
 @two_ranks
 def test_two_streams():
-    streams = [warm(f"0.5 + {seed}*cos(x/2)", 4, name=name, velocity=[speed], thermal_speed=0.2)
-               for name, speed, seed in (("a", 1, 1e-8), ("b", -1, 0))]
+    streams = [
+        warm(f"0.5 + {seed}*cos(x/2)", 4, name=name, velocity=[speed], thermal_speed=0.2)
+        for name, speed, seed in (("a", 1, 1e-8), ("b", -1, 0))
+    ]
     results = run(electrostatic(ring(8, 2 * TAU), *streams), 30.0, 100, probes={"p": [1]})
     assert measured_frequency(results, "p.Ex", 0.32j).imag == pytest.approx(0.319944, rel=1e-2)
 
 
 @two_ranks
 def test_the_ten_moment_shock_tube():
-    simulation = gas(femom.box_mesh([1.0], [100]), degree=2, mass=2, density="where(x < 0.5, 1.5, 0.5)", thermal_speed=1)
+    simulation = gas(
+        femom.box_mesh([1.0], [100]), degree=2, mass=2, density="where(x < 0.5, 1.5, 0.5)", thermal_speed=1
+    )
     results = run(simulation, 0.15, 1)
     star = np.concatenate([np.linspace(0.4, 0.5, 20), np.linspace(0.6, 0.72, 20)])
     assert simulation.evaluate("gas.S_xx", star) / 2 == pytest.approx(1.649263, rel=5e-3)
@@ -95,8 +124,15 @@ def test_warm_and_exact_agree_at_short_times(degree, relativistic):
     for speed in speeds:
         densities = []
         for closure in ("exact", "warm"):
-            fluid = electrons("1 + 0.1*cos(x)", degree=degree, closure=closure, relativistic=relativistic, thermal_speed=speed,
-                              proper_velocity=["0.3 + 0.1*sin(x)"], damping=0 if closure == "warm" else None)
+            fluid = electrons(
+                "1 + 0.1*cos(x)",
+                degree=degree,
+                closure=closure,
+                relativistic=relativistic,
+                thermal_speed=speed,
+                proper_velocity=["0.3 + 0.1*sin(x)"],
+                damping=0 if closure == "warm" else None,
+            )
             simulation = electrostatic(ring(12), fluid, order=8, step=0.005)
             run(simulation, 0.8, 1)
             densities.append(simulation.evaluate("e.density", x))
@@ -111,17 +147,38 @@ def test_the_thermal_mass_shift(degree):
     speed = 0.04
     fluid = warm(degree=degree, relativistic=True, thermal_speed=speed, velocity=[1e-6])
     results = run(femom.Simulation(ring(4), [fluid], order=2), 20.0, 50, probes={"a": [1]})
-    squared = quad(lambda s: np.sqrt(2 / np.pi) * s**2 * np.exp(-s**2 / 2) * (1 + 2 / 3 * (speed * s) ** 2)
-                   / (1 + (speed * s) ** 2) ** 1.5, 0, 12)[0]
+    squared = quad(
+        lambda s: (
+            np.sqrt(2 / np.pi)
+            * s**2
+            * np.exp(-(s**2) / 2)
+            * (1 + 2 / 3 * (speed * s) ** 2)
+            / (1 + (speed * s) ** 2) ** 1.5
+        ),
+        0,
+        12,
+    )[0]
     assert 1 - measured_frequency(results, "a.Ex", 1).real ** 2 == pytest.approx(1 - squared, rel=0.015)
 
 
 @two_ranks
 @pytest.mark.parametrize("relativistic", [False, True])
 def test_conserve_energy_with_walls_and_a_limiter(relativistic):
-    fluid = warm("1 + 0.1*cos(pi*x)*cos(pi*y)", 3, relativistic=relativistic, thermal_speed=[0.05, 0.08], velocity=["0.05*sin(pi*x)"])
-    simulation = femom.Simulation(femom.box_mesh([1, 1], [4, 4], jitter=0.2), [fluid], femom.Maxwell(external_B=[0, 0, 1]),
-                                  order=2, momentum_dimensions=2, conserve_energy=True)
+    fluid = warm(
+        "1 + 0.1*cos(pi*x)*cos(pi*y)",
+        3,
+        relativistic=relativistic,
+        thermal_speed=[0.05, 0.08],
+        velocity=["0.05*sin(pi*x)"],
+    )
+    simulation = femom.Simulation(
+        femom.box_mesh([1, 1], [4, 4], jitter=0.2),
+        [fluid],
+        femom.Maxwell(external_B=[0, 0, 1]),
+        order=2,
+        momentum_dimensions=2,
+        conserve_energy=True,
+    )
     results = run(simulation, 3.0)
     assert drift(results["energy"]) < 1e-12
     assert 0 < results["energy_correction"][-1] < 0.05 * results["energy"][0]
@@ -136,7 +193,11 @@ def test_an_oblique_wall_mirrors_an_anisotropic_gas(tmp_path):
         "Mesh.MeshSizeMin = 0.4; Mesh.MeshSizeMax = 0.4;\n"
     )
     along, across, (c, s) = 1.0, 0.5, (np.cos(np.pi / 6), np.sin(np.pi / 6))
-    moments = {"xx": along * c * c + across * s * s, "yy": along * s * s + across * c * c, "xy": (along - across) * c * s}
+    moments = {
+        "xx": along * c * c + across * s * s,
+        "yy": along * s * s + across * c * c,
+        "xy": (along - across) * c * s,
+    }
     simulation = gas(femom.load_mesh(tmp_path / "strip.geo"), order=2, degree=2, mass=1, moments=moments)
     run(simulation, 0.3, 1)
     assert simulation.evaluate("gas.S_xy", [[0.2, 0.7], [0.5, 0.3]]) == pytest.approx(moments["xy"], rel=1e-10)
@@ -156,11 +217,18 @@ def test_expansion_into_vacuum_follows_the_rarefaction():
 
 
 @two_ranks
-@pytest.mark.parametrize("keys", [{}, *({"degree": n, "closure": "warm", "thermal_speed": 0.05} for n in (2, 4))], ids=["cold", "2", "4"])
+@pytest.mark.parametrize(
+    "keys", [{}, *({"degree": n, "closure": "warm", "thermal_speed": 0.05} for n in (2, 4))], ids=["cold", "2", "4"]
+)
 def test_a_pulse_meets_a_ramp_from_zero(keys):
     pulse = "0.1*exp(-(x - 2.5)^2)"
-    simulation = femom.Simulation(femom.box_mesh([20.0], [40]), [electrons("max(0, min(1, (x - 5.2)/5))", **keys)],
-                                  femom.Maxwell(background="matched", E=[0, pulse], B=[0, 0, pulse]), order=3, momentum_dimensions=2)
+    simulation = femom.Simulation(
+        femom.box_mesh([20.0], [40]),
+        [electrons("max(0, min(1, (x - 5.2)/5))", **keys)],
+        femom.Maxwell(background="matched", E=[0, pulse], B=[0, 0, pulse]),
+        order=3,
+        momentum_dimensions=2,
+    )
     results = run(simulation, 20.0)
     assert results["e.limited_cells"][-1] > 0 and drift(results["energy"]) < 2e-3
     assert abs(results["energy_residual"]).max() < 1e-3 * results["energy"][0]

@@ -27,9 +27,15 @@ Reference = Callable[[Simulation, list[str], slice], Array]  # gives values [cel
 
 
 def converge(
-    simulation: Simulation, until: float, *, refine: str = "mesh", levels: int = 3,
-    exact: Mapping[str, Any] | None = None, manufactured: Mapping[str, Any] | None = None,
-    output: str | Path | None = None, overwrite: bool = False,
+    simulation: Simulation,
+    until: float,
+    *,
+    refine: str = "mesh",
+    levels: int = 3,
+    exact: Mapping[str, Any] | None = None,
+    manufactured: Mapping[str, Any] | None = None,
+    output: str | Path | None = None,
+    overwrite: bool = False,
 ) -> Study:
     """Run a simulation from its start at `levels` resolutions, beginning with its own, and compare them at a time.
 
@@ -54,12 +60,15 @@ def converge(
         observer = Observer(run._system, 64 if solution else SNAPSHOT_DEGREE)
         for name in known:
             if name not in observer.names and (refine != "degree" or not level):
-                raise InputError(f"converge.exact has the unknown quantity '{name}'. {suggestion(name, observer.names)}")
+                raise InputError(
+                    f"converge.exact has the unknown quantity '{name}'. {suggestion(name, observer.names)}"
+                )
         record = run.run(until, every=until, progress=False).record
         observer.look(run._evolution.clock.time, run._evolution.state)
         parameter = {
             "mesh": (run._system.context.domain.volume / mesh.cell_count) ** (1 / mesh.dimension) * mesh.length_unit,
-            "order": run._system.context.domain.order, "step": until / record["steps"],
+            "order": run._system.context.domain.order,
+            "step": until / record["steps"],
             "degree": max([each.degree for each in problem.species], default=0),
         }[refine]
         rows.append((parameter, run.unknowns, record["stepping_seconds"]))
@@ -73,8 +82,14 @@ def converge(
         measured = [_errors(run, observer, names, _other_run(*finest[:2])) for run, observer, _ in runs]
     errors = {name: column for name, column in zip(names, np.transpose(measured)) if exact or column.any()}
     parameters, unknowns, seconds = zip(*rows[:levels])
-    study = Study(refine, f"{kind} solution" if solution else "finest run", np.array(parameters), list(unknowns),
-                  list(seconds), errors)
+    study = Study(
+        refine,
+        f"{kind} solution" if solution else "finest run",
+        np.array(parameters),
+        list(unknowns),
+        list(seconds),
+        errors,
+    )
     if folder:
         on_root(comm, lambda: study.write(folder))
     return study
@@ -82,7 +97,7 @@ def converge(
 
 def _flattened(table: Any, label: str) -> dict[str, Scalar]:
     """In a case file, electrons.density is a nested table."""
-    result = {}
+    result: dict[str, Scalar] = {}
     for key, value in checks.table(table, label).items():
         if isinstance(value, Mapping):
             result |= {f"{key}.{name}": each for name, each in _flattened(value, f"{label}.{key}").items()}
@@ -101,10 +116,16 @@ def _variants(simulation: Simulation, refine: str, count: int) -> Iterator[tuple
     if refine == "degree":
         if not problem.species:
             raise InputError("there is no species whose degree could be raised. Refine the mesh, order or step.")
-        problems = [replace(problem, species=tuple(
-            replace(each, degree=each.degree + k * (2 if getattr(each, "closure", "") == "warm" else 1))
-            for each in problem.species
-        )) for k in range(count)]
+        problems = [
+            replace(
+                problem,
+                species=tuple(
+                    replace(each, degree=each.degree + k * (2 if getattr(each, "closure", "") == "warm" else 1))
+                    for each in problem.species
+                ),
+            )
+            for k in range(count)
+        ]
         order = problems[-1].order(mesh.dimension)  # the same for all, so that only the degree differs
         problems = [replace(each, settings=replace(each.settings, order=order)) for each in problems]
     problems[-1].order(mesh.dimension)  # refuse an order past the limit before the first run
@@ -120,8 +141,12 @@ def _set_step(run: Simulation, until: float, refine: str, level: int, first: flo
     if not level:
         evolution.start(end)
         first = end / math.ceil(end / min(evolution.fixed_step or evolution.limits().automatic, end / 4) * (1 - 1e-9))
-    halvings = {"mesh": max((run._system.context.domain.order + 1) / evolution.scheme.order, 1), "order": 0.75,
-                "step": 1, "degree": 0}[refine]
+    halvings = {
+        "mesh": max((run._system.context.domain.order + 1) / evolution.scheme.order, 1),
+        "order": 0.75,
+        "step": 1,
+        "degree": 0,
+    }[refine]
     evolution.largest_step = first / 2 ** (level * halvings)
     evolution.fixed_step = evolution.largest_step if refine == "step" or (evolution.fixed_step and not level) else None
     return first
@@ -131,7 +156,9 @@ def _formulas(solution: dict[str, Scalar]) -> Reference:
     def values(run: Simulation, names: list[str], cells: slice) -> Array:
         context = run._system.context
         positions = context.domain.positions(context.domain.reference.fine_rule.points, cells)
-        return at_positions(context.scales.inside([solution[name] for name in names]), positions, run._evolution.clock.time)
+        return at_positions(
+            context.scales.inside([solution[name] for name in names]), positions, run._evolution.clock.time
+        )
 
     return values
 
@@ -144,9 +171,9 @@ def _other_run(other: Simulation, observer: Observer) -> Reference:
             return observer.in_cells(points, cells)[..., columns]
         own = domain.positions(points, cells) * run.mesh.length_unit
         shares = domain.comm.allgather(own.reshape(-1, domain.dimension))
-        start = sum(map(len, shares[:domain.comm.rank]))
+        start = sum(map(len, shares[: domain.comm.rank]))
         found = observer.at(Places(other._system, np.concatenate(shares)))[start:, columns]
-        return found[:len(own) * len(points)].reshape(*own.shape[:2], len(names))
+        return found[: len(own) * len(points)].reshape(*own.shape[:2], len(names))
 
     return values
 
@@ -159,4 +186,4 @@ def _errors(run: Simulation, observer: Observer, names: list[str], reference: Re
         cells = chunks[k] if k < len(chunks) else slice(0, 0)
         difference = observer.in_cells(rule.points, cells)[..., columns] - reference(run, names, cells)
         squares = squares + np.einsum("cp,cpn->n", domain.weights(rule, cells), difference**2)
-    return np.sqrt(domain.total(squares) / domain.volume)  # type: ignore[no-any-return]
+    return np.sqrt(domain.total(squares) / domain.volume)

@@ -39,10 +39,13 @@ class MeanPlasma:
         middle = ((domain.mesh.lower + domain.mesh.upper) / 2 / domain.mesh.length_unit).tolist()
         self._fluids = [each for each in simulation._system.species if isinstance(each, FluidSolver)]
         self._states = [domain.statistics(each.state_of(each.profile), each.model.label)[2] for each in self._fluids]
-        self._species = [linearise(each, state, middle, self._magnetic.tolist())
-                         for each, state in zip(self._fluids, self._states)]
-        self._widths = [np.sqrt(domain.statistics([w * w for w in each.profile.widths], each.model.label)[2])
-                        for each in self._fluids]
+        self._species = [
+            linearise(each, state, middle, self._magnetic.tolist()) for each, state in zip(self._fluids, self._states)
+        ]
+        self._widths = [
+            np.sqrt(domain.statistics([w * w for w in each.profile.widths], each.model.label)[2])
+            for each in self._fluids
+        ]
 
     def roots(self, k: float) -> Array:
         wavevector = np.array([k * self._scales.length, 0, 0])
@@ -54,12 +57,21 @@ class MeanPlasma:
         for fluid, state, widths in zip(self._fluids, self._states, self._widths):
             centre, moments = fluid.closure.centred(state.tolist())
             size = max(abs(self._magnetic).max(), 1e-300)
-            oblique = abs(self._magnetic[1:]).max() > 1e-9 * size or np.ptp(widths[1:] if len(widths) > 2 else 0) * size > 1e-14
+            oblique = (
+                abs(self._magnetic[1:]).max() > 1e-9 * size
+                or np.ptp(widths[1:] if len(widths) > 2 else 0) * size > 1e-14
+            )
             if fluid.model.law or fluid.profile.overrides or oblique or max(map(abs, [*centre[1:], 0])) > 1e-9:
                 return None
             if fluid.charge:
-                result.append(Maxwellian(fluid.plasma_frequency(moments[fluid.closure.indices[0]]),
-                                         fluid.acceleration * self._magnetic[0], centre[0], widths))
+                result.append(
+                    Maxwellian(
+                        fluid.plasma_frequency(moments[fluid.closure.indices[0]]),
+                        fluid.acceleration * self._magnetic[0],
+                        centre[0],
+                        widths,
+                    )
+                )
         return None if isinstance(self._fields, Prescribed) else result or None
 
     def kinetic_roots(self, k: float) -> Array:
@@ -74,8 +86,10 @@ def _as_fluid(species: Species, dimensions: int) -> Species:
     if not isinstance(species, Particles):
         return species
     if species.count is None:
-        raise InputError(f"{species.label} is loaded from data, so it has no mean state to expand about. "
-                         "Describe it by density, velocity and thermal_speed.")
+        raise InputError(
+            f"{species.label} is loaded from data, so it has no mean state to expand about. "
+            "Describe it by density, velocity and thermal_speed."
+        )
     warm = not any(map(is_zero, species.profile.thermal_speed[:dimensions]))
     keys = {key: getattr(species, key) for key in ("charge", "mass", "relativistic", "law", *PROFILE_KEYS)}
     return Fluid(species.name, degree=PARTICLE_DEGREE * warm, closure="warm" if warm else "exact", **keys)
@@ -106,10 +120,16 @@ def _draw(plasma: MeanPlasma, wavenumbers: list[float], path: Path) -> None:
     own = [(k, root) for k in samples for root in plasma.roots(k)]
     largest = max(abs(root) for _, root in own)
     deepest = max(1.5 * max(abs(root.imag) for _, root in own), 0.05 * largest)
-    kinetic = [(k, root) for k in samples for root in plasma.kinetic_roots(k)
-               if abs(root) < 1.3 * largest and root.imag > -min(deepest, 0.5 * abs(root.real) + 1e-9 * largest)]
-    for points, style in ((kinetic, {"marker": "o", "facecolors": "none", "edgecolors": "C1", "label": "kinetic"}),
-                          (own, {"marker": ".", "s": 14, "color": "C0", "label": "this hierarchy"})):
+    kinetic = [
+        (k, root)
+        for k in samples
+        for root in plasma.kinetic_roots(k)
+        if abs(root) < 1.3 * largest and root.imag > -min(deepest, 0.5 * abs(root.real) + 1e-9 * largest)
+    ]
+    for points, style in (
+        (kinetic, {"marker": "o", "facecolors": "none", "edgecolors": "C1", "label": "kinetic"}),
+        (own, {"marker": ".", "s": 14, "color": "C0", "label": "this hierarchy"}),
+    ):
         if points:
             k, omega = np.transpose(points)
             real.scatter(k.real, omega.real, **style)

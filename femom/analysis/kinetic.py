@@ -16,7 +16,7 @@ class Maxwellian:
     plasma_frequency: float
     cyclotron_frequency: float
     drift: float
-    thermal_speeds: Sequence[float]
+    thermal_speeds: Array
 
 
 def _responses(frequency: Array, width: float) -> tuple[Array, Array]:
@@ -25,12 +25,18 @@ def _responses(frequency: Array, width: float) -> tuple[Array, Array]:
     far = (abs(zeta) > 30) & (abs(zeta.imag) < abs(zeta.real) + (zeta.imag > 0) * 1e200)
     ratio = (width / frequency) ** 2
     first = -1j * np.sqrt(np.pi) * wofz(zeta) * zeta / frequency
-    return (np.where(far, (1 + ratio + 3 * ratio**2) / frequency, first),
-            np.where(far, (1 + 3 * ratio + 15 * ratio**2) / frequency**2, (frequency * first - 1) / max(width, 1e-100)**2))
+    return (
+        np.where(far, (1 + ratio + 3 * ratio**2) / frequency, first),
+        np.where(
+            far, (1 + 3 * ratio + 15 * ratio**2) / frequency**2, (frequency * first - 1) / max(width, 1e-100) ** 2
+        ),
+    )
 
 
 def _longitudinal(species: Sequence[Maxwellian], k: float, omega: Array) -> Array:
-    return 1 - sum(s.plasma_frequency**2 * _responses(omega - k * s.drift, k * s.thermal_speeds[0])[1] for s in species)
+    return 1 - np.sum(
+        [s.plasma_frequency**2 * _responses(omega - k * s.drift, k * s.thermal_speeds[0])[1] for s in species], axis=0
+    )
 
 
 def _transverse(species: Sequence[Maxwellian], k: float, axis: int, omega: Array) -> Array:

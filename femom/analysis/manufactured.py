@@ -30,10 +30,15 @@ def _profile(species: Species, dimensions: int, solution: dict[str, Scalar]) -> 
         raise InputError(f"the manufactured solution needs {species.name}.density.")
     lowest = 1 if species.closure == "exact" else 2
     return {
-        "density": solution[f"{species.name}.density"], "velocity": None, "thermal_speed": 0,
+        "density": solution[f"{species.name}.density"],
+        "velocity": None,
+        "thermal_speed": 0,
         "proper_velocity": [solution.setdefault(f"{species.name}.v_{axis}", 0) for axis in AXES[:dimensions]],
-        "moments": {letters(index): solution.setdefault(f"{species.name}.{moment_name(index)}", 0)
-                    for index in multi_indices(dimensions, species.degree) if sum(index) >= lowest},
+        "moments": {
+            letters(index): solution.setdefault(f"{species.name}.{moment_name(index)}", 0)
+            for index in multi_indices(dimensions, species.degree)
+            if sum(index) >= lowest
+        },
     }
 
 
@@ -61,16 +66,20 @@ def manufacture(mesh: Mesh, problem: Problem, given: Mapping[str, Scalar]) -> tu
     electric, magnetic = ([solution.get(field + axis, 0) for axis in AXES] for field in "EB")
     fields = problem.fields
     if isinstance(fields, Maxwell):  # the current is a placeholder, until the scales are known
-        fields = replace(fields, E=_initially(electric), B=_initially(magnetic), antennas=[Antenna("manufactured", None)])
+        fields = replace(
+            fields, E=_initially(electric), B=_initially(magnetic), antennas=[Antenna("manufactured", None)]
+        )
     wall = Boundary(
-        fields="absorbing" if isinstance(fields, Maxwell) else "conductor", species="inflow",
-        incoming=[1] if isinstance(fields, Maxwell) else None, inflow=profiles,
+        fields="absorbing" if isinstance(fields, Maxwell) else "conductor",
+        species="inflow",
+        incoming=[1] if isinstance(fields, Maxwell) else None,
+        inflow=profiles,
     )
     # The sources add charge and energy, so nothing may act to keep Gauss's law or the energy.
     species = tuple(replace(each, limiter=False, **_initially(profiles[each.name])) for each in problem.species)  # type: ignore[call-arg]
     settings = replace(problem.settings, conserve_energy=False)
     simulation = Simulation._of(mesh, Problem(species, fields, {"default": wall}, settings))
-    solved = [] if isinstance(fields, Prescribed) else FIELD_NAMES[:6 if isinstance(fields, Maxwell) else 3]
+    solved = [] if isinstance(fields, Prescribed) else FIELD_NAMES[: 6 if isinstance(fields, Maxwell) else 3]
     known = [*solved, *(f"{each.name}.{name}" for each in simulation._system.species for name in each.observables(64))]
     for name in given:
         if name not in known:
@@ -91,12 +100,15 @@ def _add_sources(simulation: Simulation, electric: list[Scalar], magnetic: list[
         closure, x = fluid.closure, fluid.forms.x
         state = fluid.state_of(fluid.scaled(system.context.problem.inflow("default", fluid.model)))
         balance = closure.balance(state, fluid.law, x, TIME)
-        transport = balance.transport([[_slope(each, axis) for axis in x] for each in state[:closure.differentiated]])
+        transport = balance.transport([[_slope(each, axis) for axis in x] for each in state[: closure.differentiated]])
         divergence = zip(*(derivative([row[i] for row in balance.flux], x[i]) for i in range(dimension)))
-        fluid.forcing = evaluate([
-            rate + sum(flux) + product - source
-            for rate, flux, product, source in zip(derivative(state, TIME), divergence, transport, balance.source)
-        ], exact_fields)
+        fluid.forcing = evaluate(
+            [
+                rate + sum(flux) + product - source
+                for rate, flux, product, source in zip(derivative(state, TIME), divergence, transport, balance.source)
+            ],
+            exact_fields,
+        )
         charge += fluid.charge * state[closure.density_slot]
         current = [total + fluid.charge * each for total, each in zip(current, balance.flux[closure.density_slot])]
 

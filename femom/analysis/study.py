@@ -27,7 +27,9 @@ class Study:
 
     @property
     def _resolution(self) -> Array:
-        return self.parameters + (self.refine == "degree") if self.refine in ("order", "degree") else 1 / self.parameters
+        return (
+            self.parameters + (self.refine == "degree") if self.refine in ("order", "degree") else 1 / self.parameters
+        )
 
     def _order(self, name: str, levels: slice) -> float:
         errors = self.errors[name][levels]
@@ -50,8 +52,15 @@ class Study:
             [PARAMETERS[self.refine], *(f"{each:.4g}" for each in self.parameters), "fitted order", "last order"],
             ["unknowns", *map(str, self.unknowns), "", ""],
             ["seconds", *(f"{each:.3g}" for each in self.seconds), "", ""],
-            *([name, *(f"{each:.3e}" for each in errors), f"{self.orders[name]:.2f}", f"{self.final_orders[name]:.2f}"]
-              for name, errors in self.errors.items()),
+            *(
+                [
+                    name,
+                    *(f"{each:.3e}" for each in errors),
+                    f"{self.orders[name]:.2f}",
+                    f"{self.final_orders[name]:.2f}",
+                ]
+                for name, errors in self.errors.items()
+            ),
         ]
         width = max(len(row[0]) for row in rows)
         lines = [(row[0].ljust(width) + "".join(cell.rjust(14) for cell in row[1:])).rstrip() for row in rows]
@@ -61,24 +70,43 @@ class Study:
         from femom.output.drawing import literal, panels, save
 
         text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerows([
-            [PARAMETERS[self.refine], "unknowns", "seconds", *(f"{name}.{column}" for name in self.errors
-                                                               for column in ("error", "order"))],
-            *([self.parameters[k].item(), self.unknowns[k], self.seconds[k], *(
-                value for name, errors in self.errors.items()
-                for value in (errors[k].item(), self._order(name, slice(max(k - 1, 0), k + 1)))
-            )] for k in range(len(self.parameters))),
-        ])
+        csv.writer(text, lineterminator="\n").writerows(
+            [
+                [
+                    PARAMETERS[self.refine],
+                    "unknowns",
+                    "seconds",
+                    *(f"{name}.{column}" for name in self.errors for column in ("error", "order")),
+                ],
+                *(
+                    [
+                        self.parameters[k].item(),
+                        self.unknowns[k],
+                        self.seconds[k],
+                        *(
+                            value
+                            for name, errors in self.errors.items()
+                            for value in (errors[k].item(), self._order(name, slice(max(k - 1, 0), k + 1)))
+                        ),
+                    ]
+                    for k in range(len(self.parameters))
+                ),
+            ]
+        )
         folder.mkdir(parents=True, exist_ok=True)
         replace_file(folder / TABLE, text.getvalue())
 
         figure, (axes,) = panels(1, size=(8, 5))
         abscissae = self.parameters + (self.refine == "degree")
         for k, (name, errors) in enumerate(self.errors.items()):
-            axes.loglog(abscissae, errors, marker="osD^v"[k // 10 % 5], label=f"{literal(name)}: order {self.orders[name]:.2f}")
+            axes.loglog(
+                abscissae, errors, marker="osD^v"[k // 10 % 5], label=f"{literal(name)}: order {self.orders[name]:.2f}"
+            )
         axes.set_xticks(abscissae, [f"{each:.3g}" for each in self.parameters])
         axes.set_xticks([], minor=True)
-        axes.set(xlabel=PARAMETERS[self.refine].replace("_", " "), ylabel="error", title=f"against the {self.reference}")
+        axes.set(
+            xlabel=PARAMETERS[self.refine].replace("_", " "), ylabel="error", title=f"against the {self.reference}"
+        )
         axes.grid(alpha=0.3)
         if self.errors:
             figure.legend(loc="outside right upper", fontsize="small", ncols=len(self.errors) // 26 + 1)

@@ -23,8 +23,20 @@ if TYPE_CHECKING:
     from femom.output.results import Results
     from femom.simulation import Simulation
 
-TABLES = ("units", "constants", "mesh", "discretization", "time", "fields", "antennas", "boundaries", "species",
-          "output", "petsc", "converge")
+TABLES = (
+    "units",
+    "constants",
+    "mesh",
+    "discretization",
+    "time",
+    "fields",
+    "antennas",
+    "boundaries",
+    "species",
+    "output",
+    "petsc",
+    "converge",
+)
 MESH_KEYS = ("file", "scale", "box", "cells", "periodic", "quadrilateral", "jitter")
 DISCRETIZATION_KEYS = ("order", "momentum_dimensions", "conserve_energy", "smoothing", "solver", "kernels")
 TIME_KEYS = ("end", "step", "scheme", "tolerance", "monitor")
@@ -59,10 +71,13 @@ class Case:
         simulation._source = {"case_file": self._source}
         return simulation
 
-    def run(self, output: str | Path | None = None, *, resume: bool = False, overwrite: bool = False,
-            progress: bool = True) -> "Results":
+    def run(
+        self, output: str | Path | None = None, *, resume: bool = False, overwrite: bool = False, progress: bool = True
+    ) -> "Results":
         end = self.end
-        return self.simulation().run(end, output, **vars(self._output), resume=resume, overwrite=overwrite, progress=progress)
+        return self.simulation().run(
+            end, output, **vars(self._output), resume=resume, overwrite=overwrite, progress=progress
+        )
 
 
 def load_case(path: str | Path, overrides: Iterable[str] = ()) -> Case:
@@ -74,8 +89,9 @@ def load_case(path: str | Path, overrides: Iterable[str] = ()) -> Case:
 
 
 def make_case(document: dict[str, Any], path: Path) -> Case:
-    top = checks.known_keys({key.lower().replace("isation", "ization"): value for key, value in document.items()},
-                            "the case file", TABLES)
+    top = checks.known_keys(
+        {key.lower().replace("isation", "ization"): value for key, value in document.items()}, "the case file", TABLES
+    )
     if len(top) < len(document):
         raise InputError("the case file has one table twice, in different spellings. Join the two.")
     constants = _constants(top.pop("constants", {}))
@@ -83,10 +99,14 @@ def make_case(document: dict[str, Any], path: Path) -> Case:
     time = checks.known_keys(top.get("time", {}), "[time]", TIME_KEYS)
     end = checks.optional_positive(time.pop("end", None), "time.end")
     settings = Settings(
-        units=top.get("units", "normalized"), petsc_options=top.get("petsc"), **time,
+        units=top.get("units", "normalized"),
+        petsc_options=top.get("petsc"),
+        **time,
         **checks.known_keys(top.get("discretization", {}), "[discretization]", DISCRETIZATION_KEYS),
     )
-    species = [_species(name, keys, path.parent) for name, keys in checks.table(top.get("species", {}), "[species]").items()]
+    species = [
+        _species(name, keys, path.parent) for name, keys in checks.table(top.get("species", {}), "[species]").items()
+    ]
     boundaries = {
         "default" if name.lower() == "default" else name: _boundary(name, keys)
         for name, keys in checks.table(top.get("boundaries", {}), "[boundaries]").items()
@@ -108,8 +128,10 @@ def _constants(table: Any) -> dict[str, Scalar]:
     constants: dict[str, Scalar] = {}
     for name, value in checks.table(table, "[constants]").items():
         if name in variables or name == "pi" or not name.isidentifier():
-            raise InputError(f"constants.{name}: formulas cannot use this name for a constant. Choose one of letters, "
-                             f"digits and _, other than pi, {', '.join(variables)}.")
+            raise InputError(
+                f"constants.{name}: formulas cannot use this name for a constant. Choose one of letters, "
+                f"digits and _, other than pi, {', '.join(variables)}."
+            )
         constants[name] = as_expression(value, f"constants.{name}", {**variables, **constants})
     return constants
 
@@ -150,7 +172,7 @@ def _species(name: str, keys: Any, folder: Path) -> Species:
         known["law"] = Law(**law)
     if "file" in known:
         known["file"] = _path(known["file"], f"species.{name}.file", folder)
-    return kind(name, **known)  # type: ignore[no-any-return]
+    return kind(name, **known)
 
 
 def _fields(keys: Any, antennas: Any) -> Fields:
@@ -160,7 +182,7 @@ def _fields(keys: Any, antennas: Any) -> Fields:
             raise InputError(f'antennas.{name} needs Maxwell\'s equations. Set fields.model = "maxwell".')
         current = checks.known_keys(antenna, f"[antennas.{name}]", ["current"]).get("current", "none")
         known.setdefault("antennas", []).append(Antenna(name, current))
-    return kind(**known)  # type: ignore[no-any-return]
+    return kind(**known)
 
 
 def _boundary(name: str, keys: Any) -> Boundary:
@@ -187,11 +209,14 @@ def _mesh(keys: Any, folder: Path, problem: Problem) -> dict[str, Any]:
     if "file" in known:
         path = _path(known.pop("file"), "mesh.file", folder)
         if known:
-            raise InputError(f"mesh.{next(iter(known))} is for a box, but the mesh comes from a file. Remove one of them.")
+            raise InputError(
+                f"mesh.{next(iter(known))} is for a box, but the mesh comes from a file. Remove one of them."
+            )
         return {"path": path, "scale": scale}
     if "box" not in known or "cells" not in known:
-        raise InputError('[mesh] needs a file, as in file = "cavity.msh", or both box and cells, as in box = [1.0] '
-                         "and cells = [16].")
+        raise InputError(
+            '[mesh] needs a file, as in file = "cavity.msh", or both box and cells, as in box = [1.0] and cells = [16].'
+        )
 
     def per_axis(key: str, count: int) -> list[Any]:
         values = known[key] if isinstance(known[key], list) else [known[key]] * count

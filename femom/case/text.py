@@ -10,8 +10,11 @@ from femom.errors import InputError
 
 MAX_BYTES = 1_000_000
 _MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _HINTS = (
     (r"[“”„‘’«»]", 'Replace its curly quotes with straight ones, ".'),
@@ -28,7 +31,9 @@ def decode(content: bytes) -> str:
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
     if encoding is None:
         head = content[:200]
-        encoding = "utf-8" if b"\0" not in head else "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+        encoding = (
+            "utf-8" if b"\0" not in head else "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+        )
     text = content.decode(encoding, errors="replace").replace("\r\n", "\n").replace("\r", "\n")
     return re.sub("[\u00a0\u202f]", " ", re.sub("[\u200b\ufeff]", "", text)).rstrip("\x1a")
 
@@ -42,22 +47,30 @@ def parse(text: str, name: str) -> dict[str, Any]:
     except ValueError as error:
         place = re.search(r"at line (\d+)", str(error))
         line = lines[int(place[1]) - 1] if place else next((each for each in reversed(lines) if each.strip()), "")
-        hint = next((advice for pattern, advice in _HINTS if re.search(pattern, line.partition(" #")[0])), "Correct it.")
+        hint = next(
+            (advice for pattern, advice in _HINTS if re.search(pattern, line.partition(" #")[0])), "Correct it."
+        )
         shown = "".join(each if each.isprintable() else "?" for each in line.strip()[:80])
         raise InputError(f"{name} is not valid TOML: {str(error)[:200]}, in `{shown}`. {hint}") from None
     if _depth(document) > 8:
         raise InputError(f"{name} nests its lists or tables too deeply. Flatten them.")
     if "\ufffd" in repr(document):
         numbers = [k for k, line in enumerate(lines, 1) if "\ufffd" in line.partition("#")[0]]
-        raise InputError(f"{name} is not in UTF-8, so line {min(numbers, default='?')} cannot be read. Save it as UTF-8.")
+        raise InputError(
+            f"{name} is not in UTF-8, so line {min(numbers, default='?')} cannot be read. Save it as UTF-8."
+        )
     return document
 
 
 def _depth(document: Any) -> int:
     depth, level = 0, [document]
     while level:
-        level = [child for each in level if isinstance(each, dict | list)
-                 for child in (each.values() if isinstance(each, dict) else each)]
+        level = [
+            child
+            for each in level
+            if isinstance(each, dict | list)
+            for child in (each.values() if isinstance(each, dict) else each)
+        ]
         depth += 1
     return depth
 
@@ -80,7 +93,7 @@ def override(document: dict[str, Any], assignment: str) -> None:
         raise InputError(f"--set takes KEY=VALUE, as in time.end=5, and not {assignment!r}.")
     path, level = [], parse(f"{key} = 0", f"the key of --set {assignment}")
     while isinstance(level, dict) and level:
-        (name, level), = level.items()
+        ((name, level),) = level.items()
         path.append(name)
     if not path:
         raise InputError(f"--set {assignment} names no key. Write it as in time.end=5.")

@@ -57,8 +57,10 @@ def plot(arguments: Namespace) -> None:
 
 def converge(arguments: Namespace) -> None:
     case = load_case(arguments.case, arguments.set)
-    options = {**case._converge, **{key: getattr(arguments, key) for key in ("refine", "levels")
-                                    if getattr(arguments, key) is not None}}
+    options = {
+        **case._converge,
+        **{key: getattr(arguments, key) for key in ("refine", "levels") if getattr(arguments, key) is not None},
+    }
     end, folder = case.end, arguments.output or Path("results") / f"{arguments.case.stem}-convergence"
     from femom.analysis.convergence import converge
 
@@ -72,9 +74,18 @@ def dispersion(arguments: Namespace) -> None:
     from femom.analysis.dispersion import dispersion
 
     rows = dispersion(case.simulation(), wavenumbers, plot=arguments.plot)
-    _say("\n".join(["k,omega_real,omega_imag", *(
-        f"{k!r},{root.real!r},{root.imag!r}" for k, roots in zip(wavenumbers, rows.tolist()) for root in roots
-    )]))
+    _say(
+        "\n".join(
+            [
+                "k,omega_real,omega_imag",
+                *(
+                    f"{k!r},{root.real!r},{root.imag!r}"
+                    for k, roots in zip(wavenumbers, rows.tolist())
+                    for root in roots
+                ),
+            ]
+        )
+    )
 
 
 def equations(arguments: Namespace) -> None:
@@ -84,8 +95,11 @@ def equations(arguments: Namespace) -> None:
 
 
 def example(arguments: Namespace) -> None:
-    bundled = {file.name.removesuffix(".toml"): file.read_text(encoding="utf-8")
-               for file in resources.files("femom").joinpath("examples").iterdir() if file.name.endswith(".toml")}
+    bundled = {
+        file.name.removesuffix(".toml"): file.read_text(encoding="utf-8")
+        for file in resources.files("femom").joinpath("examples").iterdir()
+        if file.name.endswith(".toml")
+    }
     if arguments.name is None:
         _say("\n".join(f"{name:12} {text.splitlines()[0].lstrip('# ')}" for name, text in sorted(bundled.items())))
         return

@@ -51,9 +51,10 @@ def start() -> int:
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     split = words.index("--") if "--" in words else len(words)
-    sys.argv[1:] = words[split + 1:]  # PETSc reads its options from here when Firedrake starts
+    sys.argv[1:] = words[split + 1 :]  # PETSc reads its options from here when Firedrake starts
     try:
         with warnings.catch_warnings():
+            warnings.simplefilter("default", FemomWarning)
             warnings.showwarning = _show_warning  # type: ignore[assignment]
             arguments = make_parser().parse_args(words[:split])
             getattr(commands, arguments.command)(arguments)
@@ -70,8 +71,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except OSError as error:
-        return _report(f"error: could not write {error.filename or 'the results'}: {error.strerror}. What was written "
-                       "before is kept: make room, and go on with --resume.", 1)
+        return _report(
+            f"error: could not write {error.filename or 'the results'}: {error.strerror}. What was written "
+            "before is kept: make room, and go on with --resume.",
+            1,
+        )
     except MemoryError:
         return _report("error: out of memory. Use fewer cells or particles, or a lower order or degree.", 1)
     except Exception:

@@ -15,7 +15,8 @@ class _Parser(argparse.ArgumentParser):
 
 def make_parser() -> argparse.ArgumentParser:
     parser = _Parser(
-        prog="femom", description="Moment models of plasmas on unstructured meshes.",
+        prog="femom",
+        description="Moment models of plasmas on unstructured meshes.",
         epilog="Options after a lone -- go to PETSc. Exit status: 0 done, 2 bad input, 3 the solution broke down.",
     )
     parser.add_argument("--version", action="version", version=f"femom {femom.__version__}")
@@ -25,8 +26,9 @@ def make_parser() -> argparse.ArgumentParser:
         added = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         if takes_case:
             added.add_argument("case", type=Path, help="the case file")
-            added.add_argument("--set", action="append", default=[], metavar="KEY=VALUE",
-                               help="override a key, as in time.end=5")
+            added.add_argument(
+                "--set", action="append", default=[], metavar="KEY=VALUE", help="override a key, as in time.end=5"
+            )
         return added
 
     run = command("run", "run a case, also under mpiexec")
@@ -43,7 +45,9 @@ def make_parser() -> argparse.ArgumentParser:
     plot = command("plot", "draw pictures of a finished or running case", takes_case=False)
     plot.add_argument("folder", type=Path, metavar="DIR", help="the output folder of a run")
     plot.add_argument("--kind", help="summary, fields, budget, spectrum, phase or animation (default: all still ones)")
-    plot.add_argument("--names", nargs="+", default=[], metavar="NAME", help="what to draw, such as Ez electrons.density")
+    plot.add_argument(
+        "--names", nargs="+", default=[], metavar="NAME", help="what to draw, such as Ez electrons.density"
+    )
     plot.add_argument("--index", type=int, default=-1, help="which snapshot (default: the last)")
     plot.add_argument("--plane", help="the slice of a 3D mesh, such as z=0.5 (default: z through the middle)")
     plot.add_argument("--output", "-o", type=Path, metavar="PICTURE", help="the file to write, for one kind")

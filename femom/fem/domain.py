@@ -43,7 +43,7 @@ class Domain:
         self._coordinate_element = coordinates.ufl_element().sub_elements[0]
         self.reference = reference_cell(mesh.cell_type, order, curved=self._coordinate_element.degree() > 1)
         self.cell_count = mesh.firedrake.cell_set.size
-        nodes = coordinates.function_space().cell_node_list[:self.cell_count]
+        nodes = coordinates.function_space().cell_node_list[: self.cell_count]
         self._coordinates = coordinates.dat.data_ro_with_halos.reshape(-1, self.dimension)[nodes]
         self.halo = Halo([firedrake.FunctionSpace(mesh.firedrake, self.reference.make_element("DG", 0))], self.comm)
         self.dx = firedrake.dx(domain=mesh.firedrake, **self.reference.measure_options)
@@ -135,7 +135,7 @@ class Domain:
         largest = np.array(values, dtype=float)
         largest[np.isnan(largest)] = np.inf
         self.comm.Allreduce(MPI.IN_PLACE, largest, op=MPI.MAX)
-        return largest.tolist()  # type: ignore[no-any-return]
+        return largest.tolist()
 
     def total(self, values: Any) -> Any:
         """The sum over ranks of a number or an array."""
@@ -157,6 +157,7 @@ class Domain:
 
     def statistics(self, expressions: Sequence[Scalar], label: str, time: float = 0.0) -> tuple[Array, Array, Array]:
         """The least value, the greatest value and the mean of each expression over the whole mesh."""
+
         def local() -> list[Array]:
             rows = [np.array([[np.inf], [-np.inf], [0.0]]).repeat(len(expressions), axis=1)]
             for cells, values in self.sample(expressions, label, time):
@@ -188,7 +189,9 @@ class Domain:
 
         Firedrake's order of a cell's vertices changes with the rank count, and this order does not.
         """
-        weights = tabulate(self.reference.make_element("CG", 1), np.vstack([self.reference.vertices, self.reference.nodes]))
+        weights = tabulate(
+            self.reference.make_element("CG", 1), np.vstack([self.reference.vertices, self.reference.nodes])
+        )
         corners = len(self.reference.vertices)
         weights = (weights[corners:, 0] @ weights[:corners, 0].T).round(9)
         orders, kinds = np.unique(self.mesh.vertex_order, axis=0, return_inverse=True)

@@ -53,14 +53,14 @@ class Halo:
 
     def with_ghosts(self, owned: Array) -> Array:
         local = np.empty((self.size + self.ghost_size, *owned.shape[1:]))
-        local[:self.size] = owned
-        self.begin(local[:self.size], local[self.size:])
-        self.end(local[:self.size], local[self.size:])
+        local[: self.size] = owned
+        self.begin(local[: self.size], local[self.size :])
+        self.end(local[: self.size], local[self.size :])
         return local
 
     def summed(self, local: Array) -> Array:
         """Add the ghost entries of a vector to their owners', in place, and give the owned part."""
-        owned, ghosts = local[:self.size], local[self.size:]
+        owned, ghosts = local[: self.size], local[self.size :]
         if self.comm.size > 1:
             self._forest.reduceBegin(MPI.DOUBLE, ghosts, owned, MPI.SUM)
             self._forest.reduceEnd(MPI.DOUBLE, ghosts, owned, MPI.SUM)

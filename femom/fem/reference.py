@@ -1,5 +1,6 @@
 """The reference cell: its elements, quadrature rules and tables of basis functions."""
 
+import warnings
 from dataclasses import dataclass
 from functools import cache, cached_property
 from itertools import permutations
@@ -13,6 +14,8 @@ from finat.element_factory import create_element
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+# UFL puts the text of a custom rule in a form's signature, and that text holds all of the rule.
+warnings.filterwarnings("ignore", r"Applying str\(\) to a metadata value of type QuadratureRule")
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +69,7 @@ def tabulate(element: Any, points: Array, derivatives: bool = False) -> Array:
 
     def table(*orders: int) -> Array:
         values = np.asarray(tables[orders])
-        return values.reshape(len(values), -1, values.shape[-1]).T[:len(points)]
+        return values.reshape(len(values), -1, values.shape[-1]).T[: len(points)]
 
     if derivatives:
         return np.array([table(*row) for row in np.eye(dimension, dtype=int).tolist()])
@@ -86,7 +89,8 @@ class Reference:
         self.rule = quadrature(cell_type, 2 * order + 2 * curved)
         self.fine_rule = quadrature(cell_type, 2 * order + 4)
         self.facet_rule = (
-            Rule(np.zeros((1, 0)), np.ones(1), self.rule.degree) if self.dimension == 1
+            Rule(np.zeros((1, 0)), np.ones(1), self.rule.degree)
+            if self.dimension == 1
             else quadrature(["interval", "triangle"][self.dimension - 2], self.rule.degree)
         )
         self.element = self.make_element("DG", order, variant="gll")
@@ -122,7 +126,7 @@ class Reference:
         """Takes nodal values to the coefficients of the orthonormal modes of the highest degree."""
         lower = tabulate(self.make_element("DG", self.order - 1), self.nodes)[:, 0]
         root = np.linalg.cholesky(self.mass / self.rule.weights.sum()).T
-        return np.linalg.svd(root @ lower)[0][:, lower.shape[1]:].T @ root
+        return np.linalg.svd(root @ lower)[0][:, lower.shape[1] :].T @ root
 
     def top_mode_sizes(self, values: Array) -> Array:
         """[cell, component]: the root mean square of the part of highest degree, for values [cell, node, component]."""

@@ -65,7 +65,12 @@ class Solver:
     """Factorises or builds its preconditioner once, and then solves for any right-hand side."""
 
     def __init__(
-        self, matrix: Any, name: str, options: Options, direct: bool, iterative: Mapping[str, Any] | None = None,
+        self,
+        matrix: Any,
+        name: str,
+        options: Options,
+        direct: bool,
+        iterative: Mapping[str, Any] | None = None,
         preconditioner: Any = None,
     ) -> None:
         """`preconditioner` is a matrix to build the preconditioner from, or a `Shell` that applies one."""
@@ -77,8 +82,14 @@ class Solver:
         if direct:
             defaults = {"ksp_type": "preonly", **factorisation(matrix.comm.size)}
         else:
-            defaults = {"ksp_type": "cg", "ksp_rtol": ITERATIVE_TOLERANCE, "ksp_atol": 0, "ksp_max_it": 5000,
-                        "ksp_norm_type": "natural", **(iterative or {})}
+            defaults = {
+                "ksp_type": "cg",
+                "ksp_rtol": ITERATIVE_TOLERANCE,
+                "ksp_atol": 0,
+                "ksp_max_it": 5000,
+                "ksp_norm_type": "natural",
+                **(iterative or {}),
+            }
         if isinstance(preconditioner, Shell):
             self.ksp.pc.setType("python")
             self.ksp.pc.setPythonContext(preconditioner)
@@ -97,7 +108,8 @@ class Solver:
             if self.ksp.reason < 0 and right_side.norm() < 1e100 and right_side.norm() > 1e-100:
                 raise Breakdown(
                     f"the {self.name} solver did not converge in {self.ksp.its} iterations (PETSc reason "
-                    f'{self.ksp.reason}). Set discretization.solver = "direct", or use a smaller step.', "solver"
+                    f'{self.ksp.reason}). Set discretization.solver = "direct", or use a smaller step.',
+                    "solver",
                 )
 
 

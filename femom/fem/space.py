@@ -35,15 +35,19 @@ class Space:
 
     def __init__(self, domain: Domain, families: dict[int, list[tuple[str, int]]]) -> None:
         self.domain = domain
-        elements = [domain.reference.make_element(name, domain.order - drop) for name, drop in families[domain.dimension]]
+        elements = [
+            domain.reference.make_element(name, domain.order - drop) for name, drop in families[domain.dimension]
+        ]
         self._spaces = [firedrake.FunctionSpace(domain.mesh.firedrake, element) for element in elements]
         self.halo = halo = Halo(self._spaces, domain.comm)
         self.size, self.local_size = halo.size, halo.size + halo.ghost_size
         self.parts: list[Part] = []
         columns, self.components, self.cell_size = [], 0, 0
         for k, (element, space) in enumerate(zip(elements, self._spaces, strict=True)):
-            nodes, owned = space.cell_node_list[:domain.cell_count], space.node_set.size
-            columns.append(nodes + np.where(nodes < owned, halo.owned_starts[k], halo.size + halo.ghost_starts[k] - owned))
+            nodes, owned = space.cell_node_list[: domain.cell_count], space.node_set.size
+            columns.append(
+                nodes + np.where(nodes < owned, halo.owned_starts[k], halo.size + halo.ghost_starts[k] - owned)
+            )
             components, dofs = self.components + space.value_size, self.cell_size + nodes.shape[1]
             self.parts.append(Part(element, slice(self.components, components), slice(self.cell_size, dofs)))
             self.components, self.cell_size = components, dofs
@@ -74,16 +78,21 @@ class Space:
             start, mapping = part.components.start, part.element.mapping()
             for i, a in np.ndindex(*[part.components.stop - start] * 2):
                 matrix[start + i][start + a] = (
-                    inverse[a][i] if mapping == "covariant Piola"
-                    else jacobian[i][a] * over_determinant if mapping == "contravariant Piola"
-                    else over_determinant if mapping == "L2 Piola" else 1
+                    inverse[a][i]
+                    if mapping == "covariant Piola"
+                    else jacobian[i][a] * over_determinant
+                    if mapping == "contravariant Piola"
+                    else over_determinant
+                    if mapping == "L2 Piola"
+                    else 1
                 )
         return matrix
 
     def piola_array(self, jacobians: Array) -> Array:
         """[..., Cartesian component, reference component]"""
         entries = self.piola(
-            np.moveaxis(jacobians, (-2, -1), (0, 1)), np.moveaxis(np.linalg.inv(jacobians), (-2, -1), (0, 1)),
+            np.moveaxis(jacobians, (-2, -1), (0, 1)),
+            np.moveaxis(np.linalg.inv(jacobians), (-2, -1), (0, 1)),
             1 / np.linalg.det(jacobians),
         )
         result = np.empty((*jacobians.shape[:-2], self.components, self.components))
@@ -102,7 +111,7 @@ class Space:
         reference = np.einsum("cpai,cpi->cpa", matrices, values).reshape(len(values), len(points) * self.components)
         local = np.zeros(self.local_size)
         local[self.cell_dofs] = reference @ np.linalg.pinv(self.table(points).reshape(-1, self.cell_size)).T
-        return local[:self.size]
+        return local[: self.size]
 
     def basis_at(self, cells: Array, points: Array) -> Array:
         """The Cartesian basis [k, component, unknown], at one reference point in each of the listed cells."""
@@ -155,7 +164,7 @@ class Space:
         reference = inverse @ values
         reference += inverse @ (values - basis @ reference)
         reference[abs(reference) < 1e-11 * abs(reference).max()] = 0
-        first = np.unique(target.cell_dofs, return_index=True)[1][:target.size]
+        first = np.unique(target.cell_dofs, return_index=True)[1][: target.size]
         cells, rows = np.divmod(first, target.cell_size)
         return self.matrix_from_rows(reference[rows], cells)
 
@@ -173,4 +182,4 @@ class Space:
         """The unknowns of the continuous function with values [cell, node]. Its nodes are those of the moments."""
         local = np.zeros(self.local_size)
         local[self.cell_dofs[:, self.table(self.domain.reference.nodes)[:, 0].argmax(axis=1)]] = values
-        return local[:self.size]
+        return local[: self.size]

@@ -21,19 +21,28 @@ class AbsorbingWall:
 
     def __init__(self, context: Context, space: Space, side: Side) -> None:
         domain, reference = context.domain, context.domain.reference
-        self.incoming = context.scales.inside(side.conditions.incoming_wave(context.scales.units), context.scales.electric)
+        self.incoming = context.scales.inside(
+            side.conditions.incoming_wave(context.scales.units), context.scales.electric
+        )
         self.driven = not all(map(is_zero, self.incoming))
-        self.flows = [Flow("energy", str(side.key), "fields"), *[Flow("energy", str(side.key), "incoming")] * self.driven]
+        self.flows = [
+            Flow("energy", str(side.key), "fields"),
+            *[Flow("energy", str(side.key), "incoming")] * self.driven,
+        ]
         pieces = []
         for facet, points in enumerate(reference.facet_points):
             cells = np.flatnonzero(np.isin(domain.mesh.facet_markers[:, facet], side.markers))
             normals, measures = domain.facet_geometry(facet, cells)
             positions = domain.positions(points, cells)
-            pieces.append([
-                np.repeat(cells, len(points)), np.tile(points, (len(cells), 1)), positions.reshape(-1, domain.dimension),
-                np.broadcast_to(normals, positions.shape).reshape(-1, domain.dimension),
-                (measures * reference.facet_rule.weights).ravel(),
-            ])
+            pieces.append(
+                [
+                    np.repeat(cells, len(points)),
+                    np.tile(points, (len(cells), 1)),
+                    positions.reshape(-1, domain.dimension),
+                    np.broadcast_to(normals, positions.shape).reshape(-1, domain.dimension),
+                    (measures * reference.facet_rule.weights).ravel(),
+                ]
+            )
         cells, points, self._positions, normals, weights = map(np.concatenate, zip(*pieces, strict=True))
         self._normals = bind(normal(domain.dimension), normals.T)
         normals = np.pad(normals, [(0, 0), (0, 3 - domain.dimension)])

@@ -23,8 +23,10 @@ class ElectrostaticSolver(FieldSolver):
         for side in context.sides:
             for species in context.problem.species:
                 if side not in conductors and species.charge and side.conditions.condition(species.name) != "reflect":
-                    raise InputError(f"boundaries.{side.key} lets charge through, so its potential must be known. "
-                                     'Set fields = "conductor" there.')
+                    raise InputError(
+                        f"boundaries.{side.key} lets charge through, so its potential must be known. "
+                        'Set fields = "conductor" there.'
+                    )
         self.gauss = Gauss(context, self.mass, [marker for side in conductors for marker in side.markers])
         self.extra_charge: Scalar = 0  # a function of position and time, for manufactured solutions
         self._vacuum_field = np.zeros(self.mass.space.size)
@@ -44,7 +46,7 @@ class ElectrostaticSolver(FieldSolver):
                 if domain.maximum(abs(potential)) == np.inf:
                     raise InputError(f"boundaries.{side.key}.potential is not finite on that boundary. Check it.")
         field = -self.gauss.gradient_of(potential)
-        return field + self.gauss.field_of(self.gauss.residual(field, np.zeros(space.size)))  # type: ignore[no-any-return]
+        return field + self.gauss.field_of(self.gauss.residual(field, np.zeros(space.size)))
 
     def initial_state(self, charges: list[Array]) -> Array:
         if is_zero(self.extra_charge):
@@ -62,7 +64,7 @@ class ElectrostaticSolver(FieldSolver):
             flows[0] = self.mass.space.halo.summed(self.local.current) @ self._vacuum_field
 
     def energies(self) -> tuple[float, float]:
-        return self.mass.energy(self.local.electric[:self.mass.space.size]), 0.0
+        return self.mass.energy(self.local.electric[: self.mass.space.size]), 0.0
 
     def residuals(self, state: Array, charges: list[Array], energy_scale: float) -> tuple[float, float]:
-        return self.gauss.relative_residual(self.local.electric[:self.mass.space.size], charges, energy_scale), 0.0
+        return self.gauss.relative_residual(self.local.electric[: self.mass.space.size], charges, energy_scale), 0.0

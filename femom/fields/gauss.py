@@ -48,7 +48,9 @@ class Gauss:
 
     @cached_property
     def solver(self) -> Solver:
-        matrix = assemble_matrix(lambda u, w: firedrake.inner(firedrake.grad(u), firedrake.grad(w)), self.space, self.fixed)
+        matrix = assemble_matrix(
+            lambda u, w: firedrake.inner(firedrake.grad(u), firedrake.grad(w)), self.space, self.fixed
+        )
         if self.closed:
             pin(matrix)
         return Solver(matrix, "poisson", self.context.options, self.context.solves_directly(self.space), MULTIGRID)
@@ -78,7 +80,7 @@ class Gauss:
             load -= self.domain.total(load.sum()) / self.domain.volume * self.unit_charge
         self.solver(self._load, self._potential)
         self.gradient.mult(self._potential, self._field)
-        return -self._field.array_r  # type: ignore[no-any-return]
+        return -self._field.array_r
 
     def relative_residual(self, electric: Array, charges: list[Array], energy: float) -> float:
         """The residual over the size of its terms: each charge's, and that of a uniform field with this energy."""

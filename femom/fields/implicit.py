@@ -23,7 +23,7 @@ def _curl(field: Any, dimension: int) -> Any:
 class ImplicitWaves:
     """Solves (σ − L) x = r for the wave operator L. Eliminating B leaves a definite problem for E:
 
-        σ² (E, w) + σ ∫_absorbing E·w + (curl E, curl w) = σ (r_E, w) + (r_B, curl w)
+    σ² (E, w) + σ ∫_absorbing E·w + (curl E, curl w) = σ (r_E, w) + (r_B, curl w)
     """
 
     def __init__(self, maxwell: MaxwellSolver) -> None:
@@ -35,16 +35,21 @@ class ImplicitWaves:
 
     def solver(self, shift: float) -> Solver:
         key = next((known for known in self._solvers if abs(known - shift) < 1e-11 * shift), shift)
-        self._solvers[key] = self._solvers.pop(key, None) or self._build(shift)
+        self._solvers[key] = self._solvers.pop(key) if key in self._solvers else self._build(shift)
         if len(self._solvers) > SOLVERS_KEPT:
             self._solvers.pop(next(iter(self._solvers))).ksp.destroy()
         return self._solvers[key]
 
     def _build(self, shift: float) -> Solver:
-        mass, dimension, squared = self._maxwell.mass, self._maxwell.context.domain.dimension, firedrake.Constant(shift**2)
+        mass, dimension, squared = (
+            self._maxwell.mass,
+            self._maxwell.context.domain.dimension,
+            firedrake.Constant(shift**2),
+        )
         matrix = assemble_matrix(
             lambda u, w: squared * firedrake.inner(u, w) + firedrake.inner(_curl(u, dimension), _curl(w, dimension)),
-            mass.space, mass.fixed,
+            mass.space,
+            mass.fixed,
         )
         for wall in self._maxwell.walls:
             matrix.axpy(shift, wall.trace.transposeMatMult(wall.trace))

@@ -53,7 +53,7 @@ class Mass:
         if self._cellwise is None:
             self._in.array_w[:] = values
             self.matrix.mult(self._in, self._out)
-            return self._out.array_r  # type: ignore[no-any-return]
+            return self._out.array_r
         self._cellwise.input[:] = values
         product = self._cellwise()
         product[self.fixed] = 0
@@ -88,7 +88,7 @@ class Mass:
         right_side[:] = load
         right_side[self.fixed] = 0
         self.solver(self._in, self._out)
-        return self._out.array_r  # type: ignore[no-any-return]
+        return self._out.array_r
 
     def project(self, expressions: Sequence[Scalar], label: str, time: float = 0.0) -> Array:
         if all(map(is_zero, expressions)):

@@ -34,16 +34,25 @@ class MaxwellSolver(FieldSolver):
         self._model = model
         conductors = [m for side in context.sides if side.conditions.fields == "conductor" for m in side.markers]
         self.mass, self.magnetic_mass = Mass(context, electric, "mass", conductors), Mass(context, magnetic, "magnetic")
-        self.gauss = Gauss(context, self.mass, [
-            marker for side in context.sides for marker in side.markers
-            if side.conditions.fields != "magnetic"
-            or any(each.charge and side.conditions.condition(each.name) != "reflect" for each in context.problem.species)
-        ])
+        self.gauss = Gauss(
+            context,
+            self.mass,
+            [
+                marker
+                for side in context.sides
+                for marker in side.markers
+                if side.conditions.fields != "magnetic"
+                or any(
+                    each.charge and side.conditions.condition(each.name) != "reflect"
+                    for each in context.problem.species
+                )
+            ],
+        )
         slopes = electric.table(context.domain.reference.nodes, derivatives=True)
         slopes = np.pad(slopes, [(0, 3 - len(slopes)), (0, 0), (0, 0), (0, 0)])
-        self.curl = electric.derivative_matrix(magnetic, np.stack(
-            [slopes[i - 2, :, i - 1] - slopes[i - 1, :, i - 2] for i in range(3)], axis=1
-        ))
+        self.curl = electric.derivative_matrix(
+            magnetic, np.stack([slopes[i - 2, :, i - 1] - slopes[i - 1, :, i - 2] for i in range(3)], axis=1)
+        )
         self._divergence = Divergence(self.magnetic_mass)
         self.walls = [AbsorbingWall(context, electric, s) for s in context.sides if s.conditions.fields == "absorbing"]
         self.antennas = [scales.inside(each.current, scales.charge_density * scales.speed) for each in model.antennas]
@@ -58,7 +67,7 @@ class MaxwellSolver(FieldSolver):
         self.size = self.magnetic.stop + (self.gauss.space.size if self.antennas else 0)
         self.left_charge = slice(self.magnetic.stop, self.size)
         self._e, self._b = (
-            PETSc.Vec().createWithArray(local[:space.size], (space.size, space.halo.global_size), comm=context.comm)
+            PETSc.Vec().createWithArray(local[: space.size], (space.size, space.halo.global_size), comm=context.comm)
             for local, space in ((self.local.electric, electric), (self.local.magnetic, magnetic))
         )
         self._load, self._work = electric.vector(), magnetic.vector()
@@ -71,15 +80,20 @@ class MaxwellSolver(FieldSolver):
             state[self.magnetic] = self._divergence.removed(given) if self.correct_initial_field else given
             lost, whole = self.magnetic_mass.energy(given - state[self.magnetic]), self.magnetic_mass.energy(given)
             if lost > 0.01 * whole:
-                warn(f"fields.B is not free of divergence on this mesh. The part that is not, {lost / whole:.0%} of "
-                     "its energy, was removed.")
+                warn(
+                    f"fields.B is not free of divergence on this mesh. The part that is not, {lost / whole:.0%} of "
+                    "its energy, was removed."
+                )
         charge = sum(charges, np.zeros(self.gauss.space.size))
         if not self.correct_initial_field:
             self.gauss.background = -self.gauss.residual(state[self.electric], charge)
             return state
         self.gauss.set_background(self._model.background, charges)
         for _ in range(2):  # the second pass removes the solver's own error
-            if self.gauss.relative_residual(state[self.electric], charges, self.mass.energy(state[self.electric])) > 2e-15:
+            if (
+                self.gauss.relative_residual(state[self.electric], charges, self.mass.energy(state[self.electric]))
+                > 2e-15
+            ):
                 self.restore_gauss(state, lambda: charge)
         return state
 
@@ -127,7 +141,9 @@ class MaxwellSolver(FieldSolver):
             rate[self.magnetic] = 0
             self._load.set(0)
         if self.walls:
-            flows[len(self.antennas):] = [flow for wall in self.walls for flow in wall.drive(time, self._e, self._load)]
+            flows[len(self.antennas) :] = [
+                flow for wall in self.walls for flow in wall.drive(time, self._e, self._load)
+            ]
         load = self._load.array_r - halo.summed(self.local.current)
         if self.antennas:
             driven = np.zeros_like(load)
@@ -156,13 +172,15 @@ class MaxwellSolver(FieldSolver):
     def residuals(self, state: Array, charges: list[Array], energy_scale: float) -> tuple[float, float]:
         sources = [*charges, state[self.left_charge]] if self.antennas else charges
         divergence = self._divergence.norm(self.local.magnetic)
-        return (self.gauss.relative_residual(state[self.electric], sources, energy_scale),
-                divergence / np.sqrt(2 * energy_scale) if divergence else 0.0)
+        return (
+            self.gauss.relative_residual(state[self.electric], sources, energy_scale),
+            divergence / np.sqrt(2 * energy_scale) if divergence else 0.0,
+        )
 
     def error_scales(self, energy: float) -> Array:
         count = self.mass.space.halo.global_size + self.magnetic_mass.space.halo.global_size
         scales = np.full(self.size, np.inf)
-        scales[:self.magnetic.stop] = np.sqrt(2 * energy / count / self._diagonal)
+        scales[: self.magnetic.stop] = np.sqrt(2 * energy / count / self._diagonal)
         return scales
 
     @cached_property

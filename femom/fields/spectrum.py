@@ -13,7 +13,9 @@ from femom.symbolic.tracing import POSITION
 LANCZOS_STEPS = 20
 
 
-def spectral_radius(mass: Mass, curl: Any, weak_curl: Callable[[Any, Any], None], walls: Sequence[AbsorbingWall]) -> float:
+def spectral_radius(
+    mass: Mass, curl: Any, weak_curl: Callable[[Any, Any], None], walls: Sequence[AbsorbingWall]
+) -> float:
     """The larger of the highest frequency and the walls' fastest damping, which bounds every eigenvalue."""
     magnetic = curl.createVecLeft()
 
@@ -33,7 +35,7 @@ def spectral_radius(mass: Mass, curl: Any, weak_curl: Callable[[Any, Any], None]
 
 def _largest_eigenvalue(operator: Callable[[Any, Any], None], mass: Mass) -> float:
     """Of M⁻¹ operator, by the Lanczos recurrence. It starts from noise that does not depend on the partition."""
-    position = POSITION[:mass.space.domain.dimension]
+    position = POSITION[: mass.space.domain.dimension]
     values = mass.project([((dot(position, [k, 0.73 * k, 1.37 * k]) + k) ** 2).sin() for k in (31, 37, 43)], "")
     previous, values = np.zeros_like(values), values / np.sqrt(2 * mass.energy(values))
     vector, load = mass.space.vector(), mass.space.vector()

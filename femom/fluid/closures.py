@@ -25,7 +25,7 @@ def make_closure(species: SpeciesSolver, model: Fluid) -> Closure:
     if model.damping is not None:
         damping = model.damping * species.context.scales.time
     else:  # the rate at which streaming carries the initial wave from one degree to the next
-        speed = max(widths[:species.domain.dimension]) * _mobility(species)
+        speed = max(widths[: species.domain.dimension]) * _mobility(species)
         damping = DAMPING_FACTOR * np.sqrt(model.degree) * speed * _wavenumber(species) if model.degree > 2 else 0
     return WarmClosure(model.degree, widths, origin, float(damping), VACUUM)
 
@@ -41,7 +41,9 @@ def momentum_spread(species: SpeciesSolver) -> float:
         moments = {index: value for index, value in profile.moments(min(degree, 2)).items() if any(index)}
         moments |= {index: value for index, value in profile.overrides.items() if sum(index) <= degree}
         least, most, _ = species.domain.statistics(list(moments.values()), f"the moments of {species.model.label}")
-        spread = max([spread, *(max(-a, b) ** (1 / sum(index)) for index, a, b in zip(moments, least, most, strict=True))])
+        spread = max(
+            [spread, *(max(-a, b) ** (1 / sum(index)) for index, a, b in zip(moments, least, most, strict=True))]
+        )
     return float(spread)
 
 
@@ -49,20 +51,20 @@ def _mobility(species: SpeciesSolver) -> float:
     """A bound on ∂G/∂u."""
     if species.model.law is None:
         return 1.0
-    u, x = MOMENTUM[:species.dimensions], POSITION[:species.domain.dimension]
-    slope = at([jacobian_norm(species.law.G(u, x, TIME)[:len(x)], u)], u=species.profile.centre)
+    u, x = MOMENTUM[: species.dimensions], POSITION[: species.domain.dimension]
+    slope = at([jacobian_norm(species.law.G(u, x, TIME)[: len(x)], u)], u=species.profile.centre)
     return float(species.domain.statistics(slope, f"{species.model.label}.law.G")[1][0])
 
 
 def _hermite_basis(species: SpeciesSolver) -> tuple[list[float], list[float]]:
     """The mean momentum, and the thermal width in each direction, both weighted by the density."""
-    count, zero, sums = species.dimensions, (0,) * species.dimensions, 0
+    count, zero, sums = species.dimensions, (0,) * species.dimensions, np.zeros(1 + 2 * species.dimensions)
     for profile in _profiles(species):
         moments = profile.moments(2)
         first = [profile.density * profile.centre[j] + moments[stepped(zero, j)] for j in range(count)]
         second = [moments[stepped(zero, j, 2)] for j in range(count)]
         sums = sums + species.domain.statistics([profile.density, *first, *second], species.model.label)[2]
-    means = np.array(sums[1:]) / (sums[0] or 1)  # type: ignore[index]
+    means = sums[1:] / (sums[0] or 1)
     variances = means[count:]
     if variances.min() <= 0:
         if species.model.degree > 2 or variances.max() <= 0:
@@ -80,7 +82,8 @@ def _wavenumber(species: SpeciesSolver) -> float:
     """The root-mean-square wavenumber of the initial state, or the lowest that the mesh holds."""
     domain, scales = species.domain, species.context.scales
     candidates: list[Scalar] = [
-        value for each in species.context.problem.species
+        value
+        for each in species.context.problem.species
         for value in (each.profile.density, *each.profile.drift, *each.profile.thermal_speed)
     ]
     candidates += [value for vector in species.context.problem.fields.vectors().values() for value in vector]
@@ -88,7 +91,7 @@ def _wavenumber(species: SpeciesSolver) -> float:
     for value in scales.inside(candidates):
         if free_symbols([value]) - {"t"}:
             mean = domain.statistics([value], "a profile")[2][0]
-            slopes = [derivative([value], x)[0] for x in POSITION[:domain.dimension]]
+            slopes = [derivative([value], x)[0] for x in POSITION[: domain.dimension]]
             try:
                 variance, steepness = domain.statistics([(value - mean) ** 2, dot(slopes, slopes)], "a slope")[2]
             except InputError:  # a profile may have a cusp

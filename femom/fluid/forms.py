@@ -27,7 +27,7 @@ class FluidForms:
         return self.closure.signal_speed(state, self.law, self.x, TIME, direction)
 
     def centre_velocity(self) -> list[Scalar]:
-        return list(self.law.G(self.closure.centre(self.inside), self.x, TIME)[:self.dimension])
+        return list(self.law.G(self.closure.centre(self.inside), self.x, TIME)[: self.dimension])
 
     def top_speed(self, state: Sequence[Scalar]) -> Scalar:
         """A bound on the signal speed in all directions."""
@@ -41,21 +41,23 @@ class FluidForms:
     def crossing(self) -> list[Scalar]:
         """The Rusanov flux: {f}·n − λ (U⁺ − U⁻)/2."""
         speed = maximum(self.speed(self.inside, self.normal), self.speed(self.outside, self.normal))
-        terms = zip(self.normal_flux(self.inside), self.normal_flux(self.outside), self.inside, self.outside, strict=True)
+        terms = zip(
+            self.normal_flux(self.inside), self.normal_flux(self.outside), self.inside, self.outside, strict=True
+        )
         return [(near_flux + far_flux - speed * (far - near)) * 0.5 for near_flux, far_flux, near, far in terms]
 
     def shared(self) -> list[Scalar]:
         """Each side's half of a non-conservative product: its value at the mean state, with the jump for a gradient."""
         pairs = list(zip(self.inside, self.outside, strict=True))
         balance = self.closure.balance([(near + far) * 0.5 for near, far in pairs], self._along, self.x, TIME)
-        return balance.transport([[(far - near) * 0.5] for near, far in pairs[:self.closure.differentiated]])
+        return balance.transport([[(far - near) * 0.5] for near, far in pairs[: self.closure.differentiated]])
 
     def energy(self) -> Scalar:
         return self.closure.averages(self.inside, lambda u: [self.law.energy(u, self.x, TIME)])[0]
 
     def energy_outflow(self) -> Scalar:
         """The energy that leaves with the numerical flux: its own flux, and the linear part of the rest."""
-        own, = self.closure.averages(
+        (own,) = self.closure.averages(
             self.inside, lambda u: [self.law.energy(u, self.x, TIME) * dot(self.law.G(u, self.x, TIME), self.normal)]
         )
         excess = zip(self.inside, variables.outflow(self.closure.size), self.normal_flux(self.inside), strict=True)
@@ -71,7 +73,7 @@ class FluidForms:
             size=closure.size,
             differentiated=closure.differentiated,
             source=[a - b + c for a, b, c in zip(balance.source, transport, forcing, strict=True)],
-            flux=[row[:self.dimension] for row in balance.flux],
+            flux=[row[: self.dimension] for row in balance.flux],
             crossing=self.crossing(),
             shared=self.shared(),
             walls=walls,

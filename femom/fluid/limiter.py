@@ -12,6 +12,8 @@ from femom.moments.indices import stepped
 from femom.moments.warm import WarmClosure
 
 TENUOUS = 1e-2  # of the peak density
+VACUUM_REACH = 6  # cells, over which the scheme smears an edge
+COLD_TOLERANCE = 8  # times ONSET and FULL
 KINKED = 0.3  # over order²: the share of the local variation in a cell's highest modes that marks a jump
 ONSET, FULL = 0.004, 0.03  # those modes' share of the value itself, at which limiting starts and is complete
 DENSITY_FLOOR = 0.1  # of the cell's mean, in a warm fluid; below it the velocity, a quotient, could run away
@@ -22,6 +24,13 @@ class Limited:
     values: Array
     cells: int
     moved_mass: float
+
+
+def near_vacuum(domain: Domain, densities: Array) -> Array:
+    """Which cells, given their mean densities, are tenuous or within a few cells of one that is. Collective."""
+    for _ in range(VACUUM_REACH):
+        densities = np.minimum(densities, domain.halo.with_ghosts(densities)[domain.neighbours[0]].min(axis=1))
+    return densities < TENUOUS
 
 
 def _share_allowed(mean: Array, least: Array, floor: Array | float) -> Array:
@@ -40,7 +49,7 @@ def _pulled(values: Array, given: Array, means: Array, shares: Array) -> tuple[A
 
 
 class Limiter(ABC):
-    """Keeps every cell's mass, apart from a negative mean, which is filled from the rest of the species."""
+    """Keeps every cell's mass, apart from a negative mean, which is filled from other cells."""
 
     def __init__(self, domain: Domain, density_slot: int) -> None:
         self._domain, self._density = domain, density_slot
@@ -53,13 +62,28 @@ class Limiter(ABC):
         if not domain.maximum(self._may_be_needed(values)):
             return None
         given = domain.cell_means(values)
-        density = given[:, self._density]
-        deficit, supply = domain.total(np.array([np.minimum(density, 0), np.maximum(density, 0)]) @ domain.cell_volumes)
-        means = self._admissible(given, max(1 + deficit / supply, 0) if supply else 0)
+        means = self._admissible(given, self._kept_shares(given[:, self._density] * domain.cell_volumes))
         limited, changed = _pulled(values, given, means, self._shares(values, means))
         moved = (abs(limited - values)[..., self._density] * abs(domain.node_weights)).sum() / 2
         count, moved = domain.total(np.array([changed.sum(), moved]))
         return Limited(limited, int(count), float(moved)) if count else None
+
+    def _kept_shares(self, masses: Array) -> Array:
+        """The share of its mass that each cell keeps, when the negative ones are filled up to zero.
+
+        Neighbours give first, since charge taken from afar would leave a field behind. Then all cells give alike.
+        """
+        domain, kept = self._domain, np.ones(len(masses))
+        if not domain.maximum(masses < 0):
+            return kept
+
+        def around(values: Array) -> Array:
+            return (domain.halo.with_ghosts(values)[domain.neighbours[0]] * (domain.mesh.facet_markers < 0)).sum(axis=1)
+
+        supply, needs = np.maximum(masses, 0), np.maximum(-masses, 0)
+        kept = np.maximum(1 - around(np.minimum(needs / np.maximum(around(supply), 1e-100), 1)), 0)
+        wanted, left = domain.total(np.array([masses.sum(), supply @ kept]))
+        return kept if left <= wanted * (1 + 1e-15) else kept * max(wanted, 0) / left
 
     def for_stage(self, values: Array) -> Array:
         """The values to compute fluxes from, within a step. The state itself is not changed."""
@@ -81,14 +105,14 @@ class Limiter(ABC):
         kinked = top > min(KINKED / domain.order**2, 0.1) * (np.maximum(high, most) - np.minimum(low, least))
         slack = ONSET * scales
         allowed = np.minimum(_share_allowed(means, least, low - slack), _share_allowed(-means, -most, -high - slack))
-        return 1 - (strength * kinked).max(axis=1) * (1 - allowed.min(axis=1))  # type: ignore[no-any-return]
+        return 1 - (strength * kinked).max(axis=1) * (1 - allowed.min(axis=1))
 
     @abstractmethod
     def _may_be_needed(self, values: Array) -> bool:
         """A quick test that clears most smooth states."""
 
     @abstractmethod
-    def _admissible(self, means: Array, kept: float) -> Array:
+    def _admissible(self, means: Array, kept: Array) -> Array:
         """Cell means that are physical, with this share of each positive density."""
 
     @abstractmethod
@@ -97,18 +121,27 @@ class Limiter(ABC):
 
 
 class ColdLimiter(Limiter):
-    """The density stays positive. Where there is almost none, the velocity may not steepen into a shock."""
+    """The density stays positive. In and beside a vacuum, crossing streams stick together and keep their momentum."""
 
     def _may_be_needed(self, values: Array) -> bool:
         return bool(values[..., -1].min() < max(TENUOUS, 0.25 * values[..., -1].max()))
 
-    def _admissible(self, means: Array, kept: float) -> Array:
+    def _admissible(self, means: Array, kept: Array) -> Array:
         return np.column_stack([means[:, :-1], np.maximum(means[:, -1], 0) * kept])
 
     def _shares(self, values: Array, means: Array) -> Array:
-        velocity, shares = values[..., :-1], np.empty(means.shape)
-        scales = np.where(means[:, -1:] < TENUOUS, self._domain.maximum(abs(velocity)), 1e300)
+        """Also moves the mean velocity of a cell that it flattens to the mean over the cell's mass."""
+        domain, velocity, shares = self._domain, values[..., :-1], np.empty(means.shape)
+        # Only an outright shock is flattened: doing that to a quiver in a laser would make the fluid radiate.
+        scales = np.where(
+            near_vacuum(domain, means[:, -1])[:, None], COLD_TOLERANCE * domain.maximum(abs(velocity)), 1e300
+        )
         shares[:, :-1] = self._shock_shares(velocity, means[:, :-1], scales)[:, None]
+        if (flattened := np.flatnonzero(shares[:, 0] < 1)).size:
+            at_points = domain.reference.values @ values[flattened]
+            masses = (np.maximum(at_points[..., -1:], 0) + 1e-12) * domain.reference.rule.weights[:, None]
+            drift = (masses * at_points[..., :-1]).sum(axis=1) / masses.sum(axis=1) - means[flattened, :-1]
+            means[flattened, :-1] += (1 - shares[flattened, :-1]) * drift
         least = (values[..., -1] @ self._checks.T).min(axis=1)
         shares[:, -1] = np.where(least < -1e-15, _share_allowed(means[:, -1], least, 0), 1)
         return shares
@@ -120,8 +153,9 @@ class WarmLimiter(Limiter):
     def __init__(self, domain: Domain, closure: WarmClosure) -> None:
         super().__init__(domain, closure.density_slot)
         self._closure, axes = closure, range(closure.dimensions)
-        self._second = np.array([[closure.indices.index(stepped(stepped(closure.indices[0], i), j)) for j in axes]
-                                 for i in axes])
+        self._second = np.array(
+            [[closure.indices.index(stepped(stepped(closure.indices[0], i), j)) for j in axes] for i in axes]
+        )
         self._low = slice(0, self._second.max() + 1)
         self._truncated = closure.truncated(inside(closure.size), 2)
         # Takes the moments up to degree 2 to the density and the kinetic energy.
@@ -134,17 +168,19 @@ class WarmLimiter(Limiter):
         if (self._domain.reference.top_mode_sizes(watched) > ONSET * watched.min(axis=1)).any():
             return True
         checked = self._checks @ low
-        return bool(checked[..., 0].min() <= DENSITY_FLOOR * checked[..., 0].max() or self._least_pressure(checked).min() < 0)
+        return bool(
+            checked[..., 0].min() <= DENSITY_FLOOR * checked[..., 0].max() or self._least_pressure(checked).min() < 0
+        )
 
     def for_stage(self, values: Array) -> Array:
         if values[..., 0].min() > DENSITY_FLOOR:
             return values
         given = self._domain.cell_means(values)
-        means = self._admissible(given, 1)
+        means = self._admissible(given, np.ones(len(given)))
         return _pulled(values, given, means, self._positive_shares(values, means, np.ones(len(means))))[0]
 
-    def _admissible(self, means: Array, kept: float) -> Array:
-        means = means * kept
+    def _admissible(self, means: Array, kept: Array) -> Array:
+        means = means * kept[:, None]
         empty = means[:, 0] < self._closure.vacuum
         means[empty, 0], means[empty, 1:] = np.maximum(means[empty, 0], 0), 0
         lowest = np.where(empty, 0, self._least_pressure(means[:, None]))
@@ -154,13 +190,16 @@ class WarmLimiter(Limiter):
     def _least_pressure(self, values: Array) -> Array:
         """The least eigenvalue of the pressure over the points of each cell, or a positive lower bound on it."""
         count = len(self._second)
-        density, flow = values[..., :1, None], values[..., 1:1 + count]
-        pressure = (values[..., self._second] + density * np.eye(count)
-                    - flow[..., :, None] * flow[..., None, :] / np.maximum(density, 1e-100))
+        density, flow = values[..., :1, None], values[..., 1 : 1 + count]
+        pressure = (
+            values[..., self._second]
+            + density * np.eye(count)
+            - flow[..., :, None] * flow[..., None, :] / np.maximum(density, 1e-100)
+        )
         least = (2 * np.diagonal(pressure, axis1=-2, axis2=-1) - abs(pressure).sum(axis=-1)).min(axis=(1, 2))
         if (doubtful := np.isfinite(least) & (least < 0)).any():
             least[doubtful] = np.linalg.eigvalsh(pressure[doubtful])[..., 0].min(axis=1)
-        return least  # type: ignore[no-any-return]
+        return least
 
     def _shares(self, values: Array, means: Array) -> Array:
         watched = means[:, self._low] @ self._watched
@@ -170,7 +209,9 @@ class WarmLimiter(Limiter):
     def _positive_shares(self, values: Array, means: Array, shares: Array) -> Array:
         """Also drops the high moments from the means of the tenuous cells that it makes uniform."""
         checked, mean = self._checks @ values[..., self._low], means[:, None, self._low]
-        shares = np.minimum(shares, _share_allowed(means[:, 0], checked[..., 0].min(axis=1), DENSITY_FLOOR * means[:, 0]))
+        shares = np.minimum(
+            shares, _share_allowed(means[:, 0], checked[..., 0].min(axis=1), DENSITY_FLOOR * means[:, 0])
+        )
         # The least pressure is concave in the state, so it lies above the chord.
         least = self._least_pressure(mean + shares[:, None, None] * (checked - mean))
         shares *= _share_allowed(self._least_pressure(mean), least, 0)
@@ -178,6 +219,8 @@ class WarmLimiter(Limiter):
         shares[flat] = (values[flat] == means[flat, None]).all(axis=(1, 2))
         if self._closure.degree > 2 and (tenuous := means[:, 0] < TENUOUS).any():
             components = bind(inside(means.shape[1]), means[tenuous].T)
-            means[tenuous, self._low.stop:] = at_positions(self._truncated[self._low.stop:], means[tenuous, :0], **components)
+            means[tenuous, self._low.stop :] = at_positions(
+                self._truncated[self._low.stop :], means[tenuous, :0], **components
+            )
             shares[tenuous & (means[:, 0] > 0)] = 0
         return shares[:, None]

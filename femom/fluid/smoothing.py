@@ -31,7 +31,9 @@ def roughness_matrices(domain: Domain) -> Array:
         offsets /= abs(offsets).max(axis=(1, 2, 3), keepdims=True)
         tests = values.T * weights[patch][:, :, None]
         roots = np.linalg.cholesky(tests @ values).swapaxes(-1, -2)
-        monomials = np.linalg.solve(roots.swapaxes(-1, -2), tests @ ((values @ offsets)[..., None, :] ** powers).prod(axis=-1))
+        monomials = np.linalg.solve(
+            roots.swapaxes(-1, -2), tests @ ((values @ offsets)[..., None, :] ** powers).prod(axis=-1)
+        )
         basis = np.linalg.qr(monomials.reshape(len(patch), -1, len(powers)))[0].reshape(monomials.shape)
         fit = np.linalg.solve(roots[:, 0], basis[:, 0])[:, None] @ (basis.swapaxes(-1, -2) @ roots)
         result[cells] = np.eye(*result.shape[1:]) - fit.swapaxes(1, 2).reshape(len(patch), size, -1)

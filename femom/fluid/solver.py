@@ -46,8 +46,11 @@ class FluidSolver(SpeciesSolver):
         self.flows = [*self._sources, *self.wall_flows()]
         self.limiter: Limiter | None = None
         if model.limiter or (model.limiter is None and (not self.exact or (model.degree == 0 and model.charge))):
-            self.limiter = (WarmLimiter(self.domain, closure) if isinstance(closure, WarmClosure)
-                            else ColdLimiter(self.domain, closure.density_slot))
+            self.limiter = (
+                WarmLimiter(self.domain, closure)
+                if isinstance(closure, WarmClosure)
+                else ColdLimiter(self.domain, closure.density_slot)
+            )
             self.flows.append(Flow("energy", "limiter", self.name))
             self.counters = {"limited_cells": 0, "limited_mass": 0.0}
 
@@ -79,17 +82,32 @@ class FluidSolver(SpeciesSolver):
         return {flow: value for flow, value in flows.items() if not is_zero(value)}
 
     def _walls(self) -> list[Wall]:
-        closure, forms, walls, mirrors = self.closure, self.forms, [], []
+        closure, forms, walls = self.closure, self.forms, []
+        mirrors: list[int] = []
         for side in self.context.sides:
             if side.conditions.condition(self.name) == "reflect":
                 mirrors += side.markers
                 continue
-            outside = self.state_of(self.scaled(self.inflows[side.key])) if side.key in self.inflows else forms.inside
+            outside = (
+                self.state_of(self.scaled(self.inflows[side.key]))
+                if side.key in self.inflows
+                else self._beyond_opening()
+            )
             totals = [forms.energy_outflow() * -self.inertia, -variables.outflow(closure.size)[closure.density_slot]]
             walls.append(Wall(side.markers, outside, totals=totals))
         if mirrors:
             walls.append(Wall(tuple(mirrors), closure.reflected(forms.inside, forms.normal), [closure.density_slot]))
         return walls
+
+    def _beyond_opening(self) -> list[Scalar]:
+        """The state inside. But where a cold flow turns inwards it brings the initial moments, or errors would feed on it."""
+        inside, count = list(self.forms.inside), self.closure.differentiated
+        if not self.exact:
+            return inside
+        inward = functions.dot(self.forms.centre_velocity(), self.forms.normal) < 0
+        return inside[:count] + [
+            functions.where(inward, a, b) for a, b in zip(self.state_of(self.profile)[count:], inside[count:])
+        ]
 
     def weak_form(self) -> WeakForm:
         charge = self.charge if self.context.needs_current else 0
@@ -103,7 +121,7 @@ class FluidSolver(SpeciesSolver):
         if self.limiter:
             state = self.limiter.for_stage(self.nodal(state)).ravel()
         totals = self.operator(time, state, rate)
-        flows[:len(totals)] = totals
+        flows[: len(totals)] = totals
         if self.smoothing_rate:
             self._smoothing.subtract(self.nodal(state), self.nodal(rate))
 
@@ -135,21 +153,31 @@ class FluidSolver(SpeciesSolver):
     def totals(self, time: float, state: Array) -> Array:
         return self._totals_operator(time, state).copy()
 
-    def pointwise(self, expressions: list[Scalar], values: Array, positions: Array, time: float = 0.0, **more: Any) -> Array:
+    def pointwise(
+        self, expressions: list[Scalar], values: Array, positions: Array, time: float = 0.0, **more: Any
+    ) -> Array:
         """Expressions in the state, evaluated on an array whose last axis is its components."""
         return at_positions(expressions, positions, time, **bind(self.forms.inside, np.moveaxis(values, -1, 0)), **more)
 
     @cached_property
     def _rate_expressions(self) -> list[Scalar]:
         centre = self.closure.centre(self.forms.inside)
-        return [self.forms.top_speed(self.forms.inside), *at([self.local_acceleration(), self.local_frequency()], centre)]
+        return [
+            self.forms.top_speed(self.forms.inside),
+            *at([self.local_acceleration(), self.local_frequency()], centre),
+        ]
 
     def rates(self, time: float, state: Array) -> Rates:
         domain, nodal, order = self.domain, self.nodal(state), self.domain.order
         transport = frequency = 0.0
         for cells in domain.chunks(domain.reference.size):
-            values = self.pointwise(self._rate_expressions, nodal[cells], domain.positions(domain.reference.nodes, cells),
-                                    time, **self.context.fields_at_centres(cells)).max(axis=1)
+            values = self.pointwise(
+                self._rate_expressions,
+                nodal[cells],
+                domain.positions(domain.reference.nodes, cells),
+                time,
+                **self.context.fields_at_centres(cells),
+            ).max(axis=1)
             stiffness = (order + 1) * (order + 2) / domain.cell_widths[cells]
             ahead = np.sqrt(6 * STEPS_AHEAD * values[:, 1] * stiffness)
             ahead = np.minimum(ahead, stiffness) if self.model.relativistic else ahead
@@ -159,7 +187,9 @@ class FluidSolver(SpeciesSolver):
         transport, frequency, density = domain.maxima([transport, frequency, density])
         if self.inflows:
             density = max(density, 1.0)
-            transport = max(transport, self._inflow_speed * (order + 1) * (order + 2) / -domain.maximum(-domain.cell_widths))
+            transport = max(
+                transport, self._inflow_speed * (order + 1) * (order + 2) / -domain.maximum(-domain.cell_widths)
+            )
         damping = self.closure.damping + self.smoothing_rate
         return Rates(transport=transport + damping, plasma=self.plasma_frequency(density), other=frequency)
 
@@ -178,7 +208,7 @@ class FluidSolver(SpeciesSolver):
     def error_scales(self, state: Array, energy: float) -> Array:
         closure = self.closure
         if self.exact:
-            moving = self.domain.maximum(abs(self.nodal(state)[..., :closure.dimensions]))
+            moving = self.domain.maximum(abs(self.nodal(state)[..., : closure.dimensions]))
             speed = max(moving, sqrt(2 * energy / (self.inertia * self.domain.volume)) if self.charge else 0, 1e-30)
             spread = max(speed, getattr(closure, "thermal_speed", 0))
             scales = [speed] * closure.dimensions + [spread ** sum(index) for index in closure.indices]
@@ -189,8 +219,8 @@ class FluidSolver(SpeciesSolver):
     def energy_direction(self, state: Array, mean: Array) -> Array:
         direction = self.nodal(state - mean)
         if self.exact:  # its energy is not convex in state − mean, but always grows with the speed
-            direction[..., self.closure.density_slot + 1:] = 0
-            direction[..., :self.dimensions] = self.nodal(state)[..., :self.dimensions]
+            direction[..., self.closure.density_slot + 1 :] = 0
+            direction[..., : self.dimensions] = self.nodal(state)[..., : self.dimensions]
         return direction.ravel()
 
     def observables(self, degree: int) -> dict[str, Scalar]:
@@ -199,8 +229,11 @@ class FluidSolver(SpeciesSolver):
         return {
             "density": moments[self.closure.indices[0]] * self.density_unit,
             **{f"v_{axis}": value * self.context.scales.speed for axis, value in zip(AXES, centre)},
-            **{moment_name(index): value * self.moment_unit(sum(index))
-               for index, value in moments.items() if (0 if self.exact else 1) < sum(index) <= degree},
+            **{
+                moment_name(index): value * self.moment_unit(sum(index))
+                for index, value in moments.items()
+                if (0 if self.exact else 1) < sum(index) <= degree
+            },
         }
 
     def stored(self, state: Array) -> dict[str, Array]:

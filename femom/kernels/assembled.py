@@ -43,14 +43,16 @@ class AssembledOperator:
         self._time = firedrake.Constant(0.0)
         self._space = firedrake.VectorFunctionSpace(mesh, domain.reference.element, dim=max(form.size, 1))
         self._state = firedrake.Function(self._space)
-        self._nodes = self._space.cell_node_list[:domain.cell_count]
+        self._nodes = self._space.cell_node_list[: domain.cell_count]
         self._position = firedrake.SpatialCoordinate(mesh)
         self._copies = []
         self._values = self._at(self._state, self._position)
-        for space, local, names in ((fields.electric_space, fields.electric, variables.ELECTRIC_FIELD),
-                                    (fields.magnetic_space, fields.magnetic, variables.MAGNETIC_FIELD)):
+        for space, local, names in (
+            (fields.electric_space, fields.electric, variables.ELECTRIC_FIELD),
+            (fields.magnetic_space, fields.magnetic, variables.MAGNETIC_FIELD),
+        ):
             if space is not None:
-                self._copies.append((firedrake.Function(space.firedrake), local[:space.size]))
+                self._copies.append((firedrake.Function(space.firedrake), local[: space.size]))
                 self._values |= bind(names, self._copies[-1][0])
         for c, row in enumerate(variables.gradient(form.differentiated, domain.dimension)):
             self._values |= bind(row, ufl.grad(self._state[c]))
@@ -87,7 +89,9 @@ class AssembledOperator:
             **bind(variables.normal(self._domain.dimension), firedrake.FacetNormal(mesh)("+")),
         }
         terms = evaluate([*form.crossing, *form.shared], values)
-        integrand = _weighted(terms[:form.size], test("+") - test("-")) + _weighted(terms[form.size:], 2 * ufl.avg(test))
+        integrand = _weighted(terms[: form.size], test("+") - test("-")) + _weighted(
+            terms[form.size :], 2 * ufl.avg(test)
+        )
         return _integral(-integrand, firedrake.dS(domain=mesh, degree=self._domain.reference.rule.degree))
 
     def _wall_terms(self, totals: list[Any]) -> Any:
@@ -111,9 +115,13 @@ class AssembledOperator:
         space = firedrake.VectorFunctionSpace(self._domain.mesh.firedrake, element, dim=count)
         test = firedrake.TestFunction(space)
         tests = (test[k] for k in range(count))
-        return _Assembler(sum(
-            _integral(_weighted(integrands, [next(tests) for _ in integrands]), measure) for integrands, measure in groups
-        ), space)
+        return _Assembler(
+            sum(
+                _integral(_weighted(integrands, [next(tests) for _ in integrands]), measure)
+                for integrands, measure in groups
+            ),
+            space,
+        )
 
     def _invert_mass(self) -> Any:
         """The mass matrix is block diagonal, and the same for every component."""
@@ -138,5 +146,5 @@ class AssembledOperator:
             np.matmul(self._inverse_mass, load, out=rate.reshape(load.shape))
         if self._current:
             with self._current().dat.vec_ro as vector:
-                self._fields.current[:vector.local_size] += vector.array_r
+                self._fields.current[: vector.local_size] += vector.array_r
         return np.atleast_1d(self._totals().dat.data_ro.sum(axis=0)) if self._totals else np.zeros(0)

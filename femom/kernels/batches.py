@@ -30,20 +30,30 @@ class Batches:
         """Data [cell, ...], or a function that gives it for some cells, as [batch, ..., lane]."""
         function = of_cells if callable(of_cells) else of_cells.__getitem__
         step = max(POINTS_PER_CHUNK // len(self.domain.reference.rule.points) // self.lanes, 1) * self.lanes
-        pieces = [function(self.cells[start:start + step]) for start in range(0, len(self.cells) or 1, step)]
-        return np.concatenate([
-            np.moveaxis(piece.reshape(len(piece) // self.lanes, self.lanes, *piece.shape[1:]), 1, -1) for piece in pieces
-        ])
+        pieces = [function(self.cells[start : start + step]) for start in range(0, len(self.cells) or 1, step)]
+        return np.concatenate(
+            [
+                np.moveaxis(piece.reshape(len(piece) // self.lanes, self.lanes, *piece.shape[1:]), 1, -1)
+                for piece in pieces
+            ]
+        )
 
     def geometry(self) -> Array:
         """The values of `Geometry.variables`, at one point of an affine cell and at every point of another."""
+
         def of_cells(cells: Array) -> Array:
             jacobians = self.domain.jacobians(self.domain.reference.rule.points, cells)
             determinants = np.linalg.det(jacobians)[..., None]
             shape = (*jacobians.shape[:2], self.domain.dimension**2)
-            return np.concatenate([
-                jacobians.reshape(shape), np.linalg.inv(jacobians).reshape(shape), 1 / determinants, abs(determinants)
-            ], axis=-1)
+            return np.concatenate(
+                [
+                    jacobians.reshape(shape),
+                    np.linalg.inv(jacobians).reshape(shape),
+                    1 / determinants,
+                    abs(determinants),
+                ],
+                axis=-1,
+            )
 
         return self.interleaved(of_cells)
 

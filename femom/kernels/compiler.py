@@ -20,8 +20,13 @@ class CompileError(RuntimeError):
 
 def _run(compiler: str, arguments: list[str], source: str) -> str:
     try:
-        done = subprocess.run([*shlex.split(compiler), "-x", "c", "-", *arguments], input=source, capture_output=True,
-                              text=True, check=False)
+        done = subprocess.run(
+            [*shlex.split(compiler), "-x", "c", "-", *arguments],
+            input=source,
+            capture_output=True,
+            text=True,
+            check=False,
+        )
     except OSError as error:
         raise CompileError(f"the C compiler '{compiler}' did not start ({error.strerror})") from error
     if done.returncode:
@@ -72,9 +77,9 @@ def _load(source: str, optimisation: str) -> ctypes.CDLL:
 
 def build(generated: str, template: str, comm: Any) -> ctypes.CDLL:
     """Compile `simd.h`, the generated code and a template as one file. Rank 0 goes first, so the rest find it cached."""
-    source = "\n".join([
-        f"#define LANES {simd_width()}", (FOLDER / "simd.h").read_text(), generated, (FOLDER / template).read_text()
-    ])
+    source = "\n".join(
+        [f"#define LANES {simd_width()}", (FOLDER / "simd.h").read_text(), generated, (FOLDER / template).read_text()]
+    )
     failure = None
     if comm.rank == 0:
         try:

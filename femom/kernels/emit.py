@@ -53,7 +53,10 @@ class Emitter:
         return f"splat(k[{self._slots.setdefault(value, len(self._slots))}])"
 
     def function(
-        self, name: str, parameters: Sequence[str], inputs: Mapping[Expression, str],
+        self,
+        name: str,
+        parameters: Sequence[str],
+        inputs: Mapping[Expression, str],
         outputs: Sequence[tuple[str, Scalar]],
     ) -> None:
         """Define `void name(k, parameters...)`, each a pointer to vectors. An output is a target with its `=` or `+=`."""
@@ -62,8 +65,9 @@ class Emitter:
         nodes = [node for node in in_order(roots, known) if node not in known]
         blocks = {node: k // STATEMENTS_PER_BLOCK for k, node in enumerate(nodes)}
         # Values that outlive their block pass through a static array.
-        carried = dict.fromkeys(operand for node in nodes for operand in node.operands
-                                if blocks.get(operand, blocks[node]) != blocks[node])
+        carried = dict.fromkeys(
+            operand for node in nodes for operand in node.operands if blocks.get(operand, blocks[node]) != blocks[node]
+        )
         for k, node in enumerate(carried):
             known[node] = f"{name}_carried[{k}]"
         known |= {node: f"v{k}" for k, node in enumerate(nodes) if node not in carried}
@@ -77,8 +81,11 @@ class Emitter:
         bodies: list[list[str]] = [[] for _ in range(len(nodes) // STATEMENTS_PER_BLOCK + 1)]
         for node in nodes:
             operands = [text(operand) for operand in node.operands]
-            value = (_OPERATORS[node.operation].format(*operands) if node.operation in _OPERATORS
-                     else f"vec_{node.operation}({', '.join(operands)})")
+            value = (
+                _OPERATORS[node.operation].format(*operands)
+                if node.operation in _OPERATORS
+                else f"vec_{node.operation}({', '.join(operands)})"
+            )
             bodies[blocks[node]].append(f"{'' if node in carried else 'const vec '}{known[node]} = {value};")
             bodies[blocks[node]] += [f"{target} {known[node]};" for target in targets.pop(node, [])]
         bodies[-1] += [f"{target} {text(value)};" for value, rest in targets.items() for target in rest]
@@ -117,7 +124,7 @@ def aligned(values: Array) -> Array:
     """A contiguous copy that starts on a cache line, as vector loads need."""
     memory = np.empty(values.nbytes + 64, dtype=np.uint8)
     start = -memory.ctypes.data % 64
-    result = memory[start:start + values.nbytes].view(values.dtype).reshape(values.shape)
+    result = memory[start : start + values.nbytes].view(values.dtype).reshape(values.shape)
     result[...] = values
     return result
 
@@ -130,14 +137,18 @@ class Arguments:
 
     def add(self, name: str, values: Array, c_type: str = "double") -> None:
         """Add a copy of constant data."""
-        self.share(name, aligned(np.asarray(values, dtype={"int": np.int32, "float": np.float32}.get(c_type, float))), c_type)
+        self.share(
+            name, aligned(np.asarray(values, dtype={"int": np.int32, "float": np.float32}.get(c_type, float))), c_type
+        )
 
     def share(self, name: str, values: Array, c_type: str = "double") -> None:
         """Add an array that C and Python both keep using."""
         self._arrays[name] = c_type, values
 
     def declaration(self) -> str:
-        return "typedef struct { " + " ".join(f"{kind} *{name};" for name, (kind, _) in self._arrays.items()) + " } Data;"
+        return (
+            "typedef struct { " + " ".join(f"{kind} *{name};" for name, (kind, _) in self._arrays.items()) + " } Data;"
+        )
 
     def pointers(self) -> ctypes.Array[ctypes.c_void_p]:
         return (ctypes.c_void_p * len(self._arrays))(*(values.ctypes.data for _, values in self._arrays.values()))

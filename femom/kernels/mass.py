@@ -18,7 +18,7 @@ def cell_metrics(space: Space, cells: Array | slice) -> Array:
     """[cell, point or 1, 3, 3]: what turns the product of two reference vectors into that of the fields."""
     jacobians = space.domain.jacobians(space.domain.reference.rule.points, cells)
     piola = space.piola_array(jacobians)
-    return abs(np.linalg.det(jacobians))[..., None, None] * (piola.swapaxes(-1, -2) @ piola)  # type: ignore[no-any-return]
+    return abs(np.linalg.det(jacobians))[..., None, None] * (piola.swapaxes(-1, -2) @ piola)
 
 
 def cell_diagonals(space: Space) -> Array:
@@ -27,7 +27,9 @@ def cell_diagonals(space: Space) -> Array:
     table = space.table(rule.points)
     squares = np.einsum("q,qia,qja->qija", rule.weights, table, table)
     squares = squares.sum(axis=0, keepdims=True) if domain.mesh.affine else squares
-    return np.concatenate([np.tensordot(cell_metrics(space, cells), squares, 3) for cells in domain.chunks(len(squares))])
+    return np.concatenate(
+        [np.tensordot(cell_metrics(space, cells), squares, 3) for cells in domain.chunks(len(squares))]
+    )
 
 
 class CellwiseMass:
@@ -38,27 +40,34 @@ class CellwiseMass:
 
     def __init__(self, space: Space, inverse: bool = False) -> None:
         domain, data, self._space = space.domain, Arguments(), space
-        self._batches = batches = Batches(domain, (space.cell_dofs >= space.size).any(axis=1), GROUP)
+        self._batches = batches = Batches(domain, space.cell_dofs.max(axis=1) >= space.size, GROUP)
         roots = np.sqrt(domain.reference.rule.weights)
         for k, table in enumerate(part_tables(space)):
             table = table * np.resize(roots, len(table))[:, None]
             table = np.linalg.pinv(table).T if inverse else table
             data.add(f"table{k}", table)
             data.add(f"transposed{k}", table.T)
-        metrics = batches.interleaved(lambda cells: (np.linalg.inv if inverse else np.asarray)(cell_metrics(space, cells)))
+        metrics = batches.interleaved(
+            lambda cells: (np.linalg.inv if inverse else np.asarray)(cell_metrics(space, cells))
+        )
         data.add("metrics", metrics * batches.present.reshape(batches.count, 1, 1, 1, -1), "vec")
         data.add("dofs_of_cells", batches.interleaved(space.cell_dofs), "int")
-        macros = {"AFFINE": int(domain.mesh.affine), "POINTS": len(roots), "GROUP": GROUP, "DOFS": space.cell_size,
-                  "PARTS(DO)": part_macro("field", space, [True] * 3)}
+        macros = {
+            "AFFINE": int(domain.mesh.affine),
+            "POINTS": len(roots),
+            "GROUP": GROUP,
+            "DOFS": space.cell_size,
+            "PARTS(DO)": part_macro("field", space, [True] * 3),
+        }
         self._apply = build(Emitter().source(macros) + "\n" + data.declaration(), "mass.c", domain.comm).apply
         self._apply.argtypes = [ctypes.c_void_p] * 3 + [ctypes.c_int] * 2
         self._values, self._result = np.zeros(space.local_size), np.zeros(space.local_size)
         self._data, self._arguments = data, (data.pointers(), self._values.ctypes.data, self._result.ctypes.data)
-        self.input = self._values[:space.size]
+        self.input = self._values[: space.size]
 
     def __call__(self) -> Array:
         """The product with `input`, in an array that the next call reuses."""
-        halo, ghosts = self._space.halo, self._values[self._space.size:]
+        halo, ghosts = self._space.halo, self._values[self._space.size :]
         halo.begin(self.input, ghosts)
         self._result.fill(0)
         self._apply(*self._arguments, 0, self._batches.core)

@@ -26,11 +26,16 @@ def slots(expressions: Sequence[Expression], array: str, stride: int = 1) -> dic
 
 def part_macro(name: str, space: Space | None, used: Sequence[bool]) -> str:
     """The arguments of a C macro for each part of a space that has a component in use."""
-    return " ".join(
-        f"DO({name}, {k}, {part.components.start}, {part.components.stop - part.components.start}, "
-        f"{part.dofs.start}, {part.dofs.stop - part.dofs.start}, {space.cell_size})"
-        for k, part in enumerate(space.parts) if any(used[part.components])
-    ) if space else ""
+    return (
+        " ".join(
+            f"DO({name}, {k}, {part.components.start}, {part.components.stop - part.components.start}, "
+            f"{part.dofs.start}, {part.dofs.stop - part.dofs.start}, {space.cell_size})"
+            for k, part in enumerate(space.parts)
+            if any(used[part.components])
+        )
+        if space
+        else ""
+    )
 
 
 def part_tables(space: Space) -> list[Array]:
@@ -52,10 +57,16 @@ class TunedOperator:
         self._totals = np.zeros(len(form.totals) + sum(len(wall.totals) for wall in form.walls))
         self._ghosts = np.empty((domain.halo.ghost_size if form.source else 0, reference.size * form.size))
         self._macros: dict[str, object] = {
-            "DIMENSION": domain.dimension, "AFFINE": int(domain.mesh.affine), "NODES": reference.size,
-            "POINTS": len(reference.rule.points), "FACETS": reference.facet_count,
-            "FACET_POINTS": len(reference.facet_rule.points), "FACET_NODES": reference.facet_nodes.shape[1],
-            "SIZE": form.size, "DIFFERENTIATED": form.differentiated, "HAS_RATE": int(bool(form.source)),
+            "DIMENSION": domain.dimension,
+            "AFFINE": int(domain.mesh.affine),
+            "NODES": reference.size,
+            "POINTS": len(reference.rule.points),
+            "FACETS": reference.facet_count,
+            "FACET_POINTS": len(reference.facet_rule.points),
+            "FACET_NODES": reference.facet_nodes.shape[1],
+            "SIZE": form.size,
+            "DIFFERENTIATED": form.differentiated,
+            "HAS_RATE": int(bool(form.source)),
             "TOTALS": len(self._totals),
             "FIELD_DOFS": max([space.cell_size for space in self._spaces.values() if space], default=0),
         }
@@ -64,8 +75,14 @@ class TunedOperator:
             self._add_facet_terms()
             self._add_lift()
         self._constants = self._emitter.constants()
-        for name, array in (("k", self._constants.values), ("totals", self._totals), ("ghosts", self._ghosts),
-                            ("electric", fields.electric), ("magnetic", fields.magnetic), ("current", fields.current)):
+        for name, array in (
+            ("k", self._constants.values),
+            ("totals", self._totals),
+            ("ghosts", self._ghosts),
+            ("electric", fields.electric),
+            ("magnetic", fields.magnetic),
+            ("current", fields.current),
+        ):
             self._data.share(name, array)
         self._apply = build(self._emitter.source(self._macros) + self._data.declaration(), "cells.c", domain.comm).apply
         self._apply.argtypes = [ctypes.c_void_p] * 3 + [ctypes.c_int] * 2
@@ -76,25 +93,34 @@ class TunedOperator:
         """Store the functions of position at every point, and say where the kernel finds them."""
         functions = functions_of_position(roots)
         self._macros[name.upper()] = len(functions)
-        self._data.add(name, self._batches.interleaved(
-            lambda cells: at_positions(functions, self._domain.positions(points, cells))
-        ), "vec")
+        self._data.add(
+            name,
+            self._batches.interleaved(lambda cells: at_positions(functions, self._domain.positions(points, cells))),
+            "vec",
+        )
         return slots(functions, "stored")
 
     def _add_volume_terms(self) -> None:
         form, domain, data, reference = self._form, self._domain, self._data, self._domain.reference
         dimension, points = domain.dimension, reference.rule.points
         geometry = Geometry(dimension)
-        inputs = {**slots(variables.inside(form.size), "u"), **slots(geometry.variables, "geometry"), _WEIGHT: "*weight"}
+        inputs = {
+            **slots(variables.inside(form.size), "u"),
+            **slots(geometry.variables, "geometry"),
+            _WEIGHT: "*weight",
+        }
         physical: dict[str, Scalar] = {}
         for c, row in enumerate(variables.gradient(form.differentiated, dimension)):
             slopes = symbols(f"slope{c}_", dimension)
             inputs |= {slope: f"slopes[{a * form.differentiated + c}]" for a, slope in enumerate(slopes)}
             physical |= bind(row, [dot(column, slopes) for column in zip(*geometry.inverse, strict=True)])
         needed = free_symbols([*form.source, *form.totals, *form.current, *(f for row in form.flux for f in row)])
-        for (name, space), components in zip(self._spaces.items(), (variables.ELECTRIC_FIELD, variables.MAGNETIC_FIELD),
-                                             strict=True):
-            self._macros[f"{name.upper()}_PARTS(DO)"] = part_macro(name, space, [c.operands[0] in needed for c in components])
+        for (name, space), components in zip(
+            self._spaces.items(), (variables.ELECTRIC_FIELD, variables.MAGNETIC_FIELD), strict=True
+        ):
+            self._macros[f"{name.upper()}_PARTS(DO)"] = part_macro(
+                name, space, [c.operands[0] in needed for c in components]
+            )
             if space is not None:
                 raw = symbols(name, 3)
                 inputs |= slots(raw, name, stride=len(points))
@@ -109,14 +135,19 @@ class TunedOperator:
         self._macros["FIRST_FLUX"] = first = next(
             (c for c, row in enumerate(form.flux) if not all(map(is_zero, row))), form.size
         )
-        outputs += [(f"flux[{a * form.size + c}] =", dot(geometry.inverse[a], form.flux[c]) * scale)
-                    for c in range(first, len(form.flux)) for a in range(dimension)]
+        outputs += [
+            (f"flux[{a * form.size + c}] =", dot(geometry.inverse[a], form.flux[c]) * scale)
+            for c in range(first, len(form.flux))
+            for a in range(dimension)
+        ]
         outputs += [(f"totals[{k}] +=", value * weight) for k, value in enumerate(form.totals)]
         electric = self._spaces["electric"]
         self._macros["CURRENT_PARTS(DO)"] = part_macro("electric", electric, [not is_zero(j) for j in form.current])
         if electric is not None:
-            outputs += [(f"current[{a * len(points)}] =", dot(column, form.current) * weight)
-                        for a, column in enumerate(zip(*geometry.piola(electric), strict=True))]
+            outputs += [
+                (f"current[{a * len(points)}] =", dot(column, form.current) * weight)
+                for a, column in enumerate(zip(*geometry.piola(electric), strict=True))
+            ]
             for k, table in enumerate(part_tables(electric)):
                 data.add(f"current_table{k}", table.T)
 
@@ -124,8 +155,21 @@ class TunedOperator:
         values = evaluate([value for _, value in outputs], physical)
         self._emitter.function(
             "at_point",
-            ["u", "slopes", "electric", "magnetic", "geometry", "stored", "weight", "source", "flux", "current", "totals"],
-            inputs | self._stored("stored", values, points), list(zip(targets, values, strict=True)),
+            [
+                "u",
+                "slopes",
+                "electric",
+                "magnetic",
+                "geometry",
+                "stored",
+                "weight",
+                "source",
+                "flux",
+                "current",
+                "totals",
+            ],
+            inputs | self._stored("stored", values, points),
+            list(zip(targets, values, strict=True)),
         )
         self._macros["GEOMETRY"] = len(geometry.variables)
         data.add("geometry", self._batches.geometry(), "vec")
@@ -149,32 +193,48 @@ class TunedOperator:
         measure, scale = symbol("facet_measure"), symbol("facet_scale")
         scaled_outflow = variables.outflow(form.size)
         outflow = bind(scaled_outflow, [each / scale for each in scaled_outflow])
-        functions = {"at_facet": (["u", "far", "normal", "stored", "out"], [
-            (f"out[{c}] =", (form.crossing[c] + form.shared[c]) * scale) for c in range(form.size)
-        ])}
+        functions = {
+            "at_facet": (
+                ["u", "far", "normal", "stored", "out"],
+                [(f"out[{c}] =", (form.crossing[c] + form.shared[c]) * scale) for c in range(form.size)],
+            )
+        }
         wall_numbers, total = np.full(domain.mesh.facet_markers.shape, -1), len(form.totals)
         for number, wall in enumerate(form.walls):
             wall_numbers[np.isin(domain.mesh.facet_markers, wall.markers)] = number
             functions[f"outside{number}"] = (
-                ["u", "normal", "stored", "out"], [(f"out[{c}] =", value) for c, value in enumerate(wall.outside)]
+                ["u", "normal", "stored", "out"],
+                [(f"out[{c}] =", value) for c, value in enumerate(wall.outside)],
             )
-            functions[f"finish{number}"] = (["u", "outflow", "normal", "stored", "weight", "out", "totals"], [
-                *((f"out[{c}] =", 0) for c in wall.sealed),
-                *((f"totals[{total + k}] +=", where(_WEIGHT, value * measure * _WEIGHT, 0))
-                  for k, value in enumerate(evaluate(wall.totals, outflow))),
-            ])
+            functions[f"finish{number}"] = (
+                ["u", "outflow", "normal", "stored", "weight", "out", "totals"],
+                [
+                    *((f"out[{c}] =", 0) for c in wall.sealed),
+                    *(
+                        (f"totals[{total + k}] +=", where(_WEIGHT, value * measure * _WEIGHT, 0))
+                        for k, value in enumerate(evaluate(wall.totals, outflow))
+                    ),
+                ],
+            )
             total += len(wall.totals)
         inputs = {
-            **slots(variables.inside(form.size), "u"), **slots(variables.outside(form.size), "far"),
-            **slots([*variables.normal(domain.dimension), measure, scale], "normal"), **slots(scaled_outflow, "outflow"),
-            **self._stored("facet_stored", [value for _, outputs in functions.values() for _, value in outputs],
-                           np.concatenate(reference.facet_points)),
+            **slots(variables.inside(form.size), "u"),
+            **slots(variables.outside(form.size), "far"),
+            **slots([*variables.normal(domain.dimension), measure, scale], "normal"),
+            **slots(scaled_outflow, "outflow"),
+            **self._stored(
+                "facet_stored",
+                [value for _, outputs in functions.values() for _, value in outputs],
+                np.concatenate(reference.facet_points),
+            ),
             _WEIGHT: "*weight",
         }
         for name, (parameters, outputs) in functions.items():
             self._emitter.function(name, parameters, inputs, outputs)
         self._macros["WALLS(DO)"] = " ".join(f"DO({number})" for number in range(len(form.walls)))
-        for name, values in zip(("neighbours", "neighbour_facets", "walls"), (*domain.neighbours, wall_numbers), strict=True):
+        for name, values in zip(
+            ("neighbours", "neighbour_facets", "walls"), (*domain.neighbours, wall_numbers), strict=True
+        ):
             data.add(name, self._batches.interleaved(values), "int")
         data.add("facet_geometry", self._batches.interleaved(self._facet_geometry), "vec")
         data.add("cell_count", np.array([domain.cell_count]), "int")
@@ -192,9 +252,15 @@ class TunedOperator:
         self._data.add("lift_flux", solve(slopes.T.reshape(reference.size, -1)))
         self._data.add("lift_outflow", solve(-on_facets * np.tile(reference.facet_rule.weights, reference.facet_count)))
         if not domain.mesh.affine:
-            self._data.add("inverse_mass", self._batches.interleaved(lambda cells: np.linalg.inv(
-                (reference.values.T * domain.weights(reference.rule, cells)[:, None]) @ reference.values
-            )), "vec")
+            self._data.add(
+                "inverse_mass",
+                self._batches.interleaved(
+                    lambda cells: np.linalg.inv(
+                        (reference.values.T * domain.weights(reference.rule, cells)[:, None]) @ reference.values
+                    )
+                ),
+                "vec",
+            )
 
     def __call__(self, time: float, state: Array | None = None, rate: Array | None = None) -> Array:
         self._constants.set_time(time)

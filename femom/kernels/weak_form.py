@@ -37,7 +37,7 @@ def normal(dimension: int) -> list[Expression]:
     return symbols("normal", dimension)
 
 
-def bind(variables: Sequence[Expression], values: Sequence[Scalar]) -> dict[str, Scalar]:
+def bind(variables: Sequence[Expression], values: Sequence[Scalar] | Array) -> dict[str, Scalar]:
     """The argument of `evaluate` that gives the variables these values."""
     return {variable.operands[0]: values[k] for k, variable in enumerate(variables)}
 
@@ -86,19 +86,21 @@ class LocalFields:
     def set(self, electric: Array, magnetic: Array | None = None) -> None:
         """Take the owned values, and start to fetch the ghosts."""
         self.wait()
-        for space, local, owned in ((self.electric_space, self.electric, electric),
-                                    (self.magnetic_space, self.magnetic, magnetic)):
+        for space, local, owned in (
+            (self.electric_space, self.electric, electric),
+            (self.magnetic_space, self.magnetic, magnetic),
+        ):
             if space is not None:
-                local[:space.size] = owned
+                local[: space.size] = owned
                 if space.domain.comm.size > 1:
-                    space.halo.begin(local[:space.size], local[space.size:])
+                    space.halo.begin(local[: space.size], local[space.size :])
                     self._arriving.append((space, local))
 
     def wait(self) -> None:
         """Return when the ghosts are there."""
         while self._arriving:
             space, local = self._arriving.pop()
-            space.halo.end(local[:space.size], local[space.size:])
+            space.halo.end(local[: space.size], local[space.size :])
 
 
 class Operator(Protocol):

@@ -92,8 +92,10 @@ class Prescribed(Fields):
         self.E, self.B = vector_field(self.E, "fields.E", timed=True), vector_field(self.B, "fields.B", timed=True)
 
     def applied(self) -> tuple[list[Scalar], list[Scalar]]:
-        return ([a + b for a, b in zip(self.E, self.external_E, strict=True)],
-                [a + b for a, b in zip(self.B, self.external_B, strict=True)])
+        return (
+            [a + b for a, b in zip(self.E, self.external_E, strict=True)],
+            [a + b for a, b in zip(self.B, self.external_B, strict=True)],
+        )
 
 
 LASER_KEYS = ("a0", "wavelength", "duration", "peak_time", "polarization", "waist", "centre")
@@ -142,7 +144,9 @@ class Boundary:
         }
         for name in self.inflow:
             if self.condition(name) != "inflow":
-                raise InputError(f'inflow.{name} has no effect on a wall that is not an inflow. Set species = "inflow".')
+                raise InputError(
+                    f'inflow.{name} has no effect on a wall that is not an inflow. Set species = "inflow".'
+                )
 
     def condition(self, species: str) -> str:
         return str(self.species.get(species, self.species.get("default", "reflect")))

@@ -63,8 +63,10 @@ class Problem:
             if name not in names and (name != "default" or name in boundary.inflow):
                 raise InputError(f"{label} names the unknown species '{name}'. {suggestion(name, names)}")
         if not isinstance(self.fields, Maxwell) and boundary.fields == "absorbing":
-            raise InputError(f"{label}: only Maxwell's equations have waves to absorb or let in. "
-                             'Use fields = "conductor" or "magnetic".')
+            raise InputError(
+                f"{label}: only Maxwell's equations have waves to absorb or let in. "
+                'Use fields = "conductor" or "magnetic".'
+            )
         if not isinstance(self.fields, Electrostatic) and not is_zero(boundary.potential):
             raise InputError(f'{label}.potential needs the "electrostatic" model of the fields.')
 
@@ -90,10 +92,16 @@ class Problem:
         offenders = []
         for each in self.species:
             profiles = [each.profile, *(self.inflow(key, each) for key in self.boundaries)]
-            offenders += [f"the {AXES[axis]} velocity of {each.label}" for axis in range(count, 3)
-                          if any(not is_zero(profile.drift[axis]) for profile in profiles)]
-            offenders += [f"{each.label}.moments.{letters(index)}" for index, value in each.profile.moments.items()
-                          if any(index[count:]) and not is_zero(value)]
+            offenders += [
+                f"the {AXES[axis]} velocity of {each.label}"
+                for axis in range(count, 3)
+                if any(not is_zero(profile.drift[axis]) for profile in profiles)
+            ]
+            offenders += [
+                f"{each.label}.moments.{letters(index)}"
+                for index, value in each.profile.moments.items()
+                if any(index[count:]) and not is_zero(value)
+            ]
         if any(each.charge for each in self.species):
             vectors = self.fields.vectors()
             for key, boundary in self.boundaries.items():
@@ -102,8 +110,10 @@ class Problem:
                 barred = {1: (1, 2), 2: (0, 1), 3: ()}[count] if key in ("B", "external_B") else range(count, 3)
                 offenders += [f"the {AXES[axis]} component of {key}" for axis in barred if not is_zero(vector[axis])]
         if offenders:
-            raise InputError(f"{offenders[0]} needs more than {count} momentum component(s). "
-                             "Raise discretization.momentum_dimensions, or make it zero.")
+            raise InputError(
+                f"{offenders[0]} needs more than {count} momentum component(s). "
+                "Raise discretization.momentum_dimensions, or make it zero."
+            )
 
 
 def make_problem(

@@ -17,7 +17,7 @@ def _called(value: Any, label: str) -> Any:
     if not callable(value) or type(value).__module__.partition(".")[0] in ("sympy", "ufl", "firedrake"):
         return value
     required = [each for each in inspect.signature(value).parameters.values() if each.default is each.empty]
-    return call_symbolically(value, label, *(POSITION, TIME)[:max(len(required), 1)])
+    return call_symbolically(value, label, *(POSITION, TIME)[: max(len(required), 1)])
 
 
 def _names(timed: bool) -> Mapping[str, Scalar]:

@@ -63,7 +63,8 @@ class Output:
         self.probes = {
             checks.name(name, "output.probes"): as_expressions(
                 point if hasattr(point, "__len__") and not isinstance(point, str) else [point],
-                f"output.probes.{name}", {},
+                f"output.probes.{name}",
+                {},
             )
             for name, point in checks.table(self.probes or {}, "output.probes").items()
         }

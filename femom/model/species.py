@@ -44,8 +44,10 @@ class Species:
         elif not isinstance(self.law, Law):
             raise InputError(f"{label}.law must be a femom.Law, not {self.law!r}.")
         elif self.charge or self.relativistic:
-            raise InputError(f"{label} has a law of its own, which does not see the fields. "
-                             "Remove charge and relativistic, and put their effects in G and F.")
+            raise InputError(
+                f"{label} has a law of its own, which does not see the fields. "
+                "Remove charge and relativistic, and put their effects in G and F."
+            )
         self.charge = checks.number(self.charge or 0, f"{label}.charge")
         self.mass = checks.positive(1 if self.mass is None else self.mass, f"{label}.mass")
         self.profile = read_profile(vars(self), label)
@@ -73,18 +75,23 @@ class Fluid(Species):
         )
         for index in self.profile.moments:
             if sum(index) > self.degree:
-                raise InputError(f"{label}.moments.{letters(index)} lies above the degree, {self.degree}. "
-                                 "Raise the degree or remove the moment.")
+                raise InputError(
+                    f"{label}.moments.{letters(index)} lies above the degree, {self.degree}. "
+                    "Raise the degree or remove the moment."
+                )
         if self.damping is not None:
             self.damping = checks.positive(self.damping, f"{label}.damping", or_zero=True)
             if self.closure != "warm":
-                raise InputError(f"{label}.damping would make the exact closure inexact. "
-                                 'Remove it, or set closure = "warm".')
+                raise InputError(
+                    f'{label}.damping would make the exact closure inexact. Remove it, or set closure = "warm".'
+                )
         if self.limiter is not None:
             self.limiter = checks.flag(self.limiter, f"{label}.limiter")
             if self.limiter and self.closure == "exact" and self.degree > 0:
-                raise InputError(f"{label}.limiter would hide how the exact closure behaves above degree 0. "
-                                 'Remove it, or set closure = "warm".')
+                raise InputError(
+                    f"{label}.limiter would hide how the exact closure behaves above degree 0. "
+                    'Remove it, or set closure = "warm".'
+                )
 
 
 ARRAY_KEYS = ("position", "momentum", "weight", "moments")
@@ -123,4 +130,6 @@ class Particles(Species):
         if self.arrays is not None:
             self.arrays = checks.known_keys(self.arrays, f"{label}.arrays", ARRAY_KEYS)
         if self.profile.moments:
-            raise InputError(f"{label}.moments are for fluids: particles sample a Maxwellian. Remove them, or give arrays.")
+            raise InputError(
+                f"{label}.moments are for fluids: particles sample a Maxwellian. Remove them, or give arrays."
+            )

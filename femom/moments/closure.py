@@ -37,7 +37,7 @@ class Closure(ABC):
         self.size = self.differentiated + len(self.indices)
 
     def moments(self, state: Vector) -> Moments:
-        return dict(zip(self.indices, state[self.density_slot:], strict=True))
+        return dict(zip(self.indices, state[self.density_slot :], strict=True))
 
     @abstractmethod
     def state(self, centre: Vector, moments: Moments) -> list[Scalar]:

@@ -32,7 +32,7 @@ class ExactClosure(Closure):
         return self.centre(state), self.moments(state)
 
     def centre(self, state: Vector) -> list[Scalar]:
-        return list(state[:self.dimensions])
+        return list(state[: self.dimensions])
 
     def balance(self, state: Vector, law: Law, x: Vector, t: Scalar) -> Balance:
         u = variables(self.centre(state), self.degree)
@@ -44,15 +44,18 @@ class ExactClosure(Closure):
         def shear(index: Index, gradient: Sequence[Vector]) -> Scalar:
             return sum(
                 count * dot([average(g, stepped(index, j, -1)) for g in relative_velocity], gradient[j])
-                for j, count in enumerate(index) if count
+                for j, count in enumerate(index)
+                if count
             )
 
         return Balance(
             flux=[[0] * len(velocity) for _ in u] + [[average(g, index) for g in velocity] for index in self.indices],
             source=[at_centre(component) for component in force]
             + [average.forcing(relative_force, index) - average(loss, index) for index in self.indices],
-            transport=lambda gradient: [dot(map(at_centre, velocity), row) for row in gradient]
-            + [shear(index, gradient) for index in self.indices],
+            transport=lambda gradient: (
+                [dot(map(at_centre, velocity), row) for row in gradient]
+                + [shear(index, gradient) for index in self.indices]
+            ),
         )
 
     def averages(self, state: Vector, functions: Callable[[Vector], Vector]) -> list[Scalar]:
@@ -68,9 +71,7 @@ class ExactClosure(Closure):
         return self.state([dot(row, self.centre(state)) for row in matrix], mapped(self.moments(state), matrix))
 
 
-def particle_rates(
-    centre: Vector, moments: Moments, flow: Callable[[Vector], Vector]
-) -> tuple[list[Scalar], Moments]:
+def particle_rates(centre: Vector, moments: Moments, flow: Callable[[Vector], Vector]) -> tuple[list[Scalar], Moments]:
     """dZ/dt = A(Z) and dW_κ/dt = κ_j <A_j − A_j(Z)>_(κ−e_j), for the phase-space flow A."""
     components = flow(variables(centre, max(map(sum, moments))))
     average = Functional(moments)

@@ -60,7 +60,8 @@ def _convolved(moments: Moments, axis: int, noise: Sequence[Scalar]) -> Moments:
     return {
         index: sum(
             noise[k] * moments[stepped(index, axis, -k)] * comb(index[axis], k)
-            for k in range(index[axis] + 1) if not is_zero(noise[k])
+            for k in range(index[axis] + 1)
+            if not is_zero(noise[k])
         )
         for index in moments
     }
@@ -109,11 +110,18 @@ def mapped(moments: Moments, matrix: Sequence[Sequence[Scalar]], variance: int =
             continue
         row = first_axis(index)
         lower = stepped(index, row, -1)
-        terms = [(stepped(a, axis), entry * c) for a, c in expansions[lower].items()
-                 for axis, entry in enumerate(matrix[row])]
+        terms = [
+            (stepped(a, axis), entry * c)
+            for a, c in expansions[lower].items()
+            for axis, entry in enumerate(matrix[row])
+        ]
         if variance:
-            terms += [(stepped(a, axis, -1), entry * c * (variance * a[axis])) for a, c in expansions[lower].items()
-                      for axis, entry in enumerate(matrix[row]) if a[axis]]
+            terms += [
+                (stepped(a, axis, -1), entry * c * (variance * a[axis]))
+                for a, c in expansions[lower].items()
+                for axis, entry in enumerate(matrix[row])
+                if a[axis]
+            ]
             if lower[row]:
                 terms += [(a, c * (-variance * lower[row])) for a, c in expansions[stepped(lower, row, -1)].items()]
         expansion: Moments = {}

@@ -18,7 +18,7 @@ def multi_indices(dimensions: int, degree: int) -> tuple[Index, ...]:
 
 
 def stepped(index: Index, axis: int, by: int = 1) -> Index:
-    return (*index[:axis], index[axis] + by, *index[axis + 1:])
+    return (*index[:axis], index[axis] + by, *index[axis + 1 :])
 
 
 def first_axis(index: Index) -> int:

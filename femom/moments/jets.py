@@ -92,7 +92,9 @@ class Jet(Overloaded):
             return model.lifted(apply("where", model.lifted(jets[0] < jets[1]), larger, smaller))
         if name == "where":
             first, second = jets[1].coefficients, jets[2].coefficients
-            return model.like({i: apply(name, jets[0].value, first.get(i, 0), second.get(i, 0)) for i in first | second})
+            return model.like(
+                {i: apply(name, jets[0].value, first.get(i, 0), second.get(i, 0)) for i in first | second}
+            )
         if name == "power" and not is_number(arguments[1]):
             return (jets[0].log() * jets[1]).exp()
         if name == "arctan2":  # turn the axes so that the angle at the centre is zero
@@ -104,7 +106,7 @@ class Jet(Overloaded):
 
 def _series(name: str, arguments: tuple[Scalar, ...], at: Scalar, order: int) -> list[Scalar]:
     if name in ("sqrt", "reciprocal", "power"):
-        exponent = {"sqrt": reciprocal(2), "reciprocal": -1}.get(name, arguments[-1])
+        exponent: Scalar = {"sqrt": reciprocal(2), "reciprocal": -1}.get(name, arguments[-1])
         series = [apply(name, at, *arguments[1:])]
         for k in range(1, order + 1):
             series.append(series[-1] * reciprocal(at) * ((exponent - k + 1) * reciprocal(k)))

@@ -6,7 +6,16 @@ from typing import Any
 
 from femom.symbolic.expression import Scalar
 from femom.symbolic.functions import cross, dot, padded, sqrt
-from femom.symbolic.tracing import MOMENTUM, POSITION, TIME, as_expression, as_expressions, at, call_symbolically, names_of
+from femom.symbolic.tracing import (
+    MOMENTUM,
+    POSITION,
+    TIME,
+    as_expression,
+    as_expressions,
+    at,
+    call_symbolically,
+    names_of,
+)
 
 Vector = Sequence[Scalar]
 Coefficient = Callable[[Vector, Vector, Scalar], Any]
@@ -51,8 +60,11 @@ class Law:
 
 
 def vlasov(
-    charge: Scalar, mass: Scalar, fields: Callable[[Vector, Scalar], tuple[Vector, Vector]],
-    relativistic: bool = False, light_speed: Scalar = 1,
+    charge: Scalar,
+    mass: Scalar,
+    fields: Callable[[Vector, Scalar], tuple[Vector, Vector]],
+    relativistic: bool = False,
+    light_speed: Scalar = 1,
 ) -> Law:
     """The Vlasov equation: G = u/(mγ) and F = q (E + G × B), with (E, B) = fields(x, t).
 

@@ -9,8 +9,8 @@ from sympy.core.function import AppliedUndef
 from sympy.printing.latex import LatexPrinter
 from sympy.printing.str import StrPrinter
 
-from femom.errors import InputError
 from femom.checks import choice, whole_number
+from femom.errors import InputError
 from femom.moments.exact import ExactClosure, particle_rates
 from femom.moments.functional import scaled, widened
 from femom.moments.indices import AXES, Index, letters, moment_name, multi_indices
@@ -27,21 +27,30 @@ _charge = sympy.Symbol("q")
 
 
 def equations(
-    degree: int, *, law: str | Law = "vlasov", model: str = "fluid", closure: str = "exact",
-    dimensions: int = 1, momentum_dimensions: int | None = None, latex: bool = False,
+    degree: int,
+    *,
+    law: str | Law = "vlasov",
+    model: str = "fluid",
+    closure: str = "exact",
+    dimensions: int = 1,
+    momentum_dimensions: int | None = None,
+    latex: bool = False,
 ) -> str:
     """A model's equations, one to a line. `law` is "general", "vlasov", "relativistic" or a `Law`."""
     degree = whole_number(degree, "degree", 0, 32)
     dimensions = whole_number(dimensions, "dimensions", 1, 3)
-    components = whole_number(dimensions if momentum_dimensions is None else momentum_dimensions,
-                              "momentum_dimensions", dimensions, 3)
+    components = whole_number(
+        dimensions if momentum_dimensions is None else momentum_dimensions, "momentum_dimensions", dimensions, 3
+    )
     model, closure = choice(model, "model", ("fluid", "particles")), choice(closure, "closure", ("exact", "warm"))
     if closure == "warm" and (degree < 2 or model == "particles"):
         raise InputError("the warm closure is for fluids of degree 2 and above. Raise the degree, or use 'exact'.")
     count = comb(degree + components + (dimensions if model == "particles" else 0), degree)
     if count > MAX_PRINTED_MOMENTS:
-        raise InputError(f"that is {count} equations, and at most {MAX_PRINTED_MOMENTS} are printed. "
-                         "Lower the degree or the dimensions.")
+        raise InputError(
+            f"that is {count} equations, and at most {MAX_PRINTED_MOMENTS} are printed. "
+            "Lower the degree or the dimensions."
+        )
     if isinstance(law, Law):
         name, symbolic = "given", law.traced(components)
     else:
@@ -63,7 +72,7 @@ def _taylor(jets: Sequence[Jet], derivative: Callable[[Index], Any]) -> Jet:
     for index in multi_indices(len(jets), jets[0].order):
         term = jets[0].lifted(derivative(index))
         for jet, count in zip(jets, index, strict=True):
-            term = term * jet.deviation()**count / sympy.factorial(count)
+            term = term * jet.deviation() ** count / sympy.factorial(count)
         total = total + term
     return total
 
@@ -71,7 +80,7 @@ def _taylor(jets: Sequence[Jet], derivative: Callable[[Index], Any]) -> Jet:
 def _general_law(dimensions: int) -> Law:
     def unknown(name: str, u: Vector, x: Vector) -> Jet:
         """G_x,xy stands for ∂²G_x/∂u_x∂u_y at the centre. For a particle, X marks a derivative by x."""
-        axes = AXES[:len(u)] + AXES.upper()
+        axes = AXES[: len(u)] + AXES.upper()
 
         def derivative(index: Index) -> Any:
             suffix = "".join(axis * count for axis, count in zip(axes, index, strict=False))
@@ -81,7 +90,7 @@ def _general_law(dimensions: int) -> Law:
 
     return Law(
         G=lambda u, x, t: [unknown(f"G_{axis}", u, x) for axis in AXES[:dimensions]],
-        F=lambda u, x, t: [unknown(f"F_{axis}", u, x) for axis in AXES[:len(u)]],
+        F=lambda u, x, t: [unknown(f"F_{axis}", u, x) for axis in AXES[: len(u)]],
         R=lambda u, x, t: unknown("R", u, x),
     )
 
@@ -94,8 +103,11 @@ def _plasma_law(relativistic: bool, dimensions: int) -> Law:
         return _taylor(x, lambda index: value.diff(*zip(_x, index, strict=False)))
 
     return vlasov(
-        _charge, _mass, lambda x, t: ([field(f"E_{a}", x) for a in AXES], [field(f"B_{a}", x) for a in AXES]),
-        relativistic, _light_speed,
+        _charge,
+        _mass,
+        lambda x, t: ([field(f"E_{a}", x) for a in AXES], [field(f"B_{a}", x) for a in AXES]),
+        relativistic,
+        _light_speed,
     )
 
 
@@ -105,6 +117,7 @@ def _unknown(name: str, dimensions: int) -> Any:
 
 def _tidy(expression: Any) -> Any:
     """Name the Lorentz factor, and multiply out."""
+
     def is_lorentz(part: Any) -> bool:
         return bool(part.is_Pow and part.base.is_Add and 1 in part.base.args and part.base.has(_light_speed))
 
@@ -138,8 +151,10 @@ def _warm_fluid(degree: int, law: Law, dimensions: int, components: int) -> list
         return list(scaled(widened(closure.moments(hermite), 1), widths).values())
 
     fluxes = zip(*(as_raw([row[i] for row in balance.flux]) for i in range(dimensions)), strict=True)
-    return [(unknown, _rate(flux, source, dimensions))
-            for unknown, flux, source in zip(raw.values(), fluxes, as_raw(balance.source), strict=True)]
+    return [
+        (unknown, _rate(flux, source, dimensions))
+        for unknown, flux, source in zip(raw.values(), fluxes, as_raw(balance.source), strict=True)
+    ]
 
 
 def _particle(degree: int, law: Law, dimensions: int, components: int) -> list[Equation]:
@@ -155,8 +170,10 @@ def _particle(degree: int, law: Law, dimensions: int, components: int) -> list[E
         return [*law.F(u, x, _t), *law.G(u, x, _t)[:dimensions]]
 
     velocity, rates = particle_rates(centre, moments, flow)
-    return [(unknown, _tidy(rate))
-            for unknown, rate in zip([*centre, *moments.values()], [*velocity, *rates.values()], strict=True)]
+    return [
+        (unknown, _tidy(rate))
+        for unknown, rate in zip([*centre, *moments.values()], [*velocity, *rates.values()], strict=True)
+    ]
 
 
 class _Text(StrPrinter):

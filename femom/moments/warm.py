@@ -26,9 +26,7 @@ class WarmClosure(Closure):
     degree j decay at the rate damping · j(j−1)(j−2) / (N(N−1)(N−2)). Densities near `vacuum` and below carry no flow.
     """
 
-    def __init__(
-        self, degree: int, widths: Vector, origin: Vector, damping: Scalar = 0, vacuum: float = 0
-    ) -> None:
+    def __init__(self, degree: int, widths: Vector, origin: Vector, damping: Scalar = 0, vacuum: float = 0) -> None:
         super().__init__(degree, len(widths))
         self.widths = list(widths)
         self.origin = list(origin)
@@ -42,7 +40,7 @@ class WarmClosure(Closure):
         return density / maximum(density * density, self.vacuum**2) if self.vacuum else reciprocal(density)
 
     def _mean(self, state: Vector) -> list[Scalar]:
-        return [value * self.per_particle(state) for value in state[1:1 + self.dimensions]]
+        return [value * self.per_particle(state) for value in state[1 : 1 + self.dimensions]]
 
     def about_mean(self, state: Vector) -> Moments:
         """The Hermite moments about the mean."""
@@ -71,18 +69,22 @@ class WarmClosure(Closure):
     def balance(self, state: Vector, law: Law, x: Vector, t: Scalar) -> Balance:
         u, local = self._variables(state), self.about_mean(state)
         average = Functional(local, variance=1)
-        force = [component / width if not is_zero(component) else 0
-                 for component, width in zip(law.F(u, x, t), self.widths, strict=True)]
+        force = [
+            component / width if not is_zero(component) else 0
+            for component, width in zip(law.F(u, x, t), self.widths, strict=True)
+        ]
         loss = law.R(u, x, t)
 
         def about_origin(moments: Moments) -> list[Scalar]:
             return list(shifted(moments, self._mean(state)).values())
 
         fluxes = [about_origin({index: average(g, index) for index in local}) for g in law.G(u, x, t)]
-        source = about_origin({
-            index: average.forcing(force, index) - average(loss, index) - self._decay(sum(index)) * local[index]
-            for index in local
-        })
+        source = about_origin(
+            {
+                index: average.forcing(force, index) - average(loss, index) - self._decay(sum(index)) * local[index]
+                for index in local
+            }
+        )
         return Balance([list(row) for row in zip(*fluxes, strict=True)], source, lambda gradient: [0] * self.size)
 
     def _decay(self, degree: int) -> Scalar:
@@ -108,7 +110,7 @@ class WarmClosure(Closure):
         stretched = [[entry * (w[j] / w[i]) for j, entry in enumerate(row)] for i, row in enumerate(matrix)]
         shifts = [(dot(row, self.origin) - self.origin[i]) / w[i] for i, row in enumerate(matrix)]
         # Between equal widths the mirror is orthogonal, and Hermite polynomials then map just as monomials do.
-        isotropic = len(set(w[:len(normal)])) == 1
+        isotropic = len(set(w[: len(normal)])) == 1
         return list(shifted(mapped(self.moments(state), stretched, variance=0 if isotropic else 1), shifts).values())
 
 

@@ -28,12 +28,14 @@ def _identity(system: System) -> dict[str, Any]:
     centres = domain.positions(domain.reference.nodes).mean(axis=1) - mesh.lower / mesh.length_unit
     weights = 1 + mesh.cell_ids * 0.6180339887 % 1  # tell apart meshes that differ only in the order of their cells
     return {
-        "units": context.settings.units, "order": domain.order,
-        "momentum_dimensions": context.settings.momentum_dimensions, "fields model": type(context.problem.fields).__name__,
+        "units": context.settings.units,
+        "order": domain.order,
+        "momentum_dimensions": context.settings.momentum_dimensions,
+        "fields model": type(context.problem.fields).__name__,
         "mesh": [mesh.cell_count, mesh.length_unit, *domain.total(weights @ centres).tolist()],
         "list of species": [each.name for each in system.species],
-        "list of open boundaries and sources": [flow.column for flow in system.flows],
         **{f"{key} of {each.name}": value for each in system.species for key, value in each.identity().items()},
+        "list of open boundaries and sources": [flow.column for flow in system.flows],
     }
 
 
@@ -47,14 +49,25 @@ def _same(first: Any, second: Any) -> bool:
 
 def _arrays(system: System, state: Array, prefix: str) -> dict[str, Array]:
     domain, local = system.context.domain, system.context.fields
-    groups = {f"species{k}": each.stored(state[block]) for k, (each, block) in enumerate(zip(system.species, system.blocks))}
+    groups = {
+        f"species{k}": each.stored(state[block]) for k, (each, block) in enumerate(zip(system.species, system.blocks))
+    }
     if local.electric_space and local.magnetic_space:
         system.load(0.0, state)
-        groups["fields"] = domain.rows({
-            name: np.concatenate([space.evaluate(vector, domain.reference.nodes, cells)
-                                  for cells in domain.chunks(domain.reference.size)])
-            for name, space, vector in (("E", local.electric_space, local.electric), ("B", local.magnetic_space, local.magnetic))
-        })
+        groups["fields"] = domain.rows(
+            {
+                name: np.concatenate(
+                    [
+                        space.evaluate(vector, domain.reference.nodes, cells)
+                        for cells in domain.chunks(domain.reference.size)
+                    ]
+                )
+                for name, space, vector in (
+                    ("E", local.electric_space, local.electric),
+                    ("B", local.magnetic_space, local.magnetic),
+                )
+            }
+        )
     return {f"{prefix}.{group}.{name}": values for group, arrays in groups.items() for name, values in arrays.items()}
 
 
@@ -67,11 +80,19 @@ def write_checkpoint(folder: Path, evolution: Evolution) -> Path:
     """The files go into a hidden folder, which gets its name only when all of them are on disk."""
     system, comm = evolution.system, evolution.context.comm
     final, scratch = folder / f"step_{evolution.clock.steps:010d}", folder / ".partial"
-    arrays = {key: values for name, state in _states(evolution).items() for key, values in _arrays(system, state, name).items()}
+    arrays = {
+        key: values
+        for name, state in _states(evolution).items()
+        for key, values in _arrays(system, state, name).items()
+    }
     manifest = {
-        "format": FORMAT_VERSION, "ranks": comm.size, "identity": _identity(system), "clock": asdict(evolution.clock),
+        "format": FORMAT_VERSION,
+        "ranks": comm.size,
+        "identity": _identity(system),
+        "clock": asdict(evolution.clock),
         "flows": {name: list(system.flow_totals(state).values()) for name, state in _states(evolution).items()},
-        "counters": [each.counters for each in system.species], "monitor": evolution.monitor.memory,
+        "counters": [each.counters for each in system.species],
+        "monitor": evolution.monitor.memory,
         "energy_correction": evolution.correction.total if evolution.correction else 0.0,
     }
 
@@ -108,8 +129,10 @@ def _latest_whole(folder: Path) -> tuple[Path, dict[str, Any]]:
         try:
             manifest = json.loads((path / "manifest.json").read_text())
             if manifest["format"] > FORMAT_VERSION:
-                raise InputError(f"{path} has format {manifest['format']}, and this femom reads up to {FORMAT_VERSION}. "
-                                 "Upgrade femom.")
+                raise InputError(
+                    f"{path} has format {manifest['format']}, and this femom reads up to {FORMAT_VERSION}. "
+                    "Upgrade femom."
+                )
             for rank in range(manifest["ranks"]):
                 with zipfile.ZipFile(path / f"rank{rank}.npz") as archive:
                     if archive.testzip():
@@ -135,13 +158,19 @@ def _read_rows(files: list[Path], group: str, pick: Callable[[Mapping[str, Array
 
 def _restored(system: System, files: list[Path], prefix: str, flows: list[float]) -> Array:
     context, local = system.context, system.context.fields
-    blocks = [each.restored(partial(_read_rows, files, f"{prefix}.species{k}")) for k, each in enumerate(system.species)]
+    blocks = [
+        each.restored(partial(_read_rows, files, f"{prefix}.species{k}")) for k, each in enumerate(system.species)
+    ]
     system.lay_out()
     state = np.concatenate([np.zeros(system.fields.size), *blocks, np.multiply(flows, context.comm.rank == 0)])
     if local.electric_space and local.magnetic_space:
-        values, nodes = context.domain.from_rows(partial(_read_rows, files, f"{prefix}.fields")), context.domain.reference.nodes
+        values, nodes = (
+            context.domain.from_rows(partial(_read_rows, files, f"{prefix}.fields")),
+            context.domain.reference.nodes,
+        )
         state[system.field_block] = system.fields.from_fields(
-            local.electric_space.from_values(values["E"], nodes), local.magnetic_space.from_values(values["B"], nodes),
+            local.electric_space.from_values(values["E"], nodes),
+            local.magnetic_space.from_values(values["B"], nodes),
             partial(system.charge, state),
         )
     return state
@@ -154,8 +183,10 @@ def read_checkpoint(folder: Path, evolution: Evolution) -> None:
     for key, value in _identity(system).items():
         if not _same(manifest["identity"].get(key), value):
             values = "" if key == "mesh" else f" ({manifest['identity'].get(key)}, not {value})"
-            raise InputError(f"the checkpoint in {folder.parent} was written with another {key}{values}. "
-                             "Resume with the case that wrote it, or start anew in another folder.")
+            raise InputError(
+                f"the checkpoint in {folder.parent} was written with another {key}{values}. "
+                "Resume with the case that wrote it, or start anew in another folder."
+            )
     files = [path / f"rank{rank}.npz" for rank in range(manifest["ranks"])]
     evolution.replace_state(_restored(system, files, "state", manifest["flows"]["state"]))
     if (correction := evolution.correction) is not None:

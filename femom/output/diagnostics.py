@@ -12,17 +12,21 @@ class Diagnostics:
         self._evolution, self._system = evolution, evolution.system
         mesh = evolution.context.domain.mesh
         for name, point in probes.items():
-            if len(point) < mesh.dimension or any(point[mesh.dimension:]):
-                raise InputError(f"the probe '{name}' has {len(point)} coordinate(s), but the mesh is "
-                                 f"{mesh.dimension}D. Give it {mesh.dimension}.")
+            if len(point) < mesh.dimension or any(point[mesh.dimension :]):
+                raise InputError(
+                    f"the probe '{name}' has {len(point)} coordinate(s), but the mesh is "
+                    f"{mesh.dimension}D. Give it {mesh.dimension}."
+                )
         self._probes = list(probes)
         if probes:
             self._observer = Observer(self._system, degree=2)
-            self._places = Places(self._system, np.array([point[:mesh.dimension] for point in probes.values()]))
+            self._places = Places(self._system, np.array([point[: mesh.dimension] for point in probes.values()]))
             for (name, point), found in zip(probes.items(), self._places.found):
                 if not found:
-                    raise InputError(f"the probe '{name}' at {point} lies outside the mesh, which spans "
-                                     f"{mesh.lower.round(12).tolist()} to {mesh.upper.round(12).tolist()}. Move it inside.")
+                    raise InputError(
+                        f"the probe '{name}' at {point} lies outside the mesh, which spans "
+                        f"{mesh.lower.round(12).tolist()} to {mesh.upper.round(12).tolist()}. Move it inside."
+                    )
 
     def row(self, time: float) -> dict[str, float]:
         """Every column, in the user's units, at the evolution's present state. `time` is its time in those units."""
@@ -38,12 +42,15 @@ class Diagnostics:
         momentum = (system.fields.momentum() + totals[:, 2:].sum(axis=0)) * scales.energy / scales.speed
         gauss, divergence = system.fields.residuals(state[system.field_block], system.charges(state), clock.peak_energy)
         row = {
-            "time": time, "energy": energy * scales.energy,
-            "energy_electric": electric * scales.energy, "energy_magnetic": magnetic * scales.energy,
+            "time": time,
+            "energy": energy * scales.energy,
+            "energy_electric": electric * scales.energy,
+            "energy_magnetic": magnetic * scales.energy,
             **{f"{each.name}.energy": total * scales.energy for each, total in zip(system.species, totals[:, 0])},
             **dict(zip(("momentum_x", "momentum_y", "momentum_z"), momentum)),
             **{f"{each.name}.mass": total * each.mass_unit for each, total in zip(system.species, totals[:, 1])},
-            "gauss_residual": gauss, "div_b": divergence,
+            "gauss_residual": gauss,
+            "div_b": divergence,
             **self._budgets(energy, totals[:, 1].tolist()),
             **{f"{each.name}.{name}": value for each in system.species for name, value in each.counters.items()},
         }
@@ -65,8 +72,11 @@ class Diagnostics:
         budget["energy_residual"] = (energy - clock.initial_energy) * unit - sum(budget.values())
         charge = {"charge": 0.0, "charge_residual": 0.0}
         for species, mass, initial in zip(system.species, masses, clock.initial_masses):
-            gains = {flow: total * species.mass_unit for flow, total in flows.items()
-                     if flow.quantity == "mass" and flow.receiver == species.name}
+            gains = {
+                flow: total * species.mass_unit
+                for flow, total in flows.items()
+                if flow.quantity == "mass" and flow.receiver == species.name
+            }
             residual = (mass - initial) * species.mass_unit - sum(gains.values())
             budget |= {**{flow.column: gain for flow, gain in gains.items()}, f"{species.name}.mass_residual": residual}
             ratio = species.model.charge / species.model.mass

@@ -13,7 +13,7 @@ MOST_PARTICLES_DRAWN = 50_000
 
 
 def flattened(snapshot: Snapshot, plane: str | None) -> tuple[Snapshot, str]:
-    return cut(snapshot, plane) if snapshot.cells.shape[1] == 4 else (snapshot, "xy"[:snapshot.cells.shape[1] - 1])
+    return cut(snapshot, plane) if snapshot.cells.shape[1] == 4 else (snapshot, "xy"[: snapshot.cells.shape[1] - 1])
 
 
 def default_names(snapshot: Snapshot, components: int) -> list[str]:
@@ -21,7 +21,9 @@ def default_names(snapshot: Snapshot, components: int) -> list[str]:
     names = []
     for field in "EB":
         sizes = abs(snapshot[field]).max(axis=0)
-        names += [field + "xyz"[axis] for axis in sorted(np.argsort(-sizes)[:components]) if sizes[axis] > 1e-8 * sizes.max()]
+        names += [
+            field + "xyz"[axis] for axis in sorted(np.argsort(-sizes)[:components]) if sizes[axis] > 1e-8 * sizes.max()
+        ]
     return names + [name for name in snapshot.names() if name.endswith(".density")]
 
 
@@ -33,7 +35,9 @@ def colour_range(values: Any, name: str) -> tuple[float, float]:
     return float(low), float(high)
 
 
-def draw_quantity(axes: Any, snapshot: Snapshot, axis_names: str, name: str, limits: Sequence[float] | None = None) -> None:
+def draw_quantity(
+    axes: Any, snapshot: Snapshot, axis_names: str, name: str, limits: Sequence[float] | None = None
+) -> None:
     values, points = snapshot[name], snapshot.points
     axes.set(title=f"{literal(name)} at t = {snapshot.time:.4g}", xlabel=axis_names[0])
     if len(axis_names) == 1:
@@ -45,8 +49,17 @@ def draw_quantity(axes: Any, snapshot: Snapshot, axis_names: str, name: str, lim
             axes.set_ylim(limits[0] - margin, limits[1] + margin)
         return
     low, high = limits or colour_range(values, name)
-    image = axes.tripcolor(points[:, 0], points[:, 1], values, triangles=snapshot.cells, shading="gouraud", vmin=low,
-                           vmax=high, cmap="RdBu_r" if low == -high else "viridis", rasterized=True)
+    image = axes.tripcolor(
+        points[:, 0],
+        points[:, 1],
+        values,
+        triangles=snapshot.cells,
+        shading="gouraud",
+        vmin=low,
+        vmax=high,
+        cmap="RdBu_r" if low == -high else "viridis",
+        rasterized=True,
+    )
     width, height = np.ptp(points[:, :2], axis=0)
     axes.set(ylabel=axis_names[1], aspect="equal" if 0.15 < height / width < 4 else "auto", facecolor="0.85")
     axes.margins(0)
@@ -59,6 +72,16 @@ def draw_phase_space(axes: Any, results: Results, species: str, index: int) -> N
     momentum = particles["momentum"]
     axis = int(np.ptp(momentum, axis=0).argmax()) if len(momentum) else 0
     weights = particles["weight"][shown]
-    axes.scatter(particles.points[shown, 0], momentum[shown, axis], c=weights, cmap="Blues", linewidths=0, rasterized=True,
-                 s=np.clip(8000 / max(len(weights), 1), 1, 20), vmin=-0.4 * weights.max(initial=0))
-    axes.set(title=f"{literal(species)} at t = {particles.time:.4g}", xlabel="x", ylabel=f"momentum along {'xyz'[axis]}")
+    axes.scatter(
+        particles.points[shown, 0],
+        momentum[shown, axis],
+        c=weights,
+        cmap="Blues",
+        linewidths=0,
+        rasterized=True,
+        s=np.clip(8000 / max(len(weights), 1), 1, 20),
+        vmin=-0.4 * weights.max(initial=0),
+    )
+    axes.set(
+        title=f"{literal(species)} at t = {particles.time:.4g}", xlabel="x", ylabel=f"momentum along {'xyz'[axis]}"
+    )

@@ -35,8 +35,10 @@ def refuse_to_overwrite(path: Path) -> None:
     if path.exists() and not path.is_dir():
         raise InputError(f"the output folder {path} is a file. Choose another name.")
     if found := earlier_results(path):
-        raise InputError(f"{path} already holds results ({found[0].name}). Choose another folder, go on with "
-                         "--resume, or replace them with --overwrite.")
+        raise InputError(
+            f"{path} already holds results ({found[0].name}). Choose another folder, go on with "
+            "--resume, or replace them with --overwrite."
+        )
 
 
 class Folder:
@@ -58,7 +60,9 @@ class Folder:
                 self.path.mkdir(parents=True, exist_ok=True)
                 replace_file(self.path / TABLE, _csv([header]))
             except OSError as error:
-                raise InputError(f"cannot write in {self.path}: {error.strerror}. Choose another output folder.") from None
+                raise InputError(
+                    f"cannot write in {self.path}: {error.strerror}. Choose another output folder."
+                ) from None
 
         self._on_root(begin)
 
@@ -68,13 +72,18 @@ class Folder:
 
     def cut_back(self, header: list[str], time: float) -> None:
         """Drop what was written after a time, so that the run can append from there."""
+
         def cut() -> None:
             old_header, *rows = (read_rows(self.path / TABLE) if (self.path / TABLE).exists() else []) or [header]
             if old_header != header:
                 changed = sorted(set(header) ^ set(old_header)) or ["their order"]
-                raise InputError(f"the columns of {self.path / TABLE} differ from this run's, in {changed[0]}. "
-                                 "Resume with the same probes and options, or start anew in another folder.")
-            replace_file(self.path / TABLE, _csv([header, *(row for row in rows if float(row[0]) <= time * (1 + 1e-12))]))
+                raise InputError(
+                    f"the columns of {self.path / TABLE} differ from this run's, in {changed[0]}. "
+                    "Resume with the same probes and options, or start anew in another folder."
+                )
+            replace_file(
+                self.path / TABLE, _csv([header, *(row for row in rows if float(row[0]) <= time * (1 + 1e-12))])
+            )
             for series in self.path.glob("*.pvd"):
                 entries = read_series(series)
                 write_series(series, [entry for entry in entries if entry[0] <= time * (1 + 1e-12)])

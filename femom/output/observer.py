@@ -18,8 +18,10 @@ class Observer:
     def __init__(self, system: System, degree: int) -> None:
         self._system, self._context = system, system.context
         self._observables = [species.observables(degree) for species in system.species]
-        self.names = [*FIELD_NAMES, *(f"{species.name}.{name}" for species, named in zip(system.species, self._observables)
-                                      for name in named)]
+        self.names = [
+            *FIELD_NAMES,
+            *(f"{species.name}.{name}" for species, named in zip(system.species, self._observables) for name in named),
+        ]
         model, scales = self._context.problem.fields, self._context.scales
         self._prescribed = scales.inside([*model.E, *model.B]) if isinstance(model, Prescribed) else [0] * 6
 
@@ -31,8 +33,10 @@ class Observer:
 
     def _solved_fields(self) -> list[tuple[slice, Space, Array, float]]:
         local, scales = self._context.fields, self._context.scales
-        both = ((slice(0, 3), local.electric_space, local.electric, scales.electric),
-                (slice(3, 6), local.magnetic_space, local.magnetic, scales.magnetic))
+        both = (
+            (slice(0, 3), local.electric_space, local.electric, scales.electric),
+            (slice(3, 6), local.magnetic_space, local.magnetic, scales.magnetic),
+        )
         return [(columns, space, vector, unit) for columns, space, vector, unit in both if space is not None]
 
     def _combined(self, positions: Array, fields: list[Array], species: list[Array]) -> Array:
@@ -59,8 +63,10 @@ class Observer:
         result = np.zeros((len(places.found), len(self.names)))
         result[places.own] = self._combined(
             places.positions,
-            [np.einsum("pcd,pd->pc", places.bases[space], vector[space.cell_dofs[places.cells]])
-             for _, space, vector, _ in self._solved_fields()],
+            [
+                np.einsum("pcd,pd->pc", places.bases[space], vector[space.cell_dofs[places.cells]])
+                for _, space, vector, _ in self._solved_fields()
+            ],
             [np.einsum("pn,pnc->pc", places.basis, nodal[places.cells]) for nodal in self._nodal],
         )
         return np.where(places.found[:, None], self._context.domain.total(result), np.nan)
@@ -77,5 +83,8 @@ class Places:
         self.cells, reference = cells[self.own], reference[self.own]
         self.positions = np.reshape(points, (-1, domain.dimension))[self.own] / domain.mesh.length_unit
         self.basis = tabulate(domain.reference.element, reference)[:, 0]
-        self.bases = {space: space.basis_at(self.cells, reference)
-                      for space in (local.electric_space, local.magnetic_space) if space is not None}
+        self.bases = {
+            space: space.basis_at(self.cells, reference)
+            for space in (local.electric_space, local.magnetic_space)
+            if space is not None
+        }

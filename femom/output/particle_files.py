@@ -34,9 +34,12 @@ def write_particles(folder: Path, index: int, time: float, evolution: Evolution)
             file, series = f"snapshots/particles{k}_{index:06d}.pvtu", folder / series_name(k)
             data = {key: values for key, values in records.items() if key != "position"}
             write_grid(folder / file, records["position"], np.arange(len(species.ids))[:, None], data, comm)
-            on_root(comm, lambda series=series, file=file: write_series(  # type: ignore[misc]
-                series, [*read_series(series)[:index], (time, file)]
-            ))
+            on_root(
+                comm,
+                lambda series=series, file=file: write_series(  # type: ignore[misc]
+                    series, [*read_series(series)[:index], (time, file)]
+                ),
+            )
     if not clouds:
         return
     private = comm.Dup()
@@ -49,7 +52,13 @@ def write_particles(folder: Path, index: int, time: float, evolution: Evolution)
             return
         try:
             context = evolution.context
-            writer = Writer(folder / "particles", index, time, evolution.last_step * context.scales.time, context.settings.units)
+            writer = Writer(
+                folder / "particles",
+                index,
+                time,
+                evolution.clock.last_step * context.scales.time,
+                context.settings.units,
+            )
             for name, (species, _), stream in zip(safe_names([each.name for each, _ in clouds]), clouds, streams):
                 writer.write(name, species, int(species.counters["count"]), stream)
             writer.close()

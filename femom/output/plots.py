@@ -16,9 +16,13 @@ MOST_FRAMES = 120
 
 
 def _lines(axes: Any, times: Any, curves: dict[str, Any], title: str, log: bool = False) -> None:
-    drawn = [axes.plot(times, np.where(values > 0, values, np.nan) if log else values, linewidth=1.2)[0]
-             for values in curves.values()]
-    axes.set(title=title, xlabel="t", yscale="log" if log and any((each > 0).any() for each in curves.values()) else "linear")
+    drawn = [
+        axes.plot(times, np.where(values > 0, values, np.nan) if log else values, linewidth=1.2)[0]
+        for values in curves.values()
+    ]
+    axes.set(
+        title=title, xlabel="t", yscale="log" if log and any((each > 0).any() for each in curves.values()) else "linear"
+    )
     if drawn:
         axes.legend(drawn, map(literal, curves), fontsize="small", loc="best")
 
@@ -42,12 +46,17 @@ def _draw_energies(axes: Any, results: Results) -> None:
 
 
 def _draw_errors(axes: Any, results: Results) -> None:
-    pairs = {"energy": ("energy_residual", "energy"),
-             **{f"mass of {name}": (f"{name}.mass_residual", f"{name}.mass") for name in _species(results)}}
+    pairs = {
+        "energy": ("energy_residual", "energy"),
+        **{f"mass of {name}": (f"{name}.mass_residual", f"{name}.mass") for name in _species(results)},
+    }
     if "energy_correction" in results.diagnostics:
         pairs["energy correction"] = ("energy_correction", "energy")
-    curves = {label: abs(results[error]) / abs(results[whole]).max()
-              for label, (error, whole) in pairs.items() if results[whole].any()}
+    curves = {
+        label: abs(results[error]) / abs(results[whole]).max()
+        for label, (error, whole) in pairs.items()
+        if results[whole].any()
+    }
     _lines(axes, results["time"], curves | _nonzero(results, ["gauss_residual", "div_b"]), "relative errors", log=True)
 
 
@@ -56,7 +65,9 @@ def _probe_columns(results: Results) -> list[str]:
     columns = []
     for probe in results.record["case"]["output"]["probes"]:
         strongest = max((f"{probe}.E{axis}" for axis in "xyz"), key=lambda name: np.ptp(results[name]))
-        columns += [strongest] if np.ptp(results[strongest]) else [f"{probe}.{name}.density" for name in _species(results)]
+        columns += (
+            [strongest] if np.ptp(results[strongest]) else [f"{probe}.{name}.density" for name in _species(results)]
+        )
     return columns
 
 
@@ -96,8 +107,11 @@ def _budget(results: Results, *unused: Any) -> Figure:
     figure, axes = panels(len(groups))
     for each, (total, prefix, suffix, residual) in zip(axes, groups):
         flows = [name for name in results.diagnostics if name.startswith(prefix) and name.endswith(suffix)]
-        curves = {f"change of {total}": results[total] - results[total][0], **_nonzero(results, flows),
-                  "unexplained": results[residual]}
+        curves = {
+            f"change of {total}": results[total] - results[total][0],
+            **_nonzero(results, flows),
+            "unexplained": results[residual],
+        }
         _lines(each, results["time"], curves, f"budget of {literal(total)}")
         each.lines[0].set(linewidth=4, alpha=0.4)
     return figure
@@ -119,8 +133,10 @@ def _spectrum(results: Results, names: list[str], *unused: Any) -> Figure:
     tallest = np.max(list(curves.values()), axis=0)
     axes.set(xlabel="angular frequency")
     if tallest.any():
-        axes.set(xlim=(0, min(2 * frequencies[tallest > 1e-3 * tallest.max()].max(), frequencies[-1])),
-                 ylim=(1e-6 * tallest.max(), 3 * tallest.max()))
+        axes.set(
+            xlim=(0, min(2 * frequencies[tallest > 1e-3 * tallest.max()].max(), frequencies[-1])),
+            ylim=(1e-6 * tallest.max(), 3 * tallest.max()),
+        )
     return figure
 
 
@@ -145,15 +161,21 @@ def _animate(results: Results, path: Path, names: list[str], plane: str | None) 
         raise InputError(f"an animation is a GIF, so end {path} in .gif.")
     indices = range(0, count, -(-count // MOST_FRAMES))
     names = names or default_names(flattened(results.snapshot(count // 2), plane)[0], 1)[:3] or ["Ex"]
-    ranges = np.array([[colour_range(snapshot[name], name) for name in names]
-                       for snapshot in (flattened(results.snapshot(index), plane)[0] for index in indices)])
+    ranges = np.array(
+        [
+            [colour_range(snapshot[name], name) for name in names]
+            for snapshot in (flattened(results.snapshot(index), plane)[0] for index in indices)
+        ]
+    )
     frames = []
     for index in indices:
         snapshot, axis_names = flattened(results.snapshot(index), plane)
         figure, axes = panels(len(names))
         for each, name, low, high in zip(axes, names, ranges[..., 0].min(axis=0), ranges[..., 1].max(axis=0)):
             signed = low < 0 < high and not name.endswith(".density")
-            draw_quantity(each, snapshot, axis_names, name, (min(low, -high), max(high, -low)) if signed else (low, high))
+            draw_quantity(
+                each, snapshot, axis_names, name, (min(low, -high), max(high, -low)) if signed else (low, high)
+            )
         canvas = FigureCanvasAgg(figure)
         canvas.draw()
         frames.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB").quantize())
@@ -162,14 +184,23 @@ def _animate(results: Results, path: Path, names: list[str], plane: str | None) 
 
 
 PLOTS: dict[str, Callable[..., Figure] | None] = {
-    "summary": _summary, "fields": _fields, "budget": _budget, "spectrum": _spectrum, "phase": _phase, "animation": None,
+    "summary": _summary,
+    "fields": _fields,
+    "budget": _budget,
+    "spectrum": _spectrum,
+    "phase": _phase,
+    "animation": None,
 }
 
 
 def kinds_for(results: Results) -> list[str]:
     """The still pictures that this run has the data for."""
-    available = {"fields": results.snapshot_times, "phase": results.record.get("particles"), "animation": False,
-                 "spectrum": len(results["time"]) >= 8 and _probe_columns(results)}
+    available = {
+        "fields": results.snapshot_times,
+        "phase": results.record.get("particles"),
+        "animation": False,
+        "spectrum": len(results["time"]) >= 8 and _probe_columns(results),
+    }
     return [kind for kind in PLOTS if available.get(kind, True)]
 
 

@@ -54,7 +54,9 @@ class Results:
     def _series(self, species: str | None) -> list[tuple[float, str]]:
         files = {None: SERIES, **self.record.get("particles", {})}
         if species not in files:
-            raise InputError(f"'{species}' is not a species of particles. {suggestion(str(species), filter(None, files))}")
+            raise InputError(
+                f"'{species}' is not a species of particles. {suggestion(str(species), filter(None, files))}"
+            )
         return read_series(self.folder / files[species]) if self.folder else []
 
     @property
@@ -69,7 +71,12 @@ class Results:
         return Snapshot(series[index][0], *read_grid(self.folder / series[index][1]))
 
     def plot(
-        self, path: str | Path | None = None, kind: str = "summary", *, names: Sequence[str] = (), index: int = -1,
+        self,
+        path: str | Path | None = None,
+        kind: str = "summary",
+        *,
+        names: Sequence[str] = (),
+        index: int = -1,
         plane: str | None = None,
     ) -> Path:
         """Draw a "summary", "fields", "budget", "spectrum", "phase" or "animation", and give the picture's path.
@@ -89,7 +96,7 @@ class Results:
 def read_rows(path: Path) -> list[list[str]]:
     """The header and the complete rows. A run that is going on, or was killed, may have left half a row."""
     text = path.read_text(encoding="utf-8")
-    return list(csv.reader(text[:text.rfind("\n") + 1].splitlines()))
+    return list(csv.reader(text[: text.rfind("\n") + 1].splitlines()))
 
 
 def load_results(folder: str | Path) -> Results:
@@ -98,12 +105,16 @@ def load_results(folder: str | Path) -> Results:
     try:
         record = json.loads((folder / RECORD).read_text(encoding="utf-8"))
         if record["format"] > FORMAT_VERSION:
-            raise InputError(f"{folder} has results of format {record['format']}, and this femom reads up to "
-                             f"{FORMAT_VERSION}. Upgrade femom.")
+            raise InputError(
+                f"{folder} has results of format {record['format']}, and this femom reads up to "
+                f"{FORMAT_VERSION}. Upgrade femom."
+            )
         header, *rows = read_rows(folder / TABLE)
         table = np.array(rows, dtype=float).reshape(-1, len(header))
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{folder} holds no readable femom results ({error}). Give the output folder of a run.") from None
+        raise InputError(
+            f"{folder} holds no readable femom results ({error}). Give the output folder of a run."
+        ) from None
     return Results(dict(zip(header, table.T)), record, folder)

@@ -50,8 +50,10 @@ class Run:
         self._intervals["every"] = output.every or end / DEFAULT_ROWS
         for key, interval in self._intervals.items():
             if interval and end / interval > MAX_OUTPUTS[key]:
-                raise InputError(f"output.{key} = {interval:g} would write {end / interval:.3g} times, and the limit "
-                                 f"is {MAX_OUTPUTS[key]:,}. Raise it.")
+                raise InputError(
+                    f"output.{key} = {interval:g} would write {end / interval:.3g} times, and the limit "
+                    f"is {MAX_OUTPUTS[key]:,}. Raise it."
+                )
         self._diagnostics = Diagnostics(evolution, output.probes)
         self._rows: list[list[float]] = []  # only for a run without a folder
         self._signals: list[int] = []
@@ -82,8 +84,13 @@ class Run:
             self._rows.append(list(row.values()))
 
     def _finish(self, status: str, message: str = "") -> None:
-        self.record |= {"status": status, "message": message, "time": self.time, "steps": self._evolution.clock.steps,
-                        "stepping_seconds": self._loop_seconds}
+        self.record |= {
+            "status": status,
+            "message": message,
+            "time": self.time,
+            "steps": self._evolution.clock.steps,
+            "stepping_seconds": self._loop_seconds,
+        }
         if self._folder:
             self._folder.write_record(self.record)
 
@@ -96,8 +103,11 @@ class Run:
 
     def to_the_end(self, progress: bool) -> None:
         bar = tqdm(
-            total=self._end, initial=self.time, disable=not progress or self._evolution.context.comm.rank > 0,
-            mininterval=0.2 if sys.stderr.isatty() else 2, dynamic_ncols=sys.stderr.isatty(),
+            total=self._end,
+            initial=self.time,
+            disable=not progress or self._evolution.context.comm.rank > 0,
+            mininterval=0.2 if sys.stderr.isatty() else 2,
+            dynamic_ncols=sys.stderr.isatty(),
             bar_format="{percentage:3.0f}%|{bar:30}| t = {n:.4g} of {total:.4g} [{elapsed} gone, {remaining} left]",
         )
         with bar, _noting_signals(self._signals):

@@ -27,7 +27,9 @@ class Snapshots:
         values = values.reshape(-1, values.shape[-1])
         data = {"E": values[:, :3], "B": values[:, 3:6], **dict(zip(self._observer.names[6:], values.T[6:]))}
         positions = domain.positions(points).reshape(-1, domain.dimension) * domain.mesh.length_unit
-        cells = (np.arange(domain.cell_count)[:, None, None] * len(points) + self._simplices).reshape(-1, domain.dimension + 1)
+        cells = (np.arange(domain.cell_count)[:, None, None] * len(points) + self._simplices).reshape(
+            -1, domain.dimension + 1
+        )
         if domain.dimension > 1:  # Firedrake's cells come in both orientations
             inverted = np.linalg.det(positions[cells[:, 1:]] - positions[cells[:, :1]]) < 0
             cells[inverted, :2] = cells[inverted, 1::-1]

@@ -22,9 +22,9 @@ class ParticleEquations:
         self.position = slice(self.momenta, self.weight)
         self.size = self.weight + len(self.indices)
         self.row = variables.inside(self.size)
-        self.moments = dict(zip(self.indices, self.row[self.weight:]))
-        self._jets = jet_variables(self.row[:self.weight], degree)
-        self._u, self._x = self._jets[:self.momenta], self._jets[self.momenta:]
+        self.moments = dict(zip(self.indices, self.row[self.weight :]))
+        self._jets = jet_variables(self.row[: self.weight], degree)
+        self._u, self._x = self._jets[: self.momenta], self._jets[self.momenta :]
         self.gathered = {power: symbols(f"gathered{k}_", 6) for k, power in enumerate(self.powers)}
 
     def column(self, power: Index) -> int:
@@ -33,8 +33,8 @@ class ParticleEquations:
 
     def moment_name(self, index: Index) -> str:
         """Such as "x_ux"."""
-        names = [*AXES[:self.dimension], *(f"u{axis}" for axis in AXES[:self.momenta])]
-        counts = [*index[self.momenta:], *index[:self.momenta]]
+        names = [*AXES[: self.dimension], *(f"u{axis}" for axis in AXES[: self.momenta])]
+        counts = [*index[self.momenta :], *index[: self.momenta]]
         return "_".join(name for name, count in zip(names, counts) for _ in range(count))
 
     def rates(self) -> list[Scalar]:
@@ -42,15 +42,17 @@ class ParticleEquations:
         solved = [each for field in self._species.context.solved_fields() for each in field]
         fields = [
             self._jets[0].like({(*[0] * self.momenta, *power): values[c] for power, values in self.gathered.items()})
-            if not is_zero(each) else 0 for c, each in enumerate(solved)
+            if not is_zero(each)
+            else 0
+            for c, each in enumerate(solved)
         ]
         law = self._species.scaled_law(fields[:3], fields[3:])
 
         def flow(z: Vector) -> list[Scalar]:
-            u, x = z[:self.momenta], z[self.momenta:]
-            return [*law.F(u, x, TIME), *law.G(u, x, TIME)[:self.dimension]]
+            u, x = z[: self.momenta], z[self.momenta :]
+            return [*law.F(u, x, TIME), *law.G(u, x, TIME)[: self.dimension]]
 
-        velocity, moments = exact.particle_rates(self.row[:self.weight], self.moments, flow)
+        velocity, moments = exact.particle_rates(self.row[: self.weight], self.moments, flow)
         return [*velocity, *moments.values()]
 
     def current(self) -> list[list[Scalar]]:
@@ -71,4 +73,8 @@ class ParticleEquations:
         normal = variables.normal(self.dimension)
         momentum, position = mirror(normal, self.momenta), mirror(normal, self.dimension)
         both = [row + [0] * self.dimension for row in momentum] + [[0] * self.momenta + row for row in position]
-        return [*(dot(row, self.row) for row in momentum), *self.row[self.position], *mapped(self.moments, both).values()]
+        return [
+            *(dot(row, self.row) for row in momentum),
+            *self.row[self.position],
+            *mapped(self.moments, both).values(),
+        ]

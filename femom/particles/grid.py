@@ -44,14 +44,20 @@ class Grid:
         self.shape = np.ceil((corners.max(axis=0) - self.lower) / self.spacing).astype(int) + margin + 1 - first
         self.origin = self.lower + first * self.spacing
         if (nodes := domain.maximum(np.prod(self.shape.astype(float)))) * BYTES_PER_NODE > machine_memory():
-            raise InputError(f"the particles' kernel needs a grid of {nodes:.3g} nodes on one rank, which does not "
-                             "fit in memory. Raise kernel_width, or use more ranks.")
+            raise InputError(
+                f"the particles' kernel needs a grid of {nodes:.3g} nodes on one rank, which does not "
+                "fit in memory. Raise kernel_width, or use more ranks."
+            )
         self.size = int(np.prod(self.shape))
         self.strides = np.cumprod([1, *self.shape[:-1]])
         extent = np.ceil((mesh.upper / mesh.length_unit - self.lower) / self.spacing).astype(int) + 2 * margin + 3
-        indices = np.array(np.unravel_index(np.arange(self.size), self.shape, order="F")) + (first + margin + 1)[:, None]
-        self._link_copies(np.ravel_multi_index(tuple(indices), np.where(self._counts, self._counts, extent), "wrap"),
-                          int(np.prod(np.where(self._counts, self._counts, extent))))
+        indices = (
+            np.array(np.unravel_index(np.arange(self.size), self.shape, order="F")) + (first + margin + 1)[:, None]
+        )
+        self._link_copies(
+            np.ravel_multi_index(tuple(indices), np.where(self._counts, self._counts, extent), "wrap"),
+            int(np.prod(np.where(self._counts, self._counts, extent))),
+        )
 
     def _link_copies(self, names: Array, total: int) -> None:
         """Choose one copy of each node as its original, by way of a directory that is spread over the ranks."""
@@ -67,7 +73,9 @@ class Grid:
         directory.destroy()
         self._copies = np.flatnonzero(chosen != own)
         self._forest = PETSc.SF().create(self.comm)
-        self._forest.setGraph(self.size, None, np.column_stack(np.divmod(chosen[self._copies], 2.0**32)).astype(PETSc.IntType))
+        self._forest.setGraph(
+            self.size, None, np.column_stack(np.divmod(chosen[self._copies], 2.0**32)).astype(PETSc.IntType)
+        )
 
     def combine(self, values: Array, operation: Any = MPI.SUM) -> None:
         """Give every copy of a node the sum over its copies, in place."""
@@ -88,7 +96,9 @@ class Grid:
         return positions - self.periods * np.rint((positions - middle) / np.where(self.periods, self.periods, np.inf))
 
     def wrapped(self, positions: Array) -> Array:
-        return positions - self.periods * np.floor((positions - self.lower) / np.where(self.periods, self.periods, np.inf))
+        return positions - self.periods * np.floor(
+            (positions - self.lower) / np.where(self.periods, self.periods, np.inf)
+        )
 
     def nearest_nodes(self, positions: Array) -> Array:
         """The node nearest to each position, or −1 outside the box."""

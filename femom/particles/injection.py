@@ -33,10 +33,14 @@ class Injector:
         facets = own_facets(domain, 1)
         own = np.isin(facets.markers, side.markers)
         corners, self._inward, self._names = facets.corners[own], -facets.normals[own], facets.names[own]
-        self._corners = np.take_along_axis(corners, np.argsort(corners @ STRIDES[:domain.dimension], axis=1)[..., None], 1)
+        self._corners = np.take_along_axis(
+            corners, np.argsort(corners @ STRIDES[: domain.dimension], axis=1)[..., None], 1
+        )
         edges = self._corners[:, 1:] - self._corners[:, :1]
         self._areas = np.sqrt(np.linalg.det(edges @ edges.swapaxes(1, 2))) / factorial(domain.dimension - 1)
-        self._velocity = list(species.law.G(MOMENTUM[:species.dimensions], POSITION[:domain.dimension], TIME))[:domain.dimension]
+        self._velocity = list(species.law.G(MOMENTUM[: species.dimensions], POSITION[: domain.dimension], TIME))[
+            : domain.dimension
+        ]
         fast = [abs(centre) + 2 * width for centre, width in zip(profile.centre, profile.widths)]
         self._typical = at(self._velocity, u=fast)
         self._weight = weight
@@ -57,15 +61,27 @@ class Injector:
         first, last = (np.floor(rates * time + phases).astype(np.int64) for time in (start, end))
         serials, facets = ranges(first + 1, last - first)
         times = (serials - phases[facets]) / rates[facets]
-        draws = np.array([(uniform(species.model.seed, self._names[facets], k + 1) + serials * stride) % 1
-                          for k, stride in enumerate(STRIDES)]).T
-        barycentric = np.diff(np.sort(draws[:, 3:2 + equations.dimension]), prepend=0, append=1)
+        draws = np.array(
+            [
+                (uniform(species.model.seed, self._names[facets], k + 1) + serials * stride) % 1
+                for k, stride in enumerate(STRIDES)
+            ]
+        ).T
+        barycentric = np.diff(np.sort(draws[:, 3 : 2 + equations.dimension]), prepend=0, append=1)
         positions = np.einsum("kc,kci->ki", barycentric, self._corners[facets])
         values = at_positions([profile.density, *profile.centre, *profile.widths], positions, times)
-        momenta = values[:, 1:1 + equations.momenta] + values[:, 1 + equations.momenta:] * ndtri(draws[:, :equations.momenta])
+        momenta = values[:, 1 : 1 + equations.momenta] + values[:, 1 + equations.momenta :] * ndtri(
+            draws[:, : equations.momenta]
+        )
         velocity = at_positions(self._velocity, positions, times, **dict(zip(("ux", "uy", "uz"), momenta.T)))
-        weights = np.maximum(values[:, 0], 0) * (velocity * self._inward[facets]).sum(axis=1) * (self._areas[facets] / rates[facets])
+        weights = (
+            np.maximum(values[:, 0], 0)
+            * (velocity * self._inward[facets]).sum(axis=1)
+            * (self._areas[facets] / rates[facets])
+        )
         rows = np.zeros((len(serials), equations.size))
-        rows[:, :equations.weight + 1] = np.column_stack([momenta, positions + velocity * (end - times)[:, None], weights])
+        rows[:, : equations.weight + 1] = np.column_stack(
+            [momenta, positions + velocity * (end - times)[:, None], weights]
+        )
         ids = FIRST_ID + serials * 16 * species.domain.mesh.cell_count + self._names[facets]
         return ids[weights > 0], rows[weights > 0], positions[weights > 0]

@@ -29,14 +29,17 @@ class Stencil:
         table = np.zeros((order + 1, max(len(each.coef) for each in self.polynomials), len(self.polynomials)))
         for k, j in np.ndindex(order + 1, len(self.polynomials)):
             coefficients = self.polynomials[j].deriv(k).coef / (factorial(k) * self.spacing**k)
-            table[k, :len(coefficients), j] = coefficients
+            table[k, : len(coefficients), j] = coefficients
         return table
 
 
 def _b_spline(nodes: int) -> list[Polynomial]:
     """The centred B-spline that spans so many spacings. Its variance is nodes/12."""
     return [
-        sum((-1) ** k * comb(nodes, k) * Polynomial([nodes - 1 - j - k, 1]) ** (nodes - 1) for k in range(nodes - j))
+        sum(
+            ((-1) ** k * comb(nodes, k) * Polynomial([nodes - 1 - j - k, 1]) ** (nodes - 1) for k in range(nodes - j)),
+            Polynomial([0]),
+        )
         / factorial(nodes - 1)
         for j in range(nodes)
     ]
@@ -60,5 +63,8 @@ def make_stencil(kind: str, width: float, degree: int, period: float | None) -> 
     spacing = period / max(np.floor(period / spacing + 1e-9), 1) if period else spacing
     share = float(np.clip(3 * (width / spacing) ** 2 - (nodes - 2) / 2, 0, 1))
     narrow = [Polynomial([0]), *_b_spline(nodes - 2), Polynomial([0])]
-    pieces = [Polynomial(np.pad((share * a + (1 - share) * b).coef, (0, nodes))[:nodes]) for a, b in zip(_b_spline(nodes), narrow)]
+    pieces = [
+        Polynomial(np.pad((share * a + (1 - share) * b).coef, (0, nodes))[:nodes])
+        for a, b in zip(_b_spline(nodes), narrow)
+    ]
     return Stencil(spacing, pieces)

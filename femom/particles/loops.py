@@ -20,8 +20,14 @@ class Loops:
     """`fields` [node, 8] is what particles gather: E, then B. Deposits go to arrays [node, 4]."""
 
     def __init__(
-        self, equations: ParticleEquations, grid: Grid, stencils: Sequence[Stencil], degree: int, power: Scalar,
-        gathers: bool, deposits: bool,
+        self,
+        equations: ParticleEquations,
+        grid: Grid,
+        stencils: Sequence[Stencil],
+        degree: int,
+        power: Scalar,
+        gathers: bool,
+        deposits: bool,
     ) -> None:
         self.fields, self.power, self.strays = np.zeros((grid.size, 8)), np.zeros(1), np.zeros(1, dtype=np.int32)
         terms, width, present = degree + 1, len(stencils[0].polynomials), symbol("present")
@@ -29,10 +35,16 @@ class Loops:
         inputs = {**slots(equations.row, "row"), present: "*present"}
         for each, gathered in equations.gathered.items():
             inputs |= {value: f"fields[{8 * places[each] + c}]" for c, value in enumerate(gathered)}
-        outputs = [*((f"rate[{k}] =", value) for k, value in enumerate(equations.rates())), ("*power +=", power * present)]
+        outputs = [
+            *((f"rate[{k}] =", value) for k, value in enumerate(equations.rates())),
+            ("*power +=", power * present),
+        ]
         if deposits:
-            outputs += [(f"sources[{8 * places[each] + c}] =", value * present)
-                        for c, row in enumerate(equations.current()) for each, value in zip(equations.powers, row)]
+            outputs += [
+                (f"sources[{8 * places[each] + c}] =", value * present)
+                for c, row in enumerate(equations.current())
+                for each, value in zip(equations.powers, row)
+            ]
         emitter, self._data = Emitter(), Arguments()
         emitter.function("at_particle", ["row", "fields", "present", "rate", "sources", "power"], inputs, outputs)
         self.constants = emitter.constants()
@@ -47,8 +59,16 @@ class Loops:
         for name, shared in (("k", self.constants.values), ("fields", self.fields), ("power", self.power)):
             self._data.share(name, shared)
         self._data.share("strays", self.strays, "int")
-        macros = {"DIMENSION": equations.dimension, "MOMENTA": equations.momenta, "DEGREE": degree, "WIDTH": width,
-                  "SIZE": equations.size, "POWERS": tables.shape[2], "GATHERS": int(gathers), "DEPOSITS": int(deposits)}
+        macros = {
+            "DIMENSION": equations.dimension,
+            "MOMENTA": equations.momenta,
+            "DEGREE": degree,
+            "WIDTH": width,
+            "SIZE": equations.size,
+            "POWERS": tables.shape[2],
+            "GATHERS": int(gathers),
+            "DEPOSITS": int(deposits),
+        }
         try:
             self._library = build(emitter.source(macros) + self._data.declaration(), "particles.c", grid.comm)
         except CompileError as error:

@@ -58,15 +58,19 @@ class Writer:
         dimension, (_, mass_unit, charge_unit) = species.domain.dimension, IN_SI[self._units]
 
         def component(record: str, axis: str, dtype: Any, unit: float, dimensions: dict[str, int]) -> Any:
-            group[record].unit_dimension = {getattr(api.Unit_Dimension, key): value for key, value in dimensions.items()}
+            group[record].unit_dimension = {
+                getattr(api.Unit_Dimension, key): value for key, value in dimensions.items()
+            }
             result = group[record][axis or api.Record_Component.SCALAR]
             result.reset_dataset(api.Dataset(np.dtype(dtype), [total]))
             result.unit_SI = unit
             return result
 
-        constants = [("charge", "", species.model.charge, charge_unit, {"T": 1, "I": 1}),
-                     ("mass", "", species.model.mass, mass_unit, {"M": 1}),
-                     *(("positionOffset", axis, 0.0, 1.0, {"L": 1}) for axis in "xyz"[:dimension])]
+        constants = [
+            ("charge", "", species.model.charge, charge_unit, {"T": 1, "I": 1}),
+            ("mass", "", species.model.mass, mass_unit, {"M": 1}),
+            *(("positionOffset", axis, 0.0, 1.0, {"L": 1}) for axis in "xyz"[:dimension]),
+        ]
         for record, axis, value, unit, dimensions in constants:
             made = component(record, axis, float, unit, dimensions)
             if total:
@@ -78,11 +82,18 @@ class Writer:
                 values = values.astype(np.uint64) if key == "id" else values
                 for axis, column in zip("xyz", values.T) if values.ndim > 1 else [("", values)]:
                     if (record, axis) not in components:
-                        components[record, axis] = component(record, axis, values.dtype.name, _unit(record, self._units, dimension),
-                                                             {"L": lengths + momenta, "M": momenta, "T": -momenta})
+                        components[record, axis] = component(
+                            record,
+                            axis,
+                            values.dtype.name,
+                            _unit(record, self._units, dimension),
+                            {"L": lengths + momenta, "M": momenta, "T": -momenta},
+                        )
                     if len(column):
                         # openPMD-api knows types by identity, which an array from another rank has lost.
-                        components[record, axis].store_chunk(column.copy().view(column.dtype.name), [written], [len(column)])
+                        components[record, axis].store_chunk(
+                            column.copy().view(column.dtype.name), [written], [len(column)]
+                        )
             self._series.flush()
             written += len(chunk["id"])
 
@@ -118,7 +129,7 @@ def from_file(species: "ParticleSolver") -> Iterator[Records]:
             return np.full(rows.stop - rows.start, default)
         values = group[record][key].load_chunk([rows.start], [rows.stop - rows.start])
         series.flush()
-        return values if record == "id" else values * (group[record][key].unit_SI / _unit(record, units, dimension))  # type: ignore[no-any-return]
+        return values if record == "id" else values * (group[record][key].unit_SI / _unit(record, units, dimension))
 
     # A 2D file in x and z, as WarpX writes, maps to the mesh's x and y; the third axis keeps the frame right-handed.
     order = axes[:dimension] + [axis for axis in "xyz" if axis not in axes[:dimension]]
@@ -127,12 +138,19 @@ def from_file(species: "ParticleSolver") -> Iterator[Records]:
         rows = slice(start, min(start + ROWS_PER_CHUNK, total))
         weight = read("weighting", "", rows, 1.0)
         momentum = np.column_stack([sign * read("momentum", axis, rows) for axis, sign in zip(order, signs)])
-        if "momentum" in group and "macroWeighted" in group["momentum"].attributes and group["momentum"].get_attribute("macroWeighted"):
+        if (
+            "momentum" in group
+            and "macroWeighted" in group["momentum"].attributes
+            and group["momentum"].get_attribute("macroWeighted")
+        ):
             momentum /= np.where(weight, weight, 1)[:, None]
         yield {
             "id": read("id", "", rows).astype(np.int64) if "id" in group else np.arange(rows.start, rows.stop),
-            "position": np.column_stack([read("position", a, rows) + read("positionOffset", a, rows) for a in order[:dimension]]),
-            "momentum": momentum, "weight": weight,
+            "position": np.column_stack(
+                [read("position", a, rows) + read("positionOffset", a, rows) for a in order[:dimension]]
+            ),
+            "momentum": momentum,
+            "weight": weight,
             **{name: read(name, "", rows) for name in group if name.startswith("moment_")},
         }
     series.close()

@@ -26,7 +26,7 @@ def uniform(seed: int, ids: Array, stream: int) -> Array:
         state = (state + np.uint64(salt)) * np.uint64(0x9E3779B97F4A7C15) + np.uint64(0x632BE59BD9B4E019)
         for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
             state = (state ^ (state >> np.uint64(shift))) * np.uint64(factor)
-    return ((state >> np.uint64(12)) + 0.5) / 2.0**52  # type: ignore[no-any-return]
+    return ((state >> np.uint64(12)) + 0.5) / 2.0**52
 
 
 def gaussian_slabs(count: int, degree: int) -> tuple[Array, Array, Array]:
@@ -35,7 +35,7 @@ def gaussian_slabs(count: int, degree: int) -> tuple[Array, Array, Array]:
     edges[[0, -1]] = -10, 10
     points, weights = np.polynomial.legendre.leggauss(60)
     points = edges[:-1, None] + np.diff(edges)[:, None] * (points + 1) / 2
-    weights = np.diff(edges)[:, None] * weights * np.exp(-points**2 / 2)
+    weights = np.diff(edges)[:, None] * weights * np.exp(-(points**2) / 2)
     shares, weights = weights.sum(axis=1) / weights.sum(), weights / weights.sum(axis=1, keepdims=True)
     means = (weights * points).sum(axis=1)
     moments = np.array([(weights * (points - means[:, None]) ** k).sum(axis=1) for k in range(degree + 1)])
@@ -53,8 +53,10 @@ class Lattice:
         volume, self._lower, upper = self._occupied()
         self.volume = volume or domain.volume
         warm = [not is_zero(width) and model.loading == "quiet" for width in species.profile.widths]
-        boxes = max(model.count ** (domain.dimension / (domain.dimension + sum(warm))),
-                    self.volume / np.prod(species.grid.spacing))  # fewer would show through the kernel
+        boxes = max(
+            model.count ** (domain.dimension / (domain.dimension + sum(warm))),
+            self.volume / np.prod(species.grid.spacing),
+        )  # fewer would show through the kernel
         slabs = max(int((model.count / boxes) ** (1 / max(sum(warm), 1)) + 1e-6), 1 if model.degree >= 2 else 2)
         self._slabs = [gaussian_slabs(slabs if each else 1, model.degree) for each in warm]
         self._per_box = slabs ** sum(warm)
@@ -65,7 +67,9 @@ class Lattice:
     def _occupied(self) -> tuple[float, Array, Array]:
         """The volume and the bounding box of the cells that have any density."""
         domain = self._species.domain
-        peaks = np.concatenate([values.max(axis=(1, 2)) for _, values in domain.sample([self._species.profile.density], "")])
+        peaks = np.concatenate(
+            [values.max(axis=(1, 2)) for _, values in domain.sample([self._species.profile.density], "")]
+        )
         cells = np.flatnonzero(peaks > EMPTY)
         volume = domain.total(domain.cell_volumes[cells].sum())
         lower, upper = domain.mesh.lower / domain.mesh.length_unit, domain.mesh.upper / domain.mesh.length_unit
@@ -87,7 +91,7 @@ class Lattice:
             along.append(np.flatnonzero((offsets >= 0) & (offsets <= grid.shape[axis])))
         shape, step = [len(each) for each in along], max(PIECES_PER_CHUNK // self._per_box, 1)
         for start in range(0, max(int(species.domain.maximum(np.prod(shape))), 1), step):
-            numbers = np.arange(start, max(min(start + step, np.prod(shape)), start))
+            numbers = np.arange(start, max(min(start + step, int(np.prod(shape))), start))
             local = np.unravel_index(numbers, np.maximum(shape, 1), order="F")
             indices = np.array([each[k] for each, k in zip(along, local)])
             middles = self._lower + (indices.T + 0.5) * self._sides
@@ -103,7 +107,7 @@ class Lattice:
     def _profile_at(self, positions: Array) -> tuple[Array, Array, Array]:
         profile, count = self._species.profile, self._species.dimensions
         values = np.nan_to_num(at_positions([profile.density, *profile.centre, *profile.widths], positions))
-        return np.maximum(values[..., 0], 0), values[..., 1:1 + count], values[..., 1 + count:]
+        return np.maximum(values[..., 0], 0), values[..., 1 : 1 + count], values[..., 1 + count :]
 
     def _random(self, ids: Array, middles: Array) -> tuple[Array, Array]:
         """One point at random in each box, with the weight of the density there."""
@@ -113,8 +117,8 @@ class Lattice:
         positions = np.where(species.is_inside(positions)[:, None], positions, middles)
         density, centre, widths = self._profile_at(positions)
         rows = np.zeros((len(ids), equations.size))
-        rows[:, :equations.weight + 1] = np.column_stack(
-            [centre + widths * ndtri(draws[:, :equations.momenta]), positions, density * np.prod(self._sides)]
+        rows[:, : equations.weight + 1] = np.column_stack(
+            [centre + widths * ndtri(draws[:, : equations.momenta]), positions, density * np.prod(self._sides)]
         )
         return ids[density > EMPTY], rows[density > EMPTY]
 
@@ -139,10 +143,17 @@ class Lattice:
             moments = []
             for index in equations.indices:
                 term = weights * (apart[..., equations.position] ** index[equations.position]).prod(axis=-1)
-                for j, power in enumerate(index[:equations.momenta]):
-                    term = term * sum(comb(power, k) * apart[..., j] ** (power - k) * widths[..., j] ** k
-                                      * self._slabs[j][2][k, slab[j]] for k in range(power + 1))
+                for j, power in enumerate(index[: equations.momenta]):
+                    term = term * sum(
+                        comb(power, k)
+                        * apart[..., j] ** (power - k)
+                        * widths[..., j] ** k
+                        * self._slabs[j][2][k, slab[j]]
+                        for k in range(power + 1)
+                    )
                 moments.append(term.sum(axis=1))
             share = np.prod([shares[k] for (shares, _, _), k in zip(self._slabs, slab)]) * np.prod(self._sides)
-            rows[(slice(None), *slab)] = np.column_stack([mean, positions, np.transpose(moments) * (mass * share)[:, None]])
+            rows[(slice(None), *slab)] = np.column_stack(
+                [mean, positions, np.transpose(moments) * (mass * share)[:, None]]
+            )
         return (numbers[:, None] * self._per_box + np.arange(self._per_box)).ravel(), rows.reshape(-1, equations.size)

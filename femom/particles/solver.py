@@ -37,7 +37,7 @@ class ParticleSolver(SpeciesSolver):
 
     def __init__(self, context: Context, model: Particles) -> None:
         super().__init__(context, model)
-        if not is_zero(self.law.R(MOMENTUM[:self.dimensions], POSITION, TIME)):
+        if not is_zero(self.law.R(MOMENTUM[: self.dimensions], POSITION, TIME)):
             raise InputError(f"{model.label}: the particle closure is exact only for R = 0. Use a fluid, or remove R.")
         self.equations = ParticleEquations(self)
         self.ids = np.zeros(0, dtype=np.int64)
@@ -45,16 +45,27 @@ class ParticleSolver(SpeciesSolver):
         self.typical_weight = self.inflow_speed = 0.0
         self._coupled = bool(model.charge and context.potential_space)
         self.width, degree = self._choose_width()
-        stencils = [make_stencil(model.kernel, self.width, model.degree, period) for period in axis_periods(self.domain)]
+        stencils = [
+            make_stencil(model.kernel, self.width, model.degree, period) for period in axis_periods(self.domain)
+        ]
         self.grid = Grid(self.domain, stencils)
         power = self.equations.average(self.outside_power()) * self.inertia
-        self.loops = Loops(self.equations, self.grid, stencils, model.degree, power, self._coupled,
-                           self._coupled and context.needs_current)
+        self.loops = Loops(
+            self.equations,
+            self.grid,
+            stencils,
+            model.degree,
+            power,
+            self._coupled,
+            self._coupled and context.needs_current,
+        )
         self.transfer = Transfer(context, self.grid, self.loops, quadrature(self.domain.mesh.cell_type, degree))
         self.walls = Walls(self.domain, self.grid)
         self._deposit = np.zeros((self.grid.size, 4))
         self._powered = not is_zero(power)
-        self.flows = [Flow("energy", "external" if model.law is None else "law", self.name)] * self._powered + self.wall_flows()
+        self.flows = [
+            Flow("energy", "external" if model.law is None else "law", self.name)
+        ] * self._powered + self.wall_flows()
         self.counters = {"count": 0, **({"spread": 0.0} if model.degree else {})}
 
     def _choose_width(self) -> tuple[float, int]:
@@ -75,13 +86,15 @@ class ParticleSolver(SpeciesSolver):
         return len(self.ids) * self.equations.size
 
     def rows(self, state: Array) -> Array:
-        return state[:self.unknowns].reshape(-1, self.equations.size)
+        return state[: self.unknowns].reshape(-1, self.equations.size)
 
     def packed(self, ids: Array, rows: Array) -> Array:
         """Make these this rank's particles, and give their block. It keeps its size if it can."""
         self.ids = ids
         if not self.size // 4 - 100 * self.equations.size <= rows.size <= self.size:
-            self.size = rows.size + (len(rows) // 8 + 16) * self.equations.size * bool(self.inflows or self.domain.comm.size > 1)
+            self.size = rows.size + (len(rows) // 8 + 16) * self.equations.size * bool(
+                self.inflows or self.domain.comm.size > 1
+            )
         self.counters["count"] = self.domain.total(len(ids))
         return np.concatenate([rows.ravel(), np.zeros(self.size - rows.size)])
 
@@ -97,7 +110,7 @@ class ParticleSolver(SpeciesSolver):
         if mesh.markers:
             shares = mesh.comm.allgather(self.grid.wrapped(positions[near]) * mesh.length_unit)
             found = self.domain.total((mesh.locate(np.concatenate(shares))[0] >= 0).astype(int))
-            result[near] = found[sum(map(len, shares[:mesh.comm.rank])):][:near.sum()] > 0
+            result[near] = found[sum(map(len, shares[: mesh.comm.rank])) :][: near.sum()] > 0
         return result
 
     def claims(self, positions: Array) -> Array:
@@ -118,8 +131,10 @@ class ParticleSolver(SpeciesSolver):
             wanted = domain.statistics([self.profile.density], self.model.label)[2][0] * domain.volume
             loaded = domain.total(rows[:, weight].sum())
             if wanted and not 0.5 < loaded / wanted < 2:
-                raise InputError(f"{self.model.label}.count is too small to sample the density: the particles would "
-                                 f"hold {loaded / wanted:.0%} of it. Raise the count.")
+                raise InputError(
+                    f"{self.model.label}.count is too small to sample the density: the particles would "
+                    f"hold {loaded / wanted:.0%} of it. Raise the count."
+                )
             rows[:, weight:] *= wanted / loaded if loaded else 1  # walls cut through the lattice
         rows[:, self.equations.position] = self.grid.wrapped(rows[:, self.equations.position])
         block = self.packed(ids, rows)
@@ -136,8 +151,10 @@ class ParticleSolver(SpeciesSolver):
             total += len(rows)
         ids, rows = map(np.concatenate, zip(*found))
         if missing := total - self.domain.total(len(ids)):
-            raise InputError(f"{label}: {missing} of the {total} particles lie outside the mesh. Remove them, or "
-                             "check the units of their positions.")
+            raise InputError(
+                f"{label}: {missing} of the {total} particles lie outside the mesh. Remove them, or "
+                "check the units of their positions."
+            )
         return ids, rows
 
     def rate(self, time: float, state: Array, rate: Array, flows: Array) -> None:
@@ -146,8 +163,8 @@ class ParticleSolver(SpeciesSolver):
         self.loops.constants.set_time(time)
         self._deposit.fill(0)
         self.loops("advance", self.rows(state), rate, self._deposit)
-        rate[self.unknowns:] = 0
-        flows[:self._powered] = self.loops.power
+        rate[self.unknowns :] = 0
+        flows[: self._powered] = self.loops.power
         if self._coupled and self.context.needs_current:
             self.transfer.add_current(self._deposit, self.charge)
 
@@ -174,24 +191,27 @@ class ParticleSolver(SpeciesSolver):
         return self.equations.totals()
 
     def totals(self, time: float, state: Array) -> Array:
-        return np.ascontiguousarray(self.pointwise(self.total_expressions, self.rows(state), time).T).sum(axis=1)  # type: ignore[no-any-return]
+        return np.ascontiguousarray(self.pointwise(self.total_expressions, self.rows(state), time).T).sum(axis=1)
 
     @cached_property
     def _rate_expressions(self) -> list[Scalar]:
         equations = self.equations
-        velocity = self.law.G(MOMENTUM[:self.dimensions], POSITION, TIME)[:equations.dimension]
+        velocity = self.law.G(MOMENTUM[: self.dimensions], POSITION, TIME)[: equations.dimension]
         expressions = [sqrt(dot(velocity, velocity)), self.local_acceleration(), self.local_frequency()]
-        return at(expressions, equations.row[:self.dimensions], equations.row[equations.position])
+        return at(expressions, equations.row[: self.dimensions], equations.row[equations.position])
 
     def rates(self, time: float, state: Array) -> Rates:
         density, strongest = 1.0 * bool(self.inflows), [0.0] * 6
         if self._coupled:
             self.transfer.fields_to_grid()
             strongest = self.domain.maxima(abs(self.loops.fields[:, :6]).max(axis=0))
-            density = max(density, self.domain.maximum(
-                self.transfer.per_volume(self._number(state))[self.transfer.coverage > 0.3, 0]
-            ))
-        values = self.pointwise(self._rate_expressions, self.rows(state), time, **bind([*ELECTRIC_FIELD, *MAGNETIC_FIELD], strongest))
+            density = max(
+                density,
+                self.domain.maximum(self.transfer.per_volume(self._number(state))[self.transfer.coverage > 0.3, 0]),
+            )
+        values = self.pointwise(
+            self._rate_expressions, self.rows(state), time, **bind([*ELECTRIC_FIELD, *MAGNETIC_FIELD], strongest)
+        )
         speed, acceleration, frequency = self.domain.maxima(values.max(axis=0, initial=0))
         spacing, speed = self.grid.spacing.min(), max(speed, 2 * self.inflow_speed)
         ahead = np.sqrt(10 * acceleration / spacing)
@@ -204,15 +224,24 @@ class ParticleSolver(SpeciesSolver):
             return
         rows, equations = self.rows(state), self.equations
         weights = np.maximum(rows[:, equations.weight], 1e-300)
-        spread = self.domain.maximum([(abs(rows[:, equations.column(power)]) / weights).max(initial=0) ** (1 / sum(power))
-                                      for power in equations.powers[1:]]) / self.width
+        spread = (
+            self.domain.maximum(
+                [
+                    (abs(rows[:, equations.column(power)]) / weights).max(initial=0) ** (1 / sum(power))
+                    for power in equations.powers[1:]
+                ]
+            )
+            / self.width
+        )
         if self.counters["spread"] <= 1 < spread:
-            warn(f"{self.model.label}: the moments of a particle have spread beyond the kernel's width, where their "
-                 "expansion fails. Use more particles, a wider kernel, a lower degree or a shorter run.")
+            warn(
+                f"{self.model.label}: the moments of a particle have spread beyond the kernel's width, where their "
+                "expansion fails. Use more particles, a wider kernel, a lower degree or a shorter run."
+            )
         self.counters["spread"] = max(self.counters["spread"], spread)
 
     def _momentum_range(self, state: Array) -> float:
-        momenta = self.rows(state)[:, :self.dimensions]
+        momenta = self.rows(state)[:, : self.dimensions]
         extremes = self.domain.maxima([*momenta.max(axis=0, initial=-np.inf), *(-momenta).max(axis=0, initial=-np.inf)])
         return float(np.maximum(np.reshape(extremes, (2, -1)).sum(axis=0), 0).max())
 
@@ -221,7 +250,7 @@ class ParticleSolver(SpeciesSolver):
         return float(self.inertia * mass * self._momentum_range(state) ** 2 / 16) if self._coupled else 0.0
 
     def error_scales(self, state: Array, energy: float) -> Array:
-        speed = self.domain.maximum(abs(self.rows(state)[:, :self.dimensions]))
+        speed = self.domain.maximum(abs(self.rows(state)[:, : self.dimensions]))
         speed = max(speed, math.sqrt(2 * energy / (self.inertia * self.domain.volume)) * self._coupled, 1e-12)
         centre = np.array([speed] * self.dimensions + [self.width] * self.equations.dimension)
         moments = (self.typical_weight or 1) * (centre ** np.array(self.equations.indices)).prod(axis=1)
@@ -229,7 +258,7 @@ class ParticleSolver(SpeciesSolver):
 
     def energy_direction(self, state: Array, mean: Array) -> Array:
         direction = np.zeros_like(state)
-        self.rows(direction)[:, :self.dimensions] = self.rows(state)[:, :self.dimensions]
+        self.rows(direction)[:, : self.dimensions] = self.rows(state)[:, : self.dimensions]
         return direction
 
     def stored(self, state: Array) -> dict[str, Array]:
@@ -243,8 +272,10 @@ class ParticleSolver(SpeciesSolver):
         return {**super().identity(), "kernel": self.model.kernel, "kernel width": self.width}
 
     def describe(self) -> str:
-        return (f"{self.counters['count']} {'relativistic ' * self.model.relativistic}particles of degree {self.model.degree}, "
-                f"{self.model.kernel} kernel of width {self.resolved()['kernel_width']:.4g}")
+        return (
+            f"{self.counters['count']} {'relativistic ' * self.model.relativistic}particles of degree {self.model.degree}, "
+            f"{self.model.kernel} kernel of width {self.resolved()['kernel_width']:.4g}"
+        )
 
     def resolved(self) -> dict[str, Any]:
         return {"kernel_width": self.width * self.context.scales.length, "arrays": self.model.arrays and "given"}

@@ -27,8 +27,11 @@ class Exchange:
 class Traffic:
     def __init__(self, species: ParticleSolver) -> None:
         self.species, self._equations, self._sides = species, species.equations, species.context.sides
-        self._injectors = {k: Injector(species, side, species.typical_weight or species.domain.volume / 1000)
-                           for k, side in enumerate(self._sides) if side.key in species.inflows}
+        self._injectors = {
+            k: Injector(species, side, species.typical_weight or species.domain.volume / 1000)
+            for k, side in enumerate(self._sides)
+            if side.key in species.inflows
+        }
         self._exits = np.full(max(species.domain.mesh.markers, default=0) + 1, -1)  # the side of each open marker
         for k, side in enumerate(self._sides):
             self._exits[list(side.markers)] = k if side.conditions.condition(species.name) != "reflect" else -1
@@ -104,6 +107,8 @@ class Traffic:
         if not species.domain.maximum(len(ids) != len(species.ids) or (owners != comm.rank).any()):
             return None
         stays, going = owners == comm.rank, np.flatnonzero(owners != comm.rank)
-        arrivals = comm.alltoall([(ids[each], rows[each]) for each in (going[owners[going] == k] for k in range(comm.size))])
+        arrivals = comm.alltoall(
+            [(ids[each], rows[each]) for each in (going[owners[going] == k] for k in range(comm.size))]
+        )
         ids, rows = map(np.concatenate, zip((ids[stays], rows[stays]), *arrivals))
         return Exchange(ids, rows, gains, species.domain.total(crossings))

@@ -22,8 +22,14 @@ class Transfer:
         self._values = np.zeros((*self._weights.shape, 8))
         self._sampled = np.zeros((*self._weights.shape, 4))
         self._spaces = [
-            (space, vector, space.piola_array(domain.jacobians(rule.points)), space.table(rule.points).reshape(-1, space.cell_size))
-            for space, vector in ((local.electric_space, local.electric), (local.magnetic_space, local.magnetic)) if space
+            (
+                space,
+                vector,
+                space.piola_array(domain.jacobians(rule.points)),
+                space.table(rule.points).reshape(-1, space.cell_size),
+            )
+            for space, vector in ((local.electric_space, local.electric), (local.magnetic_space, local.magnetic))
+            if space
         ]
         self._values[..., 0] = self._weights
         own = self._spread().copy()[:, 0]
@@ -49,7 +55,7 @@ class Transfer:
         self._context.fields.wait()
         for k, (space, vector, piola, table) in enumerate(self._spaces):
             reference = (vector[space.cell_dofs] @ table.T).reshape(*self._weights.shape, 3)
-            np.multiply(_mapped(piola, reference), self._weights[..., None], out=self._values[..., 3 * k:3 * k + 3])
+            np.multiply(_mapped(piola, reference), self._weights[..., None], out=self._values[..., 3 * k : 3 * k + 3])
         fields = self._spread()
         self._grid.combine(fields)
         fields *= self._over_volume
@@ -76,7 +82,9 @@ class Transfer:
         """(n, φ) for the owned basis functions of the potential."""
         space = self._context.potential_space
         assert space is not None
-        return space.halo.summed(space.add_cells(self._weighted(deposit)[..., 0] @ space.table(self._rule.points)[:, 0]))
+        return space.halo.summed(
+            space.add_cells(self._weighted(deposit)[..., 0] @ space.table(self._rule.points)[:, 0])
+        )
 
     def nodal_density(self, deposit: Array) -> Array:
         """[cell, node, 1]"""
@@ -88,5 +96,5 @@ class Transfer:
 def _mapped(matrices: Array, vectors: Array) -> Array:
     """matrices[cell, point or 1] times vectors[cell, point]."""
     if matrices.shape[1] == 1:
-        return vectors @ matrices[:, 0].swapaxes(-1, -2)  # type: ignore[no-any-return]
-    return np.einsum("cpia,cpa->cpi", matrices, vectors)  # type: ignore[no-any-return]
+        return vectors @ matrices[:, 0].swapaxes(-1, -2)
+    return np.einsum("cpia,cpa->cpi", matrices, vectors)

@@ -30,13 +30,23 @@ def own_facets(domain: Domain, pieces: int) -> Facets:
     for facet, vertices in reference.cell.get_topology()[dimension - 1].items():
         cells = np.flatnonzero(mesh.facet_markers[:, facet] >= 0)
         ends = reference.vertices[list(vertices)]
-        corners = domain.positions(ends[0] + points @ (ends[1:] - ends[0]), cells)[:, simplices].reshape(-1, dimension, dimension)
+        corners = domain.positions(ends[0] + points @ (ends[1:] - ends[0]), cells)[:, simplices].reshape(
+            -1, dimension, dimension
+        )
         outward = domain.facet_geometry(facet, cells)[0].mean(axis=1).repeat(len(simplices), axis=0)
         edges = corners[:, 1:] - corners[:, :1]
         normals = outward - (np.linalg.pinv(edges) @ (edges @ outward[..., None]))[..., 0]
-        names = mesh.cell_ids[cells] * 16 + (2 ** mesh.vertex_order[cells][:, list(vertices)].astype(np.int64)).sum(axis=1)
-        found.append((corners, normals / np.linalg.norm(normals, axis=1, keepdims=True),
-                      mesh.facet_markers[cells, facet].repeat(len(simplices)), names.repeat(len(simplices))))
+        names = mesh.cell_ids[cells] * 16 + (2 ** mesh.vertex_order[cells][:, list(vertices)].astype(np.int64)).sum(
+            axis=1
+        )
+        found.append(
+            (
+                corners,
+                normals / np.linalg.norm(normals, axis=1, keepdims=True),
+                mesh.facet_markers[cells, facet].repeat(len(simplices)),
+                names.repeat(len(simplices)),
+            )
+        )
     return Facets(*map(np.concatenate, zip(*found)))
 
 

@@ -37,8 +37,10 @@ class Forecast:
         start = f"the exact closure of '{self.species}' can be trusted until about t = {self.trusted_until:.3g}"
         if self.cause == "wave breaking":
             return f"{start}, when its flow breaks. Particles or the warm closure can go on past that."
-        return (f"{start}. It is ill-posed: a spurious instability grows at a rate of {self.growth_rate:.3g} on this "
-                'mesh, and faster on a finer one. For long runs set closure = "warm".')
+        return (
+            f"{start}. It is ill-posed: a spurious instability grows at a rate of {self.growth_rate:.3g} on this "
+            'mesh, and faster on a finer one. For long runs set closure = "warm".'
+        )
 
 
 def noise_limit(signal: float) -> float:
@@ -71,7 +73,7 @@ def _spurious(system: System, state: Array, fluid: FluidSolver, own: Array) -> F
     domain, unit = fluid.domain, fluid.context.scales.time
     if not (fluid.spread and fluid.plasma_frequency(1.0)):
         return Forecast()
-    means = domain.cell_means(fluid.nodal(own))[:, fluid.closure.density_slot:]
+    means = domain.cell_means(fluid.nodal(own))[:, fluid.closure.density_slot :]
     spreads = (abs(means[:, 1:]) ** (1 / np.array([sum(index) for index in fluid.closure.indices[1:]]))).max(axis=1)
     risk = np.round(np.log(np.maximum(spreads / domain.cell_widths, 1e-300)), 8)
     cell = np.lexsort([domain.mesh.cell_ids, risk])[-1]
@@ -79,7 +81,7 @@ def _spurious(system: System, state: Array, fluid: FluidSolver, own: Array) -> F
     wavenumber = WAVENUMBER[domain.dimension] * domain.order / domain.comm.bcast(domain.cell_widths[cell], owner)
     species = _linearised_at(system, state, int(cell), owner)
     model = type(fluid.context.problem.fields).__name__
-    growth = max(roots(species, wavenumber * axis, model).imag.max() for axis in np.eye(3)[:domain.dimension])
+    growth = max(roots(species, wavenumber * axis, model).imag.max() for axis in np.eye(3)[: domain.dimension])
     if growth < 1e-3 * min(wavenumber * fluid.spread, fluid.plasma_frequency(1.0)):
         return Forecast()
 
@@ -92,7 +94,9 @@ def _spurious(system: System, state: Array, fluid: FluidSolver, own: Array) -> F
         roughness = measure(fluid, later)
         signal = max(signal, roughness.signal)
         seed = max(seed, domain.maximum(roughness.moments))
-    foldings = float(np.clip(math.log(noise_limit(signal) / seed), 4.0, DRIVEN_FOLDINGS if system.is_driven else np.inf))
+    foldings = float(
+        np.clip(math.log(noise_limit(signal) / seed), 4.0, DRIVEN_FOLDINGS if system.is_driven else np.inf)
+    )
     return Forecast(foldings / growth * unit, "spurious instability", fluid.name, growth / unit)
 
 
@@ -103,8 +107,12 @@ def _linearised_at(system: System, state: Array, cell: int, owner: int) -> list[
     fields = system.context.fields_at_centres(cells)
     centre = domain.positions(domain.reference.nodes, cells).mean(axis=1, keepdims=True)
     total = [a + b for a, b in zip(system.context.solved_fields()[1], system.context.applied_magnetic)]
-    position, magnetic, means = domain.comm.bcast((
-        centre.ravel().tolist(), at_positions(total, centre, **fields).ravel().tolist(),
-        [domain.cell_means(each.nodal(state[block]))[cell] for each, block in fluids],
-    ), owner)
+    position, magnetic, means = domain.comm.bcast(
+        (
+            centre.ravel().tolist(),
+            at_positions(total, centre, **fields).ravel().tolist(),
+            [domain.cell_means(each.nodal(state[block]))[cell] for each, block in fluids],
+        ),
+        owner,
+    )
     return [linearise(each, mean, position, magnetic) for (each, _), mean in zip(fluids, means)]

@@ -28,23 +28,32 @@ class Linearised:
 def linearise(fluid: FluidSolver, state: Array, position: Sequence[float], magnetic: Sequence[float]) -> Linearised:
     """About a state, in a uniform magnetic field. A law of the user's own is taken at the position."""
     closure, inside = fluid.closure, fluid.forms.inside
-    values = {**bind(inside, state.tolist()), **bind(ELECTRIC_FIELD, [0.0] * 3), **bind(MAGNETIC_FIELD, magnetic),
-              **dict(zip("xyz", position)), "t": 0.0}
+    values = {
+        **bind(inside, state.tolist()),
+        **bind(ELECTRIC_FIELD, [0.0] * 3),
+        **bind(MAGNETIC_FIELD, magnetic),
+        **dict(zip("xyz", position)),
+        "t": 0.0,
+    }
 
     def jacobian(functions: Sequence[Scalar], by: Sequence[Expression]) -> Array:
         columns = evaluate([entry for variable in by for entry in derivative(functions, variable)], values)
         return np.array(columns, dtype=float).reshape(len(by), len(functions)).T
 
-    balance = closure.balance(inside, fluid.scaled_law(ELECTRIC_FIELD, MAGNETIC_FIELD, applied=False), fluid.forms.x, TIME)
+    balance = closure.balance(
+        inside, fluid.scaled_law(ELECTRIC_FIELD, MAGNETIC_FIELD, applied=False), fluid.forms.x, TIME
+    )
     gradient = variables.gradient(closure.differentiated, 3)
     values |= {entry.operands[0]: 0.0 for row in gradient for entry in row}
     transport = balance.transport(gradient)
     advection = np.zeros((3, closure.size, closure.size))
     for axis in range(fluid.domain.dimension):
         advection[axis] = jacobian([row[axis] for row in balance.flux], inside)
-        advection[axis, :, :closure.differentiated] += jacobian(transport, [row[axis] for row in gradient])
+        advection[axis, :, : closure.differentiated] += jacobian(transport, [row[axis] for row in gradient])
     return Linearised(
-        advection, jacobian(balance.source, inside), jacobian(balance.source, [*ELECTRIC_FIELD, *MAGNETIC_FIELD]),
+        advection,
+        jacobian(balance.source, inside),
+        jacobian(balance.source, [*ELECTRIC_FIELD, *MAGNETIC_FIELD]),
         fluid.charge * jacobian(balance.flux[closure.density_slot], inside),
         fluid.charge * np.eye(closure.size)[closure.density_slot],
     )

@@ -60,7 +60,9 @@ class Monitor:
         domain, roughness = fluid.domain, measure(fluid, state)
         growth = self.forecast.growth_rate * self._context.scales.time
         signal = self.memory[f"signal {k}"] = max(self.memory.get(f"signal {k}", 0.0), roughness.signal)
-        limit = noise_limit(signal) if growth * self._time > GROWN and fluid.spread else NOISY * max(1, 2 / domain.order)
+        limit = (
+            noise_limit(signal) if growth * self._time > GROWN and fluid.spread else NOISY * max(1, 2 / domain.order)
+        )
         noise = roughness.moments
         if not fluid.spread:  # a cold fluid carries jumps in density without harm, so long as its velocity is smooth
             noise = noise * (roughness.velocity > KINKED)
@@ -81,39 +83,57 @@ class Monitor:
         raise Breakdown(
             f"at t = {time:.6g}, particles of the species '{species.name}' moved more than about two kernel widths in "
             "one step. The likely cause is too large a time step. Lower time.step, or leave it out.",
-            "time step", time, species.name,
+            "time step",
+            time,
+            species.name,
         )
 
     def stop(self, species: SpeciesSolver | None, place: str | None, symptom: str, breaking: bool = False) -> NoReturn:
         unit, exact = self._context.scales.time, isinstance(species, FluidSolver) and species.exact
         growth = self.forecast.growth_rate * unit if isinstance(species, FluidSolver) and species.spread else 0.0
         if self._step_too_large():
-            cause, advice = "time step", (
-                f"too large a time step: {self._step * unit:.4g}, where about {self.stable_step * unit:.4g} is stable. "
-                "Lower time.step, or leave it out."
+            cause, advice = (
+                "time step",
+                (
+                    f"too large a time step: {self._step * unit:.4g}, where about {self.stable_step * unit:.4g} is stable. "
+                    "Lower time.step, or leave it out."
+                ),
             )
         elif breaking:
-            cause, advice = "wave breaking", (
-                "wave breaking: the flow folds over, or compresses beyond what the mesh resolves. Refine the mesh, "
-                "lower the amplitude, or use particles or the warm closure."
+            cause, advice = (
+                "wave breaking",
+                (
+                    "wave breaking: the flow folds over, or compresses beyond what the mesh resolves. Refine the mesh, "
+                    "lower the amplitude, or use particles or the warm closure."
+                ),
             )
         elif exact and growth * self._time > 1:
-            cause, advice = "spurious instability", (
-                "the spurious instability of the exact closure, which is ill-posed; the forecast was "
-                f't = {self.forecast.trusted_until:.3g}. End sooner, use a coarser mesh, or set closure = "warm".'
+            cause, advice = (
+                "spurious instability",
+                (
+                    "the spurious instability of the exact closure, which is ill-posed; the forecast was "
+                    f't = {self.forecast.trusted_until:.3g}. End sooner, use a coarser mesh, or set closure = "warm".'
+                ),
             )
         else:
-            cure = "raise its damping or degree" if isinstance(species, FluidSolver) and not exact else "raise the order"
+            cure = (
+                "raise its damping or degree" if isinstance(species, FluidSolver) and not exact else "raise the order"
+            )
             cause, advice = "unresolved", f"structure that is not resolved. Refine the mesh, lower the step, or {cure}."
         names = ", ".join(f"'{each.name}'" for each in self._system.species)
-        subject = f"the species '{species.name}'" if species else "the fields" + (f" (with species {names})" if names else "")
+        subject = (
+            f"the species '{species.name}'" if species else "the fields" + (f" (with species {names})" if names else "")
+        )
         raise Breakdown(
             f"at t = {self._time * unit:.6g}, {subject} {symptom}{f' near {place}' if place else ''}. "
-            f"The likely cause is {advice}", cause, self._time * unit, species.name if species else None,
+            f"The likely cause is {advice}",
+            cause,
+            self._time * unit,
+            species.name if species else None,
         )
 
 
 def _hermite_tail(fluid: FluidSolver, state: Array) -> Array:
     """For each cell, the largest normalised coefficient above degree 2 in the series about the mean."""
     means = fluid.domain.cell_means(fluid.nodal(state))
-    return abs(fluid.pointwise(fluid.hermite_tail, means, means[:, :0])).max(axis=1, initial=0)  # type: ignore[no-any-return]
+    return abs(fluid.pointwise(fluid.hermite_tail, means, means[:, :0])).max(axis=1, initial=0)

@@ -38,16 +38,18 @@ def steepest_slope(fluid: FluidSolver, state: Array) -> tuple[float, float]:
     domain, reference, values = fluid.domain, fluid.domain.reference, fluid.nodal(state)
     worst = (0.0, 0.0)
     for cells in domain.chunks(reference.size):
-        velocity = fluid.pointwise(fluid.forms.centre_velocity(), values[cells], domain.positions(reference.nodes, cells))
+        velocity = fluid.pointwise(
+            fluid.forms.centre_velocity(), values[cells], domain.positions(reference.nodes, cells)
+        )
         inverse = np.linalg.inv(domain.jacobians(reference.nodes, cells))
         slopes = np.einsum("apn,cni->cpai", domain.table(reference.element, reference.nodes, True)[:, :, 0], velocity)
         density = values[cells, :, fluid.closure.density_slot]
         rates = np.nan_to_num(-(slopes * inverse).sum(axis=(2, 3)) * (density > TENUOUS))
         worst = max(worst, (float(rates.max()), float(density.flat[rates.argmax()])))
-    return max(domain.comm.allgather(worst))  # type: ignore[no-any-return]
+    return max(domain.comm.allgather(worst))
 
 
 def place_of_largest(fluid: FluidSolver, per_cell: Array) -> str:
     domain, per_cell = fluid.domain, np.nan_to_num(per_cell, nan=np.inf, posinf=np.inf)
-    centre = domain.positions(domain.reference.nodes, per_cell.argmax(keepdims=True))[0].mean(axis=0)
+    centre = domain.positions(domain.reference.nodes, np.array([per_cell.argmax()]))[0].mean(axis=0)
     return str(max(domain.comm.allgather((per_cell.max(), domain.describe_point(centre))))[1])

@@ -23,8 +23,18 @@ SCHEMES = {
     "rk4": Scheme({"ts_type": "rk", "ts_rk_type": "4", "ts_adapt_type": "none"}, 4, 2.6, 0.1),
     "rk3": Scheme({"ts_type": "rk", "ts_rk_type": "3", "ts_adapt_type": "none"}, 3, 1.73, 0.03),
     "adaptive": Scheme({"ts_type": "rk", "ts_rk_type": "5dp", "ts_adapt_type": "basic"}, 5, 3.0, 1.0),
-    "imex": Scheme({"ts_type": "arkimex", "ts_arkimex_type": "4", "ts_adapt_type": "none", "snes_type": "ksponly",
-                    "ksp_type": "preonly"}, 4, 3.0, 0.25),
+    "imex": Scheme(
+        {
+            "ts_type": "arkimex",
+            "ts_arkimex_type": "4",
+            "ts_adapt_type": "none",
+            "snes_type": "ksponly",
+            "ksp_type": "preonly",
+        },
+        4,
+        3.0,
+        0.25,
+    ),
 }
 
 
@@ -40,8 +50,13 @@ class Stepper:
     """Advances the array `state` in place by du/dt = rate(t, u), plus the stiff part if there is one."""
 
     def __init__(
-        self, state: Array, rate: Callable[[float, Array, Array], None], stiff: StiffPart | None, scheme: Scheme,
-        options: Options, comm: Any,
+        self,
+        state: Array,
+        rate: Callable[[float, Array, Array], None],
+        stiff: StiffPart | None,
+        scheme: Scheme,
+        options: Options,
+        comm: Any,
     ) -> None:
         self.evaluations = 0
         self._rate, self._stiff, self._shift = rate, stiff, 0.0

@@ -17,9 +17,17 @@ from femom.symbolic.functions import Overloaded
 Scalar = Any
 _nodes: "weakref.WeakValueDictionary[tuple[Any, ...], Expression]" = weakref.WeakValueDictionary()
 _FORMATS = {
-    "symbol": "{}", "add": "({} + {})", "subtract": "({} - {})", "multiply": "{}*{}", "negate": "(-{})",
-    "reciprocal": "(1/({}))", "power": "pow({}, {})", "less": "({} < {})", "absolute": "abs({})",
-    "maximum": "max({}, {})", "minimum": "min({}, {})",
+    "symbol": "{}",
+    "add": "({} + {})",
+    "subtract": "({} - {})",
+    "multiply": "{}*{}",
+    "negate": "(-{})",
+    "reciprocal": "(1/({}))",
+    "power": "pow({}, {})",
+    "less": "({} < {})",
+    "absolute": "abs({})",
+    "maximum": "max({}, {})",
+    "minimum": "min({}, {})",
 }
 
 
@@ -117,8 +125,12 @@ class Expression(Overloaded):
         """A formula that `parse_formula` reads back, cut short if it is very long."""
         texts: dict[Expression, str] = {}
         for node in in_order([self]):
-            operands = [texts.get(each) or (each if isinstance(each, str) else repr(float(each))) for each in node.operands]
-            text = _FORMATS.get(node.operation, f"{node.operation}({', '.join(['{}'] * len(operands))})").format(*operands)
+            operands = [
+                texts.get(each) or (each if isinstance(each, str) else repr(float(each))) for each in node.operands
+            ]
+            text = _FORMATS.get(node.operation, f"{node.operation}({', '.join(['{}'] * len(operands))})").format(
+                *operands
+            )
             texts[node] = text if len(text) < 4000 else text[:4000] + "..."
         return texts[self]
 
@@ -153,7 +165,10 @@ def free_symbols(roots: Iterable[Scalar]) -> set[str]:
 
 
 _ARITHMETIC: dict[str, Callable[..., Scalar]] = {
-    "add": operator.add, "subtract": operator.sub, "multiply": operator.mul, "negate": operator.neg,
+    "add": operator.add,
+    "subtract": operator.sub,
+    "multiply": operator.mul,
+    "negate": operator.neg,
 }
 
 

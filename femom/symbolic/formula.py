@@ -27,7 +27,8 @@ def _bessel(order: Scalar, argument: Scalar) -> Scalar:
 FUNCTIONS: dict[str, tuple[int | None, Callable[..., Scalar]]] = {
     **{
         spelling: (2 if name == "arctan2" else 1, partial(apply, name))
-        for name, others in SPELLINGS.items() if name not in ("maximum", "minimum", "besselj")
+        for name, others in SPELLINGS.items()
+        if name not in ("maximum", "minimum", "besselj")
         for spelling in (name, *others)
     },
     "abs": (1, abs),
@@ -41,7 +42,10 @@ FUNCTIONS: dict[str, tuple[int | None, Callable[..., Scalar]]] = {
     "besselj": (2, _bessel),
 }
 _COMPARISONS: dict[str, Callable[[Scalar, Scalar], Scalar]] = {
-    "<": _less, ">": lambda a, b: _less(b, a), "<=": lambda a, b: 1 - _less(b, a), ">=": lambda a, b: 1 - _less(a, b),
+    "<": _less,
+    ">": lambda a, b: _less(b, a),
+    "<=": lambda a, b: 1 - _less(b, a),
+    ">=": lambda a, b: 1 - _less(a, b),
 }
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "÷": "/", "²": "^2", "³": "^3"})
 _TOKEN = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[^\W\d]\w*|\*\*|<=|>=|\S")

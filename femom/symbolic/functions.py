@@ -9,11 +9,23 @@ Scalar = Any
 
 # Each name is NumPy's, so that `numpy.sin(u[0])` finds the method of that name. Then come SymPy's and UFL's.
 SPELLINGS = {
-    "sin": ("sin", "sin"), "cos": ("cos", "cos"), "tan": ("tan", "tan"),
-    "arcsin": ("asin", "asin"), "arccos": ("acos", "acos"), "arctan": ("atan", "atan"), "arctan2": ("atan2", "atan2"),
-    "sinh": ("sinh", "sinh"), "cosh": ("cosh", "cosh"), "tanh": ("tanh", "tanh"),
-    "exp": ("exp", "exp"), "log": ("log", "ln"), "sqrt": ("sqrt", "sqrt"), "erf": ("erf", "erf"),
-    "maximum": ("Max", "max_value"), "minimum": ("Min", "min_value"), "besselj": ("besselj", "bessel_J"),
+    "sin": ("sin", "sin"),
+    "cos": ("cos", "cos"),
+    "tan": ("tan", "tan"),
+    "arcsin": ("asin", "asin"),
+    "arccos": ("acos", "acos"),
+    "arctan": ("atan", "atan"),
+    "arctan2": ("atan2", "atan2"),
+    "sinh": ("sinh", "sinh"),
+    "cosh": ("cosh", "cosh"),
+    "tanh": ("tanh", "tanh"),
+    "exp": ("exp", "exp"),
+    "log": ("log", "ln"),
+    "sqrt": ("sqrt", "sqrt"),
+    "erf": ("erf", "erf"),
+    "maximum": ("Max", "max_value"),
+    "minimum": ("Min", "min_value"),
+    "besselj": ("besselj", "bessel_J"),
 }
 
 
@@ -124,7 +136,8 @@ def where(condition: Scalar, if_true: Scalar, if_false: Scalar) -> Scalar:
 
 def power(base: Scalar, exponent: Scalar) -> Scalar:
     """Whole and half powers become products and square roots, which are fast and hold at zero."""
-    if not isinstance(exponent, Real) or abs(exponent) > 64 or 2 * exponent % 1:
+    is_constant = isinstance(exponent, Real)
+    if not is_constant or abs(exponent) > 64 or 2 * exponent % 1:
         return apply("power", base, exponent)
     if exponent < 0:
         return power(reciprocal(base), -exponent)
