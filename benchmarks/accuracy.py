@@ -1,4 +1,4 @@
-"""Whether smoothing wins on error per second, for the density of the exact closure at N = 2."""
+"""The orders that the closures reach, and whether smoothing wins on error per second."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ END, SPEED, THERMAL = 1.0, 0.2, 0.2
 
 
 def exact_density(points: np.ndarray) -> np.ndarray:
-    """Free streaming of the degree-2 ansatz: the cold density, plus θ/2 times its second derivatives by a shift of v."""
+    """Free streaming of the degree-2 ansatz: the cold density, plus θ/2 times its Laplacian in a shift of v."""
 
     def cold(shift: np.ndarray) -> np.ndarray:
         start = points.copy()
@@ -53,4 +53,40 @@ def report() -> None:
         "The error of the density in free streaming at N = 2, on irregular triangles",
         ["p", "smoothing", "16²", "32²", "64²", "last order"],
         rows,
+    )
+
+
+COUPLED = {
+    "Ex": "0.1*sin(x - t)*cos(y)",
+    "Ey": "0.1*cos(x + y + t)",
+    "Bz": "0.1*sin(x + y + t)",
+    "e.density": "1 + 0.2*sin(x + y - t)",
+    "e.v_x": "0.2*cos(x + t) + 0.1*sin(y)",
+    "e.v_y": "0.2*sin(x + y + t/2)",
+    "e.S_xx": "0.09*(1 + 0.3*cos(x + y - t))",
+    "e.S_yy": "0.09*(1 + 0.3*sin(x - t))",
+}
+COLUMNS = {"E": "Ex", "B": "Bz", "v": "e.v_x", "S": "e.S_xx", "P": "e.P_x", "n": "e.density"}
+
+
+def coupled_orders(order: int, closure: str, smoothing: bool) -> list[str]:
+    mesh = femom.box_mesh([2 * np.pi] * 2, [16, 16], periodic=True, jitter=0.25)
+    electrons = femom.Fluid("e", degree=2, closure=closure, charge=-1, mass=1, thermal_speed=0.3)
+    simulation = femom.Simulation(
+        mesh, [electrons], order=order, momentum_dimensions=2, smoothing=smoothing, monitor=False
+    )
+    orders = femom.converge(simulation, 0.5, levels=2, manufactured=COUPLED).orders
+    return [f"{orders[name]:.1f}" if name in orders else "" for name in COLUMNS.values()]
+
+
+def report_orders() -> None:
+    variants = {"exact": ("exact", False), "exact, smoothed": ("exact", True), "warm": ("warm", False)}
+    table(
+        "Orders at N = 2 with Maxwell's equations, from 16² to 32² irregular cells",
+        ["closure", "p", *COLUMNS],
+        [
+            [name, order, *isolated(coupled_orders, order, *variant)]
+            for name, variant in variants.items()
+            for order in (2, 3, 4)
+        ],
     )

@@ -122,7 +122,8 @@ def report() -> None:
     tuned, plain = isolated(overhead)
     print(f"\nPeaks of one core: {flops / 1e9:.3g} Gflop/s and {bandwidth / 1e9:.3g} GB/s.")
     print(
-        f"An evaluation on a tiny mesh: {tuned * 1e6:.3g} µs tuned, {plain * 1e6:.3g} µs assembled, ratio {plain / tuned:.3g}."
+        f"An evaluation on a tiny mesh: {tuned * 1e6:.3g} µs tuned, {plain * 1e6:.3g} µs assembled, "
+        f"ratio {plain / tuned:.3g}."
     )
 
 

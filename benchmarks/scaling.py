@@ -138,7 +138,8 @@ def report_model() -> None:
         rows,
     )
     print(
-        f"\nMeasured on 8 ranks: {cells:.3g} ghost cells and {electric:.3g} ghost unknowns of E per (owned cells)^(2/3), "
-        f"imbalance {measured['imbalance']:.3g}, {iterations:.3g} mass iterations ({cost['iterations']:.3g} on one rank). "
+        f"\nMeasured on 8 ranks: {cells:.3g} ghost cells and {electric:.3g} ghost unknowns of E "
+        f"per (owned cells)^(2/3), imbalance {measured['imbalance']:.3g}, {iterations:.3g} mass iterations "
+        f"({cost['iterations']:.3g} on one rank). "
         f"Assumed: {LATENCY * 1e6:g} µs a message, 15 neighbours, {BANDWIDTH / 1e9:g} GB/s a rank."
     )

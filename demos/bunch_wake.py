@@ -36,7 +36,10 @@ def main(output: Path = RESULTS / "bunch_wake", small: bool = False) -> None:
         [plasma, bunch],
         femom.Maxwell(background="matched"),
         order=2 if small else 3,
-        boundaries={"ends": femom.Boundary(fields="absorbing", species="open")},
+        boundaries={
+            "ends": femom.Boundary(fields="absorbing", species="open"),
+            "wall": femom.Boundary(species={"bunch": "open"}),
+        },
         momentum_dimensions=2,
     )
     results = simulation.run(26.0, output, every=0.1, snapshots_every=None if small else 1.0, overwrite=True)
@@ -47,7 +50,7 @@ def main(output: Path = RESULTS / "bunch_wake", small: bool = False) -> None:
     check("amplitude of the wake", 2 * abs(np.mean(wake * np.exp(1j * x))), linear_theory(), 0.05)
     if not small:
         results = simulation.run(35.0, output, every=0.1, snapshots_every=1.0)
-    say(f"picture: {results.plot(names=['Ex', 'plasma.density', 'bunch.density'])}")
+    say(f"picture: {results.plot(names=['Ex', 'Ey', 'bunch.density'])}")
 
 
 if __name__ == "__main__":

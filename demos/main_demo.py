@@ -33,7 +33,7 @@ def main(output: Path = RESULTS / "main_demo", small: bool = False) -> None:
     results = simulation.run(end, output, every=0.1, snapshots_every=1.0, probes={"lens": [0.0, 0.0]}, overwrite=True)
 
     check("total energy at the end", results["energy"][-1], results["energy"][0], 2e-3)
-    say(f"picture: {results.plot(names=['Ez', 'Ex', 'electrons.density', 'electrons.S_xx'], kind='fields')}")
+    say(f"picture: {results.plot(names=['Ez', 'Ex', 'electrons.density', 'electrons.P_x'], kind='fields')}")
     say(f"summary: {results.plot()}")
 
 

@@ -1,4 +1,4 @@
-"""An antenna drives a magnetised torus. With B ∝ 1/R, the plasma responds most where the upper-hybrid frequency matches."""
+"""An antenna drives a magnetised torus. With B ∝ 1/R, the plasma responds most at the upper-hybrid layer."""
 
 from pathlib import Path
 
@@ -23,10 +23,8 @@ def main(output: Path = RESULTS / "torus_antenna", small: bool = False) -> None:
     mesh = femom.load_mesh(MESHES / "torus.geo")
     electrons = femom.Fluid("electrons", charge=-1, mass=1, density=1)
     fields = femom.Maxwell(external_B=toroidal_field, antennas=[femom.Antenna("antenna", radial_current)])
-    simulation = femom.Simulation(mesh, [electrons], fields, order=2, scheme="imex", step=0.25)
-    results = simulation.run(
-        25.0 if small else 50.0, output, every=0.5, probes={"probe": [RESONANT_RADIUS, 0, 0]}, overwrite=True
-    )
+    simulation = femom.Simulation(mesh, [electrons], fields, order=2 if small else 3, scheme="imex", step=0.25)
+    results = simulation.run(25.0, output, every=0.5, probes={"probe": [RESONANT_RADIUS, 0, 0]}, overwrite=True)
 
     radii, angles = np.linspace(1.7, 3.3, 81), np.linspace(0, 2 * np.pi, 24, endpoint=False)
     points = [[r * np.cos(angle), r * np.sin(angle), 0] for r in radii for angle in angles]

@@ -42,7 +42,7 @@ class Limits:
 
 def settled(current: float, wanted: float) -> float:
     """The step to use from now on. It changes rarely, since each change costs an implicit scheme a factorisation."""
-    if current and current <= wanted < 1.3 * current:
+    if current and 0.98 * current <= wanted < 1.3 * current:
         return current
     return 0.9 * wanted if wanted < current else wanted
 

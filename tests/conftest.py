@@ -1,6 +1,7 @@
 """Tests marked `two_ranks` run once in this process and once under `mpiexec -n 2`.
 
-One launch serves all the marked tests of a file, because starting Firedrake costs seconds.
+With `slow=True` the run on one rank is left to the long studies. One launch serves all the marked tests of a
+file, because starting Firedrake costs seconds.
 """
 
 import json
@@ -27,9 +28,10 @@ def pytest_configure(config):
 
 
 def pytest_generate_tests(metafunc):
-    if metafunc.definition.get_closest_marker("two_ranks"):
+    if marker := metafunc.definition.get_closest_marker("two_ranks"):
+        one = pytest.param(1, id="1rank", marks=[pytest.mark.long] if marker.kwargs.get("slow") else [])
         metafunc.fixturenames.append("rank_count")
-        metafunc.parametrize("rank_count", [1, 2], ids=["1rank", "2ranks"])
+        metafunc.parametrize("rank_count", [one, pytest.param(2, id="2ranks")])
 
 
 def is_delegated(item):

@@ -136,13 +136,14 @@ def test_failures_give_one_message_and_their_status(tmp_path, ranks, words, stat
 
 @pytest.mark.parametrize("ranks, dimension", [(4, 2), (8, 3)])
 def test_many_ranks_agree_with_one(call, tmp_path, ranks, dimension):
+    cells, periodic = ([8, 8], "[true, false]") if dimension == 2 else ([4, 4, 4], "[true, false, false]")
     (tmp_path / "case.toml").write_text(f"""
-        mesh = {{ box = {[3] * dimension}, cells = {[8 - 4 * (dimension - 2)] * dimension}, jitter = 0.2, periodic = {str([True] + [False] * (dimension - 1)).lower()} }}
+        mesh = {{ box = {[3] * dimension}, cells = {cells}, jitter = 0.2, periodic = {periodic} }}
         discretization = {{ order = 2, solver = "{"direct" if dimension == 2 else "iterative"}" }}
         time.end = 0.2
         fields.E = ["0.1*sin(pi*y/3)", 0, "0.1*sin(pi*y/3)*cos(2*pi*x/3)"]
         species.e = {{ degree = 1, charge = -2, mass = 3, relativistic = true, velocity = [0.3] }}
-        species.p = {{ model = "particles", count = 500, charge = 1, mass = 2, density = "x < 1", velocity = [0.9, 0.4] }}
+        species.p = {{ model = "particles", count = 500, charge = 1, mass = 2, density = "x<1", velocity = [1, 0.4] }}
         output = {{ every = 0.1, probes.a = {[1.1] * dimension} }}
     """)
     assert call("run", "case.toml", "-o", "one", "--no-plot")[0] == 0

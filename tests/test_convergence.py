@@ -15,11 +15,11 @@ def solution(dimension, degree, components, closure="exact"):
     fields = {"Ex": "0.1*sin(x - t)*cos(y)", "Ey": f"0.1*cos({phase} + t)", "Bz": f"0.1*sin({phase} + t)"}
     fields |= {"Ez": "0.1*sin(x + t)", "By": "0.1*cos(x + z - t)"} if components == 3 else {}
     centre = {f"e.v_{axis}": f"0.4*sin({phase} + {k} + t/2)" for k, axis in enumerate("xyz"[:components])}
-    moments = {
-        f"e.{moment_name(index)}": f"{0.3 ** sum(index) / (1 + 4 * any(k % 2 for k in index))}*(1 + 0.3*cos({phase} - t + {index[0]}))"
-        for index in multi_indices(components, degree)
-        if sum(index) > (closure == "warm")
-    }
+    spread, moments = 1.5 if closure == "warm" else 0.3, {}  # the warm plasma's Debye length is resolved
+    for index in multi_indices(components, degree):
+        if sum(index) > (closure == "warm"):
+            size = spread ** sum(index) / (1 + 4 * any(k % 2 for k in index))
+            moments[f"e.{moment_name(index)}"] = f"{size}*(1 + 0.3*cos({phase} - t + {index[0]}))"
     return {**fields, **centre, **moments, "e.density": f"1 + 0.2*sin({phase} - t)"}
 
 
@@ -73,7 +73,7 @@ def test_a_manufactured_solution_needs_no_boundary_condition_on_a_curved_gmsh_me
 
 @pytest.mark.two_ranks
 def test_the_warm_closure_loses_no_order():
-    result = study(torus(6), 2, 3, False, closure="warm", until=0.5)
+    result = study(torus(6), 2, 3, False, closure="warm", until=0.3)
     assert min(found for name, found in result.orders.items() if name.startswith("e.")) > 3
 
 

@@ -128,7 +128,7 @@ def test_conserve_energy_holds_it_to_round_off(degree, relativistic, steps):
 def test_conserve_energy_keeps_the_order_of_accuracy():
     studies = [femom.converge(nonlinear(16, 0, True, order=3, conserve_energy=flag), 1.0) for flag in (False, True)]
     for name in ("e.density", "e.v_x", "Ey"):
-        assert studies[1].orders[name] > 2.8
+        assert studies[1].orders[name] == pytest.approx(studies[0].orders[name], abs=0.05)
         assert studies[1].errors[name] == pytest.approx(studies[0].errors[name], rel=0.1)
 
 

@@ -189,7 +189,8 @@ def test_conserve_energy_with_walls_and_a_limiter(relativistic):
 def test_an_oblique_wall_mirrors_an_anisotropic_gas(tmp_path):
     """A gas that is symmetric about the walls of a turned strip stays as it is."""
     (tmp_path / "strip.geo").write_text(
-        'SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 1, 1}; Rotate {{0, 0, 1}, {0, 0, 0}, Pi/6} { Surface{1}; }\n'
+        'SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 1, 1};\n'
+        "Rotate {{0, 0, 1}, {0, 0, 0}, Pi/6} { Surface{1}; }\n"
         "Mesh.MeshSizeMin = 0.4; Mesh.MeshSizeMax = 0.4;\n"
     )
     along, across, (c, s) = 1.0, 0.5, (np.cos(np.pi / 6), np.sin(np.pi / 6))

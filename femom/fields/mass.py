@@ -28,7 +28,7 @@ def assemble_matrix(integrand: Any, space: Space, fixed: Array) -> Any:
 
 
 class Mass:
-    """Unknowns on the boundaries with these markers are held at zero. Results are in arrays that the next call reuses."""
+    """Unknowns on the boundaries with these markers are held at zero. The next call reuses a result's array."""
 
     def __init__(self, context: Context, space: Space, name: str, markers: Sequence[int] = ()) -> None:
         self.context, self.space, self.name = context, space, name

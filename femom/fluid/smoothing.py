@@ -1,8 +1,8 @@
 """Winning back the orders of accuracy that the exact closure loses at each level of its hierarchy.
 
 Each level differentiates the one above it, and so amplifies that level's error at the scale of the cells. The facet
-terms damp only the part of that error which jumps. This term damps all of it: it pulls each cell's polynomial towards the
-polynomial of one degree more that fits the cell and its neighbours. A smooth solution hardly feels that.
+terms damp only the part of that error which jumps. This term damps all of it: it pulls each cell's polynomial towards
+the polynomial of one degree more that fits the cell and its neighbours. A smooth solution hardly feels that.
 """
 
 import numpy as np

@@ -100,7 +100,7 @@ class FluidSolver(SpeciesSolver):
         return walls
 
     def _beyond_opening(self) -> list[Scalar]:
-        """The state inside. But where a cold flow turns inwards it brings the initial moments, or errors would feed on it."""
+        """The state inside. A flow that turns inwards brings the initial moments, or errors would feed on it."""
         inside, count = list(self.forms.inside), self.closure.differentiated
         if not self.exact:
             return inside
@@ -251,7 +251,7 @@ class FluidSolver(SpeciesSolver):
     def describe(self) -> str:
         kind = "relativistic fluid" if self.model.relativistic else "fluid"
         damping = f", damping {self.resolved()['damping']:.4g}" if self.closure.degree > 2 and not self.exact else ""
-        return f"{kind}, {self.model.closure} closure of degree {self.closure.degree}, {self.closure.size} components{damping}"
+        return f"{kind}, {self.model.closure} closure of degree {self.closure.degree}{damping}"
 
     def resolved(self) -> dict[str, Any]:
         damping = {} if self.exact else {"damping": self.closure.damping / self.context.scales.time}

@@ -76,7 +76,7 @@ def _load(source: str, optimisation: str) -> ctypes.CDLL:
 
 
 def build(generated: str, template: str, comm: Any) -> ctypes.CDLL:
-    """Compile `simd.h`, the generated code and a template as one file. Rank 0 goes first, so the rest find it cached."""
+    """Compile `simd.h`, the generated code and a template as one file. Rank 0 goes first, and fills the cache."""
     source = "\n".join(
         [f"#define LANES {simd_width()}", (FOLDER / "simd.h").read_text(), generated, (FOLDER / template).read_text()]
     )

@@ -59,7 +59,7 @@ class Emitter:
         inputs: Mapping[Expression, str],
         outputs: Sequence[tuple[str, Scalar]],
     ) -> None:
-        """Define `void name(k, parameters...)`, each a pointer to vectors. An output is a target with its `=` or `+=`."""
+        """Define `void name(k, parameters...)`, each a pointer to vectors. A target ends in `=` or `+=`."""
         roots = [value for _, value in outputs]
         known = {**{part: self._constant(part) for part in _largest_parts(roots, _ON_TIME)}, **inputs}
         nodes = [node for node in in_order(roots, known) if node not in known]

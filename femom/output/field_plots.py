@@ -29,7 +29,7 @@ def default_names(snapshot: Snapshot, components: int) -> list[str]:
 
 def colour_range(values: Any, name: str) -> tuple[float, float]:
     """Symmetric about zero for a quantity with both signs. A few extreme points do not set the scale."""
-    low, high = np.quantile(values, [0.001, 0.999])
+    low, high = np.quantile(values, [0.002, 0.998])
     if low < 0 < high and not name.endswith(".density"):
         low, high = min(low, -high), max(high, -low)
     return float(low), float(high)
@@ -70,7 +70,8 @@ def draw_phase_space(axes: Any, results: Results, species: str, index: int) -> N
     particles = results.snapshot(index, particles=species)
     shown = slice(None, None, len(particles.points) // MOST_PARTICLES_DRAWN + 1)
     momentum = particles["momentum"]
-    axis = int(np.ptp(momentum, axis=0).argmax()) if len(momentum) else 0
+    spreads = np.cov(momentum.T, aweights=particles["weight"], ddof=0).diagonal() if particles["weight"].any() else [0]
+    axis = int(np.argmax(spreads))
     weights = particles["weight"][shown]
     axes.scatter(
         particles.points[shown, 0],

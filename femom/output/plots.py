@@ -58,6 +58,8 @@ def _draw_errors(axes: Any, results: Results) -> None:
         if results[whole].any()
     }
     _lines(axes, results["time"], curves | _nonzero(results, ["gauss_residual", "div_b"]), "relative errors", log=True)
+    if axes.get_yscale() == "log":
+        axes.set_ylim(max(axes.get_ylim()[0], 1e-18), max(axes.get_ylim()[1], 1e-14))
 
 
 def _probe_columns(results: Results) -> list[str]:

@@ -273,8 +273,8 @@ class ParticleSolver(SpeciesSolver):
 
     def describe(self) -> str:
         return (
-            f"{self.counters['count']} {'relativistic ' * self.model.relativistic}particles of degree {self.model.degree}, "
-            f"{self.model.kernel} kernel of width {self.resolved()['kernel_width']:.4g}"
+            f"{self.counters['count']} {'relativistic ' * self.model.relativistic}particles "
+            f"of degree {self.model.degree}, {self.model.kernel} kernel of width {self.resolved()['kernel_width']:.4g}"
         )
 
     def resolved(self) -> dict[str, Any]:

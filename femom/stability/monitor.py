@@ -95,8 +95,8 @@ class Monitor:
             cause, advice = (
                 "time step",
                 (
-                    f"too large a time step: {self._step * unit:.4g}, where about {self.stable_step * unit:.4g} is stable. "
-                    "Lower time.step, or leave it out."
+                    f"too large a time step: {self._step * unit:.4g}, where about {self.stable_step * unit:.4g} "
+                    "is stable. Lower time.step, or leave it out."
                 ),
             )
         elif breaking:

@@ -8,6 +8,7 @@ from femom.fem.reference import Array
 from femom.fluid.limiter import TENUOUS
 from femom.fluid.solver import FluidSolver
 
+CENTRE_WEIGHT = 0.1  # in the signal: in a long wave the centre varies much more than the moments that noise spoils
 NOISY = 0.1  # the share of a moment in a cell's highest modes at which it counts as noise
 
 
@@ -30,6 +31,7 @@ def measure(fluid: FluidSolver, state: Array) -> Roughness:
     velocity = top[:, :count].max(axis=1)
     occupied = means[:, closure.density_slot] > TENUOUS
     scale = max(ranges[:count].max(), 1e-9 * abs(means[:, :count]).max(), 1e-300)
+    ranges[:count] *= CENTRE_WEIGHT
     return Roughness(moments, velocity * occupied / scale, float((ranges / 2 / natural).max()))
 
 
