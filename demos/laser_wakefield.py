@@ -26,8 +26,8 @@ def quasi_static_peak(a0: float) -> float:
 
 
 def main(output: Path = RESULTS / "laser_wakefield", small: bool = False) -> None:
-    a0, length = 0.3 if small else A0, 52e-6
-    mesh = femom.box_mesh([length], [160 if small else 400])
+    a0, length = 0.7 if small else A0, 52e-6
+    mesh = femom.box_mesh([length], [260 if small else 400])
     electrons = femom.Fluid(
         "electrons", relativistic=True, charge=-e, mass=m_e, density=f"{DENSITY}*(0.525 + 0.475*tanh((x - 8e-6)/3e-6))"
     )
