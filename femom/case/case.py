@@ -156,7 +156,7 @@ def _model(keys: Any, label: str, models: dict[str, Any]) -> tuple[Any, dict[str
     known = checks.known_keys(table, f"[{label}]", ["model", *every])
     known.pop("model", None)
     for key in [key for key in known if key not in _keys_of(models[model])]:
-        if known.pop(key) not in ([0, 0, 0], "none", "exact"):  # these say no more than their absence does
+        if known.pop(key) not in ([0, 0, 0], "none", "uniform", "exact"):  # these ask for nothing
             owners = " or ".join(f'"{name}"' for name, kind in models.items() if key in _keys_of(kind))
             cure = f"Remove it, or use external_{key}." if key in ("E", "B") else f"Remove it, or set model = {owners}."
             raise InputError(f'{label}.{key} has no meaning with model = "{model}". {cure}')

@@ -142,7 +142,7 @@ def _latest_whole(folder: Path) -> tuple[Path, dict[str, Any]]:
             raise
         except (OSError, ValueError, KeyError, zipfile.BadZipFile) as error:
             warn(f"the checkpoint {path} is damaged ({error}), so the one before it is tried.")
-    raise InputError(f"{folder.parent} has no usable checkpoint to resume from. Start the run anew, without --resume.")
+    raise InputError(f"{folder.parent} has no usable checkpoint to resume from. Start anew, with --overwrite.")
 
 
 def _read_rows(files: list[Path], group: str, pick: Callable[[Mapping[str, Array]], Array]) -> dict[str, Array]:
