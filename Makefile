@@ -16,8 +16,10 @@ help:
 install:
 	@bash scripts/install.sh
 
+# Tests under mpiexec need the cores to themselves, so they come second.
 test: install
-	@$(MPI_PERMISSIONS) $(PYTHON) -m pytest
+	@$(MPI_PERMISSIONS) $(PYTHON) -m pytest -n 2 --dist worksteal -m "not long and not mpi"
+	@$(MPI_PERMISSIONS) $(PYTHON) -m pytest -m "mpi and not long"
 
 studies: install
 	@$(MPI_PERMISSIONS) $(PYTHON) -m pytest -m long

@@ -1,7 +1,7 @@
 """Tests marked `two_ranks` run once in this process and once under `mpiexec -n 2`.
 
-With `slow=True` the run on one rank is left to the long studies. One launch serves all the marked tests of a
-file, because starting Firedrake costs seconds.
+Of a test with several cases, only the first runs on two ranks by default, unless it is marked `every=True`; the others
+are among the long studies. One launch serves all such tests of a file, because starting Firedrake costs seconds.
 """
 
 import json
@@ -28,10 +28,19 @@ def pytest_configure(config):
 
 
 def pytest_generate_tests(metafunc):
-    if marker := metafunc.definition.get_closest_marker("two_ranks"):
-        one = pytest.param(1, id="1rank", marks=[pytest.mark.long] if marker.kwargs.get("slow") else [])
+    if metafunc.definition.get_closest_marker("two_ranks"):
         metafunc.fixturenames.append("rank_count")
-        metafunc.parametrize("rank_count", [one, pytest.param(2, id="2ranks")])
+        metafunc.parametrize("rank_count", [1, pytest.param(2, marks=pytest.mark.mpi)], ids=["1rank", "2ranks"])
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    seen = set()
+    for item in filter(is_delegated, items):
+        if item.function in seen and not item.get_closest_marker("two_ranks").kwargs.get("every"):
+            item.add_marker(pytest.mark.long)
+        elif not item.get_closest_marker("long"):
+            seen.add(item.function)
 
 
 def is_delegated(item):

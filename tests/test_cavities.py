@@ -6,7 +6,7 @@ from support import ROOT, TAU, assert_invariants, electrons, modes, nearest, pub
 
 import femom
 
-two_ranks = pytest.mark.two_ranks(slow=True)
+two_ranks = pytest.mark.two_ranks
 PI = np.pi
 
 

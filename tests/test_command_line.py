@@ -113,7 +113,7 @@ def test_dispersion_equations_converge_and_example(call):
     assert [call("example", "langmuir")[0] for _ in range(2)] == [0, 2]
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.mpi)])
 @pytest.mark.parametrize(
     "words, status, marker",
     [
@@ -134,6 +134,7 @@ def test_failures_give_one_message_and_their_status(tmp_path, ranks, words, stat
         assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.mpi
 @pytest.mark.parametrize("ranks, dimension", [(4, 2), (8, 3)])
 def test_many_ranks_agree_with_one(call, tmp_path, ranks, dimension):
     cells, periodic = ([8, 8], "[true, false]") if dimension == 2 else ([4, 4, 4], "[true, false, false]")

@@ -15,7 +15,7 @@ def run_demo(name, folder, monkeypatch, capsys, small):
     assert list(folder.glob("*.png")) and (world().rank or "from theory" in capsys.readouterr().out)
 
 
-@pytest.mark.two_ranks(slow=True)
+@pytest.mark.two_ranks
 @pytest.mark.parametrize("name", DEMOS)
 def test_a_demo_at_small_size(name, shared_path, monkeypatch, capsys):
     run_demo(name, shared_path, monkeypatch, capsys, small=True)

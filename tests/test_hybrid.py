@@ -122,6 +122,7 @@ def test_a_wall_loses_no_charge(kernel):
     )
 
 
+@pytest.mark.two_ranks(every=True)
 @pytest.mark.parametrize("shape", ["1", "x < 1"], ids=["filled", "empty rank"])
 def test_ranks_agree(shape):
     def results(comm):

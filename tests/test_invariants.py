@@ -52,6 +52,7 @@ def everything(mesh, **settings):
     )
 
 
+@pytest.mark.two_ranks(every=True)
 @pytest.mark.parametrize("kind", MESHES)
 def test_linear_invariants_hold_and_ranks_agree(kind):
     shared = everything(MESHES[kind]())

@@ -7,7 +7,7 @@ from support import ROOT, electrons, world
 
 import femom
 
-pytestmark = pytest.mark.two_ranks(slow=True)
+pytestmark = pytest.mark.two_ranks
 PROFILE = {"velocity": ["0.2*sin(x + z)", "0.2*cos(x + y)"], "thermal_speed": "0.1 + 0.02*sin(x)", "relativistic": True}
 OWN_LAW = femom.Law(
     G=lambda u, x, t: [np.tanh(u[0]) * (1 + 0.3 * np.sin(x[0] - t)), sympy.atan(u[1]) + x[1] * u[0]],

@@ -38,7 +38,7 @@ def device(kind, comm=None, **settings):
     )
 
 
-@pytest.mark.two_ranks
+@pytest.mark.two_ranks(every=True)
 @pytest.mark.parametrize(
     "kind, settings",
     [
@@ -124,7 +124,7 @@ def test_resuming_another_case_is_refused_and_loses_nothing(tmp_path, override, 
     assert {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()} == before
 
 
-@pytest.mark.parametrize("number, ranks", [(signal.SIGINT, 1), (signal.SIGTERM, 2)])
+@pytest.mark.parametrize("number, ranks", [(signal.SIGINT, 1), pytest.param(signal.SIGTERM, 2, marks=pytest.mark.mpi)])
 def test_a_signal_writes_a_checkpoint(tmp_path, number, ranks):
     table = tmp_path / "out" / "diagnostics.csv"
     job = subprocess.Popen(

@@ -91,7 +91,7 @@ def test_the_langmuir_case_of_warpx(system):
     joules = 8.8541878188e-12 * amplitude**2 / 4 * 20e-6  # for each square metre
     assert results["energy"][0] == pytest.approx(joules * (1e3 if system is GAUSSIAN else 1), rel=1e-4)
     assert results["electrons.mass"][0] == pytest.approx(
-        system["mass"] * 2e24 / system["length"] ** 3 * length, rel=1e-12
+        system["mass"] * 2e24 / system["length"] ** 3 * length, rel=1e-12, abs=0
     )
     assert_invariants(results)
 
