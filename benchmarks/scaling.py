@@ -143,8 +143,9 @@ def received_per_step() -> tuple[Any, int]:
 def report_model() -> None:
     received, unknowns = received_per_step()
     print(
-        f"\nIn a step on 8 ranks, rank 0 receives {received[0] / 1e6:.3g} MB and the others {received[1:].min() / 1e6:.3g} "
-        f"to {received[1:].max() / 1e6:.3g} MB. Gathering each stage's state would be {28 * unknowns / 1e6:.3g} MB."
+        f"\nIn a step on 8 ranks, rank 0 receives {received[0] / 1e6:.3g} MB and the others "
+        f"{received[1:].min() / 1e6:.3g} to {received[1:].max() / 1e6:.3g} MB. "
+        f"Gathering each stage's state would be {28 * unknowns / 1e6:.3g} MB."
     )
     measured, cost = isolated(halos, 8, ranks=8), isolated(step_cost, *TETRAHEDRA, {"solver": "iterative"})
     per_unknown, unknowns_per_cell = cost["step"] / 4 / cost["unknowns"], cost["unknowns"] / (6 * TETRAHEDRA[1] ** 3)

@@ -165,9 +165,14 @@ def places(table, path=()):
 
 
 DOCUMENT = text.parse(CASE, "")
-values = st.recursive(
+values = st.recursive(  # without subnormal numbers, which Firedrake's kernels turn off
     st.one_of(
-        st.booleans(), st.integers(), st.floats(), st.text(max_size=6), st.dates(), st.sampled_from(["x", "k", "open"])
+        st.booleans(),
+        st.integers(),
+        st.floats(allow_subnormal=False),
+        st.text(max_size=6),
+        st.dates(),
+        st.sampled_from(["x", "k", "open"]),
     ),
     lambda inner: st.one_of(
         st.lists(inner, max_size=4), st.dictionaries(st.sampled_from(["x", "G", "beam", "a0"]), inner)
