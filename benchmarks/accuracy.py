@@ -40,7 +40,7 @@ def streaming(order: int, cells: int, smoothing: bool) -> list[float]:
 def report() -> None:
     rows = []
     for order, smoothing in ((3, False), (3, True), (4, False), (4, True), (5, False)):
-        results = [isolated(streaming, order, cells, smoothing) for cells in (16, 32, 64)]
+        results = [isolated(streaming, order, cells, smoothing) for cells in (12, 24, 48)]
         rows.append(
             [
                 order,
@@ -51,7 +51,7 @@ def report() -> None:
         )
     table(
         "The error of the density in free streaming at N = 2, on irregular triangles",
-        ["p", "smoothing", "16²", "32²", "64²", "last order"],
+        ["p", "smoothing", "12²", "24²", "48²", "last order"],
         rows,
     )
 

@@ -191,12 +191,12 @@ def mass_solve(dimension: int, cells: int, order: int, name: str) -> list[float]
 
 
 def report_solvers() -> None:
-    columns = [((2, 16, 4), 1), (TRIANGLES, 1), (TRIANGLES, 2), ((3, 4, 3), 1), (TETRAHEDRA, 1), (TETRAHEDRA, 2)]
+    columns = [((2, 16, 4), 1), (TRIANGLES, 1), (TRIANGLES, 2), (TETRAHEDRA, 1)]
     rows, sizes = [], {}
     for name in SOLVERS:
         rows.append([name])
         for case, ranks in columns:
-            if ranks > 1 and name.startswith(("static", "the same", "Chebyshev")):
+            if ranks > 1 and name.startswith(("static", "the same", "Chebyshev", "CG, assembled")):
                 rows[-1].append("")
                 continue
             sizes[case], seconds, iterations = isolated(mass_solve, *case, name, ranks=ranks)

@@ -126,7 +126,10 @@ class Evolution:
         energy = energy or 1e-24
         scales = [species.error_scales(state[block], energy) for species, block in zip(system.species, system.blocks)]
         scales = [system.fields.error_scales(energy), *scales, np.full(len(system.flows), np.inf)]
-        self.stepper.set_tolerances(self.settings.tolerance, self.settings.tolerance * np.concatenate(scales))
+        # PETSc's norm averages over the spare room and the flows too, whose number depends on the ranks.
+        used, length = self.context.domain.total(np.array([system.unknowns, len(state)]))
+        tolerance = self.settings.tolerance * np.sqrt(max(used, 1) / max(length, 1))
+        self.stepper.set_tolerances(tolerance, tolerance * np.concatenate(scales))
 
     def step(self, stop: float) -> None:
         """Take one step, not past the stop, and land on it exactly."""

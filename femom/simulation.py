@@ -81,8 +81,7 @@ class Simulation:
     def unknowns(self) -> int:
         """The length of the state, over all ranks."""
         self._evolution  # noqa: B018  (particles know their number once they are loaded)
-        system = self._system
-        return int(self.mesh.comm.allreduce(system.fields.size + sum(each.unknowns for each in system.species)))
+        return int(self.mesh.comm.allreduce(self._system.unknowns))
 
     def forecast(self) -> Forecast:
         """How long the exact closure can be trusted on this mesh, from the initial state."""

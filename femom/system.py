@@ -58,6 +58,11 @@ class System:
         self.size = ends[-1]
         self.totals_block = slice(ends[len(parts)], self.size)
 
+    @property
+    def unknowns(self) -> int:
+        """This rank's, without spare room and the flows."""
+        return self.fields.size + sum(each.unknowns for each in self.species)
+
     def initial_state(self) -> Array:
         blocks = [species.initial_state() for species in self.species]
         self.lay_out()
