@@ -130,7 +130,7 @@ def report(executable: Path | None) -> None:
     rows = [
         _race(
             "Langmuir",
-            ladder(velocity, end, (6, 4), (4, 5), (3, 5), (3, 6)),
+            ladder(velocity, end, (6, 4), (4, 5), (3, 6)),
             linear,
             1e-7 / np.sqrt(2),
             *fluid(256, end, velocity),
@@ -141,7 +141,7 @@ def report(executable: Path | None) -> None:
     rows.append(
         _race(
             "Langmuir with a kink",
-            ladder(velocity, end, (4, 3), (6, 3), (8, 3), (12, 3)),
+            ladder(velocity, end, (12, 3), (16, 3), (24, 3), (32, 3)),
             rough,
             1e-7 * np.sqrt(np.pi * 4 / 3) / (2 * np.pi),
             *fluid(128, end, velocity),
@@ -153,7 +153,7 @@ def report(executable: Path | None) -> None:
         rows.append(
             _race(
                 "nonlinear, u = 0.3 c",
-                ladder(velocity, end, (4, 4), (6, 4), (8, 4)),
+                ladder(velocity, end, (6, 4), (8, 4), (12, 4), (16, 4)),
                 truth,
                 0.3 / np.sqrt(2),
                 *fluid(256, end, velocity),

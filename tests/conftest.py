@@ -1,7 +1,8 @@
 """Tests marked `two_ranks` run once in this process and once under `mpiexec -n 2`.
 
 Of a test with several cases, only the first runs on two ranks by default, unless it is marked `every=True`; the others
-are among the long studies. One launch serves all such tests of a file, because starting Firedrake costs seconds.
+are among the long studies, as all are with `slow=True`. One launch serves all such tests of a file, because starting
+Firedrake costs seconds.
 """
 
 import json
@@ -37,7 +38,8 @@ def pytest_generate_tests(metafunc):
 def pytest_collection_modifyitems(items):
     seen = set()
     for item in filter(is_delegated, items):
-        if item.function in seen and not item.get_closest_marker("two_ranks").kwargs.get("every"):
+        options = item.get_closest_marker("two_ranks").kwargs
+        if options.get("slow") or (item.function in seen and not options.get("every")):
             item.add_marker(pytest.mark.long)
         elif not item.get_closest_marker("long"):
             seen.add(item.function)

@@ -50,6 +50,7 @@ def test_a_magnetic_wall_gives_a_quarter_wave():
     assert_invariants(results)
 
 
+@pytest.mark.two_ranks(slow=True)
 def test_a_wave_turns_at_the_cut_off_with_the_airy_profile():
     """With ω = 1 and n = (x − 2)/20 of the critical density, E'' = (x − 22) E/20."""
     wave = femom.Boundary(incoming=[0, 0, "1e-4*sin(t)*(1 + erf((t - 40)/12))/2"])
@@ -70,6 +71,7 @@ def test_a_wave_turns_at_the_cut_off_with_the_airy_profile():
     assert abs(results["energy_residual"][-1]) < 1e-4 * results["energy_in.left.incoming"][-1]
 
 
+@pytest.mark.two_ranks(slow=True)
 def test_a_laser_brings_its_energy():
     laser = femom.Boundary(laser={"a0": 0.5, "wavelength": 1e-6, "duration": 4e-15, "polarization": [0, 3, 4]})
     simulation = femom.Simulation(femom.box_mesh([12e-6], [48]), boundaries={"left": laser}, order=4, units="si")
@@ -82,6 +84,7 @@ def test_a_laser_brings_its_energy():
     )
 
 
+@pytest.mark.two_ranks(slow=True)
 def test_a_current_sheet_radiates_its_known_power():
     antenna = femom.Antenna("sheet", [0, "exp(-((x - 3)/0.3)^2)*sin(2*t)*(1 + erf(t - 3))/2"])
     simulation = femom.Simulation(

@@ -61,8 +61,8 @@ def test_a_curve_in_two_groups_runs_and_cannot_have_two_conditions():
         )
 
 
-@two_ranks
 @pytest.mark.parametrize("density", [0, 1e17])
+@pytest.mark.two_ranks(slow=True)
 def test_tm010_of_the_curved_cylinder_in_si(density):
     mesh = femom.load_mesh(public_mesh("palace_cylinder_tet.msh"), scale=0.01)
     species = [femom.Fluid("e", charge=-1.602176634e-19, mass=9.1093837139e-31, density=density)] if density else []
@@ -94,7 +94,7 @@ def test_the_l_shaped_cavity_has_its_five_modes_and_no_other():
     )
 
 
-@two_ranks
+@pytest.mark.two_ranks(slow=True)
 def test_the_l_shaped_cavity_rings_at_those_modes():
     fields = femom.Maxwell(B=[0, 0, "sin(x - 0.3)*cos(y + 0.6) + cos(pi*x)/3 + x*y*(x + y)"])
     simulation = femom.Simulation(femom.load_mesh(ROOT / "meshes" / "l_shape.geo"), [], fields, order=2)

@@ -71,7 +71,7 @@ def test_a_manufactured_solution_needs_no_boundary_condition_on_a_curved_gmsh_me
     assert_orders(study(femom.load_mesh(ROOT / "meshes" / "disc.geo"), 0, 2, True, until=0.1), 0, 2)
 
 
-@pytest.mark.two_ranks
+@pytest.mark.two_ranks(slow=True)
 def test_the_warm_closure_loses_no_order():
     result = study(torus(6), 2, 3, False, closure="warm", until=0.3)
     assert min(found for name, found in result.orders.items() if name.startswith("e.")) > 3
@@ -149,7 +149,7 @@ def test_the_error_against_the_kinetic_solution_falls_with_the_thermal_speed(deg
     assert slope(speeds, errors) == pytest.approx(2 * (degree // 2 + 1), abs=0.1)  # N + 1, or N + 2 for even N
 
 
-@pytest.mark.two_ranks
+@pytest.mark.two_ranks(slow=True)
 def test_refining_the_degree():
     kinetic = {"e.density": f"{DENSITY} + 0.3*cos(x - t/2)*exp(-(0.2*t)^2/2)"}
     errors = femom.converge(streaming_gas(0, 0.2), 1.0, refine="degree", levels=5, exact=kinetic).errors["e.density"]

@@ -5,7 +5,8 @@ import importlib
 import pytest
 from support import ROOT, world
 
-DEMOS = sorted(path.stem for path in (ROOT / "demos").glob("*.py") if path.stem != "common")
+OTHERS = {path.stem for path in (ROOT / "demos").glob("*.py")} - {"common", "main_demo"}
+DEMOS = ["main_demo", *sorted(OTHERS)]
 
 
 def run_demo(name, folder, monkeypatch, capsys, small):

@@ -66,15 +66,15 @@ def test_bohm_gross():
     assert measured_frequency(results, "a.Ex", 1, 1e-4) == pytest.approx(np.sqrt(1.03), rel=1e-4)
 
 
-@two_ranks
+@pytest.mark.two_ranks(slow=True)
 def test_landau_damping():
     simulation = electrostatic(ring(6, 2 * TAU), warm("1 + 1e-5*cos(x/2)", 32, thermal_speed=1))
     found = measured_frequency(run(simulation, 25.0, 125, probes={"a": [3]}), "a.Ex", 1.4, 1e-5, start=30)
     assert found.real == pytest.approx(1.415662, rel=2e-3) and found.imag == pytest.approx(-0.153359, rel=1e-2)
 
 
-@two_ranks
 @pytest.mark.parametrize("degree, rate, tolerance", [(2, 0.033915, 1e-3), (8, 0.027837, 1e-2)])
+@pytest.mark.two_ranks(slow=True)
 def test_weibel(degree, rate, tolerance):
     speed = 0.02 / np.sqrt(2)
     simulation = femom.Simulation(
@@ -93,7 +93,7 @@ def test_weibel(degree, rate, tolerance):
     assert_invariants(results)
 
 
-@two_ranks
+@pytest.mark.two_ranks(slow=True)
 def test_two_streams():
     streams = [
         warm(f"0.5 + {seed}*cos(x/2)", 4, name=name, velocity=[speed], thermal_speed=0.2)
@@ -140,8 +140,8 @@ def test_warm_and_exact_agree_at_short_times(degree, relativistic):
     assert slope(speeds, differences) > degree + 1.7
 
 
-@two_ranks
 @pytest.mark.parametrize("degree", [2, 4])
+@pytest.mark.two_ranks(slow=True)
 def test_the_thermal_mass_shift(degree):
     """ω²/ωp² = <(1 − β²/3)/γ> over the Maxwellian, for a uniform oscillation."""
     speed = 0.04
@@ -204,7 +204,7 @@ def test_an_oblique_wall_mirrors_an_anisotropic_gas(tmp_path):
     assert simulation.evaluate("gas.S_xy", [[0.2, 0.7], [0.5, 0.3]]) == pytest.approx(moments["xy"], rel=1e-10)
 
 
-@two_ranks
+@pytest.mark.two_ranks(slow=True)
 def test_expansion_into_vacuum_follows_the_rarefaction():
     """With γ = 3 the density falls linearly across the fan, from its head at −√3 t to its front at √3 t."""
     simulation = gas(femom.box_mesh([1.0], [60]), degree=2, mass=2, density="x < 0.4", thermal_speed=1)

@@ -34,6 +34,7 @@ def test_langmuir_r_and_l_waves():
     assert_has(results, "a.Ey", abs(np.roots([1, -CYCLOTRON, -(K**2) - 1, K**2 * CYCLOTRON])))  # two R branches, and L
 
 
+@pytest.mark.two_ranks(slow=True)
 def test_o_and_x_waves():
     results = wave_run(femom.Maxwell(B=[0, 0, FIELD]))  # in the solved field, and not the external one
     assert_has(results, "a.Ez", [np.hypot(K, 1)])
@@ -45,6 +46,7 @@ def test_upper_hybrid_wave():
     assert_has(wave_run(femom.Electrostatic(external_B=[0, 0, FIELD])), "a.Ex", [np.hypot(1, CYCLOTRON)])
 
 
+@pytest.mark.two_ranks(slow=True)
 def test_two_species_share_the_plasma_frequency():
     ions = femom.Fluid("ions", charge=0.5, mass=4, density=3)
     simulation = femom.Simulation(
@@ -99,6 +101,7 @@ def test_the_langmuir_case_of_warpx(system):
 @pytest.mark.parametrize(
     "system, tesla, light", [(SI, 1, 299792458.0), (GAUSSIAN, 1e4, 29979245800.0)], ids=["si", "gaussian"]
 )
+@pytest.mark.two_ranks(slow=True)
 def test_magnetic_units(system, tesla, light):
     """Gyration in 2 T, and the momentum of a light wave, which is its energy over c."""
     fluid = femom.Fluid("e", charge=-system["charge"], mass=system["mass"], velocity=[1e-3 * light])
