@@ -9,6 +9,8 @@ from firedrake.petsc import PETSc
 from femom.errors import Breakdown, InputError
 
 ITERATIVE_TOLERANCE = 1e-10
+# Gauss-Seidel keeps the preconditioner definite, which PETSc's default smoother does not always do at high order.
+MULTIGRID = {"pc_type": "gamg", "mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor", "ksp_rtol": 1e-12}
 # Up to so many unknowns a factorisation is used: by the mesh's dimension, on one rank and on several.
 DIRECT_LIMIT = {1: (float("inf"), float("inf")), 2: (150_000, 50_000), 3: (25_000, 25_000)}
 

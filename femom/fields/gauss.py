@@ -9,10 +9,8 @@ import numpy as np
 from femom.context import Context
 from femom.errors import InputError
 from femom.fem.reference import Array
-from femom.fem.solvers import Solver, pin
+from femom.fem.solvers import MULTIGRID, Solver, pin
 from femom.fields.mass import Mass, assemble_matrix
-
-MULTIGRID = {"pc_type": "gamg", "ksp_rtol": 1e-12}
 
 
 class Gauss:

@@ -4,7 +4,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from femom.fem.reference import Array
-from femom.fem.solvers import Shell, Solver, factorisation
+from femom.fem.solvers import MULTIGRID, Shell, Solver, factorisation
 from femom.fields.mass import Mass
 
 
@@ -53,7 +53,7 @@ class Divergence:
         lumped.diagonalScale(None, work)
         laplacian = lumped.matMult(lumped.transpose(PETSc.Mat()))
         laplacian.shift(1e-9 * laplacian.getDiagonal().min()[1])  # singular on a mesh without walls
-        inner = factorisation(context.comm.size) if mass.direct else {"pc_type": "gamg"}
+        inner = factorisation(context.comm.size) if mass.direct or self._domain.dimension == 2 else MULTIGRID
         schur = Shell(lambda x, y: apply(corrected(x), y)).matrix(residual)
         # Each pass gains eight digits, which the inner solves can deliver.
         solver = Solver(schur, "divergence", context.options, False, {**inner, "ksp_rtol": 1e-8}, laplacian)
