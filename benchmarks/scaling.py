@@ -1,8 +1,6 @@
 """Two ranks against one, ten times the unknowns, memory, and a model of many ranks."""
 
 import math
-import tempfile
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -119,34 +117,7 @@ def halos(cells: int) -> dict[str, Any]:
     }
 
 
-def take_steps(count: int) -> int:
-    simulation = plasma(3, 8, 3, solver="iterative")
-    stepping(simulation, count)()
-    return simulation.unknowns
-
-
-def received_per_step() -> tuple[Any, int]:
-    """Every byte that each of 8 ranks receives in a step, as Open MPI's own monitoring counts it; and the unknowns."""
-    received = np.zeros(8)
-    for steps, sign in ((2, -1), (6, 1)):  # the difference leaves out the set-up
-        with tempfile.TemporaryDirectory() as folder:
-            settings = {"enable": "1", "enable_output": "3", "filename": f"{folder}/sent"}
-            unknowns = isolated(
-                take_steps, steps, ranks=8, **{f"OMPI_MCA_pml_monitoring_{k}": v for k, v in settings.items()}
-            )
-            for line in (line for file in Path(folder).iterdir() for line in file.read_text().splitlines()):
-                if line.startswith("E\t"):
-                    received[int(line.split()[2])] += sign * int(line.split()[3]) / 4
-    return received, unknowns
-
-
 def report_model() -> None:
-    received, unknowns = received_per_step()
-    print(
-        f"\nIn a step on 8 ranks, rank 0 receives {received[0] / 1e6:.3g} MB and the others "
-        f"{received[1:].min() / 1e6:.3g} to {received[1:].max() / 1e6:.3g} MB. "
-        f"Gathering each stage's state would be {28 * unknowns / 1e6:.3g} MB."
-    )
     measured, cost = isolated(halos, 8, ranks=8), isolated(step_cost, *TETRAHEDRA, {"solver": "iterative"})
     per_unknown, unknowns_per_cell = cost["step"] / 4 / cost["unknowns"], cost["unknowns"] / (6 * TETRAHEDRA[1] ** 3)
     (cells, electric, magnetic), iterations, rows = measured["ghosts"], measured["iterations"], []
