@@ -25,16 +25,14 @@ def cost(count: int, degree: int) -> list[float]:
     return [own / count, step / 4 / count]
 
 
+def _on_a_line(species: Any, **options: Any) -> Any:
+    mesh = femom.box_mesh([2 * np.pi], [32], periodic=True)
+    return femom.Simulation(mesh, [species], femom.Electrostatic(), order=4, momentum_dimensions=1, **options)
+
+
 def _wave(species: Any) -> tuple[Any, float]:
     """A nonlinear cold oscillation. The kernel is the same in every run, so that only the sampling differs."""
-    simulation = femom.Simulation(
-        femom.box_mesh([2 * np.pi], [32], periodic=True),
-        [species],
-        femom.Electrostatic(),
-        order=4,
-        momentum_dimensions=1,
-        step=0.02,
-    )
+    simulation = _on_a_line(species, step=0.02)
     seconds = simulation.run(2.0, every=2.0, progress=False).record["stepping_seconds"]
     return simulation.evaluate("Ex", np.linspace(0, 6.28, 200)), seconds
 
@@ -92,13 +90,7 @@ def cost_in_one_dimension() -> list[float]:
         species = femom.Particles(
             "e", count=10**5, degree=degree, charge=-1, mass=1, kernel="gaussian", kernel_width=0.3
         )
-        simulation = femom.Simulation(
-            femom.box_mesh([2 * np.pi], [32], periodic=True),
-            [species],
-            femom.Electrostatic(),
-            order=4,
-            momentum_dimensions=1,
-        )
+        simulation = _on_a_line(species)
         state = simulation._evolution.state
         rate = state.copy()
         return lambda: simulation._system.rate(0.0, state, rate)
