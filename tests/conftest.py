@@ -5,6 +5,7 @@ are among the long studies, as all are with `slow=True`. One launch serves all s
 Firedrake costs seconds.
 """
 
+import errno
 import json
 import os
 import subprocess
@@ -21,6 +22,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 REPORT = os.environ.get("FEMOM_TEST_REPORT")  # set only under mpiexec
+TIMED_OUT = errno.ETIMEDOUT  # the status of mpiexec
 outcomes = {}
 
 
@@ -50,14 +52,14 @@ def is_delegated(item):
 
 
 def run_on_two_ranks(items, report):
-    command = [*mpiexec(2), sys.executable, "-m", "pytest", "-q", "-m", "", "-p", "no:cacheprovider"]
+    seconds = 1800 if any(item.get_closest_marker("long") for item in items) else 300
+    command = [*mpiexec(2, seconds), sys.executable, "-m", "pytest", "-q", "-m", "", "-p", "no:cacheprovider"]
     finished = subprocess.run(
         command + [item.nodeid for item in items],
         env={**os.environ, "FEMOM_TEST_REPORT": str(report)},
         cwd=ROOT,
         capture_output=True,
         text=True,
-        timeout=1800,
     )
     records = [json.loads(line) for path in report.parent.glob("*.jsonl") for line in path.read_text().splitlines()]
     for item in items:
@@ -81,7 +83,7 @@ def pytest_pyfunc_call(pyfuncitem):
             pytest.fail(record["text"], pytrace=False)
         if record["outcome"] == "skipped":
             pytest.skip(record["text"])
-    if len(records) != 2:
+    if len(records) != 2 or finished.returncode == TIMED_OUT:
         pytest.fail(f"did not finish on both ranks:\n{finished.stdout[-2000:]}{finished.stderr[-2000:]}", pytrace=False)
     return True
 

@@ -17,10 +17,11 @@ ELECTRONS = {"charge": -2.0, "mass": 3.0}
 DENSITY = 0.75
 
 
-def mpiexec(ranks):
-    """The start of a command that runs on this many ranks, as root and on few cores too."""
+def mpiexec(ranks, seconds=300):
+    """The start of a command that runs on this many ranks, as root and on few cores too. A hang ends in time."""
     os.environ.update(OMPI_ALLOW_RUN_AS_ROOT="1", OMPI_ALLOW_RUN_AS_ROOT_CONFIRM="1")
-    return ["mpiexec", "--oversubscribe", "--bind-to", "none", "--mca", "mpi_yield_when_idle", "1", "-n", str(ranks)]
+    sharing = ["--oversubscribe", "--bind-to", "none", "--mca", "mpi_yield_when_idle", "1"]
+    return ["mpiexec", *sharing, "--timeout", str(seconds), "-n", str(ranks)]
 
 
 def python_command(*words, ranks=1):

@@ -8,6 +8,8 @@ import firedrake
 import numpy as np
 from finat.element_factory import create_element
 from finat.ufl import FiniteElement
+from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from femom.mesh.cells import Cells
 from femom.mesh.plex import build_plex, label_facets
@@ -32,6 +34,8 @@ def distribute(
     whole: tuple[Cells, np.ndarray] | None, shape: Shape, cell_count: int, length_unit: float, comm: Any
 ) -> Share:
     """`whole` holds all cells and their facet markers on rank 0, and is None elsewhere."""
+    if comm == MPI.COMM_WORLD:
+        _keep_world_open()
     plex = build_plex(whole[0] if whole else None, shape, length_unit, comm)
     label_facets(plex, shape, whole[1] if whole else np.zeros((0, len(shape.facets)), dtype=int))
     parameters: dict[str, Any] = {"overlap_type": (firedrake.DistributedMeshOverlapType.FACET, 1)}
@@ -52,6 +56,17 @@ def distribute(
         mesh = _with_coordinates(mesh, shape, cells.degree, nodes / length_unit, periodic=len(cells.periods) > 0)
     owned = np.arange(mesh.cell_set.size)
     return Share(mesh, cells.select(owned), markers[owned], cell_ids[owned], vertex_order[owned])
+
+
+@cache
+def _keep_world_open() -> None:
+    """Hold one PETSc object for good, so that all ranks take part in the clean-up at exit.
+
+    PetscFinalize does that collective step only on ranks that still have an object. Python frees objects at other
+    moments on each rank, so one rank could have none left, and the others would wait for it forever.
+    """
+    PETSc.Vec().create(PETSc.COMM_WORLD).incRef()
+    PETSc.garbage_cleanup(PETSc.COMM_WORLD)
 
 
 @cache
