@@ -63,7 +63,8 @@ def test_orders_on_triangles(degree, relativistic):
 @pytest.mark.long
 @pytest.mark.parametrize("relativistic", [False, True])
 def test_orders_on_tetrahedra(relativistic):
-    assert_orders(study(torus(4, 3), 2, 3, relativistic, levels=2, until=0.1), 2, 3, slack=0.5)
+    """The error needs the time that light takes to cross a cell to settle."""
+    assert_orders(study(torus(4, 3), 2, 3, relativistic, levels=2, until=0.5), 2, 3)
 
 
 @pytest.mark.two_ranks

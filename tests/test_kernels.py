@@ -10,7 +10,7 @@ import femom
 pytestmark = pytest.mark.two_ranks
 PROFILE = {"velocity": ["0.2*sin(x + z)", "0.2*cos(x + y)"], "thermal_speed": "0.1 + 0.02*sin(x)", "relativistic": True}
 OWN_LAW = femom.Law(
-    G=lambda u, x, t: [np.tanh(u[0]) * (1 + 0.3 * np.sin(x[0] - t)), sympy.atan(u[1]) + x[1] * u[0]],
+    G=lambda u, x, t: [np.tanh(u[0]) * (1 + 0.3 * np.sin(x[0] - t)), sympy.atan(u[1]) + np.cos(np.pi * x[1]) * u[0]],
     F=lambda u, x, t: -u * (u @ u) + np.exp(-(x[0] ** 2)),
     R=lambda u, x, t: u[0] ** 2 * (x[0] > 1),
     energy="ux^2 + x*t",
@@ -91,6 +91,15 @@ def test_tuned_equals_assembled(cell, species):
     mesh = MESHES[cell]()
     for tuned, assembled in zip(*(rate_and_totals(mesh, SPECIES[species](), kind) for kind in ("tuned", "assembled"))):
         assert abs(tuned - assembled).max() < 1e-12 * abs(assembled).max()
+
+
+def test_a_law_that_jumps_across_a_seam_is_refused():
+    def build(*G):
+        return femom.Simulation(MESHES["triangle"](), [femom.Fluid("e", law=femom.Law(G=G))], momentum_dimensions=2)
+
+    build("ux + y", "uy*(y - 1)^2")  # only the part across the seam counts, and only on the seam
+    with pytest.raises(femom.InputError, match="G jumps across the periodic seam"):
+        build("ux", "uy + y")
 
 
 def test_without_a_compiler_assembly_takes_over_and_says_so(monkeypatch, recwarn):

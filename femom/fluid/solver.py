@@ -12,6 +12,7 @@ from femom.fem.reference import Array
 from femom.fluid.closures import make_closure, momentum_spread
 from femom.fluid.forms import FluidForms
 from femom.fluid.limiter import ColdLimiter, Limiter, WarmLimiter
+from femom.fluid.seams import check_seams
 from femom.fluid.smoothing import Smoothing
 from femom.kernels import weak_form as variables
 from femom.kernels.weak_form import Operator, Wall, WeakForm, bind
@@ -35,6 +36,8 @@ class FluidSolver(SpeciesSolver):
 
     def __init__(self, context: Context, model: Fluid) -> None:
         super().__init__(context, model)
+        if model.law is not None:
+            check_seams(self.law, self.dimensions, self.domain, model.label)
         self.closure = closure = make_closure(self, model)
         self.exact = isinstance(closure, ExactClosure)
         self.spread = momentum_spread(self)
