@@ -15,6 +15,7 @@ import femom
 
 ROOT = Path(__file__).resolve().parent.parent
 MARK = "RESULT "
+CYCLE = 6  # steps of rk4 after which the mass solver's guess starts afresh
 
 
 def isolated(function: Callable[..., Any], *arguments: Any, ranks: int = 1, **environment: str) -> Any:

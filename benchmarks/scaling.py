@@ -1,83 +1,79 @@
 """Two ranks against one, ten times the unknowns, memory, and a model of many ranks."""
 
 import math
+import statistics
+import time
 from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import fastest, isolated, peak_bytes, plasma, stepping, table
+from benchmarks.harness import CYCLE, fastest, isolated, peak_bytes, plasma, stepping, table, timed
 from benchmarks.kernels import NAMES, TETRAHEDRA, TRIANGLES
 
+ROUNDS = 12
 LATENCY, BANDWIDTH = 2e-6, 1e9  # assumed for the model: seconds per message, and bytes per second for one rank
 
 
-def step_cost(dimension: int, cells: int, order: int, settings: dict[str, Any]) -> dict[str, Any]:
+def step_cost(dimension: int, cells: int, order: int, smaller: int | None = None) -> dict[str, Any]:
+    """With `smaller`, a run on so many cells takes turns with this one, once this one's memory is known."""
     import femom.simulation  # noqa: F401  (so that the libraries' own memory is known)
 
     libraries = peak_bytes()
-    simulation = plasma(dimension, cells, order, **settings)
-    advance, solver = stepping(simulation, 6, warm_up=1), simulation._system.fields.mass.solver
-    seconds = fastest(advance, rounds=2 if simulation.unknowns > 3e6 else 5)[0] / 6
-    before = solver.iterations
-    advance()
-    return {
-        "unknowns": simulation.unknowns,
-        "step": seconds,
-        "peak": peak_bytes(),
-        "libraries": libraries,
-        "iterations": (solver.iterations - before) / 24,
-        "direct": solver.direct,
-    }
+    simulation = plasma(dimension, cells, order)
+    advance, solver = stepping(simulation, CYCLE, warm_up=CYCLE), simulation._system.fields.mass.solver
+    result = {"unknowns": simulation.unknowns, "peak": peak_bytes(), "libraries": libraries}
+    before = solver.iterations, solver.solves
+    if smaller:
+        other = stepping(plasma(dimension, smaller, order), 3 * CYCLE, warm_up=CYCLE)
+        result["ratio"] = 3 * statistics.median(timed(advance) / timed(other) for _ in range(3))
+    else:
+        result["step"] = fastest(advance, rounds=3)[0] / CYCLE
+    return {**result, "iterations": (solver.iterations - before[0]) / (solver.solves - before[1])}
 
 
-def alone_on_each_core(dimension: int, cells: int, order: int) -> float:
-    """The step of a whole run, while every rank does one of its own."""
+def one_and_two_ranks(dimension: int, cells: int, order: int) -> list[list[float]]:
+    """Seconds a step, round after round: on one rank while the other sleeps, shared by both, and on each apart."""
     from mpi4py import MPI
 
-    advance = stepping(plasma(dimension, cells, order, solver="iterative", comm=MPI.COMM_SELF), 6, warm_up=1)
-    MPI.COMM_WORLD.barrier()
-    return fastest(advance, rounds=5)[0] / 6
+    world = MPI.COMM_WORLD
+    alone, shared = (
+        stepping(plasma(dimension, cells, order, comm=comm), CYCLE, warm_up=CYCLE) for comm in (MPI.COMM_SELF, world)
+    )
+    rounds = []
+    for turn in range(ROUNDS):
+        seconds = timed(alone) if world.rank == turn % 2 else 0.0
+        meeting = world.Ibarrier()
+        while not meeting.Test():
+            time.sleep(0.005)
+        rounds.append([world.allreduce(seconds), timed(shared), max(world.allgather(timed(alone)))])
+    return (np.array(rounds) / CYCLE).tolist()
 
 
 def report_ranks() -> None:
     rows = []
     for case in (TRIANGLES, TETRAHEDRA):
-        one, two = (isolated(step_cost, *case, {}, ranks=ranks) for ranks in (1, 2))
-        crowded = isolated(alone_on_each_core, *case, ranks=2)
+        one, two, apart = 1e3 * np.transpose(isolated(one_and_two_ranks, *case, ranks=2))
+        quartiles = (np.percentile(ratios, [50, 25, 75]) for ratios in (one / two / 2, one / apart))
         rows.append(
-            [
-                NAMES[case],
-                1e3 * one["step"],
-                1e3 * two["step"],
-                f"{one['step'] / two['step'] / 2:.0%}",
-                1e3 * crowded,
-                f"{crowded / two['step'] / 2:.0%}",
-            ]
+            [NAMES[case], np.median(one), np.median(two), *("{:.0%} ({:.0%} to {:.0%})".format(*q) for q in quartiles)]
         )
     table(
-        "Two ranks, at about 1e6 unknowns",
-        [
-            "case",
-            "ms a step, one rank",
-            "two ranks",
-            "efficiency",
-            "one rank, other core busy",
-            "efficiency against that",
-        ],
+        f"Two ranks, at about 1e6 unknowns: medians of {ROUNDS} rounds (and quartiles)",
+        ["case", "ms a step, one rank", "two ranks", "efficiency", "that of two runs that never talk"],
         rows,
     )
 
 
 def report_size() -> None:
     rows = []
-    for dimension, order, sizes in ((2, 4, (45, 142)), (3, 3, (8, 17))):
-        small, large = (isolated(step_cost, dimension, cells, order, {}) for cells in sizes)
+    for dimension, order, (few, many) in ((2, 4, (45, 142)), (3, 3, (8, 17))):
+        small, large = isolated(step_cost, dimension, few, order), isolated(step_cost, dimension, many, order, few)
         growth = large["unknowns"] / small["unknowns"]
         rows.append(
             [
                 f"{dimension}D",
                 f"{small['unknowns']} to {large['unknowns']}",
-                large["step"] / small["step"] * 10 / growth,
+                large["ratio"] * 10 / growth,
                 (large["peak"] - large["libraries"]) / (small["peak"] - small["libraries"]) * 10 / growth,
                 large["peak"] / large["unknowns"],
                 f"{small['iterations']:.1f} to {large['iterations']:.1f}",
@@ -118,7 +114,7 @@ def halos(cells: int) -> dict[str, Any]:
 
 
 def report_model() -> None:
-    measured, cost = isolated(halos, 8, ranks=8), isolated(step_cost, *TETRAHEDRA, {"solver": "iterative"})
+    measured, cost = isolated(halos, 8, ranks=8), isolated(step_cost, *TETRAHEDRA)
     per_unknown, unknowns_per_cell = cost["step"] / 4 / cost["unknowns"], cost["unknowns"] / (6 * TETRAHEDRA[1] ** 3)
     (cells, electric, magnetic), iterations, rows = measured["ghosts"], measured["iterations"], []
     for total in (1e8, 1e9):

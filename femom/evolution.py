@@ -108,7 +108,8 @@ class Evolution:
         clock, limits = self.clock, self.limits()
         self.monitor.stable_step = limits.stable if self.fixed_step and not self.stepper.adaptive else np.inf
         clock.step_limit = self.fixed_step or settled(clock.step_limit, min(limits.automatic, self.largest_step))
-        wait = REVIEW_STEPS[limits.transport > 4 * clock.step_limit] if clock.step_limit <= limits.stable else 1
+        unstable = clock.step_limit > self.monitor.stable_step
+        wait = 1 if unstable else REVIEW_STEPS[limits.transport > 4 * clock.step_limit]
         if growth := self.monitor.forecast.growth_rate * self.context.scales.time:
             wait = int(np.clip(0.5 / (growth * clock.step_limit), 1, wait))
         clock.next_review = clock.steps + wait

@@ -45,7 +45,8 @@ class Domain:
         self.cell_count = mesh.firedrake.cell_set.size
         nodes = coordinates.function_space().cell_node_list[: self.cell_count]
         self._coordinates = coordinates.dat.data_ro_with_halos.reshape(-1, self.dimension)[nodes]
-        self.halo = Halo([firedrake.FunctionSpace(mesh.firedrake, self.reference.make_element("DG", 0))], self.comm)
+        constants = firedrake.FunctionSpace(mesh.firedrake, self.reference.make_element("DG", 0))
+        self.halo = Halo([constants], mesh.firedrake.cell_set.total_size, self.comm)
         self.dx = firedrake.dx(domain=mesh.firedrake, **self.reference.measure_options)
         self._tables: dict[Any, Array] = {}
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cache
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -12,30 +13,38 @@ from femom.fem.reference import Array
 
 
 @cache
-def row_type(length: int) -> Any:
-    return MPI.DOUBLE if length == 1 else MPI.DOUBLE.Create_contiguous(length).Commit()
+def row_type(shape: tuple[int, ...]) -> Any:
+    return MPI.DOUBLE if prod(shape) == 1 else MPI.DOUBLE.Create_contiguous(prod(shape)).Commit()
 
 
 class Halo:
-    """Joins the halos of function spaces whose owned nodes lie end to end in one array, and their ghosts in another."""
+    """Joins the halos of function spaces whose owned nodes lie end to end in one array, and their ghosts in another.
 
-    def __init__(self, spaces: Sequence[Any], comm: Any) -> None:
+    Only the ghosts in the first `cell_count` cells are kept, and `cell_nodes` numbers those cells' nodes: owned ones
+    first, then ghosts.
+    """
+
+    def __init__(self, spaces: Sequence[Any], cell_count: int, comm: Any) -> None:
         self.comm = comm
         owned = [space.node_set.size for space in spaces]
-        ghosts = [space.node_set.total_size - space.node_set.size for space in spaces]
-        self.owned_starts = np.cumsum([0, *owned])
-        self.ghost_starts = np.cumsum([0, *ghosts])
-        self.size, self.ghost_size = int(sum(owned)), int(sum(ghosts))
-        starts = np.array(comm.allgather(self.owned_starts))
+        starts = np.array(comm.allgather(np.cumsum([0, *owned])))
         offsets = np.cumsum([0, *starts[:, -1]])
-        self.global_size = int(offsets[-1])
-        owners = np.zeros((self.ghost_size, 2), dtype=PETSc.IntType)
-        if comm.size > 1:
-            for part, space in enumerate(spaces):
+        self.size, self.ghost_size, self.global_size = int(sum(owned)), 0, int(offsets[-1])
+        columns, sources = [], [np.zeros((0, 2), dtype=PETSc.IntType)]
+        for part, space in enumerate(spaces):
+            nodes = space.cell_node_list[:cell_count]
+            ghosts = np.unique(nodes[nodes >= owned[part]])
+            numbers = starts[comm.rank, part] + np.arange(space.node_set.total_size)
+            numbers[ghosts] = self.size + self.ghost_size + np.arange(len(ghosts))
+            columns.append(numbers[nodes].astype(np.int32))
+            self.ghost_size += len(ghosts)
+            if comm.size > 1:
                 _, leaves, roots = space.dof_dset.halo.sf.getGraph()
-                rows = self.ghost_starts[part] + leaves - owned[part]
-                owners[rows] = roots
-                owners[rows, 1] += starts[roots[:, 0], part]
+                roots = roots.reshape(-1, 2)[np.intersect1d(leaves, ghosts, return_indices=True)[1]]
+                roots[:, 1] += starts[roots[:, 0], part]
+                sources.append(roots)
+        self.cell_nodes, owners = np.hstack(columns), np.concatenate(sources)
+        if comm.size > 1:
             self._forest = PETSc.SF().create(comm)
             self._forest.setGraph(self.size, None, owners)
         self.global_numbers = np.concatenate(
@@ -45,11 +54,20 @@ class Halo:
     def begin(self, owned: Array, ghosts: Array) -> None:
         """Start to copy owned rows to the ranks that have them as ghosts."""
         if self.comm.size > 1:
-            self._forest.bcastBegin(row_type(int(np.prod(owned.shape[1:]))), owned, ghosts, MPI.REPLACE)
+            self._forest.bcastBegin(row_type(owned.shape[1:]), owned, ghosts, MPI.REPLACE)
 
     def end(self, owned: Array, ghosts: Array) -> None:
         if self.comm.size > 1:
-            self._forest.bcastEnd(row_type(int(np.prod(owned.shape[1:]))), owned, ghosts, MPI.REPLACE)
+            self._forest.bcastEnd(row_type(owned.shape[1:]), owned, ghosts, MPI.REPLACE)
+
+    def begin_sum(self, owned: Array, ghosts: Array) -> None:
+        """Start to add the ghost entries of a vector to their owners'. Until the end, `owned` may still be added to."""
+        if self.comm.size > 1:
+            self._forest.reduceBegin(MPI.DOUBLE, ghosts, owned, MPI.SUM)
+
+    def end_sum(self, owned: Array, ghosts: Array) -> None:
+        if self.comm.size > 1:
+            self._forest.reduceEnd(MPI.DOUBLE, ghosts, owned, MPI.SUM)
 
     def with_ghosts(self, owned: Array) -> Array:
         local = np.empty((self.size + self.ghost_size, *owned.shape[1:]))
@@ -61,7 +79,6 @@ class Halo:
     def summed(self, local: Array) -> Array:
         """Add the ghost entries of a vector to their owners', in place, and give the owned part."""
         owned, ghosts = local[: self.size], local[self.size :]
-        if self.comm.size > 1:
-            self._forest.reduceBegin(MPI.DOUBLE, ghosts, owned, MPI.SUM)
-            self._forest.reduceEnd(MPI.DOUBLE, ghosts, owned, MPI.SUM)
+        self.begin_sum(owned, ghosts)
+        self.end_sum(owned, ghosts)
         return owned

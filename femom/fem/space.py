@@ -39,19 +39,14 @@ class Space:
             domain.reference.make_element(name, domain.order - drop) for name, drop in families[domain.dimension]
         ]
         self._spaces = [firedrake.FunctionSpace(domain.mesh.firedrake, element) for element in elements]
-        self.halo = halo = Halo(self._spaces, domain.comm)
-        self.size, self.local_size = halo.size, halo.size + halo.ghost_size
+        self.halo = halo = Halo(self._spaces, domain.cell_count, domain.comm)
+        self.size, self.local_size, self.cell_dofs = halo.size, halo.size + halo.ghost_size, halo.cell_nodes
         self.parts: list[Part] = []
-        columns, self.components, self.cell_size = [], 0, 0
-        for k, (element, space) in enumerate(zip(elements, self._spaces, strict=True)):
-            nodes, owned = space.cell_node_list[: domain.cell_count], space.node_set.size
-            columns.append(
-                nodes + np.where(nodes < owned, halo.owned_starts[k], halo.size + halo.ghost_starts[k] - owned)
-            )
-            components, dofs = self.components + space.value_size, self.cell_size + nodes.shape[1]
+        self.components = self.cell_size = 0
+        for element, space in zip(elements, self._spaces, strict=True):
+            components, dofs = self.components + space.value_size, self.cell_size + space.cell_node_list.shape[1]
             self.parts.append(Part(element, slice(self.components, components), slice(self.cell_size, dofs)))
             self.components, self.cell_size = components, dofs
-        self.cell_dofs = np.hstack(columns).astype(np.int32)
 
     @cached_property
     def firedrake(self) -> Any:

@@ -16,7 +16,7 @@ from femom.kernels.mass import CellwiseMass, cell_diagonals
 from femom.symbolic.expression import Scalar, is_zero
 
 # Successive right-hand sides are alike, so a projection on the last solutions is a good first guess.
-RECYCLING = {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": "1,24"}
+RECYCLING = {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": "2,24"}
 
 
 def assemble_matrix(integrand: Any, space: Space, fixed: Array) -> Any:

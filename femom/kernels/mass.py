@@ -41,9 +41,11 @@ class CellwiseMass:
     def __init__(self, space: Space, inverse: bool = False) -> None:
         domain, data, self._space = space.domain, Arguments(), space
         self._batches = batches = Batches(domain, space.cell_dofs.max(axis=1) >= space.size, GROUP)
-        roots = np.sqrt(domain.reference.rule.weights)
+        weighting = np.diag(np.sqrt(domain.reference.rule.weights))
+        if domain.mesh.affine:  # orthonormal polynomials can stand in for the points, and they are fewer
+            weighting = np.linalg.qr(weighting @ domain.reference.values)[0].T @ weighting
         for k, table in enumerate(part_tables(space)):
-            table = table * np.resize(roots, len(table))[:, None]
+            table = np.concatenate(weighting @ table.reshape(-1, weighting.shape[1], table.shape[1]))
             table = np.linalg.pinv(table).T if inverse else table
             data.add(f"table{k}", table)
             data.add(f"transposed{k}", table.T)
@@ -54,7 +56,7 @@ class CellwiseMass:
         data.add("dofs_of_cells", batches.interleaved(space.cell_dofs), "int")
         macros = {
             "AFFINE": int(domain.mesh.affine),
-            "POINTS": len(roots),
+            "POINTS": len(weighting),
             "GROUP": GROUP,
             "DOFS": space.cell_size,
             "PARTS(DO)": part_macro("field", space, [True] * 3),
@@ -67,11 +69,15 @@ class CellwiseMass:
 
     def __call__(self) -> Array:
         """The product with `input`, in an array that the next call reuses."""
-        halo, ghosts = self._space.halo, self._values[self._space.size :]
-        halo.begin(self.input, ghosts)
+        halo, size, batches = self._space.halo, self._space.size, self._batches
+        values, result = (self.input, self._values[size:]), (self._result[:size], self._result[size:])
+        halo.begin(*values)
         self._result.fill(0)
-        self._apply(*self._arguments, 0, self._batches.core)
-        halo.end(self.input, ghosts)
-        if self._batches.core < self._batches.count:
-            self._apply(*self._arguments, self._batches.core, self._batches.count)
-        return halo.summed(self._result)
+        # Half the inner cells hide the ghosts' coming, and the other half their going.
+        self._apply(*self._arguments, 0, batches.core // 2)
+        halo.end(*values)
+        self._apply(*self._arguments, batches.core, batches.count)
+        halo.begin_sum(*result)
+        self._apply(*self._arguments, batches.core // 2, batches.core)
+        halo.end_sum(*result)
+        return result[0]
