@@ -39,9 +39,10 @@ class Grid:
         self._counts = np.rint(self.periods / self.spacing).astype(int)
         # A rank owns places up to a stencil's radius from its cells. Their stencils, a step away, must fit too.
         margin = len(stencils[0].polynomials) + 2 * REACH + 1
-        corners = domain.positions(domain.reference.nodes).reshape(-1, domain.dimension)
-        first = np.floor((corners.min(axis=0) - self.lower) / self.spacing).astype(int) - margin
-        self.shape = np.ceil((corners.max(axis=0) - self.lower) / self.spacing).astype(int) + margin + 1 - first
+        places = (domain.positions(domain.reference.nodes) - self.lower) / self.spacing
+        low, high = np.floor(places.min(axis=1)).astype(int) - margin, np.ceil(places.max(axis=1)).astype(int) + margin
+        first = low.min(axis=0)
+        self.shape = high.max(axis=0) + 1 - first
         self.origin = self.lower + first * self.spacing
         if (nodes := domain.maximum(np.prod(self.shape.astype(float)))) * BYTES_PER_NODE > machine_memory():
             raise InputError(
@@ -54,32 +55,42 @@ class Grid:
         indices = (
             np.array(np.unravel_index(np.arange(self.size), self.shape, order="F")) + (first + margin + 1)[:, None]
         )
-        self._link_copies(
-            np.ravel_multi_index(tuple(indices), np.where(self._counts, self._counts, extent), "wrap"),
-            int(np.prod(np.where(self._counts, self._counts, extent))),
-        )
+        counts = np.where(self._counts, self._counts, extent)
+        names = np.ravel_multi_index(tuple(indices), counts, "wrap")
+        # Across a seam or around a bend, most of the box may be far from this rank's cells. That part is never sent.
+        near = np.flatnonzero(np.isin(names, names[self._covered(low - first, high - first)]))
+        self._link_copies(near, names[near], int(np.prod(counts)))
 
-    def _link_copies(self, names: Array, total: int) -> None:
-        """Choose one copy of each node as its original, by way of a directory that is spread over the ranks."""
+    def _covered(self, low: Array, high: Array) -> Array:
+        """Whether each node lies in any of the boxes that run from low[k] to high[k]."""
+        counts = np.zeros(self.shape + 1, dtype=np.int32)
+        for corner in np.ndindex(*[2] * len(self.shape)):
+            np.add.at(counts, tuple(np.where(corner, high + 1, low).T), (-1) ** sum(corner))
+        for axis in range(counts.ndim):
+            counts = counts.cumsum(axis)
+        return counts[tuple(map(slice, self.shape))].ravel(order="F") > 0
+
+    def _link_copies(self, nodes: Array, names: Array, total: int) -> None:
+        """Choose one copy of each of these nodes as its original, by way of a directory spread over the ranks."""
         share = -(-total // self.comm.size)
         directory = PETSc.SF().create(self.comm)
         directory.setGraph(share, None, np.column_stack(np.divmod(names, share)).astype(PETSc.IntType))
-        own, least = self.comm.rank * 2.0**32 + np.arange(self.size), np.full(share, np.inf)
-        chosen = np.empty(self.size)
+        own, least = self.comm.rank * 2.0**32 + nodes, np.full(share, np.inf)
+        chosen = np.empty(len(nodes))
         directory.reduceBegin(MPI.DOUBLE, own, least, MPI.MIN)
         directory.reduceEnd(MPI.DOUBLE, own, least, MPI.MIN)
         directory.bcastBegin(MPI.DOUBLE, least, chosen, MPI.REPLACE)
         directory.bcastEnd(MPI.DOUBLE, least, chosen, MPI.REPLACE)
         directory.destroy()
-        self._copies = np.flatnonzero(chosen != own)
+        self._copies = nodes[chosen != own]
         self._forest = PETSc.SF().create(self.comm)
         self._forest.setGraph(
-            self.size, None, np.column_stack(np.divmod(chosen[self._copies], 2.0**32)).astype(PETSc.IntType)
+            self.size, None, np.column_stack(np.divmod(chosen[chosen != own], 2.0**32)).astype(PETSc.IntType)
         )
 
     def combine(self, values: Array, operation: Any = MPI.SUM) -> None:
         """Give every copy of a node the sum over its copies, in place."""
-        copies, kind = values[self._copies], row_type(values[0].size)
+        copies, kind = values[self._copies], row_type(values.shape[1:])
         self._forest.reduceBegin(kind, copies, values, operation)
         self._forest.reduceEnd(kind, copies, values, operation)
         self._forest.bcastBegin(kind, values, copies, MPI.REPLACE)
