@@ -6,11 +6,11 @@ import re
 import sys
 from pathlib import Path
 
-from benchmarks import accuracy, kernels, particles, race, scaling
+from benchmarks import accuracy, kernels, particles, race, scaling, solvers
 
 SECTIONS = {
     "kernels": kernels.report,
-    "solvers": kernels.report_solvers,
+    "solvers": solvers.report,
     "compile": kernels.report_compilation,
     "ranks": scaling.report_ranks,
     "size": scaling.report_size,

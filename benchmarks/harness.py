@@ -51,6 +51,18 @@ def fastest(*functions: Callable[[], Any], rounds: int = 7) -> list[float]:
     return [min(times[1:]) for times in zip(*([timed(each) for each in functions] for _ in range(rounds + 1)))]
 
 
+def clock(owner: Any, name: str, spent: dict[str, float]) -> None:
+    """From now on, add the time of a method's calls to `spent`."""
+    function, spent[name] = getattr(owner, name), 0.0
+
+    def clocked(*arguments: Any, **keywords: Any) -> Any:
+        results = []
+        spent[name] += timed(lambda: results.append(function(*arguments, **keywords)))
+        return results[0]
+
+    setattr(owner, name, clocked)
+
+
 def peak_bytes() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from femom.errors import InputError
 from femom.fem.domain import Domain
-from femom.fem.solvers import DIRECT_LIMIT, Options
+from femom.fem.solvers import DIRECT_LIMIT, Options, factorisation
 from femom.fem.space import ELECTRIC, MAGNETIC, POTENTIAL, Space
 from femom.kernels.assembled import AssembledOperator
 from femom.kernels.compiler import CompileError
@@ -96,10 +96,11 @@ class Context:
                 values |= bind(names, space.evaluate(vector, centre, cells).transpose(2, 0, 1))
         return values
 
-    def solves_directly(self, space: Space) -> bool:
-        if self.settings.solver == "auto":
-            return space.halo.global_size <= DIRECT_LIMIT[self.domain.dimension][self.comm.size > 1]
-        return self.settings.solver == "direct"
+    def factorisation_for(self, space: Space) -> dict[str, Any] | None:
+        """The options that solve a system on this space directly, or None if it is to be iterated."""
+        dimension, ranks, solver = self.domain.dimension, self.comm.size, self.settings.solver
+        small = space.halo.global_size <= DIRECT_LIMIT[dimension][ranks > 1]
+        return factorisation(ranks, dimension) if solver == "direct" or (solver == "auto" and small) else None
 
     def fall_back(self, error: CompileError) -> None:
         self.kernels = "assembled"

@@ -27,14 +27,15 @@ class Halo:
     def __init__(self, spaces: Sequence[Any], cell_count: int, comm: Any) -> None:
         self.comm = comm
         owned = [space.node_set.size for space in spaces]
-        starts = np.array(comm.allgather(np.cumsum([0, *owned])))
+        self.owned_starts = np.cumsum([0, *owned])
+        starts = np.array(comm.allgather(self.owned_starts))
         offsets = np.cumsum([0, *starts[:, -1]])
         self.size, self.ghost_size, self.global_size = int(sum(owned)), 0, int(offsets[-1])
         columns, sources = [], [np.zeros((0, 2), dtype=PETSc.IntType)]
         for part, space in enumerate(spaces):
             nodes = space.cell_node_list[:cell_count]
             ghosts = np.unique(nodes[nodes >= owned[part]])
-            numbers = starts[comm.rank, part] + np.arange(space.node_set.total_size)
+            numbers = self.owned_starts[part] + np.arange(space.node_set.total_size)
             numbers[ghosts] = self.size + self.ghost_size + np.arange(len(ghosts))
             columns.append(numbers[nodes].astype(np.int32))
             self.ghost_size += len(ghosts)

@@ -12,7 +12,7 @@ ITERATIVE_TOLERANCE = 1e-10
 # Gauss-Seidel keeps the preconditioner definite, which PETSc's default smoother does not always do at high order.
 MULTIGRID = {"pc_type": "gamg", "mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor", "ksp_rtol": 1e-12}
 # Up to so many unknowns a factorisation is used: by the mesh's dimension, on one rank and on several.
-DIRECT_LIMIT = {1: (float("inf"), float("inf")), 2: (150_000, 50_000), 3: (25_000, 25_000)}
+DIRECT_LIMIT = {1: (float("inf"), float("inf")), 2: (150_000, 25_000), 3: (25_000, 25_000)}
 
 
 class Options:
@@ -71,18 +71,21 @@ class Solver:
         matrix: Any,
         name: str,
         options: Options,
-        direct: bool,
+        direct: Mapping[str, Any] | None,
         iterative: Mapping[str, Any] | None = None,
         preconditioner: Any = None,
     ) -> None:
-        """`preconditioner` is a matrix to build the preconditioner from, or a `Shell` that applies one."""
+        """`direct` is a `factorisation`, or None to iterate.
+
+        `preconditioner` is a matrix to build the preconditioner from, or a `Shell` that applies one.
+        """
         self.name = name
         self.solves = self.iterations = 0
         self.ksp = PETSc.KSP().create(matrix.comm)
         self.ksp.setOptionsPrefix(f"{name}_")
         self.ksp.setOperators(matrix, preconditioner if isinstance(preconditioner, PETSc.Mat) else matrix)
         if direct:
-            defaults = {"ksp_type": "preonly", **factorisation(matrix.comm.size)}
+            defaults = {"ksp_type": "preonly", **direct}
         else:
             defaults = {
                 "ksp_type": "cg",
@@ -115,8 +118,9 @@ class Solver:
                 )
 
 
-def factorisation(ranks: int) -> dict[str, Any]:
-    if ranks == 1:
+def factorisation(ranks: int, dimension: int) -> dict[str, Any]:
+    """PETSc's own Cholesky solves faster than MUMPS, but in 3D it takes many times longer to factorise."""
+    if ranks == 1 and dimension < 3:
         return {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
     return {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
 

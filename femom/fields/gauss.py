@@ -51,7 +51,7 @@ class Gauss:
         )
         if self.closed:
             pin(matrix)
-        return Solver(matrix, "poisson", self.context.options, self.context.solves_directly(self.space), MULTIGRID)
+        return Solver(matrix, "poisson", self.context.options, self.context.factorisation_for(self.space), MULTIGRID)
 
     def weak_divergence(self, load: Array) -> Array:
         """(f, ∇φ), from (f, w)."""

@@ -33,7 +33,7 @@ class Mass:
     def __init__(self, context: Context, space: Space, name: str, markers: Sequence[int] = ()) -> None:
         self.context, self.space, self.name = context, space, name
         self.fixed = space.boundary_dofs(markers)
-        self.direct = context.solves_directly(space)
+        self.direct = context.factorisation_for(space)
         self._in, self._out = space.vector(), space.vector()
 
     @cached_property
@@ -81,7 +81,7 @@ class Mass:
             np.multiply(inverse(), shares, out=y.array_w)
 
         matrix = Shell(lambda x, y: np.copyto(y.array_w, self.times(x.array_r))).matrix(self._in)
-        return Solver(matrix, self.name, options, False, RECYCLING, Shell(precondition))
+        return Solver(matrix, self.name, options, None, RECYCLING, Shell(precondition))
 
     def solve(self, load: Array) -> Array:
         right_side = self._in.array_w

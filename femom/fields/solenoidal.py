@@ -53,10 +53,10 @@ class Divergence:
         lumped.diagonalScale(None, work)
         laplacian = lumped.matMult(lumped.transpose(PETSc.Mat()))
         laplacian.shift(1e-9 * laplacian.getDiagonal().min()[1])  # singular on a mesh without walls
-        inner = factorisation(context.comm.size) if mass.direct or self._domain.dimension == 2 else MULTIGRID
+        inner = factorisation(context.comm.size, 2) if self._domain.dimension == 2 else mass.direct or MULTIGRID
         schur = Shell(lambda x, y: apply(corrected(x), y)).matrix(residual)
         # Each pass gains eight digits, which the inner solves can deliver.
-        solver = Solver(schur, "divergence", context.options, False, {**inner, "ksp_rtol": 1e-8}, laplacian)
+        solver = Solver(schur, "divergence", context.options, None, {**inner, "ksp_rtol": 1e-8}, laplacian)
         signs = np.sign(np.linalg.det(self._domain.jacobians(self._domain.reference.nodes[:1])))
         total = (signs * self._integral).ravel()
         total_squared = self._domain.total(total @ total)
