@@ -2,12 +2,14 @@
 
 import csv
 import io
+import os
+import subprocess
 import sys
 
 import numpy as np
 import pytest
 from PIL import Image
-from support import ROOT, command_line
+from support import ROOT, command_line, python_command
 
 import femom
 from femom.cli.main import main
@@ -132,6 +134,13 @@ def test_failures_give_one_message_and_their_status(tmp_path, ranks, words, stat
         assert len(femom.load_results(tmp_path)["time"]) > 10 and is_picture(tmp_path / "summary.png")
     else:
         assert not list(tmp_path.iterdir())
+
+
+def test_a_closed_pipe_ends_the_output_quietly():
+    command = python_command("-m", "femom", "dispersion", LANGMUIR, "--k", 1)
+    with subprocess.Popen(command, env=dict(os.environ), stdout=subprocess.PIPE, stderr=subprocess.PIPE) as job:
+        job.stdout.close()
+        assert (job.stderr.read(), job.wait()) == (b"", 0)
 
 
 @pytest.mark.mpi

@@ -1,5 +1,6 @@
 """What each command does. Imports are inside the functions, so that input is checked before Firedrake loads."""
 
+import signal
 from argparse import Namespace
 from importlib import resources
 from pathlib import Path
@@ -12,6 +13,7 @@ from femom.parallel import launcher_rank
 
 def _say(text: object) -> None:
     if launcher_rank() == 0:
+        signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # PETSc would report a closed pipe as a crash
         print(text, flush=True)
 
 
