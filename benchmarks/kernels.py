@@ -37,7 +37,7 @@ def compare(dimension: int, cells: int, order: int, relativistic: bool) -> dict[
     spent: dict[str, float] = {}
     for owner, name in ((system.species[0], "operator"), (system.fields.mass, "solve"), (system.fields, "rate")):
         clock(owner, name, spent)
-    whole = timed(stepping(tuned, 40))
+    whole = timed(stepping(tuned, 40))  # with one review of the step
     peak = np.array(machine.peaks())
     return {
         "unknowns": tuned.unknowns,

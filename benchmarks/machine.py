@@ -24,8 +24,7 @@ def peaks() -> tuple[float, float]:
     return 24 * simd_width() * rounds / arithmetic, 4 * arrays[0].nbytes / streaming
 
 
-def table_entries(space: Any) -> int:
-    points = len(space.domain.reference.rule.points)
+def table_entries(space: Any, points: int) -> int:
     return sum(points * (p.components.stop - p.components.start) * (p.dofs.stop - p.dofs.start) for p in space.parts)
 
 
@@ -36,7 +35,7 @@ def fluid_work(fluid: Any) -> tuple[int, int]:
     points, on_facets = len(reference.rule.points), reference.facet_count * len(reference.facet_rule.points)
     products = reference.size * size * (points * (2 + dimension) + on_facets)  # the centre has slopes, the rest fluxes
     products += 2 * on_facets * reference.facet_nodes.shape[1] * size
-    products += 2 * table_entries(fields.electric_space) + table_entries(fields.magnetic_space)
+    products += 2 * table_entries(fields.electric_space, points) + table_entries(fields.magnetic_space, points)
     pointwise = points * len(in_order([*form.source, *(each for row in form.flux for each in row[:dimension])]))
     pointwise += on_facets * len(in_order([*form.crossing, *form.shared]))
     moved = 16 * fluid.size + 16 * len(fields.electric) + 8 * len(fields.magnetic)
@@ -44,4 +43,6 @@ def fluid_work(fluid: Any) -> tuple[int, int]:
 
 
 def mass_work(space: Any) -> tuple[int, int]:
-    return 4 * table_entries(space) * space.domain.cell_count, 24 * space.size + space.cell_dofs.nbytes
+    """On affine cells, where the tables have a row for each polynomial and not for each point."""
+    entries = table_entries(space, space.domain.reference.size)
+    return 4 * entries * space.domain.cell_count, 24 * space.size + space.cell_dofs.nbytes
