@@ -1,7 +1,6 @@
 """Two ranks against one, ten times the unknowns, memory, and a model of many ranks."""
 
 import math
-import statistics
 import time
 from typing import Any
 
@@ -25,7 +24,7 @@ def step_cost(dimension: int, cells: int, order: int, smaller: int | None = None
     before = solver.iterations, solver.solves
     if smaller:
         other = stepping(plasma(dimension, smaller, order), 3 * CYCLE, warm_up=CYCLE)
-        result["ratio"] = 3 * statistics.median(timed(advance) / timed(other) for _ in range(3))
+        result["ratio"] = 3 * np.median([timed(advance) / timed(other) for _ in range(3)])
     else:
         result["step"] = fastest(advance, rounds=3)[0] / CYCLE
     return {**result, "iterations": (solver.iterations - before[0]) / (solver.solves - before[1])}
@@ -97,9 +96,9 @@ def halos(cells: int) -> dict[str, Any]:
     """The most ghosts on any rank, over its cell count to the power 2/3."""
     simulation = plasma(3, cells, 3, solver="iterative")
     context, solver = simulation._system.context, simulation._system.fields.mass.solver
-    stepping(simulation, 0, warm_up=6)
+    stepping(simulation, 0, warm_up=CYCLE)
     before = solver.iterations
-    stepping(simulation, 6)()
+    stepping(simulation, CYCLE)()
     surface = context.domain.cell_count ** (2 / 3)
     ghosts = [
         context.domain.halo.ghost_size,
@@ -108,7 +107,7 @@ def halos(cells: int) -> dict[str, Any]:
     ]
     return {
         "ghosts": context.domain.maxima(np.divide(ghosts, surface)),
-        "iterations": (solver.iterations - before) / 24,
+        "iterations": (solver.iterations - before) / 4 / CYCLE,
         "imbalance": context.domain.maximum(context.domain.cell_count) * context.comm.size / simulation.mesh.cell_count,
     }
 

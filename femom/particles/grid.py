@@ -82,10 +82,11 @@ class Grid:
         directory.bcastBegin(MPI.DOUBLE, least, chosen, MPI.REPLACE)
         directory.bcastEnd(MPI.DOUBLE, least, chosen, MPI.REPLACE)
         directory.destroy()
-        self._copies = nodes[chosen != own]
+        is_copy = chosen != own
+        self._copies = nodes[is_copy]
         self._forest = PETSc.SF().create(self.comm)
         self._forest.setGraph(
-            self.size, None, np.column_stack(np.divmod(chosen[chosen != own], 2.0**32)).astype(PETSc.IntType)
+            self.size, None, np.column_stack(np.divmod(chosen[is_copy], 2.0**32)).astype(PETSc.IntType)
         )
 
     def combine(self, values: Array, operation: Any = MPI.SUM) -> None:
