@@ -7,16 +7,16 @@ from femom.errors import InputError
 from femom.fem.domain import Domain
 from femom.fem.solvers import DIRECT_LIMIT, Options, factorisation
 from femom.fem.space import ELECTRIC, MAGNETIC, POTENTIAL, Space
-from femom.kernels.assembled import AssembledOperator
-from femom.kernels.compiler import CompileError
-from femom.kernels.tuned import TunedOperator
-from femom.kernels.weak_form import ELECTRIC_FIELD, MAGNETIC_FIELD, LocalFields, Operator, WeakForm, bind
+from femom.codegen.assembled import AssembledOperator
+from femom.codegen.compiler import CompileError
+from femom.codegen.cells import TunedOperator
+from femom.codegen.weak_form import ELECTRIC_FIELD, MAGNETIC_FIELD, LocalFields, Operator, WeakForm, bind
 from femom.mesh import Mesh
-from femom.model.fields import Boundary, Maxwell, SelfConsistent
-from femom.model.problem import Problem
+from femom.problem.fields import Boundary, Maxwell, SelfConsistent
+from femom.problem.problem import Problem
 from femom.parallel import warn
 from femom.symbolic.expression import Scalar, is_zero
-from femom.units import UNITS, Scales
+from femom.physics.units import UNITS, Scales
 
 
 @dataclass(frozen=True)

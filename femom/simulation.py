@@ -9,27 +9,27 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from femom import checks
+from femom.problem import checks
 from femom.context import Context
 from femom.errors import InputError, suggestion
-from femom.evolution import Evolution
+from femom.timestepping.integrator import Evolution
 from femom.fem.reference import Array
 from femom.mesh import Mesh, as_mesh
-from femom.model.fields import Boundary, Fields
-from femom.model.memory import estimate_memory, require_memory
-from femom.model.problem import Problem, make_problem
-from femom.model.settings import Output, Settings
-from femom.model.species import Fluid, Species
-from femom.output.folder import Folder, refuse_to_overwrite
-from femom.output.observer import Observer, Places
-from femom.output.record import make_record
-from femom.output.results import Results
-from femom.output.run import Run
+from femom.problem.fields import Boundary, Fields
+from femom.problem.memory import estimate_memory, require_memory
+from femom.problem.problem import Problem, make_problem
+from femom.problem.settings import Output, Settings
+from femom.problem.species import Fluid, Species
+from femom.results.folder import Folder, refuse_to_overwrite
+from femom.discretization.observer import Observer, Places
+from femom.callbacks.record import make_record
+from femom.results.results import Results
+from femom.timestepping.loop import Run
 from femom.parallel import on_root, together, warn
-from femom.particles.records import to_records
-from femom.particles.solver import ParticleSolver
-from femom.stability.forecast import Forecast
-from femom.system import System
+from femom.discretization.particles.records import to_records
+from femom.discretization.particles.solver import ParticleSolver
+from femom.discretization.forecast import Forecast
+from femom.discretization.system import System
 
 
 class Simulation:

@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from femom import checks
+from femom.problem import checks
 from femom.analysis.manufactured import manufacture
 from femom.analysis.study import PARAMETERS, PLOT, TABLE, Study
 from femom.errors import InputError, suggestion
 from femom.fem.domain import at_positions
 from femom.fem.reference import Array
 from femom.mesh import Mesh
-from femom.model.problem import Problem
-from femom.model.profiles import scalar_field
-from femom.output.observer import Observer, Places
-from femom.output.snapshots import SNAPSHOT_DEGREE
+from femom.problem.problem import Problem
+from femom.problem.profiles import scalar_field
+from femom.discretization.observer import Observer, Places
+from femom.callbacks.snapshots import SNAPSHOT_DEGREE
 from femom.parallel import on_root
 from femom.simulation import Simulation
 from femom.symbolic.expression import Scalar

@@ -6,17 +6,17 @@ from pathlib import Path
 
 import numpy as np
 
-from femom import checks
+from femom.problem import checks
 from femom.analysis.kinetic import Maxwellian, kinetic_roots
 from femom.errors import InputError
 from femom.fem.reference import Array
-from femom.fluid.solver import FluidSolver
-from femom.model.fields import Maxwell, Prescribed
-from femom.model.profiles import PROFILE_KEYS
-from femom.model.species import Fluid, Particles, Species
+from femom.discretization.fluid.solver import FluidSolver
+from femom.problem.fields import Maxwell, Prescribed
+from femom.problem.profiles import PROFILE_KEYS
+from femom.problem.species import Fluid, Particles, Species
 from femom.parallel import on_root
 from femom.simulation import Simulation
-from femom.stability.linear import linearise, roots
+from femom.discretization.fluid.linearisation import linearise, roots
 from femom.symbolic.expression import is_zero
 
 PARTICLE_DEGREE = 6  # of the warm fluid that stands in for particles with a thermal spread
@@ -112,7 +112,7 @@ def dispersion(simulation: Simulation, k: float | Sequence[float], plot: str | P
 
 
 def _draw(plasma: MeanPlasma, wavenumbers: list[float], path: Path) -> None:
-    from femom.output.drawing import panels, save
+    from femom.results.drawing import panels, save
 
     low, high = min(wavenumbers), max(wavenumbers)
     samples = np.linspace(low if low < high else high / 50, high, 50)

@@ -5,16 +5,16 @@ from dataclasses import replace
 from typing import Any
 
 from femom.errors import InputError, suggestion
-from femom.fields.electrostatic import ElectrostaticSolver
-from femom.fields.maxwell import MaxwellSolver
-from femom.fluid.solver import FluidSolver
-from femom.kernels.weak_form import ELECTRIC_FIELD, MAGNETIC_FIELD, bind, normal
+from femom.discretization.fields.electrostatic import ElectrostaticSolver
+from femom.discretization.fields.maxwell import MaxwellSolver
+from femom.discretization.fluid.solver import FluidSolver
+from femom.codegen.weak_form import ELECTRIC_FIELD, MAGNETIC_FIELD, bind, normal
 from femom.mesh import Mesh
-from femom.model.fields import Antenna, Boundary, Maxwell, Prescribed
-from femom.model.problem import Problem
-from femom.model.species import Fluid, Species
-from femom.moments.indices import AXES, letters, moment_name, multi_indices
-from femom.output.observer import FIELD_NAMES
+from femom.problem.fields import Antenna, Boundary, Maxwell, Prescribed
+from femom.problem.problem import Problem
+from femom.problem.species import Fluid, Species
+from femom.physics.indices import AXES, letters, moment_name, multi_indices
+from femom.discretization.observer import FIELD_NAMES
 from femom.simulation import Simulation
 from femom.symbolic.calculus import derivative
 from femom.symbolic.expression import Scalar, evaluate

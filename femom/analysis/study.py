@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from femom.fem.reference import Array
-from femom.output.files import replace_file
+from femom.results.files import replace_file
 
 TABLE, PLOT = "convergence.csv", "convergence.png"
 PARAMETERS = {"mesh": "cell_size", "order": "order", "step": "step", "degree": "degree"}
@@ -67,7 +67,7 @@ class Study:
         return "\n".join([f"errors against the {self.reference}", *lines])
 
     def write(self, folder: Path) -> None:
-        from femom.output.drawing import literal, panels, save
+        from femom.results.drawing import literal, panels, save
 
         text = io.StringIO()
         csv.writer(text, lineterminator="\n").writerows(

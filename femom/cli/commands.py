@@ -5,7 +5,7 @@ from argparse import Namespace
 from importlib import resources
 from pathlib import Path
 
-from femom import checks
+from femom.problem import checks
 from femom.case import load_case
 from femom.errors import Breakdown, InputError, suggestion
 from femom.parallel import launcher_rank
@@ -23,7 +23,7 @@ def run(arguments: Namespace) -> None:
     try:
         results = case.run(folder, resume=arguments.resume, overwrite=arguments.overwrite, progress=not arguments.quiet)
     except Breakdown as error:
-        from femom.output.results import TABLE, load_results
+        from femom.results.results import TABLE, load_results
 
         if not arguments.no_plot and (folder / TABLE).exists():
             load_results(folder).plot()
@@ -48,8 +48,8 @@ def check(arguments: Namespace) -> None:
 
 
 def plot(arguments: Namespace) -> None:
-    from femom.output.plots import kinds_for
-    from femom.output.results import load_results
+    from femom.results.plots import kinds_for
+    from femom.results.results import load_results
 
     results = load_results(arguments.folder)
     chosen = arguments.kind or ("fields" if arguments.names else "summary" if arguments.output else None)
@@ -91,7 +91,7 @@ def dispersion(arguments: Namespace) -> None:
 
 
 def equations(arguments: Namespace) -> None:
-    from femom.moments.printing import equations
+    from femom.analysis.equations import equations
 
     _say(equations(**{key: value for key, value in vars(arguments).items() if key != "command"}))
 

@@ -63,7 +63,8 @@ def local_piece(mesh: Any) -> Piece:
     return Piece(cell_type, nodes, vertices, tagged)
 
 
-def cells_from_pieces(pieces: list[Piece]) -> Cells:
+def cells_from_pieces(pieces: list[Piece]) -> tuple[Cells, list[tuple[np.ndarray, np.ndarray]]]:
+    """Return the cells, and for each piece the ids and vertex order that its cells have among them."""
     shape = SHAPES[pieces[0].cell_type]
     nodes = np.vstack([piece.nodes for piece in pieces])
     vertices = without_gaps(np.vstack([piece.vertices for piece in pieces]))
@@ -91,4 +92,6 @@ def cells_from_pieces(pieces: list[Piece]) -> Cells:
         parts = [piece.tagged.get(marker, np.zeros((len(piece.nodes), len(shape.facets)), bool)) for piece in pieces]
         groups.append(Group(None, marker, np.flatnonzero(reordered(np.vstack(parts), facet_order))))
     nodes = reordered(nodes, shape.node_order(cells.degree, vertex_order))
-    return straightened(Cells(shape.name, nodes, reordered(vertices, vertex_order), periods, groups))
+    ends = np.cumsum([len(piece.nodes) for piece in pieces])[:-1]
+    numberings = zip(np.split(np.argsort(cell_order), ends), np.split(np.argsort(vertex_order, axis=1), ends))
+    return straightened(Cells(shape.name, nodes, reordered(vertices, vertex_order), periods, groups)), list(numberings)

@@ -1,10 +1,11 @@
 """The distributed mesh that a simulation runs on."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import firedrake
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
@@ -19,6 +20,15 @@ from femom.mesh.location import Locator
 from femom.mesh.refinement import refine
 from femom.mesh.shapes import SHAPES
 from femom.parallel import on_root
+
+
+@dataclass(frozen=True)
+class Original:
+    """The Firedrake mesh that a `Mesh` is a copy of, with the copy's `cell_ids` and `vertex_order` for its own cells."""
+
+    firedrake: Any
+    cell_ids: np.ndarray
+    vertex_order: np.ndarray
 
 
 class Mesh:
@@ -55,6 +65,7 @@ class Mesh:
 
         self.comm = comm
         self._box = box
+        self.original: Original | None = None
         self.cell_type, self.cell_count, self.lower, self.upper, self._tags = on_root(comm, prepare)
         shape = SHAPES[self.cell_type]
         self.dimension: int = shape.dimension
@@ -75,6 +86,18 @@ class Mesh:
 
     def __repr__(self) -> str:
         return f"<Mesh of {self.cell_count} {SHAPES[self.cell_type].plural}>"
+
+    @cached_property
+    def unscaled(self) -> Any:
+        """The Firedrake mesh in the user's coordinates, for their Functions: the one they gave, if any. Collective."""
+        if self.original is not None:
+            return self.original.firedrake
+        if self.length_unit == 1:
+            return self.firedrake
+        coordinates = self.firedrake.coordinates
+        stretched = firedrake.Function(coordinates.function_space())
+        stretched.dat.data_wo_with_halos[:] = coordinates.dat.data_ro_with_halos * self.length_unit
+        return firedrake.Mesh(stretched, comm=self.comm)
 
     def boundary(self, key: str | int) -> Boundary:
         """The boundary with this name or number."""

@@ -16,7 +16,7 @@ from femom.mesh.elements import Elements, cells_from_elements
 from femom.mesh.from_firedrake import cells_from_pieces, local_piece
 from femom.mesh.from_netgen import read_netgen
 from femom.mesh.geo import convert_msh, mesh_script
-from femom.mesh.mesh import Mesh
+from femom.mesh.mesh import Mesh, Original
 from femom.mesh.msh import UnusualVariant, read_msh
 from femom.mesh.other_formats import read_with_meshio
 
@@ -57,20 +57,32 @@ def as_mesh(source: Any) -> Mesh:
     if isinstance(source, Mesh):
         return source
     if isinstance(source, firedrake.MeshGeometry):
-        pieces = source.comm.gather(local_piece(source))
-        try:
-            return Mesh(lambda: cells_from_pieces(pieces), source.comm)
-        except InputError as error:
-            # With 2 cells along a period, Firedrake lays one on top of the other.
-            periodic = source.coordinates.function_space().finat_element.is_dg()
-            hint = " Firedrake's periodic meshes need 3 cells along each period; box_mesh needs 2." if periodic else ""
-            raise InputError(f"{error}{hint}") from None
+        return _copy_of(source)
     if type(source).__module__.startswith("netgen") and type(source).__name__ == "Mesh":
         return Mesh(lambda: cells_from_elements(read_netgen(source)), firedrake.COMM_WORLD)
     raise InputError(
         f"A {type(source).__name__} is not a mesh. Pass the result of load_mesh or box_mesh, "
         "or a Firedrake or Netgen mesh."
     )
+
+
+def _copy_of(source: Any) -> Mesh:
+    pieces, numberings = source.comm.gather(local_piece(source)), None
+
+    def make_cells() -> Cells:
+        nonlocal numberings
+        cells, numberings = cells_from_pieces(pieces)
+        return cells
+
+    try:
+        mesh = Mesh(make_cells, source.comm)
+    except InputError as error:
+        # With 2 cells along a period, Firedrake lays one on top of the other.
+        periodic = source.coordinates.function_space().finat_element.is_dg()
+        hint = " Firedrake's periodic meshes need 3 cells along each period; box_mesh needs 2." if periodic else ""
+        raise InputError(f"{error}{hint}") from None
+    mesh.original = Original(source, *source.comm.scatter(numberings))
+    return mesh
 
 
 def _read(path: Path) -> Elements:

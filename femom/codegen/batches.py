@@ -1,0 +1,72 @@
+"""Cells in batches, one to each SIMD lane, and their data laid out for that."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from femom.fem.domain import POINTS_PER_CHUNK, Domain
+from femom.fem.reference import Array
+from femom.fem.space import Space
+from femom.codegen.compiler import simd_width
+from femom.symbolic.expression import Expression, Scalar, symbol, symbols
+
+
+class Batches:
+    """The first `core` batches need no ghost values, so they can be computed while those arrive.
+
+    A batch that is not full repeats its last cell, and `present` is zero in those lanes.
+    """
+
+    def __init__(self, domain: Domain, needs_ghosts: Array, vectors: int = 1) -> None:
+        self.domain = domain
+        self.lanes = lanes = vectors * simd_width()
+        groups = [np.flatnonzero(~needs_ghosts), np.flatnonzero(needs_ghosts)]
+        self.cells = np.concatenate([np.append(group, np.repeat(group[-1:], -len(group) % lanes)) for group in groups])
+        self.present = np.diff(self.cells, prepend=-1) != 0
+        self.core = -(-len(groups[0]) // lanes)
+        self.count = len(self.cells) // lanes
+
+    def interleaved(self, of_cells: Callable[[Array], Array] | Array) -> Array:
+        """Data [cell, ...], or a function that gives it for some cells, as [batch, ..., lane]."""
+        function = of_cells if callable(of_cells) else of_cells.__getitem__
+        step = max(POINTS_PER_CHUNK // len(self.domain.reference.rule.points) // self.lanes, 1) * self.lanes
+        pieces = [function(self.cells[start : start + step]) for start in range(0, len(self.cells) or 1, step)]
+        return np.concatenate(
+            [
+                np.moveaxis(piece.reshape(len(piece) // self.lanes, self.lanes, *piece.shape[1:]), 1, -1)
+                for piece in pieces
+            ]
+        )
+
+    def geometry(self) -> Array:
+        """The values of `Geometry.variables`, at one point of an affine cell and at every point of another."""
+
+        def of_cells(cells: Array) -> Array:
+            jacobians = self.domain.jacobians(self.domain.reference.rule.points, cells)
+            determinants = np.linalg.det(jacobians)[..., None]
+            shape = (*jacobians.shape[:2], self.domain.dimension**2)
+            return np.concatenate(
+                [
+                    jacobians.reshape(shape),
+                    np.linalg.inv(jacobians).reshape(shape),
+                    1 / determinants,
+                    abs(determinants),
+                ],
+                axis=-1,
+            )
+
+        return self.interleaved(of_cells)
+
+
+class Geometry:
+    """Symbols for the map from the reference cell."""
+
+    def __init__(self, dimension: int) -> None:
+        self.jacobian = [symbols(f"jacobian{i}_", dimension) for i in range(dimension)]
+        self.inverse = [symbols(f"inverse{a}_", dimension) for a in range(dimension)]
+        self.over_determinant, self.measure = symbol("over_determinant"), symbol("measure")
+        entries = [entry for row in self.jacobian + self.inverse for entry in row]
+        self.variables: list[Expression] = [*entries, self.over_determinant, self.measure]
+
+    def piola(self, space: Space) -> list[list[Scalar]]:
+        return space.piola(self.jacobian, self.inverse, self.over_determinant)

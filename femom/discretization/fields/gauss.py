@@ -1,0 +1,93 @@
+"""Gauss's law, tested against the continuous elements: (E, ∇φ) + (ρ, φ) = 0."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import firedrake
+import numpy as np
+
+from femom.context import Context
+from femom.errors import InputError
+from femom.fem.reference import Array
+from femom.fem.solvers import MULTIGRID, Solver, pin
+from femom.discretization.fields.mass import Mass, assemble_matrix
+
+
+class Gauss:
+    """φ vanishes on the boundaries with these markers, where any surface charge may sit."""
+
+    def __init__(self, context: Context, mass: Mass, markers: Sequence[int]) -> None:
+        assert context.potential_space is not None
+        self.context, self.domain, self.space, self._mass = context, context.domain, context.potential_space, mass
+        self.fixed = self.space.boundary_dofs(markers)
+        self.closed = not markers
+        slopes = self.space.table(self.domain.reference.nodes, derivatives=True)[:, :, 0]
+        padding = [(0, 0), (0, 3 - self.domain.dimension), (0, 0)]
+        self.gradient = self.space.derivative_matrix(mass.space, np.pad(slopes.swapaxes(0, 1), padding))
+        self.unit_charge = self.space.halo.summed(self.space.test_against(np.ones(self.domain.node_weights.shape)))
+        self.background = np.zeros(self.space.size)
+        self._load, self._potential, self._field = self.space.vector(), self.space.vector(), mass.space.vector()
+
+    def norm(self, values: Array) -> float:
+        return float(np.sqrt(self.domain.total(values @ values)))
+
+    def set_background(self, kind: str, charges: list[Array]) -> None:
+        charge = sum(charges, np.zeros(self.space.size))
+        net, gross = self.domain.total(np.array([charge.sum(), sum(abs(each).sum() for each in charges)]))
+        if kind == "matched":
+            self.background = -charge
+        elif kind == "uniform" or (self.closed and abs(net) <= 1e-9 * gross):
+            self.background = -net / self.domain.volume * self.unit_charge
+        elif self.closed:
+            raise InputError(
+                f"the species carry a net charge ({net / gross:.2g} of their total), and no wall can take its field "
+                'lines, so Gauss\'s law has no solution. Set fields.background = "uniform", or balance the densities.'
+            )
+
+    @cached_property
+    def solver(self) -> Solver:
+        matrix = assemble_matrix(
+            lambda u, w: firedrake.inner(firedrake.grad(u), firedrake.grad(w)), self.space, self.fixed
+        )
+        if self.closed:
+            pin(matrix)
+        return Solver(matrix, "poisson", self.context.options, self.context.factorisation_for(self.space), MULTIGRID)
+
+    def weak_divergence(self, load: Array) -> Array:
+        """(f, ∇φ), from (f, w)."""
+        self._field.array_w[:] = load
+        self.gradient.multTranspose(self._field, self._load)
+        return np.array(self._load.array_r)
+
+    def residual(self, electric: Array, charge: Array) -> Array:
+        residual = self.weak_divergence(self._mass.times(electric)) + charge + self.background
+        residual[self.fixed] = 0
+        return residual
+
+    def gradient_of(self, potential: Array) -> Array:
+        self._potential.array_w[:] = potential
+        self.gradient.mult(self._potential, self._field)
+        return np.array(self._field.array_r)
+
+    def field_of(self, charge: Array) -> Array:
+        """The electrostatic field of a charge, with φ = 0 on the fixed boundaries."""
+        load = self._load.array_w
+        load[:] = charge
+        load[self.fixed] = 0
+        if self.closed:
+            load -= self.domain.total(load.sum()) / self.domain.volume * self.unit_charge
+        self.solver(self._load, self._potential)
+        self.gradient.mult(self._potential, self._field)
+        return -self._field.array_r
+
+    def relative_residual(self, electric: Array, charges: list[Array], energy: float) -> float:
+        """The residual over the size of its terms: each charge's, and that of a uniform field with this energy."""
+        residual = self.norm(self.residual(electric, sum(charges, np.zeros(self.space.size))))
+        scale = sum(map(self.norm, charges)) + np.sqrt(2 * energy / self.domain.volume) * self._gradient_scale
+        return residual / scale if residual else 0.0
+
+    @cached_property
+    def _gradient_scale(self) -> float:
+        """The norm of ∫|∇φ| over the basis functions, roughly."""
+        per_node = self.domain.cell_volumes / self.domain.cell_widths * self.domain.order / self.space.cell_size
+        return self.norm(self.space.halo.summed(self.space.add_cells(np.repeat(per_node, self.space.cell_size))))

@@ -1,0 +1,96 @@
+"""The solver's own hierarchy, linearised about a uniform state."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from femom.fem.reference import Array
+from femom.discretization.fluid.solver import FluidSolver
+from femom.codegen import weak_form as variables
+from femom.codegen.weak_form import ELECTRIC_FIELD, MAGNETIC_FIELD, bind
+from femom.symbolic.calculus import derivative
+from femom.symbolic.expression import Expression, Scalar, evaluate
+from femom.symbolic.tracing import TIME
+
+
+@dataclass(frozen=True)
+class Linearised:
+    """∂t δU + Σ_i advection[i] ∂_i δU = source δU + forcing (δE, δB), with current δU and charge δU."""
+
+    advection: Array
+    source: Array
+    forcing: Array
+    current: Array
+    charge: Array
+
+
+def linearise(fluid: FluidSolver, state: Array, position: Sequence[float], magnetic: Sequence[float]) -> Linearised:
+    """About a state, in a uniform magnetic field. A law of the user's own is taken at the position."""
+    closure, inside = fluid.closure, fluid.forms.inside
+    values = {
+        **bind(inside, state.tolist()),
+        **bind(ELECTRIC_FIELD, [0.0] * 3),
+        **bind(MAGNETIC_FIELD, magnetic),
+        **dict(zip("xyz", position)),
+        "t": 0.0,
+    }
+
+    def jacobian(functions: Sequence[Scalar], by: Sequence[Expression]) -> Array:
+        columns = evaluate([entry for variable in by for entry in derivative(functions, variable)], values)
+        return np.array(columns, dtype=float).reshape(len(by), len(functions)).T
+
+    balance = closure.balance(
+        inside, fluid.scaled_law(ELECTRIC_FIELD, MAGNETIC_FIELD, applied=False), fluid.forms.x, TIME
+    )
+    gradient = variables.gradient(closure.differentiated, 3)
+    values |= {entry.operands[0]: 0.0 for row in gradient for entry in row}
+    transport = balance.transport(gradient)
+    advection = np.zeros((3, closure.size, closure.size))
+    for axis in range(fluid.domain.dimension):
+        advection[axis] = jacobian([row[axis] for row in balance.flux], inside)
+        advection[axis, :, : closure.differentiated] += jacobian(transport, [row[axis] for row in gradient])
+    return Linearised(
+        advection,
+        jacobian(balance.source, inside),
+        jacobian(balance.source, [*ELECTRIC_FIELD, *MAGNETIC_FIELD]),
+        fluid.charge * jacobian(balance.flux[closure.density_slot], inside),
+        fluid.charge * np.eye(closure.size)[closure.density_slot],
+    )
+
+
+def wave_matrix(species: Sequence[Linearised], wavevector: Array, fields: str) -> Array:
+    """The matrix whose eigenvalues are the ω of waves exp(i k·x − i ω t). `fields` names the field model.
+
+    E along k follows from Gauss's law, and B along k is zero, so neither adds a root of its own.
+    """
+    k = float(np.linalg.norm(wavevector))
+    along = wavevector / k if k else np.array([1.0, 0.0, 0.0])
+    first = np.cross(np.eye(3)[np.argmin(abs(along))], along)
+    across = np.array([first, np.cross(along, first)]) / np.linalg.norm(first)
+    moments = sum(len(each.source) for each in species)
+    extra = 4 * (fields == "Maxwell") + (fields != "Prescribed" and not k)
+    rate = np.zeros((moments + extra, moments + extra), dtype=complex)
+    field_values, current = np.zeros((6, len(rate)), dtype=complex), np.zeros((3, len(rate)))
+    forcing, start = np.zeros((len(rate), 6)), 0
+    for each in species:
+        block = slice(start, start := start + len(each.source))
+        rate[block, block] = each.source - 1j * np.tensordot(wavevector, each.advection, 1)
+        forcing[block], current[:, block] = each.forcing, each.current
+        if k and fields != "Prescribed":
+            field_values[:3, block] = np.outer(along, each.charge / (1j * k))
+    if fields == "Maxwell":
+        e, b = slice(moments, moments + 2), slice(moments + 2, moments + 4)
+        field_values[:3, e] = field_values[3:, b] = across.T
+        curl = 1j * k * np.array([[0, -1], [1, 0]])
+        rate[e, b], rate[b, e] = curl, -curl
+        rate[e] -= across @ current
+    if extra % 2:  # at k = 0 there is no charge, and E follows from Ampère's law
+        field_values[:3, -1] = along
+        rate[-1] -= along @ current
+    return 1j * (rate + forcing @ field_values)
+
+
+def roots(species: Sequence[Linearised], wavevector: Array, fields: str) -> Array:
+    found = np.linalg.eigvals(wave_matrix(species, wavevector, fields))
+    return found[np.lexsort([found.imag, found.real.round(12)])]

@@ -1,0 +1,80 @@
+"""One particle's equations, as expressions in the entries of its row: momentum, position, then the moments W."""
+
+from femom.codegen import weak_form as variables
+from femom.physics.closures import exact
+from femom.physics.functional import Functional, mapped, mirror
+from femom.physics.indices import AXES, Index, multi_indices
+from femom.physics.jets import variables as jet_variables
+from femom.physics.law import Vector
+from femom.discretization.species import SpeciesSolver
+from femom.symbolic.expression import Scalar, is_zero, symbols
+from femom.symbolic.functions import dot, padded
+from femom.symbolic.tracing import TIME, at
+
+
+class ParticleEquations:
+    def __init__(self, species: SpeciesSolver) -> None:
+        self._species, degree = species, species.model.degree
+        self.momenta, self.dimension = species.dimensions, species.domain.dimension
+        self.indices = multi_indices(self.momenta + self.dimension, degree)
+        self.powers = multi_indices(self.dimension, degree)  # of the position alone
+        self.weight = self.momenta + self.dimension  # the column of W_0
+        self.position = slice(self.momenta, self.weight)
+        self.size = self.weight + len(self.indices)
+        self.row = variables.inside(self.size)
+        self.moments = dict(zip(self.indices, self.row[self.weight :]))
+        self._jets = jet_variables(self.row[: self.weight], degree)
+        self._u, self._x = self._jets[: self.momenta], self._jets[self.momenta :]
+        self.gathered = {power: symbols(f"gathered{k}_", 6) for k, power in enumerate(self.powers)}
+
+    def column(self, power: Index) -> int:
+        """That of the moment in position alone."""
+        return self.weight + self.indices.index((*[0] * self.momenta, *power))
+
+    def moment_name(self, index: Index) -> str:
+        """Such as "x_ux"."""
+        names = [*AXES[: self.dimension], *(f"u{axis}" for axis in AXES[: self.momenta])]
+        counts = [*index[self.momenta :], *index[: self.momenta]]
+        return "_".join(name for name, count in zip(names, counts) for _ in range(count))
+
+    def rates(self) -> list[Scalar]:
+        """The solved fields enter as the Taylor series whose coefficients are gathered through the kernel."""
+        solved = [each for field in self._species.context.solved_fields() for each in field]
+        fields = [
+            self._jets[0].like({(*[0] * self.momenta, *power): values[c] for power, values in self.gathered.items()})
+            if not is_zero(each)
+            else 0
+            for c, each in enumerate(solved)
+        ]
+        law = self._species.scaled_law(fields[:3], fields[3:])
+
+        def flow(z: Vector) -> list[Scalar]:
+            u, x = z[: self.momenta], z[self.momenta :]
+            return [*law.F(u, x, TIME), *law.G(u, x, TIME)[: self.dimension]]
+
+        velocity, moments = exact.particle_rates(self.row[: self.weight], self.moments, flow)
+        return [*velocity, *moments.values()]
+
+    def current(self) -> list[list[Scalar]]:
+        """[component, power], for a unit charge."""
+        return [exact.deposited(self.moments, g, self.powers) for g in self._species.law.G(self._u, self._x, TIME)]
+
+    def average(self, expression: Scalar) -> Scalar:
+        """Of an expression in MOMENTUM, POSITION and TIME."""
+        return Functional(self.moments)(at([expression], self._u, self._x)[0])
+
+    def totals(self) -> list[Scalar]:
+        average, inertia = Functional(self.moments), self._species.inertia
+        energy = self._species.law.energy(self._u, self._x, TIME)
+        return [average(energy) * inertia, average(1), *(average(each) * inertia for each in padded(self._u))]
+
+    def reflected(self) -> list[Scalar]:
+        """The row's momentum and moments in a mirror with the symbolic normal. The position is left as it is."""
+        normal = variables.normal(self.dimension)
+        momentum, position = mirror(normal, self.momenta), mirror(normal, self.dimension)
+        both = [row + [0] * self.dimension for row in momentum] + [[0] * self.momenta + row for row in position]
+        return [
+            *(dot(row, self.row) for row in momentum),
+            *self.row[self.position],
+            *mapped(self.moments, both).values(),
+        ]

@@ -1,0 +1,114 @@
+"""What happens to particles between steps: they bounce, leave, enter, and move to the ranks that own their places."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from femom.context import Flow
+from femom.fem.reference import Array
+from femom.codegen.weak_form import bind, normal
+from femom.discretization.particles.grid import REACH
+from femom.discretization.particles.injection import Injector
+from femom.discretization.particles.solver import ParticleSolver
+
+MOST_BOUNCES = 50  # in one step
+
+
+@dataclass(frozen=True)
+class Exchange:
+    """The particles after a step, and this rank's share of what crossed the walls."""
+
+    ids: Array
+    rows: Array
+    gains: dict[Flow, float]
+    crossings: Array  # the weight that went either way, for each side of the boundary
+
+
+class Traffic:
+    def __init__(self, species: ParticleSolver) -> None:
+        self.species, self._equations, self._sides = species, species.equations, species.context.sides
+        self._injectors = {
+            k: Injector(species, side, species.typical_weight or species.domain.volume / 1000)
+            for k, side in enumerate(self._sides)
+            if side.key in species.inflows
+        }
+        self._exits = np.full(max(species.domain.mesh.markers, default=0) + 1, -1)  # the side of each open marker
+        for k, side in enumerate(self._sides):
+            self._exits[list(side.markers)] = k if side.conditions.condition(species.name) != "reflect" else -1
+        self._mirrored = self._equations.reflected() if self._sides else []
+
+    def prepare(self, end: float) -> None:
+        for injector in self._injectors.values():
+            injector.prepare(end)
+        self.species.inflow_speed = max([each.speed for each in self._injectors.values()], default=0.0)
+
+    def before_step(self, state: Array) -> None:
+        self._origins = self.species.rows(state)[:, self._equations.position].copy()
+
+    def moved_too_far(self, state: Array) -> bool:
+        moves = abs(self.species.rows(state)[:, self._equations.position] - self._origins).max(axis=0, initial=0)
+        return self.species.domain.maximum(moves / self.species.grid.spacing) > REACH
+
+    def bounce(self, state: Array) -> None:
+        """Reflect in place. Those that meet an open wall stop on it, until `exchange` takes them away."""
+        self._leaving = self._follow(self._origins, self.species.rows(state))
+
+    def _follow(self, origins: Array, rows: Array) -> Array:
+        """Follow each path through its reflections, and give the side that it leaves by, or −1."""
+        walls, position = self.species.walls, self._equations.position
+        leaving, active = np.full(len(rows), -1), np.arange(len(rows) if self._sides else 0)
+        origins = origins[active]
+        for _ in range(MOST_BOUNCES):
+            ends = rows[active, position]
+            paths, facets, fractions = walls.first_hits(origins, ends)
+            if not len(paths):
+                break
+            hits = origins[paths] + fractions[:, None] * (ends - origins)[paths]
+            exits, normals, beyond = self._exits[walls.markers[facets]], walls.normals[facets], ends[paths] - hits
+            origins = np.where(fractions[:, None] > 0, hits, origins[paths])
+            stays, active = exits < 0, active[paths]
+            leaving[active] = exits
+            rows[active[stays]] = self.species.pointwise(
+                self._mirrored, rows[active[stays]], **bind(normal(normals.shape[1]), normals[stays].T)
+            )
+            mirrored = hits + beyond - 2 * (beyond * normals).sum(axis=1, keepdims=True) * normals
+            rows[active, position] = np.where(stays[:, None], mirrored, origins)
+            active, origins = active[stays], origins[stays]
+        else:  # wedged in a sharp corner: stay at the last wall
+            rows[active, position] = origins
+        if self.species.grid.periods.any():
+            rows[:, position] = self.species.grid.wrapped(rows[:, position])
+        return leaving
+
+    def exchange(self, state: Array, start: float, end: float) -> Exchange | None:
+        """None if no particle on any rank leaves, enters or changes its rank. Collective."""
+        species = self.species
+        ids, rows, leaving = species.ids, species.rows(state), self._leaving
+        gains: dict[Flow, float] = {}
+        crossings = np.zeros(len(self._sides))
+
+        def count(side: int, crossing: Array, sign: int) -> None:
+            energy, mass = species.pointwise(species.total_expressions[:2], crossing, end).sum(axis=0)
+            crossings[side] += mass
+            for quantity, value in (("energy", energy), ("mass", mass)):
+                flow = Flow(quantity, str(self._sides[side].key), species.name)
+                gains[flow] = gains.get(flow, 0.0) + sign * value
+
+        for side, injector in self._injectors.items():
+            new_ids, new_rows, entries = injector.emitted(start, end)
+            count(side, new_rows, 1)
+            leaving = np.concatenate([leaving, self._follow(entries, new_rows)])
+            ids, rows = np.concatenate([ids, new_ids]), np.concatenate([rows, new_rows])
+        for side in np.unique(leaving[leaving >= 0]):
+            count(side, rows[leaving == side], -1)
+        comm = species.domain.comm
+        owners = species.owners(rows[:, self._equations.position]) if comm.size > 1 else np.zeros(len(ids), dtype=int)
+        owners = np.where(leaving >= 0, -1, np.where(owners < 0, comm.rank, owners))
+        if not species.domain.maximum(len(ids) != len(species.ids) or (owners != comm.rank).any()):
+            return None
+        stays, going = owners == comm.rank, np.flatnonzero(owners != comm.rank)
+        arrivals = comm.alltoall(
+            [(ids[each], rows[each]) for each in (going[owners[going] == k] for k in range(comm.size))]
+        )
+        ids, rows = map(np.concatenate, zip((ids[stays], rows[stays]), *arrivals))
+        return Exchange(ids, rows, gains, species.domain.total(crossings))

@@ -1,0 +1,282 @@
+"""A particle species on a mesh."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from femom.context import Context, Flow, Rates
+from femom.errors import InputError
+from femom.fem.domain import RowReader, at_positions
+from femom.fem.reference import Array, quadrature
+from femom.codegen.weak_form import ELECTRIC_FIELD, MAGNETIC_FIELD, bind, inside
+from femom.problem.species import Particles
+from femom.parallel import together, warn
+from femom.discretization.particles import records
+from femom.results import openpmd
+from femom.discretization.particles.equations import ParticleEquations
+from femom.discretization.particles.grid import Grid, axis_periods
+from femom.discretization.particles.kernel import make_stencil
+from femom.discretization.particles.loops import Loops
+from femom.discretization.particles.sampling import Lattice
+from femom.discretization.particles.transfer import Transfer
+from femom.discretization.particles.walls import Walls
+from femom.discretization.species import SpeciesSolver
+from femom.symbolic.expression import Scalar, is_zero
+from femom.symbolic.functions import dot, sqrt
+from femom.symbolic.tracing import MOMENTUM, POSITION, TIME, at
+
+DEFAULT_WIDTH = 1.5  # times the largest cell's size over the order
+UNRESOLVED, REFUSED = 0.6, 0.2  # of the default width
+
+
+class ParticleSolver(SpeciesSolver):
+    """The block of the state is rows [particle, entry], and then room for particles that arrive."""
+
+    model: Particles
+
+    def __init__(self, context: Context, model: Particles) -> None:
+        super().__init__(context, model)
+        if not is_zero(self.law.R(MOMENTUM[: self.dimensions], POSITION, TIME)):
+            raise InputError(f"{model.label}: the particle closure is exact only for R = 0. Use a fluid, or remove R.")
+        self.equations = ParticleEquations(self)
+        self.ids = np.zeros(0, dtype=np.int64)
+        self.size = 0
+        self.typical_weight = self.inflow_speed = 0.0
+        self._coupled = bool(model.charge and context.potential_space)
+        self.width, degree = self._choose_width()
+        stencils = [
+            make_stencil(model.kernel, self.width, model.degree, period) for period in axis_periods(self.domain)
+        ]
+        self.grid = Grid(self.domain, stencils)
+        power = self.equations.average(self.outside_power()) * self.inertia
+        self.loops = Loops(
+            self.equations,
+            self.grid,
+            stencils,
+            model.degree,
+            power,
+            self._coupled,
+            self._coupled and context.needs_current,
+        )
+        self.transfer = Transfer(context, self.grid, self.loops, quadrature(self.domain.mesh.cell_type, degree))
+        self.walls = Walls(self.domain, self.grid)
+        self._deposit = np.zeros((self.grid.size, 4))
+        self._powered = not is_zero(power)
+        self.flows = [
+            Flow("energy", "external" if model.law is None else "law", self.name)
+        ] * self._powered + self.wall_flows()
+        self.counters = {"count": 0, **({"spread": 0.0} if model.degree else {})}
+
+    def _choose_width(self) -> tuple[float, int]:
+        """The kernel's width, and the degree of a quadrature rule that resolves it."""
+        domain, length, label = self.domain, self.context.scales.length, f"{self.model.label}.kernel_width"
+        size = (domain.maximum(domain.cell_volumes) / domain.reference.rule.weights.sum()) ** (1 / domain.dimension)
+        default = float(f"{DEFAULT_WIDTH * size / domain.order:.8g}")
+        width = self.model.kernel_width / length if self.model.kernel_width else default
+        advice = f"{label} is {width * length:.3g}, and the largest cells resolve about {default * length:.3g}."
+        if width < REFUSED * default:
+            raise InputError(f"{advice} Widen it, refine the mesh, or raise the order.")
+        if width < UNRESOLVED * default:
+            warn(f"{advice} The fields will not feel its shape, and energy is kept less well.")
+        return width, min(max(domain.reference.rule.degree, math.ceil(2 * domain.order * default / width - 1e-6)), 30)
+
+    @property
+    def unknowns(self) -> int:  # type: ignore[override]
+        return len(self.ids) * self.equations.size
+
+    def rows(self, state: Array) -> Array:
+        return state[: self.unknowns].reshape(-1, self.equations.size)
+
+    def packed(self, ids: Array, rows: Array) -> Array:
+        """Make these this rank's particles, and give their block. It keeps its size if it can."""
+        self.ids = ids
+        if not self.size // 4 - 100 * self.equations.size <= rows.size <= self.size:
+            self.size = rows.size + (len(rows) // 8 + 16) * self.equations.size * bool(
+                self.inflows or self.domain.comm.size > 1
+            )
+        self.counters["count"] = self.domain.total(len(ids))
+        return np.concatenate([rows.ravel(), np.zeros(self.size - rows.size)])
+
+    def owners(self, positions: Array) -> Array:
+        """The rank that each position belongs to, or −1 if it is far from this rank's cells or from the mesh."""
+        nodes = self.grid.nearest_nodes(positions)
+        return np.where(nodes >= 0, self.transfer.owners[nodes], -1)
+
+    def is_inside(self, positions: Array) -> Array:
+        """Whether each of this rank's positions is in the mesh. Only those near a wall are searched for. Collective."""
+        nodes, mesh = self.grid.nearest_nodes(positions), self.domain.mesh
+        result, near = self.transfer.coverage[nodes] > 0.5, self.walls.counts[nodes] > 0
+        if mesh.markers:
+            shares = mesh.comm.allgather(self.grid.wrapped(positions[near]) * mesh.length_unit)
+            found = self.domain.total((mesh.locate(np.concatenate(shares))[0] >= 0).astype(int))
+            result[near] = found[sum(map(len, shares[: mesh.comm.rank])) :][: near.sum()] > 0
+        return result
+
+    def claims(self, positions: Array) -> Array:
+        """Which positions are in the mesh and this rank's. Collective."""
+        own = self.owners(positions) == self.domain.comm.rank
+        own[own] = self.is_inside(positions[own])
+        return own
+
+    def initial_state(self) -> Array:
+        domain, weight = self.domain, self.equations.weight
+        if self.model.count is None:
+            ids, rows = self._given_particles()
+            self.typical_weight = domain.total(rows[:, weight].sum()) / max(domain.total(len(ids)), 1)
+        else:
+            lattice = Lattice(self)
+            ids, rows = lattice.particles()
+            self.typical_weight = lattice.volume / self.model.count
+            wanted = domain.statistics([self.profile.density], self.model.label)[2][0] * domain.volume
+            loaded = domain.total(rows[:, weight].sum())
+            if wanted and not 0.5 < loaded / wanted < 2:
+                raise InputError(
+                    f"{self.model.label}.count is too small to sample the density: the particles would "
+                    f"hold {loaded / wanted:.0%} of it. Raise the count."
+                )
+            rows[:, weight:] *= wanted / loaded if loaded else 1  # walls cut through the lattice
+        rows[:, self.equations.position] = self.grid.wrapped(rows[:, self.equations.position])
+        block = self.packed(ids, rows)
+        self.watch_spread(block)
+        return block
+
+    def _given_particles(self) -> tuple[Array, Array]:
+        source, key = (records.from_arrays, "arrays") if self.model.file is None else (openpmd.from_file, "file")
+        chunks, label, found, total = source(self), f"{self.model.label}.{key}", [], 0
+        while (chunk := together(self.domain.comm, lambda: next(chunks, None))) is not None:
+            rows = records.to_rows(self, chunk, label)
+            own = self.claims(rows[:, self.equations.position])
+            found.append((chunk["id"][own], rows[own]))
+            total += len(rows)
+        ids, rows = map(np.concatenate, zip(*found))
+        if missing := total - self.domain.total(len(ids)):
+            raise InputError(
+                f"{label}: {missing} of the {total} particles lie outside the mesh. Remove them, or "
+                "check the units of their positions."
+            )
+        return ids, rows
+
+    def rate(self, time: float, state: Array, rate: Array, flows: Array) -> None:
+        if self._coupled:
+            self.transfer.fields_to_grid()
+        self.loops.constants.set_time(time)
+        self._deposit.fill(0)
+        self.loops("advance", self.rows(state), rate, self._deposit)
+        rate[self.unknowns :] = 0
+        flows[: self._powered] = self.loops.power
+        if self._coupled and self.context.needs_current:
+            self.transfer.add_current(self._deposit, self.charge)
+
+    def _number(self, state: Array) -> Array:
+        self._deposit.fill(0)
+        self.loops("deposit", self.rows(state), None, self._deposit)
+        return self._deposit
+
+    def charge_load(self, state: Array) -> Array:
+        return self.charge * self.transfer.number_load(self._number(state))
+
+    def nodal(self, state: Array) -> Array:
+        return self.transfer.nodal_density(self._number(state))
+
+    def observables(self, degree: int) -> dict[str, Scalar]:
+        return {"density": inside(1)[0] * self.density_unit}
+
+    def pointwise(self, expressions: list[Scalar], rows: Array, time: float = 0.0, **more: Any) -> Array:
+        """[particle, expression], for expressions in the entries of a row."""
+        return at_positions(expressions, rows[:, :0], time, **bind(self.equations.row, rows.T), **more)
+
+    @cached_property
+    def total_expressions(self) -> list[Scalar]:
+        return self.equations.totals()
+
+    def totals(self, time: float, state: Array) -> Array:
+        return np.ascontiguousarray(self.pointwise(self.total_expressions, self.rows(state), time).T).sum(axis=1)
+
+    @cached_property
+    def _rate_expressions(self) -> list[Scalar]:
+        equations = self.equations
+        velocity = self.law.G(MOMENTUM[: self.dimensions], POSITION, TIME)[: equations.dimension]
+        expressions = [sqrt(dot(velocity, velocity)), self.local_acceleration(), self.local_frequency()]
+        return at(expressions, equations.row[: self.dimensions], equations.row[equations.position])
+
+    def rates(self, time: float, state: Array) -> Rates:
+        density, strongest = 1.0 * bool(self.inflows), [0.0] * 6
+        if self._coupled:
+            self.transfer.fields_to_grid()
+            strongest = self.domain.maxima(abs(self.loops.fields[:, :6]).max(axis=0))
+            density = max(
+                density,
+                self.domain.maximum(self.transfer.per_volume(self._number(state))[self.transfer.coverage > 0.3, 0]),
+            )
+        values = self.pointwise(
+            self._rate_expressions, self.rows(state), time, **bind([*ELECTRIC_FIELD, *MAGNETIC_FIELD], strongest)
+        )
+        speed, acceleration, frequency = self.domain.maxima(values.max(axis=0, initial=0))
+        spacing, speed = self.grid.spacing.min(), max(speed, 2 * self.inflow_speed)
+        ahead = np.sqrt(10 * acceleration / spacing)
+        crossing = max(speed / spacing, min(ahead, 1 / spacing) if self.model.relativistic else ahead)
+        return Rates(transport=3 * crossing, plasma=self.plasma_frequency(density), other=frequency)
+
+    def watch_spread(self, state: Array) -> None:
+        """The Taylor series of the kernel fails for a particle that has spread wider than it."""
+        if not self.model.degree:
+            return
+        rows, equations = self.rows(state), self.equations
+        weights = np.maximum(rows[:, equations.weight], 1e-300)
+        spread = (
+            self.domain.maximum(
+                [
+                    (abs(rows[:, equations.column(power)]) / weights).max(initial=0) ** (1 / sum(power))
+                    for power in equations.powers[1:]
+                ]
+            )
+            / self.width
+        )
+        if self.counters["spread"] <= 1 < spread:
+            warn(
+                f"{self.model.label}: the moments of a particle have spread beyond the kernel's width, where their "
+                "expansion fails. Use more particles, a wider kernel, a lower degree or a shorter run."
+            )
+        self.counters["spread"] = max(self.counters["spread"], spread)
+
+    def _momentum_range(self, state: Array) -> float:
+        momenta = self.rows(state)[:, : self.dimensions]
+        extremes = self.domain.maxima([*momenta.max(axis=0, initial=-np.inf), *(-momenta).max(axis=0, initial=-np.inf)])
+        return float(np.maximum(np.reshape(extremes, (2, -1)).sum(axis=0), 0).max())
+
+    def flow_energy(self, state: Array) -> float:
+        mass = self.domain.total(self.rows(state)[:, self.equations.weight].sum())
+        return float(self.inertia * mass * self._momentum_range(state) ** 2 / 16) if self._coupled else 0.0
+
+    def error_scales(self, state: Array, energy: float) -> Array:
+        speed = self.domain.maximum(abs(self.rows(state)[:, : self.dimensions]))
+        speed = max(speed, math.sqrt(2 * energy / (self.inertia * self.domain.volume)) * self._coupled, 1e-12)
+        centre = np.array([speed] * self.dimensions + [self.width] * self.equations.dimension)
+        moments = (self.typical_weight or 1) * (centre ** np.array(self.equations.indices)).prod(axis=1)
+        return np.tile(np.concatenate([centre, moments]), self.size // self.equations.size)
+
+    def energy_direction(self, state: Array, mean: Array) -> Array:
+        direction = np.zeros_like(state)
+        self.rows(direction)[:, : self.dimensions] = self.rows(state)[:, : self.dimensions]
+        return direction
+
+    def stored(self, state: Array) -> dict[str, Array]:
+        return {"id": self.ids, "rows": self.rows(state)}
+
+    def restored(self, read: RowReader) -> Array:
+        stored = read(lambda arrays: self.owners(arrays["rows"][:, self.equations.position]) == self.domain.comm.rank)
+        return self.packed(stored["id"], stored["rows"])
+
+    def identity(self) -> dict[str, Any]:
+        return {**super().identity(), "kernel": self.model.kernel, "kernel width": self.width}
+
+    def describe(self) -> str:
+        return (
+            f"{self.counters['count']} {'relativistic ' * self.model.relativistic}particles "
+            f"of degree {self.model.degree}, {self.model.kernel} kernel of width {self.resolved()['kernel_width']:.4g}"
+        )
+
+    def resolved(self) -> dict[str, Any]:
+        return {"kernel_width": self.width * self.context.scales.length, "arrays": self.model.arrays and "given"}

@@ -1,0 +1,100 @@
+"""Between the grid and the mesh: fields one way, charge and current the other, each the transpose of the other.
+
+Every node is normalised by the share of its stencil that lies in the mesh, so a wall loses no charge and a uniform
+field is gathered exactly. A node whose stencil misses the mesh defers to a near one that does not.
+"""
+
+import numpy as np
+from mpi4py import MPI
+
+from femom.context import Context
+from femom.fem.reference import Array, Rule
+from femom.discretization.particles.grid import Grid
+from femom.discretization.particles.loops import Loops
+
+
+class Transfer:
+    def __init__(self, context: Context, grid: Grid, loops: Loops, rule: Rule) -> None:
+        self._context, self._grid, self._loops, self._rule = context, grid, loops, rule
+        domain, local = context.domain, context.fields
+        self._points = np.ascontiguousarray(domain.positions(rule.points).reshape(-1, domain.dimension))
+        self._weights = domain.weights(rule)
+        self._values = np.zeros((*self._weights.shape, 8))
+        self._sampled = np.zeros((*self._weights.shape, 4))
+        self._spaces = [
+            (
+                space,
+                vector,
+                space.piola_array(domain.jacobians(rule.points)),
+                space.table(rule.points).reshape(-1, space.cell_size),
+            )
+            for space, vector in ((local.electric_space, local.electric), (local.magnetic_space, local.magnetic))
+            if space
+        ]
+        self._values[..., 0] = self._weights
+        own = self._spread().copy()[:, 0]
+        volumes = own.copy()
+        grid.combine(volumes)
+        self.coverage = volumes / np.prod(grid.spacing)  # one deep in the mesh, and zero far outside
+        reached = self.coverage > 1e-9
+        self._over_volume = (reached / np.where(reached, volumes, 1))[:, None]
+        proxies = grid.nearest_of(reached)
+        self._deferring = np.flatnonzero(~reached & (proxies >= 0))
+        self._proxies = proxies[self._deferring]
+        claims = np.where(own > 0, np.rint(own * self._over_volume[:, 0] * 1e6) * grid.comm.size + grid.comm.rank, -1.0)
+        grid.combine(claims, MPI.MAX)
+        # The rank with most of a node's stencil owns the particles there.
+        self.owners = np.where(reached, claims % grid.comm.size, -1).astype(int)
+
+    def _spread(self) -> Array:
+        self._loops.fields.fill(0)
+        self._loops("spread", self._points, self._values, self._loops.fields)
+        return self._loops.fields
+
+    def fields_to_grid(self) -> None:
+        self._context.fields.wait()
+        for k, (space, vector, piola, table) in enumerate(self._spaces):
+            reference = (vector[space.cell_dofs] @ table.T).reshape(*self._weights.shape, 3)
+            np.multiply(_mapped(piola, reference), self._weights[..., None], out=self._values[..., 3 * k : 3 * k + 3])
+        fields = self._spread()
+        self._grid.combine(fields)
+        fields *= self._over_volume
+        fields[self._deferring] = fields[self._proxies]
+
+    def per_volume(self, deposit: Array) -> Array:
+        """Turn this rank's deposit [node, 4] into the density of all ranks' deposits, in place."""
+        np.add.at(deposit, self._proxies, deposit[self._deferring])
+        self._grid.combine(deposit)
+        deposit *= self._over_volume
+        return deposit
+
+    def _weighted(self, deposit: Array) -> Array:
+        """[cell, point, 4]: the density at the quadrature points, times their weights."""
+        self._loops("sample", self._points, self._sampled, self.per_volume(deposit))
+        return self._sampled * self._weights[..., None]
+
+    def add_current(self, deposit: Array, charge: float) -> None:
+        space, _, piola, table = self._spaces[0]
+        reference = _mapped(piola.swapaxes(-1, -2), self._weighted(deposit)[..., :3])
+        self._context.fields.current += charge * space.add_cells(reference.reshape(len(reference), -1) @ table)
+
+    def number_load(self, deposit: Array) -> Array:
+        """(n, φ) for the owned basis functions of the potential."""
+        space = self._context.potential_space
+        assert space is not None
+        return space.halo.summed(
+            space.add_cells(self._weighted(deposit)[..., 0] @ space.table(self._rule.points)[:, 0])
+        )
+
+    def nodal_density(self, deposit: Array) -> Array:
+        """[cell, node, 1]"""
+        domain = self._context.domain
+        basis = domain.table(domain.reference.element, self._rule.points)[:, 0]
+        return np.linalg.solve((basis.T * self._weights[:, None]) @ basis, basis.T @ self._weighted(deposit)[..., :1])
+
+
+def _mapped(matrices: Array, vectors: Array) -> Array:
+    """matrices[cell, point or 1] times vectors[cell, point]."""
+    if matrices.shape[1] == 1:
+        return vectors @ matrices[:, 0].swapaxes(-1, -2)
+    return np.einsum("cpia,cpa->cpi", matrices, vectors)

@@ -1,0 +1,1 @@
+"""Every equation as UFL, one small function for each term."""

@@ -1,0 +1,121 @@
+"""The warm closure: femom's own extension of the hierarchy, stable for long runs and not exact."""
+
+from collections.abc import Callable
+from functools import cache
+from math import comb
+
+from femom.physics.closures.base import Balance, Closure
+from femom.physics.functional import Functional, Moments, at_centre, mapped, mirror, scaled, shifted, widened
+from femom.physics.indices import stepped
+from femom.physics.jets import Jet, variables
+from femom.physics.law import Law, Vector
+from femom.symbolic.expression import Scalar, is_zero
+from femom.symbolic.functions import dot, maximum, reciprocal, sqrt
+
+# G, F and R are expanded about the mean to the closure's degree, but no further than this: the series in the
+# thermal speed is only asymptotic.
+MAX_TAYLOR_ORDER = 4
+
+
+class WarmClosure(Closure):
+    """The state is H_κ = <He_κ((u − origin)/widths)>, a well-conditioned basis of the raw moments:
+
+        ∂t <φ> + ∂_i <G_i φ> = <F·∇φ> − <R φ> − damping
+
+    The averages are over a Hermite series about the local mean that ends at the closure's degree. Its terms of
+    degree j decay at the rate damping · j(j−1)(j−2) / (N(N−1)(N−2)). Densities near `vacuum` and below carry no flow.
+    """
+
+    def __init__(self, degree: int, widths: Vector, origin: Vector, damping: Scalar = 0, vacuum: float = 0) -> None:
+        super().__init__(degree, len(widths))
+        self.widths = list(widths)
+        self.origin = list(origin)
+        self.damping = damping
+        self.vacuum = vacuum
+        self._units = [stepped(self.indices[0], axis) for axis in range(self.dimensions)]
+
+    def per_particle(self, state: Vector) -> Scalar:
+        """1/n, going smoothly to zero in vacuum."""
+        density = state[0]
+        return density / maximum(density * density, self.vacuum**2) if self.vacuum else reciprocal(density)
+
+    def _mean(self, state: Vector) -> list[Scalar]:
+        return [value * self.per_particle(state) for value in state[1 : 1 + self.dimensions]]
+
+    def about_mean(self, state: Vector) -> Moments:
+        """The Hermite moments about the mean."""
+        local = shifted(self.moments(state), [-mean for mean in self._mean(state)])
+        return local if self.vacuum else {**local, **dict.fromkeys(self._units, 0)}
+
+    def truncated(self, state: Vector, degree: int) -> list[Scalar]:
+        """The state whose Hermite series about the mean ends at a lower degree."""
+        local = {index: value if sum(index) <= degree else 0 for index, value in self.about_mean(state).items()}
+        return list(shifted(local, self._mean(state)).values())
+
+    def _variables(self, state: Vector, order: int = MAX_TAYLOR_ORDER) -> list[Jet]:
+        return variables(self.centre(state), min(self.degree, order), self.widths)
+
+    def centre(self, state: Vector) -> list[Scalar]:
+        return [o + w * mean for o, w, mean in zip(self.origin, self.widths, self._mean(state), strict=True)]
+
+    def state(self, centre: Vector, moments: Moments) -> list[Scalar]:
+        inverse = [reciprocal(width) for width in self.widths]
+        shifts = [(c - o) * factor for c, o, factor in zip(centre, self.origin, inverse, strict=True)]
+        return list(shifted(widened(scaled(moments, inverse), -1), shifts).values())
+
+    def centred(self, state: Vector) -> tuple[list[Scalar], Moments]:
+        return self.centre(state), scaled(widened(self.about_mean(state), 1), self.widths)
+
+    def balance(self, state: Vector, law: Law, x: Vector, t: Scalar) -> Balance:
+        u, local = self._variables(state), self.about_mean(state)
+        average = Functional(local, variance=1)
+        force = [
+            component / width if not is_zero(component) else 0
+            for component, width in zip(law.F(u, x, t), self.widths, strict=True)
+        ]
+        loss = law.R(u, x, t)
+
+        def about_origin(moments: Moments) -> list[Scalar]:
+            return list(shifted(moments, self._mean(state)).values())
+
+        fluxes = [about_origin({index: average(g, index) for index in local}) for g in law.G(u, x, t)]
+        source = about_origin(
+            {
+                index: average.forcing(force, index) - average(loss, index) - self._decay(sum(index)) * local[index]
+                for index in local
+            }
+        )
+        return Balance([list(row) for row in zip(*fluxes, strict=True)], source, lambda gradient: [0] * self.size)
+
+    def _decay(self, degree: int) -> Scalar:
+        return self.damping * comb(degree, 3) / comb(self.degree, 3) if degree > 2 else 0
+
+    def averages(self, state: Vector, functions: Callable[[Vector], Vector]) -> list[Scalar]:
+        average = Functional(self.about_mean(state), variance=1)
+        return [average(function) for function in functions(self._variables(state))]
+
+    def signal_speed(self, state: Vector, law: Law, x: Vector, t: Scalar, normal: Vector) -> Scalar:
+        along = dot(law.G(self._variables(state, order=1), x, t), normal)
+        if not isinstance(along, Jet):
+            return abs(along)
+        spread = along.deviation()
+        spread = Jet(spread.coefficients, self.dimensions, order=2)
+        variance = abs(Functional(self.about_mean(state), variance=1)(spread * spread) * self.per_particle(state))
+        if self.degree > 2:  # the characteristics of high moments follow the basis, however cold the gas is
+            variance = maximum(variance, dot(spread.coefficients.values(), spread.coefficients.values()))
+        return abs(at_centre(along)) + _largest_hermite_root(self.degree + 1) * sqrt(variance)
+
+    def reflected(self, state: Vector, normal: Vector) -> list[Scalar]:
+        matrix, w = mirror(normal, self.dimensions), self.widths
+        stretched = [[entry * (w[j] / w[i]) for j, entry in enumerate(row)] for i, row in enumerate(matrix)]
+        shifts = [(dot(row, self.origin) - self.origin[i]) / w[i] for i, row in enumerate(matrix)]
+        # Between equal widths the mirror is orthogonal, and Hermite polynomials then map just as monomials do.
+        isotropic = len(set(w[: len(normal)])) == 1
+        return list(shifted(mapped(self.moments(state), stretched, variance=0 if isotropic else 1), shifts).values())
+
+
+@cache
+def _largest_hermite_root(degree: int) -> float:
+    from numpy.polynomial.hermite_e import hermegauss
+
+    return float(hermegauss(degree)[0][-1])

@@ -1,0 +1,54 @@
+"""Estimating a run's memory before any of it is allocated."""
+
+import os
+from math import comb, log2
+from pathlib import Path
+
+from femom.errors import InputError
+from femom.problem.fields import Maxwell, Prescribed
+from femom.problem.problem import Problem
+
+DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3}
+STATE_COPIES = {"rk3": 10, "rk4": 12, "adaptive": 22, "imex": 30}
+BYTES_PER_CELL = 2500  # the mesh, while it is being distributed
+BYTES_PER_PROCESS = 300e6
+
+
+def estimate_memory(problem: Problem, cell_type: str, cells: int) -> float:
+    """Bytes over all ranks, apart from the libraries that each loads."""
+    dimension, components = DIMENSIONS[cell_type], problem.settings.momentum_dimensions
+    order = problem.order(dimension)
+    nodes = (order + 1) ** 2 if cell_type == "quadrilateral" else comb(order + dimension, dimension)
+    unknowns = 0.0
+    for species in problem.species:
+        if hasattr(species, "count"):
+            unknowns += 1.5 * (species.count or 0) * (comb(species.degree + components + dimension, species.degree) + 8)
+        else:
+            unknowns += cells * nodes * (components + comb(species.degree + components, components))
+    matrices = 0.0
+    if not isinstance(problem.fields, Prescribed):
+        unknowns += 3 * cells * nodes * isinstance(problem.fields, Maxwell)
+        matrices = 12 * (2.3 * nodes) ** 2 * cells * (1 + (problem.settings.scheme == "imex"))
+        if problem.settings.solver == "direct" or dimension < 3:  # nested dissection's fill
+            matrices *= 1 + (cells ** (1 / 3) / 2 if dimension == 3 else log2(cells + 1) / 6)
+    return 8 * STATE_COPIES[problem.settings.scheme] * unknowns + matrices + BYTES_PER_CELL * cells
+
+
+def machine_memory() -> float:
+    """The bytes that this machine, or the job's control group, allows."""
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    for file in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        try:
+            limits.append(int(Path(file).read_text()))
+        except (OSError, ValueError):
+            pass  # no such group, or no limit
+    return min(limits)
+
+
+def require_memory(problem: Problem, cell_type: str, cells: int, ranks: int, ranks_here: int) -> None:
+    needed = (estimate_memory(problem, cell_type, cells) / ranks + BYTES_PER_PROCESS) * ranks_here
+    if needed > machine_memory():
+        raise InputError(
+            f"this run needs about {needed / 1e9:.3g} GB of memory on this machine, which has "
+            f"{machine_memory() / 1e9:.3g} GB. Use fewer cells or particles, a lower order or degree, or more machines."
+        )

@@ -1,0 +1,70 @@
+"""How a problem is discretised and stepped, and what a run writes."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from femom.problem import checks
+from femom.symbolic.tracing import as_expressions
+from femom.physics.units import UNITS
+
+MAX_ORDER = {1: 12, 2: 12, 3: 8}  # by the mesh's dimension
+SCHEMES = ("rk4", "rk3", "adaptive", "imex")
+
+
+@dataclass(kw_only=True)
+class Settings:
+    """The keyword arguments of `Simulation`."""
+
+    units: str = "normalized"
+    order: int | None = None
+    momentum_dimensions: int = 3
+    conserve_energy: bool = False
+    smoothing: bool = False
+    solver: str = "auto"
+    kernels: str = "tuned"
+    scheme: str = "rk4"
+    step: float | None = None
+    tolerance: float = 1e-8
+    monitor: bool = True
+    petsc_options: Any = None
+
+    def __post_init__(self) -> None:
+        self.units = checks.choice(self.units, "units", UNITS, {"normalised": "normalized", "cgs": "gaussian"})
+        if self.order is not None:
+            self.order = checks.whole_number(self.order, "discretization.order", 1, max(MAX_ORDER.values()))
+        self.momentum_dimensions = checks.whole_number(
+            self.momentum_dimensions, "discretization.momentum_dimensions", 1, 3
+        )
+        self.conserve_energy = checks.flag(self.conserve_energy, "discretization.conserve_energy")
+        self.smoothing = checks.flag(self.smoothing, "discretization.smoothing")
+        self.solver = checks.choice(self.solver, "discretization.solver", ("auto", "direct", "iterative"))
+        self.kernels = checks.choice(self.kernels, "discretization.kernels", ("tuned", "assembled"))
+        self.scheme = checks.choice(self.scheme, "time.scheme", SCHEMES, {"explicit": "rk4"})
+        self.step = checks.optional_positive(self.step, "time.step")
+        self.tolerance = checks.positive(self.tolerance, "time.tolerance")
+        self.monitor = checks.flag(self.monitor, "time.monitor")
+        self.petsc_options = {
+            str(key).lstrip("-"): value for key, value in checks.table(self.petsc_options or {}, "petsc").items()
+        }
+
+
+@dataclass(kw_only=True)
+class Output:
+    """Intervals between rows, snapshots and checkpoints, and the points to probe."""
+
+    every: float | None = None
+    snapshots_every: float | None = None
+    checkpoint_every: float | None = None
+    probes: Any = None
+
+    def __post_init__(self) -> None:
+        for key in ("every", "snapshots_every", "checkpoint_every"):
+            setattr(self, key, checks.optional_positive(getattr(self, key), f"output.{key}"))
+        self.probes = {
+            checks.name(name, "output.probes"): as_expressions(
+                point if hasattr(point, "__len__") and not isinstance(point, str) else [point],
+                f"output.probes.{name}",
+                {},
+            )
+            for name, point in checks.table(self.probes or {}, "output.probes").items()
+        }

@@ -1,0 +1,88 @@
+"""Pictures of snapshots."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from femom.results.drawing import literal
+from femom.results.results import Results, Snapshot
+from femom.results.slices import cut
+
+MOST_PARTICLES_DRAWN = 50_000
+
+
+def flattened(snapshot: Snapshot, plane: str | None) -> tuple[Snapshot, str]:
+    return cut(snapshot, plane) if snapshot.cells.shape[1] == 4 else (snapshot, "xy"[: snapshot.cells.shape[1] - 1])
+
+
+def default_names(snapshot: Snapshot, components: int) -> list[str]:
+    """The strongest components of E and of B, and the densities."""
+    names = []
+    for field in "EB":
+        sizes = abs(snapshot[field]).max(axis=0)
+        names += [
+            field + "xyz"[axis] for axis in sorted(np.argsort(-sizes)[:components]) if sizes[axis] > 1e-8 * sizes.max()
+        ]
+    return names + [name for name in snapshot.names() if name.endswith(".density")]
+
+
+def colour_range(values: Any, name: str) -> tuple[float, float]:
+    """Symmetric about zero for a quantity with both signs. A few extreme points do not set the scale."""
+    low, high = np.quantile(values, [0.002, 0.998])
+    if low < 0 < high and not name.endswith(".density"):
+        low, high = min(low, -high), max(high, -low)
+    return float(low), float(high)
+
+
+def draw_quantity(
+    axes: Any, snapshot: Snapshot, axis_names: str, name: str, limits: Sequence[float] | None = None
+) -> None:
+    values, points = snapshot[name], snapshot.points
+    axes.set(title=f"{literal(name)} at t = {snapshot.time:.4g}", xlabel=axis_names[0])
+    if len(axis_names) == 1:
+        cells = snapshot.cells[np.argsort(points[snapshot.cells, 0].mean(axis=1))]
+        order = np.take_along_axis(cells, np.argsort(points[cells, 0], axis=1), axis=1).ravel()
+        axes.plot(points[order, 0], values[order], linewidth=1.2)
+        if limits is not None and limits[1] > limits[0]:
+            margin = 0.08 * (limits[1] - limits[0])
+            axes.set_ylim(limits[0] - margin, limits[1] + margin)
+        return
+    low, high = limits or colour_range(values, name)
+    image = axes.tripcolor(
+        points[:, 0],
+        points[:, 1],
+        values,
+        triangles=snapshot.cells,
+        shading="gouraud",
+        vmin=low,
+        vmax=high,
+        cmap="RdBu_r" if low == -high else "viridis",
+        rasterized=True,
+    )
+    width, height = np.ptp(points[:, :2], axis=0)
+    axes.set(ylabel=axis_names[1], aspect="equal" if 0.15 < height / width < 4 else "auto", facecolor="0.85")
+    axes.margins(0)
+    axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.035, 1)))
+
+
+def draw_phase_space(axes: Any, results: Results, species: str, index: int) -> None:
+    particles = results.snapshot(index, particles=species)
+    shown = slice(None, None, len(particles.points) // MOST_PARTICLES_DRAWN + 1)
+    momentum = particles["momentum"]
+    spreads = np.cov(momentum.T, aweights=particles["weight"], ddof=0).diagonal() if particles["weight"].any() else [0]
+    axis = int(np.argmax(spreads))
+    weights = particles["weight"][shown]
+    axes.scatter(
+        particles.points[shown, 0],
+        momentum[shown, axis],
+        c=weights,
+        cmap="Blues",
+        linewidths=0,
+        rasterized=True,
+        s=np.clip(8000 / max(len(weights), 1), 1, 20),
+        vmin=-0.4 * weights.max(initial=0),
+    )
+    axes.set(
+        title=f"{literal(species)} at t = {particles.time:.4g}", xlabel="x", ylabel=f"momentum along {'xyz'[axis]}"
+    )

@@ -1,0 +1,215 @@
+"""The pictures of a run."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from femom.errors import InputError
+from femom.results.drawing import literal, panels, save
+from femom.results.field_plots import colour_range, default_names, draw_phase_space, draw_quantity, flattened
+from femom.results.results import Results
+
+MOST_FRAMES = 120
+
+
+def _lines(axes: Any, times: Any, curves: dict[str, Any], title: str, log: bool = False) -> None:
+    drawn = [
+        axes.plot(times, np.where(values > 0, values, np.nan) if log else values, linewidth=1.2)[0]
+        for values in curves.values()
+    ]
+    axes.set(
+        title=title, xlabel="t", yscale="log" if log and any((each > 0).any() for each in curves.values()) else "linear"
+    )
+    if drawn:
+        axes.legend(drawn, map(literal, curves), fontsize="small", loc="best")
+
+
+def _nonzero(results: Results, names: list[str]) -> dict[str, Any]:
+    return {name: results[name] for name in names if results[name].any()}
+
+
+def _species(results: Results) -> list[str]:
+    return list(results.record["case"]["species"])
+
+
+def _draw_energies(axes: Any, results: Results) -> None:
+    names = ["energy", "energy_electric", "energy_magnetic", *(f"{name}.energy" for name in _species(results))]
+    curves = _nonzero(results, names)
+    peaks = [abs(values).max() for values in curves.values()] or [1]
+    log = min(peaks) < 1e-3 * max(peaks) and min(peaks) > 1e-20 * max(peaks)
+    _lines(axes, results["time"], curves, "energy", log)
+    if log:
+        axes.set_ylim(max(axes.get_ylim()[0], 1e-10 * min(peaks)), 3 * max(peaks))
+
+
+def _draw_errors(axes: Any, results: Results) -> None:
+    pairs = {
+        "energy": ("energy_residual", "energy"),
+        **{f"mass of {name}": (f"{name}.mass_residual", f"{name}.mass") for name in _species(results)},
+    }
+    if "energy_correction" in results.diagnostics:
+        pairs["energy correction"] = ("energy_correction", "energy")
+    curves = {
+        label: abs(results[error]) / abs(results[whole]).max()
+        for label, (error, whole) in pairs.items()
+        if results[whole].any()
+    }
+    _lines(axes, results["time"], curves | _nonzero(results, ["gauss_residual", "div_b"]), "relative errors", log=True)
+    if axes.get_yscale() == "log":
+        axes.set_ylim(max(axes.get_ylim()[0], 1e-18), max(axes.get_ylim()[1], 1e-14))
+
+
+def _probe_columns(results: Results) -> list[str]:
+    """Each probe's strongest component of E, or its densities if there is no field."""
+    columns = []
+    for probe in results.record["case"]["output"]["probes"]:
+        strongest = max((f"{probe}.E{axis}" for axis in "xyz"), key=lambda name: np.ptp(results[name]))
+        columns += (
+            [strongest] if np.ptp(results[strongest]) else [f"{probe}.{name}.density" for name in _species(results)]
+        )
+    return columns
+
+
+def _summary(results: Results, names: list[str], index: int, plane: str | None) -> Figure:
+    probes, clouds = _probe_columns(results), list(results.record.get("particles", {}))[:1] if results.folder else []
+    pictures = []
+    if results.snapshot_times:
+        snapshot, axis_names = flattened(results.snapshot(index), plane)
+        pictures = names or default_names(snapshot, 1)[:4]
+    figure, axes = panels(len(pictures) + len(clouds) + 2 + bool(probes))
+    for name in pictures:
+        draw_quantity(axes.pop(0), snapshot, axis_names, name)
+    for species in clouds:
+        draw_phase_space(axes.pop(0), results, species, index)
+    _draw_energies(axes[0], results)
+    _draw_errors(axes[1], results)
+    if probes:
+        _lines(axes[2], results["time"], {name: results[name] for name in probes[:6]}, "probes")
+    if results.record["status"] != "finished":
+        figure.suptitle(f"status: {results.record['status']}", color="firebrick")
+    return figure
+
+
+def _fields(results: Results, names: list[str], index: int, plane: str | None) -> Figure:
+    snapshot, axis_names = flattened(results.snapshot(index), plane)
+    names = names or default_names(snapshot, 3) or ["Ex"]
+    figure, axes = panels(len(names))
+    for each, name in zip(axes, names):
+        draw_quantity(each, snapshot, axis_names, name)
+    return figure
+
+
+def _budget(results: Results, *unused: Any) -> Figure:
+    groups = [("energy", "energy_in.", "", "energy_residual")]
+    groups += [(f"{name}.mass", "mass_in.", f".{name}", f"{name}.mass_residual") for name in _species(results)]
+    groups += [("charge", "charge_in.", "", "charge_residual")] * bool(results["charge"].any())
+    figure, axes = panels(len(groups))
+    for each, (total, prefix, suffix, residual) in zip(axes, groups):
+        flows = [name for name in results.diagnostics if name.startswith(prefix) and name.endswith(suffix)]
+        curves = {
+            f"change of {total}": results[total] - results[total][0],
+            **_nonzero(results, flows),
+            "unexplained": results[residual],
+        }
+        _lines(each, results["time"], curves, f"budget of {literal(total)}")
+        each.lines[0].set(linewidth=4, alpha=0.4)
+    return figure
+
+
+def _spectrum(results: Results, names: list[str], *unused: Any) -> Figure:
+    names, times = names or _probe_columns(results), results["time"]
+    if not names or len(times) < 8:
+        raise InputError("a spectrum needs a probe and at least 8 rows. Add [output.probes], or name a column.")
+    even = np.linspace(times[0], times[-1], len(times))
+    window, frequencies = np.hanning(len(even)), 2 * np.pi * np.fft.rfftfreq(8 * len(even), even[1] - even[0])
+    curves = {}
+    for name in names:
+        signal = np.interp(even, times, results[name])
+        amplitude = 2 * abs(np.fft.rfft((signal - signal.mean()) * window, 8 * len(even))) / window.sum()
+        curves[f"{name}, peak at {frequencies[amplitude.argmax()]:.4g}"] = amplitude
+    figure, (axes,) = panels(1, size=(7, 4))
+    _lines(axes, frequencies, curves, "amplitude spectrum", log=True)
+    tallest = np.max(list(curves.values()), axis=0)
+    axes.set(xlabel="angular frequency")
+    if tallest.any():
+        axes.set(
+            xlim=(0, min(2 * frequencies[tallest > 1e-3 * tallest.max()].max(), frequencies[-1])),
+            ylim=(1e-6 * tallest.max(), 3 * tallest.max()),
+        )
+    return figure
+
+
+def _phase(results: Results, names: list[str], index: int, plane: str | None) -> Figure:
+    names = names or list(results.record.get("particles", {}))
+    if not names:
+        raise InputError("this run has no particles, so it has no phase space to draw.")
+    figure, axes = panels(len(names), size=(6, 4))
+    for each, name in zip(axes, names):
+        draw_phase_space(each, results, name, index)
+    return figure
+
+
+def _animate(results: Results, path: Path, names: list[str], plane: str | None) -> None:
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from PIL import Image
+
+    count = len(results.snapshot_times)
+    if count < 3:
+        raise InputError(f"an animation needs more than this run's {count} snapshots. Set output.snapshots_every.")
+    if path.suffix.lower() != ".gif":
+        raise InputError(f"an animation is a GIF, so end {path} in .gif.")
+    indices = range(0, count, -(-count // MOST_FRAMES))
+    names = names or default_names(flattened(results.snapshot(count // 2), plane)[0], 1)[:3] or ["Ex"]
+    ranges = np.array(
+        [
+            [colour_range(snapshot[name], name) for name in names]
+            for snapshot in (flattened(results.snapshot(index), plane)[0] for index in indices)
+        ]
+    )
+    frames = []
+    for index in indices:
+        snapshot, axis_names = flattened(results.snapshot(index), plane)
+        figure, axes = panels(len(names))
+        for each, name, low, high in zip(axes, names, ranges[..., 0].min(axis=0), ranges[..., 1].max(axis=0)):
+            signed = low < 0 < high and not name.endswith(".density")
+            draw_quantity(
+                each, snapshot, axis_names, name, (min(low, -high), max(high, -low)) if signed else (low, high)
+            )
+        canvas = FigureCanvasAgg(figure)
+        canvas.draw()
+        frames.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB").quantize())
+    path.parent.mkdir(parents=True, exist_ok=True)
+    frames[0].save(path, save_all=True, append_images=frames[1:], duration=100, loop=0)
+
+
+PLOTS: dict[str, Callable[..., Figure] | None] = {
+    "summary": _summary,
+    "fields": _fields,
+    "budget": _budget,
+    "spectrum": _spectrum,
+    "phase": _phase,
+    "animation": None,
+}
+
+
+def kinds_for(results: Results) -> list[str]:
+    """The still pictures that this run has the data for."""
+    available = {
+        "fields": results.snapshot_times,
+        "phase": results.record.get("particles"),
+        "animation": False,
+        "spectrum": len(results["time"]) >= 8 and _probe_columns(results),
+    }
+    return [kind for kind in PLOTS if available.get(kind, True)]
+
+
+def draw(results: Results, kind: str, path: Path, names: list[str], index: int, plane: str | None) -> None:
+    if not len(results["time"]):
+        raise InputError("this run has written no row yet. Try again in a moment.")
+    if (still := PLOTS[kind]) is None:
+        _animate(results, path, names, plane)
+    else:
+        save(still(results, names, index, plane), path)
