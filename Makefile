@@ -10,7 +10,7 @@ help:
 	@echo "make demo        run the main demo on two ranks"
 	@echo "make test        run the tests"
 	@echo "make studies     run the long studies"
-	@echo "make lint        run ruff and mypy"
+	@echo "make lint        run ruff, mypy and import-linter"
 	@echo "make benchmark   run the benchmarks; WARPX=path adds the comparison with WarpX"
 
 install:
@@ -27,6 +27,7 @@ studies: install
 lint: install
 	$(PYTHON) -m ruff check .
 	$(PYTHON) -m mypy
+	.venv/bin/lint-imports
 
 demo: install
 	@$(MPI_PERMISSIONS) mpiexec -n 2 $(PYTHON) demos/main_demo.py

@@ -102,12 +102,12 @@ def plasma(
 
 def stepping(simulation: Any, steps: int, warm_up: int = 0) -> Callable[[], None]:
     """A function that takes so many whole steps, monitor and all."""
-    evolution = simulation._evolution
-    evolution.start(1.0)
+    integrator = simulation._integrator
+    integrator.start(1.0)
 
     def advance(count: int = steps) -> None:
         for _ in range(count):
-            evolution.step(1e6)
+            integrator.step(1e6)
 
     advance(warm_up)
     return advance

@@ -14,7 +14,7 @@ NAMES = {TRIANGLES: "p = 4 triangles", TETRAHEDRA: "p = 3 tetrahedra", PROTOTYPE
 
 
 def _parts(simulation: Any) -> dict[str, Any]:
-    system, state = simulation._system, simulation._evolution.state
+    system, state = simulation._system, simulation._integrator.state
     fluid, block, rate = system.species[0], system.blocks[0], np.zeros_like(state)
     system.load(0.0, state)
     return {

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.harness import fastest
-from femom.codegen.compiler import build, simd_width
+from femom.codegen.c_compiler import build, simd_width
 from femom.symbolic.expression import in_order
 
 

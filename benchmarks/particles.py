@@ -16,11 +16,11 @@ def cost(count: int, degree: int) -> list[float]:
         "e", count=count, degree=degree, charge=-1, mass=1, relativistic=True, thermal_speed=0.05, loading="random"
     )
     simulation = femom.Simulation(mesh, [species], order=2)
-    evolution, system = simulation._evolution, simulation._system
-    evolution.start(1.0)
-    state, block, rate = evolution.state, system.blocks[0], np.zeros_like(evolution.state)
+    integrator, system = simulation._integrator, simulation._system
+    integrator.start(1.0)
+    state, block, rate = integrator.state, system.blocks[0], np.zeros_like(integrator.state)
     own, step = fastest(
-        lambda: system.species[0].rate(0.0, state[block], rate[block], np.zeros(1)), lambda: evolution.step(1e6)
+        lambda: system.species[0].rate(0.0, state[block], rate[block], np.zeros(1)), lambda: integrator.step(1e6)
     )
     return [own / count, step / 4 / count]
 
@@ -91,7 +91,7 @@ def cost_in_one_dimension() -> list[float]:
             "e", count=10**5, degree=degree, charge=-1, mass=1, kernel="gaussian", kernel_width=0.3
         )
         simulation = _on_a_line(species)
-        state = simulation._evolution.state
+        state = simulation._integrator.state
         rate = state.copy()
         return lambda: simulation._system.rate(0.0, state, rate)
 

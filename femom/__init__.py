@@ -27,6 +27,7 @@ _HOMES = {
     "Electrostatic": "problem.fields",
     "Maxwell": "problem.fields",
     "Prescribed": "problem.fields",
+    "Term": "problem.terms",
     "box_mesh": "mesh",
     "load_mesh": "mesh",
     "Simulation": "simulation",

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 from femom.errors import FemomWarning, InputError
 
 T = TypeVar("T")
+PATIENCE = 20  # seconds that a rank with an error waits for the others to meet it too
 
 
 def launcher_rank() -> int:

@@ -1,6 +1,6 @@
 """The simulation: a mesh, species and fields, ready to run."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields as dataclass_fields
 from functools import cached_property, partial
 from pathlib import Path
@@ -9,33 +9,66 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from femom.problem import checks
-from femom.context import Context
+from femom.arrays import Array
+from femom.callbacks.checkpoints import Checkpoints
+from femom.callbacks.diagnostics import Diagnostics
+from femom.callbacks.energy_correction import EnergyCorrection
+from femom.callbacks.limiters import Limiters
+from femom.callbacks.monitor import Monitor
+from femom.callbacks.particle_exchange import ParticleExchange
+from femom.callbacks.record import Record
+from femom.callbacks.snapshots import Snapshots
+from femom.callbacks.user import UserCallbacks
+from femom.discretization.description import describe_forms, describe_problem
+from femom.discretization.forecast import Forecast, forecast
+from femom.discretization.observer import EVERY_DEGREE, Observer, Places
+from femom.discretization.system import System
 from femom.errors import InputError, suggestion
-from femom.timestepping.integrator import Evolution
-from femom.fem.reference import Array
+from femom.fem.user_mesh import UserMesh
 from femom.mesh import Mesh, as_mesh
+from femom.parallel import on_root, together, warn
+from femom.problem import checks
 from femom.problem.fields import Boundary, Fields
-from femom.problem.memory import estimate_memory, require_memory
+from femom.problem.memory import require_memory
 from femom.problem.problem import Problem, make_problem
 from femom.problem.settings import Output, Settings
-from femom.problem.species import Fluid, Species
+from femom.problem.species import Species
+from femom.problem.terms import Term
+from femom.results import openpmd
 from femom.results.folder import Folder, refuse_to_overwrite
-from femom.discretization.observer import Observer, Places
-from femom.callbacks.record import make_record
-from femom.results.results import Results
-from femom.timestepping.loop import Run
-from femom.parallel import on_root, together, warn
-from femom.discretization.particles.records import to_records
-from femom.discretization.particles.solver import ParticleSolver
-from femom.discretization.forecast import Forecast
-from femom.discretization.system import System
+from femom.results.results import Results, load_results
+from femom.timestepping.integrator import Callback, Integrator
+from femom.timestepping.loop import Loop
+from femom.timestepping.stepper import SCHEMES
 
 
 class Simulation:
-    """Species and fields on a mesh. `settings` are those of the [discretization] and [time] tables, and `units`.
+    """Species and fields on a mesh. Under MPI every rank makes the same calls.
 
-    Under MPI every rank makes the same calls.
+    Args:
+        mesh: From `load_mesh` or `box_mesh`, or a Firedrake or Netgen mesh.
+        species: A list of `Fluid` and `Particles`.
+        fields: `Maxwell` (the default), `Electrostatic` or `Prescribed`.
+        boundaries: A `Boundary` for each boundary's name or number. `"default"` stands for all the others, which
+            otherwise are conducting and reflecting.
+        terms: A list of `Term`, to add to the equations.
+
+    Keyword Args:
+        units (str): `"normalized"` (c = ε0 = 1, the default), `"si"` or `"gaussian"`. All input and output is in these.
+        order (int): The polynomial order. The default is N + 2 for the exact closure, else 3.
+        momentum_dimensions (int): 1, 2 or 3 (the default).
+        conserve_energy (bool): Whether to correct the energy to round-off after each step.
+        smoothing (bool): Whether to win back the orders that the exact closure loses.
+        solver (str): `"auto"`, `"direct"` or `"iterative"`.
+        kernels (str): `"tuned"`, or `"assembled"` to have Firedrake assemble the forms.
+        scheme (str): `"rk4"`, `"rk3"`, `"adaptive"` or `"imex"`.
+        step (float): The largest time step (s in SI). By default femom chooses.
+        tolerance (float): The relative error in one step of the adaptive scheme.
+        monitor (bool): Whether to stop when the solution turns to noise.
+        petsc_options (dict): Options for PETSc's time stepper and solvers.
+
+    Attributes:
+        mesh (Mesh): The mesh as femom has distributed it.
     """
 
     def __init__(
@@ -45,19 +78,20 @@ class Simulation:
         fields: Fields | None = None,
         *,
         boundaries: Mapping[Any, Boundary] | None = None,
+        terms: Sequence[Term] = (),
         **settings: Any,
     ) -> None:
         known = checks.known_keys(settings, "the arguments of Simulation", [f.name for f in dataclass_fields(Settings)])
-        problem = make_problem(species, fields, boundaries, Settings(**known))
+        problem = make_problem(species, fields, boundaries, Settings(**known), terms)
         self._set_up(as_mesh(mesh), problem)
 
     @classmethod
-    def _of(cls, mesh: Mesh, problem: Problem) -> "Simulation":
+    def _of(cls, mesh: Mesh, problem: Problem, coarser: UserMesh | None = None) -> "Simulation":
         simulation = cls.__new__(cls)
-        simulation._set_up(mesh, problem)
+        simulation._set_up(mesh, problem, coarser)
         return simulation
 
-    def _set_up(self, mesh: Mesh, problem: Problem) -> None:
+    def _set_up(self, mesh: Mesh, problem: Problem, coarser: UserMesh | None = None) -> None:
         self.mesh, self._problem = mesh, problem
         machine = mesh.comm.Split_type(MPI.COMM_TYPE_SHARED)
         ranks_here = machine.size
@@ -65,82 +99,100 @@ class Simulation:
         together(
             mesh.comm, partial(require_memory, problem, mesh.cell_type, mesh.cell_count, mesh.comm.size, ranks_here)
         )
-        self._system = System(Context(problem, mesh))
+        read_particles = partial(openpmd.from_file, dimension=mesh.dimension, units=problem.settings.units)
+        self._system = System(problem, mesh, read_particles, coarser)
         self._folder: Folder | None = None
         self._source: dict[str, Any] = {}  # the case file that this came from
+        self._last_results: Callable[[], Results] | None = None
+        self._running = False
 
     @cached_property
-    def _evolution(self) -> Evolution:
-        return Evolution(self._system)
+    def _integrator(self) -> Integrator:
+        system, settings, unit = self._system, self._problem.settings, self._system.scales.time
+        state = system.initial_state()
+        self._forecast = forecast(system, state)
+        integrator = Integrator(
+            system, state, SCHEMES[settings.scheme], system.options, self.mesh.comm, unit, settings.tolerance
+        )
+        integrator.fixed_step = settings.step and settings.step / unit
+        integrator.callbacks = [
+            *([ParticleExchange(system)] if system.particles else []),
+            Limiters(system),
+            *([EnergyCorrection(system, state)] if settings.conserve_energy else []),
+            Monitor(system, state, self._forecast),
+        ]
+        return integrator
 
     @property
     def time(self) -> float:
-        return self._evolution.clock.time * self._system.context.scales.time
+        """The time that the solution has reached (s in SI)."""
+        return self._integrator.clock.time * self._integrator.time_unit
 
     @property
     def unknowns(self) -> int:
         """The length of the state, over all ranks."""
-        self._evolution  # noqa: B018  (particles know their number once they are loaded)
+        self._integrator  # noqa: B018  (particles know their number once they are loaded)
         return int(self.mesh.comm.allreduce(self._system.unknowns))
 
+    @property
+    def results(self) -> Results:
+        """The results of the latest run so far, also if it is going on or has raised an error."""
+        if self._last_results is None:
+            raise InputError("there are no results before a run. Call run() first.")
+        return self._last_results()
+
     def forecast(self) -> Forecast:
-        """How long the exact closure can be trusted on this mesh, from the initial state."""
-        return self._evolution.monitor.forecast
+        """Return how long the exact closure can be trusted on this mesh, from the initial state."""
+        self._integrator  # noqa: B018
+        return self._forecast
 
     def describe(self, until: float | None = None) -> str:
-        """The mesh, the conditions, the size, the time step and the forecast, as text."""
-        evolution, context, problem = self._evolution, self._system.context, self._problem
-        unit, settings = context.scales.time, problem.settings
-        if until is not None:
-            evolution.start(until / unit)
-        limits = evolution.limits()
-        step = settings.step or limits.automatic * unit
-        lines = [self.mesh.describe()]
-        lines += [
-            f"conditions on {side.key}: fields {side.conditions.fields}"
-            + "".join(f", {each.name} {side.conditions.condition(each.name)}" for each in problem.species)
-            for side in context.sides
-        ]
-        background = f", background {problem.fields.background}" if hasattr(problem.fields, "background") else ""
-        lines += [f"fields: {type(problem.fields).__name__.lower()}{background}"]
-        lines += [f"species {each.name}: {each.describe()}" for each in self._system.species]
-        memory = estimate_memory(problem, self.mesh.cell_type, self.mesh.cell_count)
-        lines += [
-            f"unknowns: {self.unknowns} at order {context.domain.order}, in about {memory / 1e6:.3g} MB",
-            f"time step: {settings.scheme}, "
-            + (
-                "limited only by the output interval"
-                if step > 1e200
-                else f"{step:.4g} (stable up to {limits.stable * unit:.4g})"
-                + (f", {until / step:.3g} steps" if until else "")
-            ),
-            f"forecast: {self.forecast()}",
-        ]
-        return "\n".join(lines)
+        """Return the mesh, the conditions, the size, how each term is evaluated, the step and the forecast, as text.
 
-    def _check_run(self, until: float, output: Output, folder: Folder | None = None) -> Run:
+        Args:
+            until: An end time (s in SI), to count the steps to.
+        """
+        integrator, settings = self._integrator, self._problem.settings
+        if until is not None and not self._running:
+            integrator.start(until / integrator.time_unit)
+        limits = integrator.limits()
+        step = settings.step or limits.automatic * integrator.time_unit
+        steps = f"{step:.4g} (stable up to {limits.stable * integrator.time_unit:.4g})"
+        steps += f", {until / step:.3g} steps" if until else ""
+        return "\n".join(
+            [
+                *describe_problem(self._system),
+                *describe_forms(self._system),
+                f"time step: {settings.scheme}, {'limited only by the output interval' if step > 1e200 else steps}",
+                f"forecast: {self.forecast()}",
+            ]
+        )
+
+    def _check_run(self, until: float, output: Output) -> None:
         """Refuse what would stop a run up to a time, and warn of what is likely to spoil it."""
-        context, evolution = self._system.context, self._evolution
+        integrator, order, unit = self._integrator, self._system.domain.order, self._integrator.time_unit
         if until < self.time * (1 - 1e-12):
             raise InputError(f"the run is already at t = {self.time:.6g}, past the end, {until:.6g}. Raise time.end.")
-        run = Run(evolution, until, output, folder)
-        evolution.start(until / context.scales.time)
-        for each in self._problem.species:
-            if isinstance(each, Fluid) and each.closure == "exact" and context.domain.order <= each.degree:
+        output.check_counts(until)
+        self._take_in_changes()
+        integrator.start(until / unit)
+        for each in self._system.fluids.values():
+            if order <= each.closure.orders_lost(each.closure.degree):
                 warn(
-                    f"{each.label}: the density of the exact closure does not converge at order {context.domain.order} "
-                    f"with degree {each.degree}. Raise discretization.order to {each.degree + 2}."
+                    f"{each.model.label}: the density of the {each.model.closure} closure does not converge at order "
+                    f"{order} with degree {each.closure.degree}. Raise discretization.order to "
+                    f"{each.model.default_order()}."
                 )
         if until > self.forecast().trusted_until:
             warn(f"the end time, {until:.4g}, lies past the forecast: {self.forecast()}")
-        step = evolution.fixed_step and evolution.fixed_step * context.scales.time
-        if (
-            step
-            and not evolution.stepper.adaptive
-            and step > (stable := evolution.limits().stable * context.scales.time)
-        ):
+        step = self._problem.settings.step
+        if step and not integrator.stepper.adaptive and step > (stable := integrator.limits().stable * unit):
             warn(f"time.step, {step:.4g}, is above the estimated stable step, {stable:.4g}. Lower it, or leave it out.")
-        return run
+
+    def _check_case(self, until: float, output: Output) -> None:
+        """All that a run would refuse or warn of, without running."""
+        Diagnostics(self._system, output.row_interval(until), output.probes, {})
+        self._check_run(until, output)
 
     def run(
         self,
@@ -151,51 +203,133 @@ class Simulation:
         snapshots_every: float | None = None,
         checkpoint_every: float | None = None,
         probes: Mapping[str, Sequence[float]] | None = None,
+        diagnostics: Mapping[str, Callable[[Any], Any]] | None = None,
+        callbacks: Sequence[Callable[["Simulation"], Any]] = (),
         resume: bool = False,
         overwrite: bool = False,
         progress: bool = True,
     ) -> Results:
-        """Run up to a time. With no `output` folder the diagnostics stay in memory.
+        """Run up to a time. A later call goes on from where this one ends.
 
-        A later call goes on from where this one ends. `resume` goes on from the folder's last checkpoint.
-        Raises `Breakdown` if the solution can no longer be trusted, and keeps what was written.
+        Args:
+            until: The end time (s in SI).
+            output: A folder for the results. Without one the diagnostics stay in memory, and nothing else is kept.
+            every: The time between rows of the diagnostics; by default a hundredth of `until`.
+            snapshots_every: The time between ParaView files; by default there is one at each end.
+            checkpoint_every: The time between checkpoints; by default there is one at the end.
+            probes: Points (m in SI) by name, whose fields and moments become columns.
+            diagnostics: Functions `f(state)` by name. Each returns a UFL functional, whose value becomes a column.
+            callbacks: Functions `f(simulation)`, called on every rank after each row. If one raises an error, all
+                ranks raise it, after a checkpoint.
+            resume: Whether to go on from the folder's last checkpoint.
+            overwrite: Whether to replace the folder's results.
+            progress: Whether to show a progress bar.
+
+        Raises:
+            InputError: For bad input, before anything is written.
+            Breakdown: If the solution can no longer be trusted. What was written is kept.
+            Interrupted: On Ctrl-C or SIGTERM, after a checkpoint.
         """
         end = checks.positive(until, "time.end")
         wanted = Output(every=every, snapshots_every=snapshots_every, checkpoint_every=checkpoint_every, probes=probes)
         if resume and (overwrite or output is None):
             raise InputError("resuming needs the output folder of an earlier run, and cannot overwrite it.")
+        if not isinstance(callbacks, Sequence) or not all(map(callable, callbacks)):
+            raise InputError("callbacks must be a list of functions, each of which takes the simulation.")
+        if self._running:
+            raise InputError("a callback cannot start a run of its own simulation. Call run() again afterwards.")
         path = None if output is None else Path(output)
         continuing = resume or (self._folder is not None and self._folder.path == path and not overwrite)
         if path is not None and not (continuing or overwrite):
             on_root(self.mesh.comm, partial(refuse_to_overwrite, path))
-        evolution = self._evolution
-        folder = None if path is None else Folder(path, evolution)
-        if folder and resume:
-            folder.load_checkpoint()
-        run = self._check_run(end, wanted, folder)
-        run.record = make_record(self._system, {"end": end, "output": wanted}) | self._source
-        run.begin(continuing, overwrite)
-        self._folder = folder
-        run.to_the_end(progress)
-        return run.results()
+
+        system, integrator, interval = self._system, self._integrator, wanted.row_interval(end)
+        folder = None if path is None else Folder(path, self.mesh.comm)
+        table = Diagnostics(system, interval, wanted.probes, diagnostics or {}, folder, continuing, overwrite)
+        record = Record(system, folder, {"end": end, "output": wanted}, self._source)
+        outputs: list[Callback] = [table]
+        if folder:
+            checkpoints = Checkpoints(system, folder, wanted.checkpoint_every)
+            outputs += [Snapshots(system, folder, wanted.snapshots_every), checkpoints]
+            if resume:
+                checkpoints.resume(integrator)
+        outputs.append(record)
+        if callbacks:
+            last_words = partial(record.finish, integrator, "failed", alone=True)
+            outputs.append(
+                UserCallbacks([partial(f, self) for f in callbacks], interval, self._take_in_changes, last_words)
+            )
+        self._check_run(end, wanted)
+        loop = Loop(integrator, end, outputs, f" A checkpoint is in {path}: go on with --resume." if folder else "")
+        loop.start()
+        self._folder, self._running = folder, True
+        self._last_results = partial(load_results, path) if path else lambda: Results(table.columns(), record.content)
+        try:
+            loop.run(not continuing, progress)
+        finally:
+            self._running = False
+        results = self.results
+        self.mesh.comm.barrier()  # a next run must not change the folder under a slow reader
+        return results
+
+    def _take_in_changes(self) -> None:
+        if self._system.take_in_changes():
+            self._integrator.review_within(0)
+
+    def function(self, name: str) -> Any:
+        """Return a copy of a quantity, as it is now, as a Firedrake Function in your units and coordinates.
+
+        It is discontinuous, of the simulation's order, and on `mesh.unscaled`: the very Firedrake mesh that you gave,
+        if you gave one. E and B leave out the external fields.
+
+        Args:
+            name: `"E"`, `"B"` or a fluid's `"e.v"`, each with three components, or a scalar such as `"Ez"`,
+                `"e.density"`, `"e.v_x"` or `"e.S_xx"`.
+        """
+        components, reference = self._system.user_state.components(name), self._system.domain.reference
+        observer = self._observer()
+        values = observer.everywhere(reference.nodes, [observer.names.index(each) for each in components if each])
+        values = (
+            np.pad(values, [(0, 0), (0, 0), (0, components.count(None))]) if len(components) > 1 else values[..., 0]
+        )
+        function = self._system.user_mesh.copy_out(values, reference.element)
+        function.rename(name)
+        return function
+
+    def forms(self) -> dict[str, Any]:
+        """Return the UFL forms that the run solves, by labels such as `"E/curl"`, `"e/flux"` and `"E/ohm"`.
+
+        Each is a term on the right side of `(∂t q, w) = …`, in the solver's scaled units and on `mesh.firedrake`. Their
+        Functions are given the present state, so `assemble` evaluates them.
+        """
+        return self._system.forms(self._integrator.clock.time, self._integrator.state)
 
     def particles(self, name: str) -> dict[str, Array]:
-        """This rank's particles of a species, now: id, position, momentum, weight, and moments such as moment_x_ux."""
-        state, system = self._evolution.state, self._system
-        known = {
-            each.name: (each, block)
-            for each, block in zip(system.species, system.blocks)
-            if isinstance(each, ParticleSolver)
-        }
+        """Return this rank's particles of a species, as they are now.
+
+        Returns:
+            The arrays `id`, `position` (m in SI), `momentum` of one real particle (kg m/s in SI), `weight`, and
+                moments such as `moment_x_ux`.
+        """
+        state, system = self._integrator.state, self._system
+        known = {each.name: k for k, each in system.particles.items()}
         if name not in known:
             raise InputError(f"there is no particle species '{name}'. {suggestion(name, known)}")
-        species, block = known[name]
-        return to_records(species, species.ids.copy(), species.rows(state[block]))
+        return system.particles[known[name]].records(state[system.blocks[known[name]]])
 
     def evaluate(self, name: str, points: Any) -> Array:
-        """A quantity such as "Ez" or "electrons.density" at points [point, axis], now. Outside the mesh it is NaN."""
-        observer = Observer(self._system, degree=64)
+        """Return a scalar quantity at points, as it is now and in your units. Outside the mesh it is NaN.
+
+        Args:
+            name: Such as `"Ez"` or `"electrons.density"`.
+            points: An array [point, axis] (m in SI), the same on all ranks.
+        """
+        observer = self._observer()
         if name not in observer.names:
             raise InputError(f"there is no quantity '{name}'. {suggestion(name, observer.names)}")
-        observer.look(self._evolution.clock.time, self._evolution.state)
         return observer.at(Places(self._system, np.asarray(points, dtype=float)))[:, observer.names.index(name)]
+
+    def _observer(self) -> Observer:
+        observer = Observer(self._system, EVERY_DEGREE)
+        observer.look(self._integrator.clock.time, self._integrator.state)
+        return observer

@@ -85,9 +85,7 @@ EVERY_KEY = {
     "units": "si",
     "constants": {"k": 1},
     "mesh": {"box": [1, 1], "cells": [2, 2], "periodic": False, "quadrilateral": True, "jitter": 0.1, "scale": 2},
-    "discretization": {
-        key: SETTINGS[key] for key in ("order", "conserve_energy", "smoothing", "solver", "kernels")
-    }
+    "discretization": {key: SETTINGS[key] for key in ("order", "conserve_energy", "smoothing", "solver", "kernels")}
     | {"momentum_dimensions": 3},
     "time": {"end": 1, "scheme": "explicit", "step": 0.1, "tolerance": 1e-6, "monitor": False},
     "fields": {"model": "maxwell", "E": [1], "B": [1], "external_E": [1], "external_B": [1], "background": "matched"},

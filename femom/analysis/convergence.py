@@ -8,18 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from femom.problem import checks
 from femom.analysis.manufactured import manufacture
 from femom.analysis.study import PARAMETERS, PLOT, TABLE, Study
+from femom.arrays import Array
+from femom.discretization.observer import EVERY_DEGREE, SNAPSHOT_DEGREE, Observer, Places
 from femom.errors import InputError, suggestion
-from femom.fem.domain import at_positions
-from femom.fem.reference import Array
 from femom.mesh import Mesh
+from femom.parallel import on_root
+from femom.problem import checks
 from femom.problem.problem import Problem
 from femom.problem.profiles import scalar_field
-from femom.discretization.observer import Observer, Places
-from femom.callbacks.snapshots import SNAPSHOT_DEGREE
-from femom.parallel import on_root
 from femom.simulation import Simulation
 from femom.symbolic.expression import Scalar
 
@@ -37,10 +35,18 @@ def converge(
     output: str | Path | None = None,
     overwrite: bool = False,
 ) -> Study:
-    """Run a simulation from its start at `levels` resolutions, beginning with its own, and compare them at a time.
+    """Run a simulation from its start at several resolutions, beginning with its own, and compare them at a time.
 
-    `refine` is "mesh", "order", "step" or "degree". `exact` or `manufactured` map names such as "Ex" and
-    "electrons.density" to functions of position and time. With neither, one more and finer run is the reference.
+    Args:
+        simulation: The coarsest level. It is not changed.
+        until: The time of the comparison (s in SI).
+        refine: `"mesh"`, `"order"`, `"step"` or `"degree"`.
+        levels: How many resolutions to compare.
+        exact: A solution, as profiles in position and time by names such as `"Ex"` and `"electrons.density"`.
+        manufactured: Likewise any smooth fields and moments, which femom makes a solution by adding sources. With
+            neither, one more and finer run is the reference.
+        output: A folder for `convergence.csv` and `convergence.png`.
+        overwrite: Whether to replace an earlier study there.
     """
     until = checks.positive(until, "time.end")
     refine = checks.choice(refine, "converge.refine", PARAMETERS)
@@ -55,19 +61,23 @@ def converge(
 
     runs, rows, first_step = [], [], 0.0
     for level, (mesh, problem) in enumerate(_variants(simulation, refine, levels + (not solution))):
-        run, known = manufacture(mesh, problem, solution) if manufactured else (Simulation._of(mesh, problem), solution)
+        coarser = None if mesh is simulation.mesh else simulation._system.user_mesh
+        if manufactured:
+            run, known = manufacture(mesh, problem, solution, coarser)
+        else:
+            run, known = Simulation._of(mesh, problem, coarser), solution
         first_step = _set_step(run, until, refine, level, first_step)
-        observer = Observer(run._system, 64 if solution else SNAPSHOT_DEGREE)
+        observer = Observer(run._system, EVERY_DEGREE if solution else SNAPSHOT_DEGREE)
         for name in known:
             if name not in observer.names and (refine != "degree" or not level):
                 raise InputError(
                     f"converge.exact has the unknown quantity '{name}'. {suggestion(name, observer.names)}"
                 )
         record = run.run(until, every=until, progress=False).record
-        observer.look(run._evolution.clock.time, run._evolution.state)
+        observer.look(run._integrator.clock.time, run._integrator.state)
         parameter = {
-            "mesh": (run._system.context.domain.volume / mesh.cell_count) ** (1 / mesh.dimension) * mesh.length_unit,
-            "order": run._system.context.domain.order,
+            "mesh": (run._system.domain.volume / mesh.cell_count) ** (1 / mesh.dimension) * mesh.length_unit,
+            "order": run._system.domain.order,
             "step": until / record["steps"],
             "degree": max([each.degree for each in problem.species], default=0),
         }[refine]
@@ -119,10 +129,7 @@ def _variants(simulation: Simulation, refine: str, count: int) -> Iterator[tuple
         problems = [
             replace(
                 problem,
-                species=tuple(
-                    replace(each, degree=each.degree + k * (2 if getattr(each, "closure", "") == "warm" else 1))
-                    for each in problem.species
-                ),
+                species=tuple(replace(each, degree=each.degree + k * each.degree_step()) for each in problem.species),
             )
             for k in range(count)
         ]
@@ -136,36 +143,35 @@ def _variants(simulation: Simulation, refine: str, count: int) -> Iterator[tuple
 
 def _set_step(run: Simulation, until: float, refine: str, level: int, first: float) -> float:
     """Shrink the step so that its error falls as fast as the one under study. Gives the first level's step."""
-    evolution = run._evolution
-    end = until / run._system.context.scales.time
+    integrator = run._integrator
+    end = until / run._system.scales.time
     if not level:
-        evolution.start(end)
-        first = end / math.ceil(end / min(evolution.fixed_step or evolution.limits().automatic, end / 4) * (1 - 1e-9))
+        integrator.start(end)
+        first = end / math.ceil(end / min(integrator.fixed_step or integrator.limits().automatic, end / 4) * (1 - 1e-9))
     halvings = {
-        "mesh": max((run._system.context.domain.order + 1) / evolution.scheme.order, 1),
+        "mesh": max((run._system.domain.order + 1) / integrator.scheme.order, 1),
         "order": 0.75,
         "step": 1,
         "degree": 0,
     }[refine]
-    evolution.largest_step = first / 2 ** (level * halvings)
-    evolution.fixed_step = evolution.largest_step if refine == "step" or (evolution.fixed_step and not level) else None
+    integrator.largest_step = first / 2 ** (level * halvings)
+    integrator.fixed_step = (
+        integrator.largest_step if refine == "step" or (integrator.fixed_step and not level) else None
+    )
     return first
 
 
 def _formulas(solution: dict[str, Scalar]) -> Reference:
     def values(run: Simulation, names: list[str], cells: slice) -> Array:
-        context = run._system.context
-        positions = context.domain.positions(context.domain.reference.fine_rule.points, cells)
-        return at_positions(
-            context.scales.inside([solution[name] for name in names]), positions, run._evolution.clock.time
-        )
+        domain, formulas = run._system.domain, run._system.scales.to_solver([solution[name] for name in names])
+        return domain.evaluate(formulas, domain.reference.fine_rule.points, cells, run._integrator.clock.time)
 
     return values
 
 
 def _other_run(other: Simulation, observer: Observer) -> Reference:
     def values(run: Simulation, names: list[str], cells: slice) -> Array:
-        domain, columns = run._system.context.domain, [observer.names.index(name) for name in names]
+        domain, columns = run._system.domain, [observer.names.index(name) for name in names]
         points = domain.reference.fine_rule.points
         if other.mesh is run.mesh:
             return observer.in_cells(points, cells)[..., columns]
@@ -179,7 +185,7 @@ def _other_run(other: Simulation, observer: Observer) -> Reference:
 
 
 def _errors(run: Simulation, observer: Observer, names: list[str], reference: Reference) -> Array:
-    domain = run._system.context.domain
+    domain = run._system.domain
     rule, columns, squares = domain.reference.fine_rule, [observer.names.index(name) for name in names], 0
     chunks = list(domain.chunks(len(rule.points)))
     for k in range(int(domain.maximum(len(chunks)))):  # the reference may be collective

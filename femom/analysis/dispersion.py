@@ -6,17 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
-from femom.problem import checks
 from femom.analysis.kinetic import Maxwellian, kinetic_roots
+from femom.arrays import Array
+from femom.discretization.fluid.linearisation import linearise, roots
 from femom.errors import InputError
-from femom.fem.reference import Array
-from femom.discretization.fluid.solver import FluidSolver
+from femom.parallel import on_root
+from femom.problem import checks
 from femom.problem.fields import Maxwell, Prescribed
 from femom.problem.profiles import PROFILE_KEYS
 from femom.problem.species import Fluid, Particles, Species
-from femom.parallel import on_root
 from femom.simulation import Simulation
-from femom.discretization.fluid.linearisation import linearise, roots
 from femom.symbolic.expression import is_zero
 
 PARTICLE_DEGREE = 6  # of the warm fluid that stands in for particles with a thermal spread
@@ -27,17 +26,21 @@ class MeanPlasma:
 
     def __init__(self, simulation: Simulation) -> None:
         problem = simulation._problem
+        if problem.terms:
+            raise InputError(
+                "the dispersion relation would leave out your terms. Ask for it on a simulation without them."
+            )
         if any(isinstance(each, Particles) for each in problem.species):
             count = problem.settings.momentum_dimensions
             problem = replace(problem, species=tuple(_as_fluid(each, count) for each in problem.species))
             simulation = Simulation._of(simulation.mesh, problem)
-        context, self._fields = simulation._system.context, problem.fields
-        self._scales, domain = context.scales, context.domain
+        system, self._fields = simulation._system, problem.fields
+        self._scales, domain = system.scales, system.domain
         own = self._fields.B if isinstance(self._fields, Maxwell) else [0, 0, 0]
-        total = [a + b for a, b in zip(self._scales.inside(own, self._scales.magnetic), context.applied_magnetic)]
+        total = [a + b for a, b in zip(self._scales.to_solver(own, self._scales.magnetic), system.field.applied[3:])]
         self._magnetic = domain.statistics(total, "fields.B")[2]
         middle = ((domain.mesh.lower + domain.mesh.upper) / 2 / domain.mesh.length_unit).tolist()
-        self._fluids = [each for each in simulation._system.species if isinstance(each, FluidSolver)]
+        self._fluids = list(system.fluids.values())
         self._states = [domain.statistics(each.state_of(each.profile), each.model.label)[2] for each in self._fluids]
         self._species = [
             linearise(each, state, middle, self._magnetic.tolist()) for each, state in zip(self._fluids, self._states)
@@ -96,9 +99,15 @@ def _as_fluid(species: Species, dimensions: int) -> Species:
 
 
 def dispersion(simulation: Simulation, k: float | Sequence[float], plot: str | Path | None = None) -> Array:
-    """All complex ω of waves exp(i k x − i ω t), as [wavenumber, root], or [root] for a single k.
+    """Return all complex ω (1/s in SI) of waves exp(i k x − i ω t) about the mean initial state.
 
-    `plot` names a picture of the branches over the range of k, beside the kinetic ones.
+    Args:
+        simulation: Whose own equations are linearised. Its mean state should be an equilibrium.
+        k: One wavenumber or several (1/m in SI).
+        plot: A file for a picture of the branches over that range of k, beside the kinetic ones.
+
+    Returns:
+        An array [wavenumber, root], or [root] for a single k.
     """
     wavenumbers = [checks.number(each, "k") for each in np.atleast_1d(np.asarray(k, dtype=object))]
     plasma = MeanPlasma(simulation)

@@ -1,6 +1,7 @@
 """The hierarchies as SymPy equations, text and LaTeX."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from math import comb
 from typing import Any
 
@@ -9,14 +10,13 @@ from sympy.core.function import AppliedUndef
 from sympy.printing.latex import LatexPrinter
 from sympy.printing.str import StrPrinter
 
-from femom.problem.checks import choice, whole_number
 from femom.errors import InputError
-from femom.physics.closures.exact import ExactClosure, particle_rates
-from femom.physics.functional import scaled, widened
-from femom.physics.indices import AXES, Index, letters, moment_name, multi_indices
+from femom.physics.closures import CLOSURES, Closure
+from femom.physics.closures.exact import particle_rates
+from femom.physics.indices import AXES, Index, multi_indices
 from femom.physics.jets import Jet
 from femom.physics.law import Law, Vector, vlasov
-from femom.physics.closures.warm import WarmClosure
+from femom.problem.checks import choice, whole_number
 
 MAX_PRINTED_MOMENTS = 130
 Equation = tuple[Any, Any]  # an unknown and its rate of change
@@ -36,15 +36,28 @@ def equations(
     momentum_dimensions: int | None = None,
     latex: bool = False,
 ) -> str:
-    """A model's equations, one to a line. `law` is "general", "vlasov", "relativistic" or a `Law`."""
+    """Return a model's equations as text, one to a line.
+
+    Args:
+        degree: The degree N of the highest moments.
+        law: "vlasov", "relativistic", "general", or a `Law` of your own.
+        model: "fluid" or "particles".
+        closure: "exact" or "warm".
+        dimensions: The number of space dimensions.
+        momentum_dimensions: The number of momentum components; by default as many as `dimensions`.
+        latex: Whether to write a LaTeX `align*` block.
+    """
     degree = whole_number(degree, "degree", 0, 32)
     dimensions = whole_number(dimensions, "dimensions", 1, 3)
     components = whole_number(
         dimensions if momentum_dimensions is None else momentum_dimensions, "momentum_dimensions", dimensions, 3
     )
-    model, closure = choice(model, "model", ("fluid", "particles")), choice(closure, "closure", ("exact", "warm"))
-    if closure == "warm" and (degree < 2 or model == "particles"):
-        raise InputError("the warm closure is for fluids of degree 2 and above. Raise the degree, or use 'exact'.")
+    model, closure = choice(model, "model", ("fluid", "particles")), choice(closure, "closure", CLOSURES)
+    least = CLOSURES[closure].degrees.start
+    if degree < least or (model == "particles" and closure != "exact"):
+        raise InputError(
+            f"the {closure} closure is for fluids of degree {least} and above. Raise the degree, or use 'exact'."
+        )
     count = comb(degree + components + (dimensions if model == "particles" else 0), degree)
     if count > MAX_PRINTED_MOMENTS:
         raise InputError(
@@ -56,7 +69,7 @@ def equations(
     else:
         name = choice(law, "law", ("general", "vlasov", "relativistic"))
         symbolic = _general_law(dimensions) if name == "general" else _plasma_law(name == "relativistic", dimensions)
-    derive = _particle if model == "particles" else _warm_fluid if closure == "warm" else _exact_fluid
+    derive = _particle if model == "particles" else partial(_fluid, CLOSURES[closure])
     system = derive(degree, symbolic, dimensions, components)
     if latex:
         rows = [rf"\partial_t {_latex(unknown)} &= {_latex(rate)}" for unknown, rate in system]
@@ -129,32 +142,13 @@ def _rate(flux: Vector, rest: Any, dimensions: int) -> Any:
     return _tidy(rest) - sum(sympy.Derivative(each, x) for each, x in zip(tidied, _x, strict=False) if each != 0)
 
 
-def _exact_fluid(degree: int, law: Law, dimensions: int, components: int) -> list[Equation]:
-    closure = ExactClosure(degree, components)
-    centre = [_unknown(f"v_{axis}", dimensions) for axis in AXES[:components]]
-    state = centre + [_unknown(moment_name(index), dimensions) for index in closure.indices]
-    balance = closure.balance(state, law, _x, _t)
-    transport = balance.transport([[each.diff(x) for x in _x[:dimensions]] for each in centre])
-    return [(state[c], _rate(balance.flux[c], balance.source[c] - transport[c], dimensions)) for c in range(len(state))]
-
-
-def _warm_fluid(degree: int, law: Law, dimensions: int, components: int) -> list[Equation]:
-    """In the raw moments M = <u^κ>, of which the solver's Hermite moments are fixed combinations."""
-    if degree > 8:
-        raise InputError("the warm closure is printed up to degree 8; above that its equations fill pages.")
-    widths = [sympy.Symbol(f"sigma_{axis}", positive=True) for axis in AXES[:components]]
-    closure = WarmClosure(degree, widths, [0] * components, damping=sympy.Symbol("nu"))
-    raw = {index: _unknown(f"M_{letters(index)}" if any(index) else "n", dimensions) for index in closure.indices}
-    balance = closure.balance(closure.state([0] * components, raw), law, _x, _t)
-
-    def as_raw(hermite: Vector) -> list[Any]:
-        return list(scaled(widened(closure.moments(hermite), 1), widths).values())
-
-    fluxes = zip(*(as_raw([row[i] for row in balance.flux]) for i in range(dimensions)), strict=True)
-    return [
-        (unknown, _rate(flux, source, dimensions))
-        for unknown, flux, source in zip(raw.values(), fluxes, as_raw(balance.source), strict=True)
-    ]
+def _fluid(kind: type[Closure], degree: int, law: Law, dimensions: int, components: int) -> list[Equation]:
+    printed = kind.printed(degree, components, lambda name: _unknown(name, dimensions))
+    balance = printed.closure.balance(printed.state, law, _x, _t)
+    gradient = [[each.diff(x) for x in _x[:dimensions]] for each in printed.state[: printed.closure.differentiated]]
+    fluxes = zip(*(printed.converted([row[i] for row in balance.flux]) for i in range(dimensions)), strict=True)
+    rest = printed.converted([a - b for a, b in zip(balance.source, balance.transport(gradient), strict=True)])
+    return [(unknown, _rate(flux, each, dimensions)) for unknown, flux, each in zip(printed.unknowns, fluxes, rest)]
 
 
 def _particle(degree: int, law: Law, dimensions: int, components: int) -> list[Equation]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import wofz
 
-from femom.fem.reference import Array
+from femom.arrays import Array
 
 
 @dataclass(frozen=True)

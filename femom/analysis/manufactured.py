@@ -4,22 +4,21 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from femom.discretization.observer import EVERY_DEGREE, FIELD_NAMES
+from femom.discretization.system import System
 from femom.errors import InputError, suggestion
-from femom.discretization.fields.electrostatic import ElectrostaticSolver
-from femom.discretization.fields.maxwell import MaxwellSolver
-from femom.discretization.fluid.solver import FluidSolver
-from femom.codegen.weak_form import ELECTRIC_FIELD, MAGNETIC_FIELD, bind, normal
+from femom.fem.user_mesh import UserMesh
 from femom.mesh import Mesh
+from femom.physics.indices import AXES, letters, moment_name, multi_indices
+from femom.physics.law import ELECTRIC_FIELD, MAGNETIC_FIELD
 from femom.problem.fields import Antenna, Boundary, Maxwell, Prescribed
 from femom.problem.problem import Problem
 from femom.problem.species import Fluid, Species
-from femom.physics.indices import AXES, letters, moment_name, multi_indices
-from femom.discretization.observer import FIELD_NAMES
 from femom.simulation import Simulation
 from femom.symbolic.calculus import derivative
 from femom.symbolic.expression import Scalar, evaluate
-from femom.symbolic.functions import cross
-from femom.symbolic.tracing import POSITION, TIME, at
+from femom.symbolic.tracing import TIME, at
+from femom.symbolic.variables import bind
 
 
 def _profile(species: Species, dimensions: int, solution: dict[str, Scalar]) -> dict[str, Any]:
@@ -28,7 +27,7 @@ def _profile(species: Species, dimensions: int, solution: dict[str, Scalar]) -> 
         raise InputError(f"{species.label} is made of particles, and only fluids take manufactured sources.")
     if f"{species.name}.density" not in solution:
         raise InputError(f"the manufactured solution needs {species.name}.density.")
-    lowest = 1 if species.closure == "exact" else 2
+    lowest = species.closure_type.lowest_free_moment
     return {
         "density": solution[f"{species.name}.density"],
         "velocity": None,
@@ -48,19 +47,17 @@ def _initially(value: Any) -> Any:
     return [_initially(each) for each in value] if isinstance(value, list) else at([value], t=0)[0]
 
 
-def _slope(value: Scalar, variable: Scalar) -> Scalar:
-    return derivative([value], variable)[0]
-
-
-def _curl(field: list[Scalar]) -> list[Scalar]:
-    return [_slope(field[i - 1], POSITION[i - 2]) - _slope(field[i - 2], POSITION[i - 1]) for i in range(3)]
-
-
-def manufacture(mesh: Mesh, problem: Problem, given: Mapping[str, Scalar]) -> tuple[Simulation, dict[str, Scalar]]:
+def manufacture(
+    mesh: Mesh, problem: Problem, given: Mapping[str, Scalar], coarser: UserMesh | None
+) -> tuple[Simulation, dict[str, Scalar]]:
     """A simulation that the given quantities solve, and those quantities with the zero ones filled in.
 
     On every wall the solution itself comes in from outside, so it need not meet any boundary condition.
     """
+    if problem.terms:
+        raise InputError(
+            "the sources of a manufactured solution leave out your terms. Give an exact solution, or none."
+        )
     solution = dict(given)
     profiles = {each.name: _profile(each, problem.settings.momentum_dimensions, solution) for each in problem.species}
     electric, magnetic = ([solution.get(field + axis, 0) for axis in AXES] for field in "EB")
@@ -78,46 +75,35 @@ def manufacture(mesh: Mesh, problem: Problem, given: Mapping[str, Scalar]) -> tu
     # The sources add charge and energy, so nothing may act to keep Gauss's law or the energy.
     species = tuple(replace(each, limiter=False, **_initially(profiles[each.name])) for each in problem.species)  # type: ignore[call-arg]
     settings = replace(problem.settings, conserve_energy=False)
-    simulation = Simulation._of(mesh, Problem(species, fields, {"default": wall}, settings))
+    simulation = Simulation._of(mesh, Problem(species, fields, {"default": wall}, settings), coarser)
     solved = [] if isinstance(fields, Prescribed) else FIELD_NAMES[: 6 if isinstance(fields, Maxwell) else 3]
-    known = [*solved, *(f"{each.name}.{name}" for each in simulation._system.species for name in each.observables(64))]
+    known = [
+        *solved,
+        *(f"{each.name}.{name}" for each in simulation._system.species for name in each.observables(EVERY_DEGREE)),
+    ]
     for name in given:
         if name not in known:
             raise InputError(f"the manufactured solution has the unknown quantity '{name}'. {suggestion(name, known)}")
-    _add_sources(simulation, electric, magnetic)
+    _add_sources(simulation._system, electric, magnetic)
     return simulation, {name: solution.get(name, 0) for name in known}
 
 
-def _add_sources(simulation: Simulation, electric: list[Scalar], magnetic: list[Scalar]) -> None:
-    system = simulation._system
-    scales, dimension = system.context.scales, simulation.mesh.dimension
-    electric, magnetic = scales.inside(electric, scales.electric), scales.inside(magnetic, scales.magnetic)
+def _add_sources(system: System, electric: list[Scalar], magnetic: list[Scalar]) -> None:
+    scales, dimension = system.scales, system.domain.dimension
+    electric, magnetic = scales.to_solver(electric, scales.electric), scales.to_solver(magnetic, scales.magnetic)
     exact_fields = {**bind(ELECTRIC_FIELD, electric), **bind(MAGNETIC_FIELD, magnetic)}
     charge: Scalar = 0
     current: list[Scalar] = [0, 0, 0]
-    for fluid in system.species:
-        assert isinstance(fluid, FluidSolver)
-        closure, x = fluid.closure, fluid.forms.x
-        state = fluid.state_of(fluid.scaled(system.context.problem.inflow("default", fluid.model)))
+    for fluid in system.fluids.values():
+        closure, x = fluid.closure, fluid.hierarchy.x
+        state = fluid.state_of(fluid.scaled(system.problem.inflow("default", fluid.model)))
         balance = closure.balance(state, fluid.law, x, TIME)
-        transport = balance.transport([[_slope(each, axis) for axis in x] for each in state[: closure.differentiated]])
+        transport = balance.transport(list(zip(*(derivative(state[: closure.differentiated], axis) for axis in x))))
         divergence = zip(*(derivative([row[i] for row in balance.flux], x[i]) for i in range(dimension)))
+        terms = zip(derivative(state, TIME), divergence, transport, balance.source)
         fluid.forcing = evaluate(
-            [
-                rate + sum(flux) + product - source
-                for rate, flux, product, source in zip(derivative(state, TIME), divergence, transport, balance.source)
-            ],
-            exact_fields,
+            [rate + sum(flux) + product - source for rate, flux, product, source in terms], exact_fields
         )
         charge += fluid.charge * state[closure.density_slot]
         current = [total + fluid.charge * each for total, each in zip(current, balance.flux[closure.density_slot])]
-
-    fields = system.fields
-    if isinstance(fields, ElectrostaticSolver):
-        fields.extra_charge = sum(map(_slope, electric, POSITION)) - charge
-    elif isinstance(fields, MaxwellSolver):
-        fields.correct_initial_field = False
-        fields.antennas = [[a - b - c for a, b, c in zip(_curl(magnetic), derivative(electric, TIME), current)]]
-        fields.magnetic_current = [a + b for a, b in zip(derivative(magnetic, TIME), _curl(electric))]
-        for wall in fields.walls:  # the characteristic that points inwards
-            wall.incoming = [(a + b) * 0.5 for a, b in zip(electric, cross(normal(dimension), magnetic))]
+    system.fields.manufacture(electric, magnetic, charge, current)

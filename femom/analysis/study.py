@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from femom.fem.reference import Array
+from femom.arrays import Array
 from femom.results.files import replace_file
 
 TABLE, PLOT = "convergence.csv", "convergence.png"

@@ -1,16 +1,37 @@
 """The rows of diagnostics.csv."""
 
+from collections.abc import Callable, Mapping
+from typing import Any
+
 import numpy as np
 
-from femom.errors import InputError
-from femom.timestepping.integrator import Evolution
+from femom.arrays import Array
+from femom.discretization.functionals import Functionals
 from femom.discretization.observer import Observer, Places
+from femom.discretization.system import System
+from femom.errors import InputError
+from femom.results.folder import Folder
+from femom.timestepping.integrator import Callback, Integrator
 
 
-class Diagnostics:
-    def __init__(self, evolution: Evolution, probes: dict[str, list[float]]) -> None:
-        self._evolution, self._system = evolution, evolution.system
-        mesh = evolution.context.domain.mesh
+class Diagnostics(Callback):
+    """Without a folder the rows stay in memory. With `continuing`, the folder's table is cut back and appended to."""
+
+    def __init__(
+        self,
+        system: System,
+        interval: float,
+        probes: dict[str, list[float]],
+        functionals: Mapping[str, Callable[[Any], Any]],
+        folder: Folder | None = None,
+        continuing: bool = False,
+        overwrite: bool = False,
+    ) -> None:
+        self._system, self.interval, self._functionals = system, interval, Functionals(system, functionals)
+        self._folder, self._continuing, self._overwrite = folder, continuing, overwrite
+        self._header: list[str] = []
+        self._rows: list[list[float]] = []
+        mesh = system.domain.mesh
         for name, point in probes.items():
             if len(point) < mesh.dimension or any(point[mesh.dimension :]):
                 raise InputError(
@@ -28,19 +49,38 @@ class Diagnostics:
                         f"{mesh.lower.round(12).tolist()} to {mesh.upper.round(12).tolist()}. Move it inside."
                     )
 
-    def row(self, time: float) -> dict[str, float]:
-        """Every column, in the user's units, at the evolution's present state. `time` is its time in those units."""
-        evolution, system = self._evolution, self._system
-        clock, state, scales = evolution.clock, evolution.state, evolution.context.scales
+    def start(self, integrator: Integrator, end: float) -> None:
+        self._first_row = self._row(integrator, integrator.user_time)
+        self._header = list(self._first_row)
+        if self._folder and self._continuing:
+            self._folder.cut_back(self._header, integrator.user_time)
+        elif self._folder:
+            self._folder.begin(self._header, self._overwrite)
+
+    def output(self, integrator: Integrator, time: float) -> None:
+        row = self._first_row if time == self._first_row["time"] else self._row(integrator, time)
+        if self._folder:
+            self._folder.write_row(row)
+        else:
+            self._rows.append(list(row.values()))
+
+    def columns(self) -> dict[str, Array]:
+        """Return the rows that were kept in memory."""
+        return dict(zip(self._header, np.array(self._rows).T))
+
+    def _row(self, integrator: Integrator, time: float) -> dict[str, float]:
+        """Every column, in the user's units. `time` is the integrator's, in those units."""
+        system, history, scales = self._system, self._system.history, self._system.scales
+        clock, state = integrator.clock, integrator.state
         system.load(clock.time, state)
         electric, magnetic = system.fields.energies()
         totals = system.species_totals(clock.time, state)
         energy = electric + magnetic + totals[:, 0].sum()
-        clock.peak_energy = max(clock.peak_energy, electric + magnetic)
-        if not clock.steps:
-            clock.initial_masses = totals[:, 1].tolist()
+        history.peak_energy = max(history.peak_energy, electric + magnetic)
         momentum = (system.fields.momentum() + totals[:, 2:].sum(axis=0)) * scales.energy / scales.speed
-        gauss, divergence = system.fields.residuals(state[system.field_block], system.charges(state), clock.peak_energy)
+        gauss, divergence = system.fields.residuals(
+            state[system.field_block], system.charges(state), history.peak_energy
+        )
         row = {
             "time": time,
             "energy": energy * scales.energy,
@@ -51,38 +91,41 @@ class Diagnostics:
             **{f"{each.name}.mass": total * each.mass_unit for each, total in zip(system.species, totals[:, 1])},
             "gauss_residual": gauss,
             "div_b": divergence,
-            **self._budgets(energy, totals[:, 1].tolist()),
+            **self._budgets(state, energy, totals[:, 1].tolist()),
             **{f"{each.name}.{name}": value for each in system.species for name, value in each.counters.items()},
         }
-        if evolution.correction is not None:
-            row["energy_correction"] = evolution.correction.total * scales.energy
-        if not system.charge_is_linear:
-            row["gauss_correction"] = clock.gauss_correction / np.sqrt(clock.peak_energy or 1)
+        if system.problem.settings.conserve_energy:
+            row["energy_correction"] = history.energy_correction * scales.energy
+        if system.particles:
+            row["gauss_correction"] = history.gauss_correction / np.sqrt(history.peak_energy or 1)
         if self._probes:
             self._observer.look(clock.time, state)
             for probe, values in zip(self._probes, self._observer.at(self._places)):
                 row |= {f"{probe}.{name}": value for name, value in zip(self._observer.names, values)}
-        return {name: float(value) for name, value in row.items()}
+        own = self._functionals(clock.time, state)
+        for name in own.keys() & row.keys():
+            raise InputError(f"the diagnostic '{name}' has the name of one of femom's own columns. Rename it.")
+        return {name: float(value) for name, value in (row | own).items()}
 
-    def _budgets(self, energy: float, masses: list[float]) -> dict[str, float]:
-        """Each flow's total since time zero, and what the flows leave unexplained."""
-        clock, system, unit = self._evolution.clock, self._system, self._evolution.context.scales.energy
-        flows = system.flow_totals(self._evolution.state)
-        budget = {flow.column: total * unit for flow, total in flows.items() if flow.quantity == "energy"}
-        budget["energy_residual"] = (energy - clock.initial_energy) * unit - sum(budget.values())
+    def _budgets(self, state: Array, energy: float, masses: list[float]) -> dict[str, float]:
+        """Each budget term's total since time zero, and what they leave unexplained."""
+        system, history, unit = self._system, self._system.history, self._system.scales.energy
+        totals = system.budget(state)
+        budget = {term.column: total * unit for term, total in totals.items() if term.quantity == "energy"}
+        budget["energy_residual"] = (energy - history.initial_energy) * unit - sum(budget.values())
         charge = {"charge": 0.0, "charge_residual": 0.0}
-        for species, mass, initial in zip(system.species, masses, clock.initial_masses):
+        for species, mass, initial in zip(system.species, masses, history.initial_masses):
             gains = {
-                flow: total * species.mass_unit
-                for flow, total in flows.items()
-                if flow.quantity == "mass" and flow.receiver == species.name
+                term: total * species.mass_unit
+                for term, total in totals.items()
+                if term.quantity == "mass" and term.receiver == species.name
             }
             residual = (mass - initial) * species.mass_unit - sum(gains.values())
-            budget |= {**{flow.column: gain for flow, gain in gains.items()}, f"{species.name}.mass_residual": residual}
+            budget |= {**{term.column: gain for term, gain in gains.items()}, f"{species.name}.mass_residual": residual}
             ratio = species.model.charge / species.model.mass
             charge["charge"] += mass * species.mass_unit * ratio
             charge["charge_residual"] += residual * ratio
-            for flow, gain in gains.items():
+            for term, gain in gains.items():
                 if ratio:
-                    charge[f"charge_in.{flow.source}"] = charge.get(f"charge_in.{flow.source}", 0.0) + gain * ratio
+                    charge[f"charge_in.{term.source}"] = charge.get(f"charge_in.{term.source}", 0.0) + gain * ratio
         return budget | charge

@@ -2,40 +2,42 @@
 
 import numpy as np
 
-from femom.fem.reference import Array
-from femom.parallel import warn
+from femom.arrays import Array
 from femom.discretization.system import System
+from femom.parallel import warn
+from femom.timestepping.integrator import Callback, Integrator
 
 LARGEST_MOVE = 0.05  # along the direction; what that cannot make up is left for later steps
 SUSPECT = 0.01  # of the energy
 
 
-class EnergyCorrection:
+class EnergyCorrection(Callback):
     """Moves the state away from its own running mean, and scales the fluids' centres.
 
     The mean has the mass, charge and div B of every state, so the move keeps those. Energy is convex, so the move
-    has leverage on it even when everything is at rest for a moment. `total` sums the size of all corrections.
+    has leverage on it even when everything is at rest for a moment.
     """
 
     def __init__(self, system: System, state: Array) -> None:
         self._system = system
-        self.mean = state.copy() if system.charge_is_linear else None
-        self.total = 0.0
+        # With particles the charge is not linear in the state, so a mean state would not have it.
+        system.history.mean_state = None if system.particles else state.copy()
 
     def _direction(self, state: Array) -> Array:
-        system, mean = self._system, state if self.mean is None else self.mean
+        system = self._system
+        mean = state if system.history.mean_state is None else system.history.mean_state
         direction = state - mean
         for species, block in zip(system.species, system.blocks):
             direction[block] = species.energy_direction(state[block], mean[block])
-        direction[system.totals_block] *= np.array([flow.quantity == "mass" for flow in system.flows])
+        direction[system.budget_block] *= np.array([term.quantity == "mass" for term in system.budget_terms])
         return direction
 
-    def __call__(self, time: float, state: Array, steps: int, initial_energy: float) -> None:
-        system = self._system
-        if self.mean is not None:
-            self.mean += (state - self.mean) / (steps + 1)
-        target, energy = initial_energy + system.energy_gained(state), system.energy(time, state)
-        scale = max(abs(energy), abs(initial_energy))
+    def after_step(self, integrator: Integrator) -> None:
+        system, history, state, time = self._system, self._system.history, integrator.state, integrator.clock.time
+        if history.mean_state is not None:
+            history.mean_state += (state - history.mean_state) / (integrator.clock.steps + 1)
+        target, energy = system.expected_energy(state), system.energy(time, state)
+        scale = max(abs(energy), abs(history.initial_energy))
         first = error = energy - target
         if not abs(error) > 4e-16 * scale:
             return
@@ -52,9 +54,9 @@ class EnergyCorrection:
                 break
             trial = float(np.clip(following, -LARGEST_MOVE, LARGEST_MOVE))
         state += move * direction
-        if self.total <= SUSPECT * scale < self.total + abs(first - error):
+        if history.energy_correction <= SUSPECT * scale < history.energy_correction + abs(first - error):
             warn(
                 f"conserve_energy has by now corrected {SUSPECT:.0%} of the energy, so the run is under-resolved "
                 "whatever its energy column shows. Refine the mesh or the step."
             )
-        self.total += abs(first - error)
+        history.energy_correction += abs(first - error)

@@ -1,139 +1,157 @@
-"""Stopping a run before its output turns to noise, and telling why."""
+"""The breakdown monitor: it stops a run before its output turns to noise, and tells why."""
 
-import math
-from collections.abc import Callable
 from typing import NoReturn
 
 import numpy as np
 
-from femom.errors import Breakdown
-from femom.fem.reference import Array
-from femom.discretization.fluid.solver import FluidSolver
-from femom.discretization.species import SpeciesSolver
-from femom.discretization.forecast import forecast, noise_limit
+from femom.arrays import Array
 from femom.discretization.fluid.roughness import NOISY, measure, place_of_largest, steepest_slope
+from femom.discretization.fluid.solver import FluidSolver
+from femom.discretization.forecast import Forecast, noise_limit
+from femom.discretization.species import SpeciesSolver
 from femom.discretization.system import System
+from femom.errors import Breakdown
+from femom.physics.closures.warm import WarmClosure
+from femom.timestepping.integrator import Callback, Integrator
 
 KINKED = 0.01  # the roughness of a velocity that is about to fold over
 GROWN = 5.0  # e-foldings, before which the spurious mode is not taken to rival a weak signal
 DIVERGENT = 100.0  # the size of a normalised Hermite coefficient at which the series means nothing
 
 
-class Monitor:
-    """Times are in the solver's units. `memory` is what a checkpoint must keep."""
+class Symptom(Exception):
+    """What a check has found, as the end of a sentence about the species."""
 
-    def __init__(self, system: System, initial: Array) -> None:
-        self._system, self._context = system, system.context
-        self.stable_step = math.inf
-        self._time = self._step = 0.0
-        self.memory: dict[str, float] = {}
-        for k, (fluid, block) in enumerate(zip(self._system.species, self._system.blocks)):
-            if isinstance(fluid, FluidSolver):
-                self.memory[f"initial roughness {k}"] = self._context.domain.maximum(
-                    measure(fluid, initial[block]).moments if fluid.exact else _hermite_tail(fluid, initial[block])
-                )
-        self.forecast = forecast(system, initial)
+    def __init__(self, text: str, place: str | None = None, breaking: bool = False) -> None:
+        super().__init__(text + (f" near {place}" if place else ""))
+        self.breaking = breaking
 
-    def check(self, time: float, state: Array, step: float, unexplained_energy: Callable[[], float]) -> None:
-        """Raise Breakdown if the state, reached by a step of this size, can no longer be trusted."""
-        system, domain, watching = self._system, self._context.domain, self._context.settings.monitor
-        self._time, self._step = time, step
-        with np.errstate(all="ignore"):
-            for k, (species, block) in enumerate(zip(system.species, system.blocks)):
-                if domain.maximum(abs(state[block].sum())) > 1e150:
-                    place = None
-                    if isinstance(species, FluidSolver):
-                        place = place_of_largest(species, abs(species.nodal(state[block])).max(axis=(1, 2)))
-                    self.stop(species, place, "is no longer finite")
-                if watching and isinstance(species, FluidSolver):
-                    (self._check_exact if species.exact else self._check_warm)(k, species, state[block])
-            if domain.maximum(abs(state[system.field_block].sum())) > 1e150:
-                self.stop(None, None, "are no longer finite")
-            if watching and self._step_too_large():
-                if unexplained_energy() > 0.1 * sum(system.fields.energies()) > 0:
-                    self.stop(None, None, "gain energy from nowhere")
 
-    def _step_too_large(self) -> bool:
-        return self._step > 1.001 * self.stable_step
+class RoughnessCheck:
+    """Whether the highest polynomial modes of the moments have grown large."""
 
-    def _check_exact(self, k: int, fluid: FluidSolver, state: Array) -> None:
-        domain, roughness = fluid.domain, measure(fluid, state)
-        growth = self.forecast.growth_rate * self._context.scales.time
-        signal = self.memory[f"signal {k}"] = max(self.memory.get(f"signal {k}", 0.0), roughness.signal)
-        limit = (
-            noise_limit(signal) if growth * self._time > GROWN and fluid.spread else NOISY * max(1, 2 / domain.order)
-        )
+    def __init__(self, number: int, fluid: FluidSolver, initial: Array, growth: float) -> None:
+        self._fluid, self._growth, self._signal = fluid, growth, f"signal {number}"
+        self._initial = fluid.domain.maximum(measure(fluid, initial).moments)
+
+    def __call__(self, state: Array, integrator: Integrator, memory: dict[str, float]) -> None:
+        fluid, time, roughness = self._fluid, integrator.clock.time, measure(self._fluid, state)
+        signal = memory[self._signal] = max(memory.get(self._signal, 0.0), roughness.signal)
+        grown = self._growth * time > GROWN and fluid.spread
+        limit = noise_limit(signal) if grown else NOISY * max(1, 2 / fluid.domain.order)
         noise = roughness.moments
         if not fluid.spread:  # a cold fluid carries jumps in density without harm, so long as its velocity is smooth
             noise = noise * (roughness.velocity > KINKED)
-        if domain.maximum(noise) > max(limit, 3 * self.memory[f"initial roughness {k}"]):
+        if fluid.domain.maximum(noise) > max(limit, 3 * self._initial):
             compression, _ = steepest_slope(fluid, state)
-            breaking = compression > growth and compression * self._time > 1
-            self.stop(fluid, place_of_largest(fluid, noise), "has become rough at the scale of the cells", breaking)
+            breaking = compression > self._growth and compression * time > 1
+            raise Symptom("has become rough at the scale of the cells", place_of_largest(fluid, noise), breaking)
 
-    def _check_warm(self, k: int, fluid: FluidSolver, state: Array) -> None:
-        tail = _hermite_tail(fluid, state)
-        if fluid.domain.maximum(tail) > DIVERGENT * max(self.memory[f"initial roughness {k}"], 1):
-            self.stop(fluid, place_of_largest(fluid, tail), "has a Hermite series that diverges")
-        if self._step > 2 * self.stable_step and fluid.counters.get("limited_cells"):
-            self.stop(fluid, None, "is held together only by its limiter")
 
-    def stop_for_particles(self, species: SpeciesSolver, time: float) -> NoReturn:
-        time *= self._context.scales.time
-        raise Breakdown(
-            f"at t = {time:.6g}, particles of the species '{species.name}' moved more than about two kernel widths in "
-            "one step. The likely cause is too large a time step. Lower time.step, or leave it out.",
-            "time step",
-            time,
-            species.name,
+class HermiteCheck:
+    """Whether the Hermite series about the mean diverges, or only the limiter hides a step that is too large."""
+
+    def __init__(self, number: int, fluid: FluidSolver, initial: Array, growth: float) -> None:
+        assert isinstance(fluid.closure, WarmClosure)
+        self._fluid, self._coefficients = fluid, fluid.closure.tail(fluid.hierarchy.state)
+        self._initial = fluid.domain.maximum(self._largest(initial))
+
+    def _largest(self, state: Array) -> Array:
+        fluid = self._fluid
+        return abs(fluid.of_state(self._coefficients, fluid.domain.cell_means(fluid.nodal(state)))).max(
+            axis=1, initial=0
         )
 
-    def stop(self, species: SpeciesSolver | None, place: str | None, symptom: str, breaking: bool = False) -> NoReturn:
-        unit, exact = self._context.scales.time, isinstance(species, FluidSolver) and species.exact
-        growth = self.forecast.growth_rate * unit if isinstance(species, FluidSolver) and species.spread else 0.0
-        if self._step_too_large():
-            cause, advice = (
-                "time step",
-                (
-                    f"too large a time step: {self._step * unit:.4g}, where about {self.stable_step * unit:.4g} "
-                    "is stable. Lower time.step, or leave it out."
-                ),
+    def __call__(self, state: Array, integrator: Integrator, memory: dict[str, float]) -> None:
+        fluid, tail = self._fluid, self._largest(state)
+        if fluid.domain.maximum(tail) > DIVERGENT * max(self._initial, 1):
+            raise Symptom("has a Hermite series that diverges", place_of_largest(fluid, tail))
+        if integrator.clock.last_step > 2 * integrator.stable_step and fluid.counters.get("limited_cells"):
+            raise Symptom("is held together only by its limiter")
+
+
+CHECKS: dict[str, type[RoughnessCheck | HermiteCheck]] = {"roughness": RoughnessCheck, "Hermite series": HermiteCheck}
+
+
+class Monitor(Callback):
+    """Each closure names the checks that suit it. Values that are not finite are always looked for."""
+
+    def __init__(self, system: System, initial: Array, forecast: Forecast) -> None:
+        self._system, self._forecast, self._watching = system, forecast, system.problem.settings.monitor
+        self._growth = forecast.growth_rate * system.scales.time
+        self._checks = {
+            k: [
+                CHECKS[name](k, fluid, initial[system.blocks[k]], self._growth)
+                for name in fluid.closure.breakdown_checks
+            ]
+            for k, fluid in system.fluids.items()
+            if self._watching
+        }
+
+    def start(self, integrator: Integrator, end: float) -> None:
+        if self._growth:
+            integrator.longest_unchecked = 0.5 / self._growth
+
+    def check(self, integrator: Integrator) -> None:
+        system, state = self._system, integrator.state
+        with np.errstate(all="ignore"):
+            for k, (species, block) in enumerate(zip(system.species, system.blocks)):
+                try:
+                    self._check_species(k, state[block], integrator)
+                except Symptom as symptom:
+                    self._stop(integrator, species, symptom)
+            if system.domain.maximum(abs(state[system.field_block].sum())) > 1e150:
+                self._stop(integrator, None, Symptom("are no longer finite"))
+            if self._watching and _step_too_large(integrator):
+                energy = system.energy(integrator.clock.time, state) + system.history.energy_correction
+                if energy - system.expected_energy(state) > 0.1 * sum(system.fields.energies()) > 0:
+                    self._stop(integrator, None, Symptom("gain energy from nowhere"))
+
+    def _check_species(self, k: int, state: Array, integrator: Integrator) -> None:
+        if self._system.domain.maximum(abs(state.sum())) > 1e150:
+            fluid = self._system.fluids.get(k)
+            place = None if fluid is None else place_of_largest(fluid, abs(fluid.nodal(state)).max(axis=(1, 2)))
+            raise Symptom("is no longer finite", place)
+        for check in self._checks.get(k, ()):
+            check(state, integrator, self._system.history.monitor)
+
+    def stalled(self, integrator: Integrator) -> None:
+        self._stop(integrator, None, Symptom("need ever smaller steps"))
+
+    def _diagnosis(self, integrator: Integrator, fluid: FluidSolver | None, breaking: bool) -> tuple[str, str]:
+        """Return the likely cause, and the sentences that explain it."""
+        clock, unit = integrator.clock, integrator.time_unit
+        if _step_too_large(integrator):
+            return "time step", (
+                f"too large a time step: {clock.last_step * unit:.4g}, where about {integrator.stable_step * unit:.4g} "
+                "is stable. Lower time.step, or leave it out."
             )
-        elif breaking:
-            cause, advice = (
-                "wave breaking",
-                (
-                    "wave breaking: the flow folds over, or compresses beyond what the mesh resolves. Refine the mesh, "
-                    "lower the amplitude, or use particles or the warm closure."
-                ),
+        if breaking:
+            return "wave breaking", (
+                "wave breaking: the flow folds over, or compresses beyond what the mesh resolves. Refine the mesh, "
+                "lower the amplitude, or use particles or the warm closure."
             )
-        elif exact and growth * self._time > 1:
-            cause, advice = (
-                "spurious instability",
-                (
-                    "the spurious instability of the exact closure, which is ill-posed; the forecast was "
-                    f't = {self.forecast.trusted_until:.3g}. End sooner, use a coarser mesh, or set closure = "warm".'
-                ),
+        if fluid and fluid.closure.ill_posed and fluid.spread and self._growth * clock.time > 1:
+            return "spurious instability", (
+                "the spurious instability of the exact closure, which is ill-posed; the forecast was "
+                f't = {self._forecast.trusted_until:.3g}. End sooner, use a coarser mesh, or set closure = "warm".'
             )
-        else:
-            cure = (
-                "raise its damping or degree" if isinstance(species, FluidSolver) and not exact else "raise the order"
-            )
-            cause, advice = "unresolved", f"structure that is not resolved. Refine the mesh, lower the step, or {cure}."
+        cure = fluid.closure.cure if fluid else "raise the order"
+        terms = " Check the signs of your terms, too." if self._system.terms else ""
+        return "unresolved", f"structure that is not resolved. Refine the mesh, lower the step, or {cure}.{terms}"
+
+    def _stop(self, integrator: Integrator, species: SpeciesSolver | None, symptom: Symptom) -> NoReturn:
+        cause, advice = self._diagnosis(
+            integrator, species if isinstance(species, FluidSolver) else None, symptom.breaking
+        )
         names = ", ".join(f"'{each.name}'" for each in self._system.species)
         subject = (
-            f"the species '{species.name}'" if species else "the fields" + (f" (with species {names})" if names else "")
+            f"the species '{species.name}'" if species else "the fields" + f" (with species {names})" * bool(names)
         )
-        raise Breakdown(
-            f"at t = {self._time * unit:.6g}, {subject} {symptom}{f' near {place}' if place else ''}. "
-            f"The likely cause is {advice}",
-            cause,
-            self._time * unit,
-            species.name if species else None,
-        )
+        time = integrator.user_time
+        message = f"at t = {time:.6g}, {subject} {symptom}. The likely cause is {advice}"
+        raise Breakdown(message, cause, time, species.name if species else None) from None
 
 
-def _hermite_tail(fluid: FluidSolver, state: Array) -> Array:
-    """For each cell, the largest normalised coefficient above degree 2 in the series about the mean."""
-    means = fluid.domain.cell_means(fluid.nodal(state))
-    return abs(fluid.pointwise(fluid.hermite_tail, means, means[:, :0])).max(axis=1, initial=0)
+def _step_too_large(integrator: Integrator) -> bool:
+    return integrator.clock.last_step > 1.001 * integrator.stable_step

@@ -1,96 +1,68 @@
-"""The changes made to the state between steps, each of which keeps Gauss's law and enters the budgets."""
-
-from functools import partial
-from typing import TYPE_CHECKING
+"""After each step particles bounce, leave, enter and change rank, and Gauss's law is restored."""
 
 import numpy as np
 
-from femom.context import Flow
-from femom.fem.reference import Array
-from femom.discretization.fluid.solver import FluidSolver
-from femom.discretization.particles.solver import ParticleSolver
-from femom.discretization.particles.migration import Traffic
-
-if TYPE_CHECKING:
-    from femom.timestepping.integrator import Evolution
+from femom.discretization.budget import BudgetTerm
+from femom.discretization.particles.migration import Migration
+from femom.discretization.system import System
+from femom.errors import Breakdown
+from femom.timestepping.integrator import Callback, Integrator
 
 
-class Upkeep:
-    def __init__(self, evolution: "Evolution") -> None:
-        self._evolution, self._system = evolution, evolution.system
-        self.traffic = {
-            k: Traffic(each) for k, each in enumerate(self._system.species) if isinstance(each, ParticleSolver)
-        }
+class ParticleExchange(Callback):
+    def __init__(self, system: System) -> None:
+        self._system = system
+        self._migrations = {k: Migration(each) for k, each in system.particles.items()}
 
-    def _block(self, k: int) -> Array:
-        return self._evolution.state[self._system.blocks[k]]
+    def start(self, integrator: Integrator, end: float) -> None:
+        for migration in self._migrations.values():
+            migration.prepare(end)
 
-    def _energy(self) -> float:
-        return self._system.energy(self._evolution.clock.time, self._evolution.state)
+    def before_step(self, integrator: Integrator) -> None:
+        for k, migration in self._migrations.items():
+            migration.before_step(integrator.state[self._system.blocks[k]])
 
-    def _restore_gauss(self) -> float:
-        system, state = self._system, self._evolution.state
-        return system.fields.restore_gauss(state[system.field_block], partial(system.charge, state))
+    def after_step(self, integrator: Integrator) -> None:
+        system = self._system
+        for k, migration in self._migrations.items():
+            if migration.moved_too_far(integrator.state[system.blocks[k]]):
+                time, name = integrator.user_time, migration.species.name
+                raise Breakdown(
+                    f"at t = {time:.6g}, particles of the species '{name}' moved more than about two kernel widths in "
+                    "one step. The likely cause is too large a time step. Lower time.step, or leave it out.",
+                    "time step",
+                    time,
+                    name,
+                )
+            migration.bounce(integrator.state[system.blocks[k]])
+        if any(each.charge for each in system.particles.values()):
+            system.history.gauss_correction += np.sqrt(system.restore_gauss(integrator.state))
+        for k, migration in self._migrations.items():
+            self._exchange(integrator, k, migration)
+            migration.species.watch_spread(integrator.state[system.blocks[k]])
 
-    def _add(self, flow: Flow, share: float) -> None:
-        self._evolution.state[self._system.totals_block][self._system.flows.index(flow)] += share
-
-    def before_step(self) -> None:
-        for k, traffic in self.traffic.items():
-            traffic.before_step(self._block(k))
-
-    def after_step(self, start: float) -> bool:
-        """Gives whether a limiter acted on a warm fluid."""
-        for k, traffic in self.traffic.items():
-            if traffic.moved_too_far(self._block(k)):
-                self._evolution.monitor.stop_for_particles(traffic.species, self._evolution.clock.time)
-            traffic.bounce(self._block(k))
-        if any(traffic.species.charge for traffic in self.traffic.values()):
-            self._evolution.clock.gauss_correction += np.sqrt(self._restore_gauss())
-        for k, traffic in self.traffic.items():
-            self._exchange(k, traffic, start)
-            traffic.species.watch_spread(self._block(k))
-        return any(
-            [self._limit(k, each) for k, each in enumerate(self._system.species) if isinstance(each, FluidSolver)]
-        )
-
-    def _limit(self, k: int, fluid: FluidSolver) -> bool:
-        limited = fluid.limited(self._block(k))
-        if limited is None:
-            return False
-        counted = self._evolution.correction is None  # otherwise the correction undoes the gain, and counts it
-        before = self._energy() if counted else 0.0
-        self._block(k)[:] = limited
-        if fluid.charge:
-            self._restore_gauss()
-        if counted:
-            self._add(Flow("energy", "limiter", fluid.name), (self._energy() - before) / fluid.domain.comm.size)
-        return not fluid.exact
-
-    def _exchange(self, k: int, traffic: Traffic, start: float) -> None:
-        evolution, system, species = self._evolution, self._system, traffic.species
-        exchange = traffic.exchange(self._block(k), start, evolution.clock.time)
+    def _exchange(self, integrator: Integrator, k: int, migration: Migration) -> None:
+        system, species, time, place = self._system, migration.species, integrator.clock.time, self._system.blocks[k]
+        exchange = migration.exchange(integrator.state[place], integrator.step_start, time)
         if exchange is None:
             return
         disturbs = bool(species.charge) and exchange.crossings.any()
-        before = self._field_energy() if disturbs else 0.0
-        place, block = system.blocks[k], species.packed(exchange.ids, exchange.rows)
+        before = system.field_energy(time, integrator.state) if disturbs else 0.0
+        block = species.packed(exchange.ids, exchange.rows)
         if species.domain.maximum(len(block) != place.stop - place.start):
-            evolution.replace_state(
-                np.concatenate([evolution.state[: place.start], block, evolution.state[place.stop :]])
+            integrator.replace_state(
+                np.concatenate([integrator.state[: place.start], block, integrator.state[place.stop :]])
             )
             system.lay_out()
         else:
-            evolution.state[place] = block
-        for flow, gain in exchange.gains.items():
-            self._add(flow, gain)
+            integrator.state[place] = block
+        for term, gain in exchange.gains.items():
+            system.add_to_budget(integrator.state, term, gain)
         if disturbs:  # a particle takes the energy of its own field with it
-            self._restore_gauss()
-            gain = (self._field_energy() - before) / species.domain.comm.size
-            for side, share in zip(system.context.sides, exchange.crossings / exchange.crossings.sum()):
+            system.restore_gauss(integrator.state)
+            gain = (system.field_energy(time, integrator.state) - before) / integrator.comm.size
+            for side, share in zip(system.sides, exchange.crossings / exchange.crossings.sum()):
                 if share:
-                    self._add(Flow("energy", str(side.key), species.name), share * gain)
-
-    def _field_energy(self) -> float:
-        self._system.load(self._evolution.clock.time, self._evolution.state)
-        return sum(self._system.fields.energies())
+                    system.add_to_budget(
+                        integrator.state, BudgetTerm("energy", str(side.key), species.name), share * gain
+                    )

@@ -6,12 +6,15 @@ from importlib import metadata
 from typing import Any
 
 import femom
-from femom.problem.species import Particles, Species
+from femom.discretization.system import System
+from femom.problem.profiles import PROFILE_KEYS
+from femom.problem.species import Species
+from femom.results.folder import Folder
 from femom.results.particle_files import series_name
-from femom.results.results import FORMAT_VERSION
+from femom.results.run_data import FORMAT_VERSION
 from femom.symbolic.expression import is_number
 from femom.symbolic.tracing import MOMENTUM, POSITION, TIME
-from femom.discretization.system import System
+from femom.timestepping.integrator import Callback, Integrator
 
 
 def _plain(value: Any) -> Any:
@@ -28,7 +31,10 @@ def _plain(value: Any) -> Any:
 
 def _species(model: Species, dimensions: int) -> dict[str, Any]:
     """Profiles and laws as formulas, whatever form they were given in."""
-    profile, described = model.profile, _plain(model)
+    profile = model.profile
+    described = {
+        key.name: _plain(getattr(model, key.name)) for key in dataclasses.fields(model) if key.name not in PROFILE_KEYS
+    }
     described |= {
         "model": type(model).__name__.lower(),
         "velocity": None,
@@ -53,9 +59,8 @@ def _version(package: str) -> str:
         return "unknown"
 
 
-def make_record(system: System, run: dict[str, Any]) -> dict[str, Any]:
-    context = system.context
-    problem, mesh = context.problem, context.domain.mesh
+def _describe(system: System, run: dict[str, Any]) -> dict[str, Any]:
+    problem, mesh = system.problem, system.domain.mesh
     return {
         "format": FORMAT_VERSION,
         "versions": {
@@ -63,14 +68,12 @@ def make_record(system: System, run: dict[str, Any]) -> dict[str, Any]:
             "python": platform.python_version(),
             **{package: _version(package) for package in ("firedrake", "petsc4py", "numpy")},
         },
-        "ranks": context.comm.size,
-        "particles": {
-            each.name: series_name(k) for k, each in enumerate(system.species) if isinstance(each.model, Particles)
-        },
+        "ranks": mesh.comm.size,
+        "particles": {each.name: series_name(k) for k, each in system.particles.items()},
         "case": {
             **_plain(problem.settings),
-            "order": context.domain.order,
-            "kernels": context.kernels,
+            "order": system.domain.order,
+            "kernels": "assembled" if system.compiler.obstacle else "tuned",
             **_plain(run),
             "mesh": {
                 "dimension": mesh.dimension,
@@ -83,5 +86,30 @@ def make_record(system: System, run: dict[str, Any]) -> dict[str, Any]:
             "fields": {"model": type(problem.fields).__name__.lower(), **_plain(problem.fields)},
             "boundaries": _plain(problem.boundaries),
             "species": {each.name: _species(each.model, each.dimensions) | each.resolved() for each in system.species},
+            "terms": [term.label for term in problem.terms],
         },
     }
+
+
+class Record(Callback):
+    """Keeps `content` up to date, and writes it to the folder if there is one. `source` is added as it is."""
+
+    def __init__(self, system: System, folder: Folder | None, run: dict[str, Any], source: dict[str, Any]) -> None:
+        self._system, self._folder, self._run, self._source = system, folder, run, source
+        self.content: dict[str, Any] = {}
+
+    def start(self, integrator: Integrator, end: float) -> None:
+        self._seconds_before = integrator.seconds
+        self.content |= _describe(self._system, self._run) | self._source
+        self.finish(integrator, "running", "")
+
+    def finish(self, integrator: Integrator, status: str, message: str, alone: bool = False) -> None:
+        self.content |= {
+            "status": status,
+            "message": message,
+            "time": integrator.user_time,
+            "steps": integrator.clock.steps,
+            "stepping_seconds": integrator.seconds - self._seconds_before,
+        }
+        if self._folder:
+            self._folder.write_record(self.content, alone)

@@ -7,15 +7,15 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from femom.problem import checks
 from femom.case import text
 from femom.errors import InputError
+from femom.physics.law import Law
+from femom.problem import checks
 from femom.problem.fields import Antenna, Boundary, Electrostatic, Fields, Maxwell, Prescribed
 from femom.problem.memory import require_memory
 from femom.problem.problem import Problem, make_problem
 from femom.problem.settings import Output, Settings
 from femom.problem.species import Fluid, Particles, Species
-from femom.physics.law import Law
 from femom.symbolic.expression import Scalar
 from femom.symbolic.tracing import MOMENTUM, POSITION, TIME, Formula, as_expression, names_of
 

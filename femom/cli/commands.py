@@ -5,10 +5,10 @@ from argparse import Namespace
 from importlib import resources
 from pathlib import Path
 
-from femom.problem import checks
 from femom.case import load_case
 from femom.errors import Breakdown, InputError, suggestion
 from femom.parallel import launcher_rank
+from femom.problem import checks
 
 
 def _say(text: object) -> None:
@@ -23,7 +23,8 @@ def run(arguments: Namespace) -> None:
     try:
         results = case.run(folder, resume=arguments.resume, overwrite=arguments.overwrite, progress=not arguments.quiet)
     except Breakdown as error:
-        from femom.results.results import TABLE, load_results
+        from femom.results.results import load_results
+        from femom.results.run_data import TABLE
 
         if not arguments.no_plot and (folder / TABLE).exists():
             load_results(folder).plot()
@@ -39,7 +40,7 @@ def check(arguments: Namespace) -> None:
     end = case.end
     simulation = case.simulation()
     _say(simulation.describe(end))
-    simulation._check_run(end, case._output)
+    simulation._check_case(end, case._output)
     if arguments.draw:
         from femom.mesh import draw_boundaries
 

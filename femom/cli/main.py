@@ -12,9 +12,7 @@ from typing import Any
 from femom.cli import commands
 from femom.cli.parser import make_parser
 from femom.errors import Breakdown, FemomWarning, InputError, Interrupted
-from femom.parallel import launcher_rank
-
-PATIENCE = 20  # seconds that a rank with an error waits for the others to meet it too
+from femom.parallel import PATIENCE, launcher_rank
 
 
 def _show_warning(message: Any, category: type, *rest: Any) -> None:

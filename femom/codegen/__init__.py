@@ -1,1 +1,1 @@
-"""A DG weak form, given point by point, and the two ways to evaluate it: UFL assembly and generated C."""
+"""UFL forms in, fast operators out. Nothing here knows what the forms mean."""

@@ -1,13 +1,13 @@
 """Cells in batches, one to each SIMD lane, and their data laid out for that."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from femom.arrays import Array
+from femom.codegen.c_compiler import simd_width
 from femom.fem.domain import POINTS_PER_CHUNK, Domain
-from femom.fem.reference import Array
 from femom.fem.space import Space
-from femom.codegen.compiler import simd_width
 from femom.symbolic.expression import Expression, Scalar, symbol, symbols
 
 
@@ -70,3 +70,19 @@ class Geometry:
 
     def piola(self, space: Space) -> list[list[Scalar]]:
         return space.piola(self.jacobian, self.inverse, self.over_determinant)
+
+
+def part_macro(name: str, space: Space, used: Sequence[bool], first_row: int = 0) -> str:
+    """Return the calls of a C macro for each part of a space that has a component in use."""
+    return " ".join(
+        f"DO({name}, {k}, {first_row + part.components.start}, {part.components.stop - part.components.start}, "
+        f"{part.dofs.start}, {part.dofs.stop - part.dofs.start}, {space.cell_size})"
+        for k, part in enumerate(space.parts)
+        if any(used[part.components])
+    )
+
+
+def part_tables(space: Space) -> list[Array]:
+    """Return each part's reference basis as [component and point, unknown]."""
+    table = space.table(space.domain.reference.rule.points).swapaxes(0, 1)
+    return [np.concatenate(table[part.components, :, part.dofs]) for part in space.parts]

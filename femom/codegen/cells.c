@@ -1,4 +1,4 @@
-/* The DG operator on batches of LANES cells: volume terms, facet terms, current and inverse mass in one pass.
+/* Integrals over batches of LANES cells: volume terms, facet terms, fields' loads and inverse mass in one pass.
 
    Each cell computes the flux through its own facets, so no batch writes to another's rate. The generated code above
    supplies the sizes, `Data`, the pointwise functions and the macros that unroll over fields and walls. */
@@ -10,33 +10,33 @@
 static vec state[NODES][ROW], rate[NODES][ROW];
 static vec values[POINTS][ROW], slopes[POINTS][DIMENSION][AT_LEAST_ONE(DIFFERENTIATED)];
 static vec sources[POINTS][ROW], fluxes[POINTS][DIMENSION][ROW], outflows[FACETS][FACET_POINTS][ROW];
-static vec electric[3][POINTS], magnetic[3][POINTS], current[3][POINTS], unknowns[AT_LEAST_ONE(FIELD_DOFS)];
+static vec fields[AT_LEAST_ONE(3 * FIELDS)][POINTS], loads[AT_LEAST_ONE(3 * FIELDS)][POINTS];
+static vec unknowns[AT_LEAST_ONE(FIELD_DOFS)];
 
-#define EVALUATE_PART(field, part, component, components, first, dofs, all) \
+#define READ_PART(field, part, row, components, first, dofs, all) \
   gather(dofs, data->field##_dofs + ((size_t)batch * all + first) * LANES, data->field, unknowns); \
-  contract(components * POINTS, 1, dofs, data->field##_table##part, unknowns, 1, field[component], 1, 0);
+  contract(components * POINTS, 1, dofs, data->field##_table##part, unknowns, 1, fields[row], 1, 0);
 
-#define DEPOSIT_PART(field, part, component, components, first, dofs, all) \
-  contract(dofs, 1, components * POINTS, data->current_table##part, current[component], 1, unknowns, 1, 0); \
-  scatter_add(dofs, data->field##_dofs + ((size_t)batch * all + first) * LANES, unknowns, data->current);
+#define TEST_PART(field, part, row, components, first, dofs, all) \
+  contract(dofs, 1, components * POINTS, data->field##_transposed##part, loads[row], 1, unknowns, 1, 0); \
+  scatter_add(dofs, data->field##_dofs + ((size_t)batch * all + first) * LANES, unknowns, data->field##_load);
 
 static void volume_terms(const Data *data, int batch, vec *totals) {
   contract(POINTS, SIZE, NODES, data->basis, state[0], ROW, values[0], ROW, 0);
   contract(POINTS * DIMENSION, DIFFERENTIATED, NODES, data->basis_gradient, state[0], ROW, slopes[0][0],
            DIFFERENTIATED, 0);
-  ELECTRIC_PARTS(EVALUATE_PART)
-  MAGNETIC_PARTS(EVALUATE_PART)
+  READ_PARTS(READ_PART)
   for (int q = 0; q < POINTS; q++) {
     vec weight = data->present[batch] * data->weights[q];
-    at_point(data->k, values[q], slopes[q][0], &electric[0][q], &magnetic[0][q],
+    at_point(data->k, values[q], slopes[q][0], &fields[0][q],
              data->geometry + ((size_t)batch * GEOMETRY_POINTS + (AFFINE ? 0 : q)) * GEOMETRY,
              data->stored + ((size_t)batch * POINTS + q) * STORED, &weight,
-             sources[q], fluxes[q][0], &current[0][q], totals);
+             sources[q], fluxes[q][0], &loads[0][q], totals);
   }
-  CURRENT_PARTS(DEPOSIT_PART)
+  TESTED_PARTS(TEST_PART)
 }
 
-#if HAS_RATE
+#if HAS_FACETS
 static vec near_nodes[FACET_NODES][SIZE], far_nodes[FACET_NODES][SIZE];
 static vec near[FACET_POINTS][SIZE], far[FACET_POINTS][SIZE], image[SIZE];
 
@@ -52,7 +52,7 @@ static vec near[FACET_POINTS][SIZE], far[FACET_POINTS][SIZE], image[SIZE];
 #define FINISH_WALL(number) ON_WALL(number, \
   vec weight = blend(here, data->present[batch] * data->facet_weights[q], splat(0)); \
   memcpy(image, out[q], sizeof image); \
-  finish##number(data->k, near[q], out[q], NORMAL, stored + q * FACET_STORED, &weight, image, totals); \
+  finish##number(data->k, near[q], far[q], out[q], NORMAL, stored + q * FACET_STORED, &weight, image, totals); \
   for (int c = 0; c < SIZE; c++) out[q][c] = blend(here, image[c], out[q][c]);)
 
 static void facet_terms(const Data *data, const double *owned, int batch, int facet, vec *totals) {
@@ -83,13 +83,16 @@ static void facet_terms(const Data *data, const double *owned, int batch, int fa
   for (int q = 0; q < FACET_POINTS; q++) at_facet(data->k, near[q], far[q], NORMAL, stored + q * FACET_STORED, out[q]);
   WALLS(FINISH_WALL)
 }
+#endif
 
+#if HAS_RATE
 /* Tests against the basis. On affine cells the tables hold the inverse mass matrix too. */
 static void lift(const Data *data, int batch) {
   contract(NODES, SIZE, POINTS, data->lift_source, sources[0], SIZE, rate[0], SIZE, 0);
   contract(NODES, SIZE - FIRST_FLUX, POINTS * DIMENSION, data->lift_flux, &fluxes[0][0][FIRST_FLUX], SIZE,
            &rate[0][FIRST_FLUX], SIZE, 1);
-  contract(NODES, SIZE, FACETS * FACET_POINTS, data->lift_outflow, outflows[0][0], SIZE, rate[0], SIZE, 1);
+  if (HAS_FACETS)
+    contract(NODES, SIZE, FACETS * FACET_POINTS, data->lift_outflow, outflows[0][0], SIZE, rate[0], SIZE, 1);
 #if !AFFINE
   const vec *inverse = data->inverse_mass + (size_t)batch * NODES * NODES;
   memcpy(state, rate, sizeof state);
@@ -111,8 +114,10 @@ void apply(const Data *data, const double *owned, double *result, int first, int
     EACH_LANE from[l] = owned + (size_t)cells[l] * NODES * SIZE;
     load_rows(NODES * SIZE, from, state[0]);
     volume_terms(data, batch, totals);
-#if HAS_RATE
+#if HAS_FACETS
     for (int facet = 0; facet < FACETS; facet++) facet_terms(data, owned, batch, facet, totals);
+#endif
+#if HAS_RATE
     lift(data, batch);
     double *to[LANES];
     EACH_LANE to[l] = result + (size_t)cells[l] * NODES * SIZE;

@@ -1,4 +1,4 @@
-"""A weak form as generated C, vectorised across cells. `cells.c` has the loops, and this fills in the rest."""
+"""Generated C for one pass over the cells, vectorised across them. `cells.c` has the loops, and this the rest."""
 
 import ctypes
 from collections.abc import Sequence
@@ -6,56 +6,34 @@ from functools import partial
 
 import numpy as np
 
-from femom.fem.domain import Domain, at_positions
-from femom.fem.reference import Array
-from femom.fem.space import Space
-from femom.codegen import weak_form as variables
-from femom.codegen.batches import Batches, Geometry
-from femom.codegen.compiler import build
-from femom.codegen.emit import Arguments, Emitter, functions_of_position
-from femom.codegen.weak_form import LocalFields, WeakForm, bind
-from femom.symbolic.expression import Expression, Scalar, evaluate, free_symbols, is_zero, symbol, symbols
+from femom.arrays import Array
+from femom.codegen.batches import Batches, Geometry, part_macro, part_tables
+from femom.codegen.c_compiler import build
+from femom.codegen.emit import Arguments, Emitter, functions_of_position, slots
+from femom.codegen.lowering import Test, field_symbols
+from femom.codegen.plan import CellPlan, Factors
+from femom.codegen.variables import Variables
+from femom.symbolic import variables as pointwise
+from femom.symbolic.expression import Expression, Scalar, free_symbols, is_zero, symbol, symbols
 from femom.symbolic.functions import dot, where
 
 _WEIGHT = symbol("weight")
+Outputs = list[tuple[str, Scalar]]
 
 
-def slots(expressions: Sequence[Expression], array: str, stride: int = 1) -> dict[Expression, str]:
-    return {expression: f"{array}[{k * stride}]" for k, expression in enumerate(expressions)}
+class CellKernel:
+    """Writes the rate of the plan's variable, and adds to the fields' loads and to `totals`."""
 
-
-def part_macro(name: str, space: Space | None, used: Sequence[bool]) -> str:
-    """The arguments of a C macro for each part of a space that has a component in use."""
-    return (
-        " ".join(
-            f"DO({name}, {k}, {part.components.start}, {part.components.stop - part.components.start}, "
-            f"{part.dofs.start}, {part.dofs.stop - part.dofs.start}, {space.cell_size})"
-            for k, part in enumerate(space.parts)
-            if any(used[part.components])
-        )
-        if space
-        else ""
-    )
-
-
-def part_tables(space: Space) -> list[Array]:
-    """Each part's reference basis as [component and point, unknown]."""
-    table = space.table(space.domain.reference.rule.points).swapaxes(0, 1)
-    return [np.concatenate(table[part.components, :, part.dofs]) for part in space.parts]
-
-
-class TunedOperator:
-    def __init__(self, form: WeakForm, domain: Domain, fields: LocalFields) -> None:
-        self._form, self._domain, self._fields = form, domain, fields
-        reference = domain.reference
-        self._spaces = {"electric": fields.electric_space, "magnetic": fields.magnetic_space}
+    def __init__(self, plan: CellPlan, variables: Variables, totals: Array) -> None:
+        self._variable, self._fields, self._domain = plan.variable, variables.fields, variables.domain
+        self._size = size = plan.variable.size if plan.variable else 0
+        self._has_facets, domain, reference = plan.has_facets, self._domain, self._domain.reference
         needs_ghosts = (domain.neighbours[0] >= domain.cell_count).any(axis=1)
-        for space in filter(None, self._spaces.values()):
-            needs_ghosts |= (space.cell_dofs >= space.size).any(axis=1)
+        for each in self._fields:
+            needs_ghosts |= (each.space.cell_dofs >= each.space.size).any(axis=1)
         self._batches = Batches(domain, needs_ghosts)
         self._emitter, self._data = Emitter(), Arguments()
-        self._totals = np.zeros(len(form.totals) + sum(len(wall.totals) for wall in form.walls))
-        self._ghosts = np.empty((domain.halo.ghost_size if form.source else 0, reference.size * form.size))
+        self._ghosts = np.empty((domain.halo.ghost_size * plan.has_facets, reference.size * size))
         self._macros: dict[str, object] = {
             "DIMENSION": domain.dimension,
             "AFFINE": int(domain.mesh.affine),
@@ -64,112 +42,66 @@ class TunedOperator:
             "FACETS": reference.facet_count,
             "FACET_POINTS": len(reference.facet_rule.points),
             "FACET_NODES": reference.facet_nodes.shape[1],
-            "SIZE": form.size,
-            "DIFFERENTIATED": form.differentiated,
-            "HAS_RATE": int(bool(form.source)),
-            "TOTALS": len(self._totals),
-            "FIELD_DOFS": max([space.cell_size for space in self._spaces.values() if space], default=0),
+            "SIZE": size,
+            "HAS_RATE": int(plan.has_rate),
+            "HAS_FACETS": int(plan.has_facets),
+            "TOTALS": len(totals),
+            "FIELDS": len(self._fields),
+            "FIELD_DOFS": max([each.space.cell_size for each in self._fields], default=0),
         }
-        self._add_volume_terms()
-        if form.source:
-            self._add_facet_terms()
+        self._add_volume_terms(plan)
+        if plan.has_facets:
+            self._add_facet_terms(plan)
+        if plan.has_rate:
             self._add_lift()
         self._constants = self._emitter.constants()
-        for name, array in (
-            ("k", self._constants.values),
-            ("totals", self._totals),
-            ("ghosts", self._ghosts),
-            ("electric", fields.electric),
-            ("magnetic", fields.magnetic),
-            ("current", fields.current),
-        ):
+        for name, array in (("k", self._constants.values), ("totals", totals), ("ghosts", self._ghosts)):
             self._data.share(name, array)
         self._apply = build(self._emitter.source(self._macros) + self._data.declaration(), "cells.c", domain.comm).apply
         self._apply.argtypes = [ctypes.c_void_p] * 3 + [ctypes.c_int] * 2
         self._pointers = self._data.pointers()
         del self._emitter
 
-    def _stored(self, name: str, roots: Sequence[Scalar], points: Array) -> dict[Expression, str]:
+    def _stored(self, name: str, outputs: Sequence[tuple[str, Scalar]], points: Array) -> dict[Expression, str]:
         """Store the functions of position at every point, and say where the kernel finds them."""
-        functions = functions_of_position(roots)
+        functions = functions_of_position([value for _, value in outputs])
         self._macros[name.upper()] = len(functions)
-        self._data.add(
-            name,
-            self._batches.interleaved(lambda cells: at_positions(functions, self._domain.positions(points, cells))),
-            "vec",
-        )
+        self._data.add(name, self._batches.interleaved(partial(self._domain.evaluate, functions, points)), "vec")
         return slots(functions, "stored")
 
-    def _add_volume_terms(self) -> None:
-        form, domain, data, reference = self._form, self._domain, self._data, self._domain.reference
-        dimension, points = domain.dimension, reference.rule.points
-        geometry = Geometry(dimension)
-        inputs = {
-            **slots(variables.inside(form.size), "u"),
-            **slots(geometry.variables, "geometry"),
-            _WEIGHT: "*weight",
-        }
-        physical: dict[str, Scalar] = {}
-        for c, row in enumerate(variables.gradient(form.differentiated, dimension)):
-            slopes = symbols(f"slope{c}_", dimension)
-            inputs |= {slope: f"slopes[{a * form.differentiated + c}]" for a, slope in enumerate(slopes)}
-            physical |= bind(row, [dot(column, slopes) for column in zip(*geometry.inverse, strict=True)])
-        needed = free_symbols([*form.source, *form.totals, *form.current, *(f for row in form.flux for f in row)])
-        for (name, space), components in zip(
-            self._spaces.items(), (variables.ELECTRIC_FIELD, variables.MAGNETIC_FIELD), strict=True
-        ):
-            self._macros[f"{name.upper()}_PARTS(DO)"] = part_macro(
-                name, space, [c.operands[0] in needed for c in components]
-            )
-            if space is not None:
-                raw = symbols(name, 3)
-                inputs |= slots(raw, name, stride=len(points))
-                physical |= bind(components, [dot(row, raw) for row in geometry.piola(space)])
-                data.add(f"{name}_dofs", self._batches.interleaved(space.cell_dofs), "int")
-                for k, table in enumerate(part_tables(space)):
-                    data.add(f"{name}_table{k}", table)
+    def _of_state(self, factors: Factors, axis: int | None = None) -> list[Scalar]:
+        """Return the factor of each component of the variable's test function, or of its derivative."""
+        return [factors.get((self._variable, c, axis, "+"), 0) for c in range(self._size)]
 
-        # On affine cells the measure cancels against that of the mass matrix.
-        scale, weight = 1 if domain.mesh.affine else geometry.measure, geometry.measure * _WEIGHT
-        outputs = [(f"source[{c}] =", value * scale) for c, value in enumerate(form.source)]
-        self._macros["FIRST_FLUX"] = first = next(
-            (c for c, row in enumerate(form.flux) if not all(map(is_zero, row))), form.size
-        )
-        outputs += [
-            (f"flux[{a * form.size + c}] =", dot(geometry.inverse[a], form.flux[c]) * scale)
-            for c in range(first, len(form.flux))
-            for a in range(dimension)
-        ]
-        outputs += [(f"totals[{k}] +=", value * weight) for k, value in enumerate(form.totals)]
-        electric = self._spaces["electric"]
-        self._macros["CURRENT_PARTS(DO)"] = part_macro("electric", electric, [not is_zero(j) for j in form.current])
-        if electric is not None:
-            outputs += [
-                (f"current[{a * len(points)}] =", dot(column, form.current) * weight)
-                for a, column in enumerate(zip(*geometry.piola(electric), strict=True))
-            ]
-            for k, table in enumerate(part_tables(electric)):
-                data.add(f"current_table{k}", table.T)
+    def _add_volume_terms(self, plan: CellPlan) -> None:
+        domain, data, reference, size = self._domain, self._data, self._domain.reference, self._size
+        geometry, needed = Geometry(domain.dimension), free_symbols(plan.volume.values())
+        inputs = {**slots(pointwise.inside(size), "u"), **slots(geometry.variables, "geometry"), _WEIGHT: "*weight"}
 
-        targets = [target for target, _ in outputs]
-        values = evaluate([value for _, value in outputs], physical)
+        # Cartesian gradients and fields, from their components on the reference cell.
+        derived: dict[Expression, Scalar] = {}
+        gradient = pointwise.gradient(size, domain.dimension)
+        count = max([c + 1 for c, row in enumerate(gradient) if needed & free_symbols(row)], default=0)
+        self._macros["DIFFERENTIATED"] = count
+        for c, row in enumerate(gradient[:count]):
+            slopes = symbols(f"slope{c}_", domain.dimension)
+            inputs |= {slope: f"slopes[{a * count + c}]" for a, slope in enumerate(slopes)}
+            derived |= zip(row, [dot(column, slopes) for column in zip(*geometry.inverse, strict=True)])
+        raw = symbols("raw", 3 * len(self._fields))
+        inputs |= slots(raw, "fields", stride=len(reference.rule.points))
+        for k, each in enumerate(self._fields):
+            derived |= zip(field_symbols(k), [dot(row, raw[3 * k :]) for row in geometry.piola(each.space)])
+
+        weight = geometry.measure * _WEIGHT
+        outputs = [(f"totals[{k}] +=", value * weight) for k, value in plan.volume.items() if not isinstance(k, Test)]
+        outputs = (self._rate_outputs(plan.volume, geometry) if plan.has_rate else []) + outputs
+        outputs += self._field_outputs(plan.volume, needed, geometry)
         self._emitter.function(
             "at_point",
-            [
-                "u",
-                "slopes",
-                "electric",
-                "magnetic",
-                "geometry",
-                "stored",
-                "weight",
-                "source",
-                "flux",
-                "current",
-                "totals",
-            ],
-            inputs | self._stored("stored", values, points),
-            list(zip(targets, values, strict=True)),
+            ["u", "slopes", "fields", "geometry", "stored", "weight", "source", "flux", "loads", "totals"],
+            inputs | self._stored("stored", outputs, reference.rule.points),
+            outputs,
+            derived,
         )
         self._macros["GEOMETRY"] = len(geometry.variables)
         data.add("geometry", self._batches.geometry(), "vec")
@@ -177,7 +109,45 @@ class TunedOperator:
         data.add("present", self._batches.present, "vec")
         data.add("weights", reference.rule.weights)
         data.add("basis", reference.values)
-        data.add("basis_gradient", reference.basis_gradient(points).swapaxes(0, 1))
+        data.add("basis_gradient", reference.basis_gradient(reference.rule.points).swapaxes(0, 1))
+
+    def _rate_outputs(self, factors: Factors, geometry: Geometry) -> Outputs:
+        dimension, size = self._domain.dimension, self._size
+        scale = 1 if self._domain.mesh.affine else geometry.measure  # else it cancels against the mass matrix's
+        fluxes = list(zip(*(self._of_state(factors, axis) for axis in range(dimension))))
+        self._macros["FIRST_FLUX"] = first = next(
+            (c for c, row in enumerate(fluxes) if not all(map(is_zero, row))), size
+        )
+        return [
+            *((f"source[{c}] =", value * scale) for c, value in enumerate(self._of_state(factors))),
+            *(
+                (f"flux[{a * size + c}] =", dot(geometry.inverse[a], fluxes[c]) * scale)
+                for c in range(first, size)
+                for a in range(dimension)
+            ),
+        ]
+
+    def _field_outputs(self, factors: Factors, needed: set[str], geometry: Geometry) -> Outputs:
+        """Also gives the kernel what it needs to read and to test the fields."""
+        outputs, read, tested, points = [], [], [], len(self._domain.reference.rule.points)
+        for k, each in enumerate(self._fields):
+            name, space, load = f"field{k}", each.space, [factors.get(Test(each, c), 0) for c in range(3)]
+            read.append(part_macro(name, space, [c.operands[0] in needed for c in field_symbols(k)], 3 * k))
+            tested.append(part_macro(name, space, [not is_zero(value) for value in load], 3 * k))
+            if tested[-1]:
+                outputs += [
+                    (f"loads[{(3 * k + a) * points}] =", dot(column, load) * (geometry.measure * _WEIGHT))
+                    for a, column in enumerate(zip(*geometry.piola(space), strict=True))
+                ]
+            if read[-1] or tested[-1]:
+                self._data.add(f"{name}_dofs", self._batches.interleaved(space.cell_dofs), "int")
+                self._data.share(name, each.values)
+                self._data.share(f"{name}_load", each.load)
+                for part, table in enumerate(part_tables(space)):
+                    self._data.add(f"{name}_table{part}", table)
+                    self._data.add(f"{name}_transposed{part}", table.T)
+        self._macros |= {"READ_PARTS(DO)": " ".join(read), "TESTED_PARTS(DO)": " ".join(tested)}
+        return outputs
 
     def _facet_geometry(self, cells: Array) -> Array:
         """[cell, facet, point]: the normal, the facet's measure, and the factor on what flows out."""
@@ -188,53 +158,55 @@ class TunedOperator:
             rows.append(np.concatenate([normals, measures[..., None], (measures / volumes)[..., None]], axis=-1))
         return np.stack(rows, axis=1)
 
-    def _add_facet_terms(self) -> None:
-        form, domain, data, reference = self._form, self._domain, self._data, self._domain.reference
+    def _add_facet_terms(self, plan: CellPlan) -> None:
+        domain, data, reference, size = self._domain, self._data, self._domain.reference, self._size
         measure, scale = symbol("facet_measure"), symbol("facet_scale")
-        scaled_outflow = variables.outflow(form.size)
-        outflow = bind(scaled_outflow, [each / scale for each in scaled_outflow])
-        functions = {
+        outflow = [-each for each in self._of_state(plan.interior)]
+        functions: dict[str, tuple[list[str], Outputs]] = {
             "at_facet": (
                 ["u", "far", "normal", "stored", "out"],
-                [(f"out[{c}] =", (form.crossing[c] + form.shared[c]) * scale) for c in range(form.size)],
+                [(f"out[{c}] =", outflow[c] * scale) for c in range(size)],
             )
         }
-        wall_numbers, total = np.full(domain.mesh.facet_markers.shape, -1), len(form.totals)
-        for number, wall in enumerate(form.walls):
-            wall_numbers[np.isin(domain.mesh.facet_markers, wall.markers)] = number
+        wall_numbers, walls = np.full(domain.mesh.facet_markers.shape, -1), plan.distinct_walls(domain.mesh.markers)
+        for number, (markers, wall) in enumerate(walls):
+            wall_numbers[np.isin(domain.mesh.facet_markers, markers)] = number
             functions[f"outside{number}"] = (
                 ["u", "normal", "stored", "out"],
-                [(f"out[{c}] =", value) for c, value in enumerate(wall.outside)],
+                [(f"out[{c}] =", value) for c, value in enumerate(wall.outside or pointwise.inside(size))],
             )
+            outputs = [
+                (f"out[{c}] =", -f * scale) for c, f in enumerate(self._of_state(wall.factors)) if -f != outflow[c]
+            ]
+            outputs += [
+                (f"totals[{k}] +=", where(_WEIGHT, value * measure * _WEIGHT, 0))
+                for k, value in wall.factors.items()
+                if not isinstance(k, Test)
+            ]
             functions[f"finish{number}"] = (
-                ["u", "outflow", "normal", "stored", "weight", "out", "totals"],
-                [
-                    *((f"out[{c}] =", 0) for c in wall.sealed),
-                    *(
-                        (f"totals[{total + k}] +=", where(_WEIGHT, value * measure * _WEIGHT, 0))
-                        for k, value in enumerate(evaluate(wall.totals, outflow))
-                    ),
-                ],
+                ["u", "far", "outflow", "normal", "stored", "weight", "out", "totals"],
+                outputs,
             )
-            total += len(wall.totals)
+
+        every_output = [each for _, outputs in functions.values() for each in outputs]
         inputs = {
-            **slots(variables.inside(form.size), "u"),
-            **slots(variables.outside(form.size), "far"),
-            **slots([*variables.normal(domain.dimension), measure, scale], "normal"),
-            **slots(scaled_outflow, "outflow"),
-            **self._stored(
-                "facet_stored",
-                [value for _, outputs in functions.values() for _, value in outputs],
-                np.concatenate(reference.facet_points),
-            ),
+            **slots(pointwise.inside(size), "u"),
+            **slots(pointwise.outside(size), "far"),
+            **slots([*pointwise.normal(domain.dimension), measure, scale], "normal"),
+            **self._stored("facet_stored", every_output, np.concatenate(reference.facet_points)),
             _WEIGHT: "*weight",
         }
+        # A wall is first treated as an interior facet with its own state outside. It need not repeat that arithmetic.
+        computed: dict[Expression, str] = {}
+        for c, value in enumerate(outflow):
+            if isinstance(value, Expression):
+                text = f"outflow[{c}] / {inputs[scale]}"
+                computed |= {value: f"({text})", -value: f"(-{text})"}
         for name, (parameters, outputs) in functions.items():
-            self._emitter.function(name, parameters, inputs, outputs)
-        self._macros["WALLS(DO)"] = " ".join(f"DO({number})" for number in range(len(form.walls)))
-        for name, values in zip(
-            ("neighbours", "neighbour_facets", "walls"), (*domain.neighbours, wall_numbers), strict=True
-        ):
+            self._emitter.function(name, parameters, (computed if "outflow" in parameters else {}) | inputs, outputs)
+
+        self._macros["WALLS(DO)"] = " ".join(f"DO({number})" for number in range(len(walls)))
+        for name, values in zip(("neighbours", "neighbour_facets", "walls"), (*domain.neighbours, wall_numbers)):
             data.add(name, self._batches.interleaved(values), "int")
         data.add("facet_geometry", self._batches.interleaved(self._facet_geometry), "vec")
         data.add("cell_count", np.array([domain.cell_count]), "int")
@@ -262,19 +234,19 @@ class TunedOperator:
                 "vec",
             )
 
-    def __call__(self, time: float, state: Array | None = None, rate: Array | None = None) -> Array:
+    def __call__(self, time: float, rate: Array | None, totals: Array) -> None:
         self._constants.set_time(time)
-        self._totals.fill(0)
+        state = self._variable.values if self._variable else None
         arguments = (self._pointers, *(None if each is None else each.ctypes.data for each in (state, rate)))
         if self._domain.comm.size == 1:
             self._apply(*arguments, 0, self._batches.count)
-            return self._totals
-        rows = None if state is None or rate is None else state.reshape(-1, self._ghosts.shape[1])
+            return
+        rows = state.reshape(-1, self._ghosts.shape[1]) if state is not None and self._has_facets else None
         if rows is not None:
             self._domain.halo.begin(rows, self._ghosts)
         self._apply(*arguments, 0, self._batches.core)
-        self._fields.wait()
+        for each in self._fields:
+            each.wait()
         if rows is not None:
             self._domain.halo.end(rows, self._ghosts)
         self._apply(*arguments, self._batches.core, self._batches.count)
-        return self._totals

@@ -5,8 +5,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from femom.fem.reference import Array
-from femom.symbolic.expression import Expression, Scalar, evaluate, in_order, is_number
+from femom.arrays import Array
+from femom.symbolic.expression import Expression, Scalar, evaluate, free_symbols, in_order, is_number
+from femom.symbolic.external import calls
 
 _OPERATORS = {"add": "{} + {}", "subtract": "{} - {}", "multiply": "{} * {}", "negate": "-{}", "reciprocal": "1.0 / {}"}
 _ON_TIME, _ON_POSITION, _ON_STATE = 1, 2, 4
@@ -37,7 +38,20 @@ def _largest_parts(roots: Sequence[Scalar], kind: int) -> list[Expression]:
 def functions_of_position(roots: Sequence[Scalar]) -> list[Expression]:
     """What to compute once and store at every quadrature point."""
     parts = _largest_parts(roots, _ON_POSITION)
-    return parts if len(parts) <= MAX_TABULATED else [node for node in in_order(parts) if node.operation == "symbol"]
+    leaves = [node for node in in_order(parts) if node.operation in ("symbol", "call")]
+    return parts if len(parts) <= MAX_TABULATED else leaves
+
+
+def parts_without_state(roots: Sequence[Scalar]) -> list[Expression]:
+    """Return the largest subexpressions that depend on time, and apart from that on position at most."""
+    kinds = _dependence(roots)
+    used = [*roots, *(operand for node in kinds if kinds[node] & _ON_STATE for operand in node.operands)]
+    return list(dict.fromkeys(each for each in used if kinds.get(each) in (_ON_TIME, _ON_TIME | _ON_POSITION)))
+
+
+def slots(expressions: Sequence[Expression], array: str, stride: int = 1) -> dict[Expression, str]:
+    """Return the C for each of the expressions, which lie in an array."""
+    return {expression: f"{array}[{k * stride}]" for k, expression in enumerate(expressions)}
 
 
 class Emitter:
@@ -58,26 +72,42 @@ class Emitter:
         parameters: Sequence[str],
         inputs: Mapping[Expression, str],
         outputs: Sequence[tuple[str, Scalar]],
+        derived: Mapping[Expression, Scalar] | None = None,
     ) -> None:
-        """Define `void name(k, parameters...)`, each a pointer to vectors. A target ends in `=` or `+=`."""
+        """Define `void name(k, parameters...)`, each a pointer to vectors. A target ends in `=` or `+=`.
+
+        `derived` are symbols that stand for expressions in the inputs.
+        """
         roots = [value for _, value in outputs]
+        used = free_symbols(roots) if derived else set()
+        aliases = {each: value for each, value in (derived or {}).items() if each.operands[0] in used}
         known = {**{part: self._constant(part) for part in _largest_parts(roots, _ON_TIME)}, **inputs}
-        nodes = [node for node in in_order(roots, known) if node not in known]
+        nodes = [
+            node for node in in_order([*aliases.values(), *roots], known) if node not in known and node not in aliases
+        ]
+
+        def resolved(value: Scalar) -> Scalar:
+            return aliases.get(value, value)
+
         blocks = {node: k // STATEMENTS_PER_BLOCK for k, node in enumerate(nodes)}
         # Values that outlive their block pass through a static array.
         carried = dict.fromkeys(
-            operand for node in nodes for operand in node.operands if blocks.get(operand, blocks[node]) != blocks[node]
+            operand
+            for node in nodes
+            for operand in map(resolved, node.operands)
+            if blocks.get(operand, blocks[node]) != blocks[node]
         )
         for k, node in enumerate(carried):
             known[node] = f"{name}_carried[{k}]"
         known |= {node: f"v{k}" for k, node in enumerate(nodes) if node not in carried}
 
         def text(value: Scalar) -> str:
+            value = resolved(value)
             return known[value] if isinstance(value, Expression) else self._constant(value)
 
         targets: dict[Scalar, list[str]] = {}
         for target, value in outputs:
-            targets.setdefault(value, []).append(target)
+            targets.setdefault(resolved(value), []).append(target)
         bodies: list[list[str]] = [[] for _ in range(len(nodes) // STATEMENTS_PER_BLOCK + 1)]
         for node in nodes:
             operands = [text(operand) for operand in node.operands]
@@ -94,8 +124,8 @@ class Emitter:
         lines = [f"static vec {name}_carried[{len(carried)}];"] if carried else []
         for k, body in enumerate(bodies):
             lines += [f"static __attribute__((noinline)) void {name}_{k}({signature}) {{", *body, "}"]
-        calls = [f"{name}_{k}({', '.join(['k', *parameters])});" for k in range(len(bodies))]
-        self._functions += [*lines, f"static inline void {name}({signature}) {{", *calls, "}"]
+        pieces = [f"{name}_{k}({', '.join(['k', *parameters])});" for k in range(len(bodies))]
+        self._functions += [*lines, f"static inline void {name}({signature}) {{", *pieces, "}"]
 
     def source(self, macros: Mapping[str, object]) -> str:
         return "\n".join([*(f"#define {name} {value}" for name, value in macros.items()), *self._functions])
@@ -112,9 +142,10 @@ class Constants:
         self._timed = [k for k, each in enumerate(entries) if not is_number(each)]
         self._functions = [entries[k] for k in self._timed]
         self._time: float | None = None
+        self._repeatable = not calls(self._functions)  # the user may change a Constant at any time
 
     def set_time(self, time: float) -> None:
-        if self._timed and time != self._time:
+        if self._timed and (time != self._time or not self._repeatable):
             with np.errstate(all="ignore"):
                 self.values[self._timed] = evaluate(self._functions, {"t": np.float64(time)})
             self._time = time

@@ -4,12 +4,11 @@ import ctypes
 
 import numpy as np
 
-from femom.fem.reference import Array
-from femom.fem.space import Space
-from femom.codegen.batches import Batches
-from femom.codegen.compiler import build
+from femom.arrays import Array
+from femom.codegen.batches import Batches, part_macro, part_tables
+from femom.codegen.c_compiler import build
 from femom.codegen.emit import Arguments, Emitter
-from femom.codegen.cells import part_macro, part_tables
+from femom.fem.space import Space
 
 GROUP = 3
 

@@ -9,11 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from femom.fem.domain import at_positions
-from femom.fem.reference import Array
-from femom.discretization.fluid.solver import FluidSolver
+from femom.arrays import Array
 from femom.discretization.fluid.linearisation import Linearised, linearise, roots
 from femom.discretization.fluid.roughness import NOISY, measure, steepest_slope
+from femom.discretization.fluid.solver import FluidSolver
 from femom.discretization.system import System
 
 # The fastest mode's wavenumber, times the cell's width over the order, by dimension; fitted to observed growth.
@@ -24,7 +23,14 @@ DRIVEN_FOLDINGS = 10.0  # for waves that a source makes later, whose roughness c
 
 @dataclass(frozen=True)
 class Forecast:
-    """`trusted_until` and `growth_rate` are in the user's units. `cause` is None if nothing is foreseen."""
+    """How long a run can be trusted.
+
+    Attributes:
+        trusted_until: The time at which the exact closure is expected to fail (s in SI), or infinity.
+        cause: `"spurious instability"`, `"wave breaking"`, or None if nothing is foreseen.
+        species: The species that fails first.
+        growth_rate: That of the fastest spurious mode on this mesh (1/s in SI).
+    """
 
     trusted_until: float = math.inf
     cause: str | None = None
@@ -52,7 +58,7 @@ def forecast(system: System, state: Array) -> Forecast:
     found = [Forecast()]
     system.load(0.0, state)
     for fluid, block in zip(system.species, system.blocks):
-        if isinstance(fluid, FluidSolver) and fluid.exact:
+        if isinstance(fluid, FluidSolver) and fluid.closure.ill_posed:
             found += [_wave_breaking(fluid, state[block]), _spurious(system, state, fluid, state[block])]
     growth = max(each.growth_rate for each in found)
     first = min(found, key=lambda each: each.trusted_until)
@@ -66,11 +72,11 @@ def _wave_breaking(fluid: FluidSolver, state: Array) -> Forecast:
     if fluid.model.law is not None or rate <= max(frequency, 1e-11):
         return Forecast()
     time = math.asin(frequency / rate) / frequency if frequency else 1 / rate
-    return Forecast(time * fluid.context.scales.time, "wave breaking", fluid.name)
+    return Forecast(time * fluid.scales.time, "wave breaking", fluid.name)
 
 
 def _spurious(system: System, state: Array, fluid: FluidSolver, own: Array) -> Forecast:
-    domain, unit = fluid.domain, fluid.context.scales.time
+    domain, unit = fluid.domain, fluid.scales.time
     if not (fluid.spread and fluid.plasma_frequency(1.0)):
         return Forecast()
     means = domain.cell_means(fluid.nodal(own))[:, fluid.closure.density_slot :]
@@ -80,7 +86,7 @@ def _spurious(system: System, state: Array, fluid: FluidSolver, own: Array) -> F
     owner = max(domain.comm.allgather((risk[cell], domain.mesh.cell_ids[cell], domain.comm.rank)))[2]
     wavenumber = WAVENUMBER[domain.dimension] * domain.order / domain.comm.bcast(domain.cell_widths[cell], owner)
     species = _linearised_at(system, state, int(cell), owner)
-    model = type(fluid.context.problem.fields).__name__
+    model = type(fluid.field.model).__name__
     growth = max(roots(species, wavenumber * axis, model).imag.max() for axis in np.eye(3)[: domain.dimension])
     if growth < 1e-3 * min(wavenumber * fluid.spread, fluid.plasma_frequency(1.0)):
         return Forecast()
@@ -89,28 +95,32 @@ def _spurious(system: System, state: Array, fluid: FluidSolver, own: Array) -> F
     later, rate, interval = own.copy(), np.empty_like(own), 0.5 / max(growth, fluid.plasma_frequency(1.0))
     seed, signal = ROUND_OFF, 0.0
     for _ in range(2):
-        fluid.rate(0.0, later, rate, np.zeros(len(fluid.flows)))
+        fluid.rate(0.0, later, rate, np.zeros(len(fluid.budget_terms)))
         later += interval * rate
         roughness = measure(fluid, later)
         signal = max(signal, roughness.signal)
         seed = max(seed, domain.maximum(roughness.moments))
     foldings = float(
-        np.clip(math.log(noise_limit(signal) / seed), 4.0, DRIVEN_FOLDINGS if system.is_driven else np.inf)
+        np.clip(
+            math.log(noise_limit(signal) / seed),
+            4.0,
+            DRIVEN_FOLDINGS if system.fields.is_driven or system.terms else np.inf,
+        )
     )
     return Forecast(foldings / growth * unit, "spurious instability", fluid.name, growth / unit)
 
 
 def _linearised_at(system: System, state: Array, cell: int, owner: int) -> list[Linearised]:
     """All fluids, about their mean state in one rank's cell."""
-    domain, cells = system.context.domain, slice(cell, cell + 1)
+    domain, cells = system.domain, slice(cell, cell + 1)
     fluids = [(each, block) for each, block in zip(system.species, system.blocks) if isinstance(each, FluidSolver)]
-    fields = system.context.fields_at_centres(cells)
-    centre = domain.positions(domain.reference.nodes, cells).mean(axis=1, keepdims=True)
-    total = [a + b for a, b in zip(system.context.solved_fields()[1], system.context.applied_magnetic)]
+    fields = system.field.at_centres(cells)
+    centre = domain.reference.vertices.mean(axis=0)[None]
+    total = [a + b for a, b in zip(system.field.symbols, system.field.applied)][3:]
     position, magnetic, means = domain.comm.bcast(
         (
-            centre.ravel().tolist(),
-            at_positions(total, centre, **fields).ravel().tolist(),
+            domain.positions(centre, cells).ravel().tolist(),
+            domain.evaluate(total, centre, cells, 0.0, fields).ravel().tolist(),
             [domain.cell_means(each.nodal(state[block]))[cell] for each, block in fluids],
         ),
         owner,

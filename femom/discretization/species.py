@@ -1,20 +1,27 @@
-"""What fluids and particles share: their scaled law, their profiles, and the face that they show the simulation."""
+"""What fluids and particles share: their law and profiles in the solver's units, and their interface."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from femom.context import Context, Flow, Rates
+from femom.arrays import Array
+from femom.codegen.operators import Operator
+from femom.codegen.variables import CellVariable
+from femom.discretization.budget import BudgetTerm
+from femom.discretization.fields.electromagnetic import ElectromagneticField
+from femom.discretization.sides import Side
 from femom.errors import InputError
-from femom.fem.domain import RowReader
-from femom.fem.reference import Array
-from femom.problem.profiles import Profile
-from femom.problem.species import Species
+from femom.fem.domain import Domain, RowReader
 from femom.physics.closures.base import maxwellian
 from femom.physics.functional import Moments
 from femom.physics.law import Law, Vector, vlasov
+from femom.physics.units import Scales
+from femom.problem.profiles import Profile
+from femom.problem.species import Species
 from femom.symbolic.calculus import derivative, directional_derivative
 from femom.symbolic.expression import Scalar, is_zero
 from femom.symbolic.functions import dot, sqrt
@@ -39,27 +46,44 @@ class ScaledProfile:
         }
 
 
+@dataclass(frozen=True)
+class SpeciesRates:
+    """What a species does to the time step, each as an inverse time."""
+
+    transport: float  # the spectral radius of advection and damping
+    plasma: float  # its plasma frequency; those of all species add in squares
+    turning: float  # how fast its flow in phase space turns or decays
+
+
 class SpeciesSolver(ABC):
-    """A block of the state, its rate given the fields, its charge and current, and its invariants."""
+    """A block of the state, its rate given the fields, its charge and current, and its invariants.
+
+    In the solver's units, `charge` and `inertia` turn its density into those of charge and mass, and `acceleration` is
+    its charge over its mass.
+    """
 
     size: int  # of this rank's block of the state
     unknowns: int  # the part of that in use
+    variable: CellVariable  # stands for `nodal` in forms
 
-    def __init__(self, context: Context, model: Species) -> None:
-        self.context, self.model, self.name, self.domain = context, model, model.name, context.domain
-        self.dimensions = context.settings.momentum_dimensions
-        if self.dimensions < self.domain.dimension and context.sides and model.law is None:
+    def __init__(
+        self,
+        model: Species,
+        dimensions: int,
+        domain: Domain,
+        scales: Scales,
+        field: ElectromagneticField,
+        sides: Sequence[Side],
+    ) -> None:
+        self.model, self.name, self.dimensions = model, model.name, dimensions
+        self.domain, self.scales, self.field, self.sides = domain, scales, field, sides
+        if dimensions < domain.dimension and sides and model.law is None:
             raise InputError(
-                f"walls of a {self.domain.dimension}D mesh need as many momentum components. "
+                f"walls of a {domain.dimension}D mesh need as many momentum components. "
                 "Raise discretization.momentum_dimensions."
             )
-        scales = context.scales
-        self.inflows = {
-            side.key: context.problem.inflow(side.key, model)
-            for side in context.sides
-            if side.conditions.condition(model.name) == "inflow"
-        }
-        peaks = [self._peak_density(profile) for profile in (model.profile, *self.inflows.values())]
+        inflows = {side.key: side.inflows[model.name] for side in sides if model.name in side.inflows}
+        peaks = [self._peak_density(profile) for profile in (model.profile, *inflows.values())]
         self.density_unit = max(peaks) or self._density_of_unit_frequency()
         self.momentum_unit = model.mass * scales.speed
         self.mass_unit = model.mass * self.density_unit * scales.volume
@@ -67,24 +91,30 @@ class SpeciesSolver(ABC):
         self.charge = model.charge * self.density_unit / scales.charge_density
         self.inertia = model.mass * self.density_unit * scales.speed**2 / scales.energy_density
         self.profile = self.scaled(model.profile)
-        self.law = self.scaled_law(*context.solved_fields())
-        self.flows: list[Flow] = []
+        self.inflows = {key: self.scaled(profile) for key, profile in inflows.items()}
+        self.applied = field.applied  # the given E and B, as far as the law evaluates them itself
+        self.budget_terms: list[BudgetTerm] = []
         self.counters: dict[str, float] = {}  # columns of the diagnostics, the same on all ranks
+
+    @cached_property
+    def law(self) -> Law:
+        """The law in the solver's units, in the solved and the applied fields."""
+        return self.law_in([a + b for a, b in zip(self.field.symbols, self.applied, strict=True)])
 
     def _peak_density(self, profile: Profile) -> float:
         label = f"{self.model.label}.density"
-        (least,), (most,), _ = self.domain.statistics(self.context.scales.inside([profile.density]), label)
+        (least,), (most,), _ = self.domain.statistics(self.scales.to_solver([profile.density]), label)
         if least < -1e-12 * most and profile is self.model.profile:
             raise InputError(f"{label} falls to {least:.3g}, but cannot be negative. Wrap it in max(0, ...).")
         return float(most)
 
     def _density_of_unit_frequency(self) -> float:
-        scales = self.context.scales
+        scales = self.scales
         return float(scales.energy_density / (self.model.mass * scales.speed**2)) if self.model.charge else 1.0
 
     def scaled(self, profile: Profile) -> ScaledProfile:
-        scales, count = self.context.scales, self.dimensions
-        drift = scales.inside(profile.drift[:count], scales.speed)
+        scales, count = self.scales, self.dimensions
+        drift = scales.to_solver(profile.drift[:count], scales.speed)
         if self.model.relativistic and not profile.drift_is_proper:
             _, (fastest,), _ = self.domain.statistics([dot(drift, drift)], f"{self.model.label}.velocity")
             if fastest >= 1:
@@ -94,11 +124,11 @@ class SpeciesSolver(ABC):
                 )
             drift = [each / sqrt(1 - dot(drift, drift)) for each in drift]
         return ScaledProfile(
-            scales.inside([profile.density], self.density_unit)[0],
+            scales.to_solver([profile.density], self.density_unit)[0],
             drift,
-            scales.inside(profile.thermal_speed[:count], scales.speed),
+            scales.to_solver(profile.thermal_speed[:count], scales.speed),
             {
-                index[:count]: scales.inside([value], self.moment_unit(sum(index)))[0]
+                index[:count]: scales.to_solver([value], self.moment_unit(sum(index)))[0]
                 for index, value in profile.moments.items()
                 if not any(index[count:])
             },
@@ -106,24 +136,21 @@ class SpeciesSolver(ABC):
 
     def plasma_frequency(self, density: float) -> float:
         """Zero if the species does not act on the fields."""
-        return (
-            float(np.sqrt(self.charge * self.acceleration * max(density, 0))) if self.context.potential_space else 0.0
-        )
+        return float(np.sqrt(self.charge * self.acceleration * max(density, 0))) if self.field.potential_space else 0.0
 
     def moment_unit(self, degree: int) -> float:
         return float(self.density_unit * self.momentum_unit**degree)
 
-    def scaled_law(self, electric: Vector, magnetic: Vector, applied: bool = True) -> Law:
-        """The law in the solver's units, in these fields and the applied ones."""
-        context, scales = self.context, self.context.scales
+    def law_in(self, fields: Sequence[Scalar], gathered: Sequence[Scalar] = (0,) * 6) -> Law:
+        """Return the law in the solver's units. E and B are `fields`, in POSITION and TIME, plus `gathered`."""
+        scales = self.scales
         if self.model.law is None:
 
-            def fields(x: Vector, t: Scalar) -> tuple[Vector, Vector]:
-                given = [*context.applied_electric, *context.applied_magnetic] if applied else [0] * 6
-                total = [a + b for a, b in zip([*electric, *magnetic], at(given, x=x, t=t), strict=True)]
-                return total[:3], total[3:]
+            def total(x: Vector, t: Scalar) -> tuple[Vector, Vector]:
+                both = [a + b for a, b in zip(gathered, at(fields, x=x, t=t), strict=True)]
+                return both[:3], both[3:]
 
-            return vlasov(self.acceleration, 1, fields, self.model.relativistic)
+            return vlasov(self.acceleration, 1, total, self.model.relativistic)
         own = self.model.law.traced(self.dimensions)
 
         def converted(function: Any, unit: float) -> Any:
@@ -147,7 +174,7 @@ class SpeciesSolver(ABC):
     def outside_power(self) -> Scalar:
         """The rate at which one particle gains energy from anything but the solved fields, in MOMENTUM and so on."""
         u, x = MOMENTUM[: self.dimensions], POSITION[: self.domain.dimension]
-        law = self.scaled_law(self.context.applied_electric, [0, 0, 0], applied=False)
+        law = self.law_in([*self.applied[:3], 0, 0, 0])
         energy = law.energy(u, x, TIME)
         flow = {
             **dict(zip(u, law.F(u, x, TIME), strict=True)),
@@ -156,13 +183,28 @@ class SpeciesSolver(ABC):
         }
         return directional_derivative([energy], flow)[0] - law.R(u, x, TIME) * energy
 
-    def wall_flows(self) -> list[Flow]:
+    def outside_term(self, quantity: str) -> BudgetTerm:
+        """Return the budget term of the applied fields, or of a law's own force and loss."""
+        return BudgetTerm(quantity, "external" if self.model.law is None else "law", self.name)
+
+    def wall_terms(self) -> list[BudgetTerm]:
         return [
-            Flow(quantity, str(side.key), self.name)
-            for side in self.context.sides
-            if side.conditions.condition(self.name) != "reflect"
+            BudgetTerm(quantity, str(side.key), self.name)
+            for side in self.sides
+            if not side.conditions.species_wall(self.name).closed
             for quantity in ("energy", "mass")
         ]
+
+    def drivers(self) -> list[Scalar]:
+        """Return the given functions whose changes in time the step must follow."""
+        if self.model.law is None:
+            return []
+        u, x, law = MOMENTUM[: self.dimensions], POSITION[: self.domain.dimension], self.law
+        return at([*law.G(u, x, TIME), *law.F(u, x, TIME), law.R(u, x, TIME)], self.profile.centre)
+
+    def operators(self) -> list[Operator]:
+        """Return the operators of the species' forms."""
+        return []
 
     def local_acceleration(self) -> Scalar:
         """A bound on the rate at which the velocity changes, in MOMENTUM and so on."""
@@ -181,8 +223,8 @@ class SpeciesSolver(ABC):
     def initial_state(self) -> Array: ...
 
     @abstractmethod
-    def rate(self, time: float, state: Array, rate: Array, flows: Array) -> None:
-        """Write the rate of the state and of the flows, and add the current to `context.fields`."""
+    def rate(self, time: float, state: Array, rate: Array, budget: Array) -> None:
+        """Write the rates of the state and of the budget terms, and add the current to the load of E."""
 
     @abstractmethod
     def charge_load(self, state: Array) -> Array:
@@ -193,7 +235,7 @@ class SpeciesSolver(ABC):
         """This rank's share of TOTALS. Mass is in multiples of `mass_unit`."""
 
     @abstractmethod
-    def rates(self, time: float, state: Array) -> Rates: ...
+    def rates(self, time: float, state: Array) -> SpeciesRates: ...
 
     @abstractmethod
     def error_scales(self, state: Array, energy: float) -> Array:

@@ -1,155 +1,273 @@
 """The fields and the species, coupled into one system of ordinary differential equations."""
 
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise
+from typing import Any
 
+import firedrake
 import numpy as np
+import ufl
 
-from femom.context import Context, Flow, Rates
-from femom.fem.reference import Array
+from femom.arrays import Array
+from femom.codegen.operators import FormCompiler, Operator
+from femom.codegen.variables import Variables
+from femom.discretization.budget import BudgetTerm, History
+from femom.discretization.driving import Driving
 from femom.discretization.fields.base import FieldSolver
+from femom.discretization.fields.electromagnetic import ElectromagneticField
 from femom.discretization.fields.electrostatic import ElectrostaticSolver
-from femom.discretization.fields.implicit import ImplicitWaves
 from femom.discretization.fields.maxwell import MaxwellSolver
 from femom.discretization.fluid.solver import FluidSolver
+from femom.discretization.particles.solver import FileReader, ParticleSolver
+from femom.discretization.scales import MeshScales
+from femom.discretization.sides import find_sides
+from femom.discretization.species import TOTALS, SpeciesSolver
+from femom.discretization.user.rewriting import Rewriter
+from femom.discretization.user.state import State
+from femom.discretization.user.stiffness import Stiffness
+from femom.discretization.user.terms import UserTerms
+from femom.fem.domain import Domain
+from femom.fem.solvers import Options, SolverChoice
+from femom.fem.user_mesh import Fingerprint, UserMesh
+from femom.mesh import Mesh
+from femom.parallel import warn
 from femom.problem.fields import Electrostatic, Maxwell
+from femom.problem.problem import Problem
+from femom.problem.profiles import UflProfile
 from femom.problem.species import Fluid, Particles, Species
-from femom.discretization.particles.solver import ParticleSolver
-from femom.discretization.species import SpeciesSolver
-from femom.timestepping.stepper import StiffPart
-from femom.symbolic.expression import Scalar, free_symbols
-from femom.symbolic.tracing import MOMENTUM, POSITION, TIME, at
-
-
-def _field_solver(context: Context) -> FieldSolver:
-    model = context.problem.fields
-    if isinstance(model, Maxwell):
-        return MaxwellSolver(context, model)
-    return ElectrostaticSolver(context, model) if isinstance(model, Electrostatic) else FieldSolver(context)
-
-
-def _species_solver(context: Context, model: Species) -> SpeciesSolver:
-    if isinstance(model, Particles):
-        return ParticleSolver(context, model)
-    assert isinstance(model, Fluid)
-    return FluidSolver(context, model)
+from femom.semidiscrete import Rates
+from femom.symbolic.expression import is_zero
+from femom.symbolic.external import calls
 
 
 class System:
-    """One rank's state is the fields' block, each species' block, and then its share of each flow's running total."""
+    """One rank's state is the fields' block, each species' block, and its share of each budget term's running total.
 
-    def __init__(self, context: Context) -> None:
-        self.context = context
-        self.fields = _field_solver(context)
-        self.species = [_species_solver(context, model) for model in context.problem.species]
-        self._parts: list[FieldSolver | SpeciesSolver] = [self.fields, *self.species]
-        self.flows: list[Flow] = [flow for part in self._parts for flow in part.flows]
-        self._split_waves = context.settings.scheme == "imex"
-        self.charge_is_linear = all(isinstance(each, FluidSolver) for each in self.species)  # in the state
+    `coarser` is the user's mesh of a system that this one refines, if the user's UFL is on that.
+    """
+
+    def __init__(
+        self, problem: Problem, mesh: Mesh, read_particles: FileReader, coarser: UserMesh | None = None
+    ) -> None:
+        self.problem, self.sides, settings = problem, find_sides(problem, mesh), problem.settings
+        self.domain = domain = Domain(mesh, problem.order(mesh.dimension))
+        self.user_mesh = UserMesh(domain, coarser)
+        self.scales = scales = MeshScales(problem, self.user_mesh)
+        self.options = Options(settings.petsc_options)
+        self.compiler = FormCompiler(Variables(domain), settings.kernels == "tuned")
+        for name, value in problem.left_out_components():
+            if np.any(domain.statistics(scales.to_solver([value]), name)[:2]):
+                problem.refuse_component(name)
+        has_electrodes = any(not is_zero(side.conditions.potential) for side in self.sides)
+        self.field = ElectromagneticField(problem.fields, self.compiler.variables, scales, has_electrodes)
+        self.fields = self._field_solver()
+        self.species = [self._species_solver(model, read_particles) for model in problem.species]
+        self.fluids = {k: each for k, each in enumerate(self.species) if isinstance(each, FluidSolver)}
+        self.particles = {k: each for k, each in enumerate(self.species) if isinstance(each, ParticleSolver)}
+
+        self.user_state = State(self.user_mesh, self.field, self.species, scales.time * self.compiler.variables.time)
+        self.rewriter = Rewriter(self.user_state, self.user_mesh, self.compiler.variables.signals)
+        self.terms = UserTerms(
+            problem.terms,
+            self.user_state,
+            self.rewriter,
+            self.user_mesh,
+            self.fields,
+            self.field,
+            self.species,
+            scales,
+            self.compiler,
+        )
+        self._copied_inputs = self._watch_lasting_inputs()
+
+        self._parts: list[FieldSolver | SpeciesSolver | UserTerms] = [self.fields, *self.species, self.terms]
+        self.budget_terms: list[BudgetTerm] = [term for part in self._parts for term in part.budget_terms]
+        self.stiff_part = self.fields.stiff_part()
+        self.history = History()
         self.lay_out()
+
+    def _field_solver(self) -> FieldSolver:
+        settings, domain = self.problem.settings, self.domain
+        solvers = SolverChoice(settings.solver, self.options, domain.dimension, domain.comm.size)
+        for model, solver in ((Maxwell, MaxwellSolver), (Electrostatic, ElectrostaticSolver)):
+            if isinstance(self.problem.fields, model):
+                return solver(self.problem, self.field, self.sides, self.scales, solvers, self.compiler)
+        return FieldSolver()
+
+    def _species_solver(self, model: Species, read_particles: FileReader) -> SpeciesSolver:
+        surroundings = self.problem, self.field, self.sides, self.scales
+        if isinstance(model, Particles):
+            return ParticleSolver(model, *surroundings, self.compiler.variables, read_particles)
+        assert isinstance(model, Fluid)
+        return FluidSolver(model, *surroundings, self.compiler)
+
+    def _watch_lasting_inputs(self) -> Fingerprint:
+        watched = Fingerprint(self.domain.comm)
+        for profile in (node.operands[0] for node in calls(self.problem.lasting_inputs(), UflProfile)):
+            found = ufl.algorithms.extract_type(profile.expression, (ufl.Coefficient, firedrake.Constant))
+            for each in sorted(found, key=lambda each: (isinstance(each, ufl.Coefficient), each.count())):
+                watched.watch(each, profile.label)
+        return watched
+
+    def take_in_changes(self) -> bool:
+        """Look for Functions and Constants that the user has changed. Return whether a form has such. Collective."""
+        if changed := self.rewriter.refresh():
+            self.terms.rebuild()
+            self.__dict__.pop("_driving", None)
+        for _, label in self._copied_inputs.changed():
+            warn(
+                f"{label} has changed, but the run keeps the values that it had when the Simulation was made. Give a "
+                "function of (x, t), or use a Term, whose Functions and Constants may change."
+            )
+        return changed
 
     def lay_out(self) -> None:
         """Place the blocks. Their sizes change only when particles need more room."""
-        parts = self._parts
-        ends = np.cumsum([0, *(part.size for part in parts), *(len(part.flows) for part in parts)]).tolist()
+        sizes = [self.fields.size, *(each.size for each in self.species)]
+        ends = np.cumsum([0, *sizes, *(len(part.budget_terms) for part in self._parts)]).tolist()
         slices = [slice(*pair) for pair in pairwise(ends)]
-        self.field_block, *self.blocks = slices[: len(parts)]
-        self.field_flows, *self.flow_blocks = slices[len(parts) :]
-        self.size = ends[-1]
-        self.totals_block = slice(ends[len(parts)], self.size)
+        self.field_block, *self.blocks = slices[: len(sizes)]
+        self._field_budget, *self._species_budgets, self._terms_budget = slices[len(sizes) :]
+        self.budget_block = slice(ends[len(sizes)], ends[-1])
 
     @property
     def unknowns(self) -> int:
-        """This rank's, without spare room and the flows."""
+        """This rank's, without spare room and the budgets."""
         return self.fields.size + sum(each.unknowns for each in self.species)
 
     def initial_state(self) -> Array:
         blocks = [species.initial_state() for species in self.species]
         self.lay_out()
-        state = np.concatenate([np.zeros(self.fields.size), *blocks, np.zeros(len(self.flows))])
+        state = np.concatenate([np.zeros(self.fields.size), *blocks, np.zeros(len(self.budget_terms))])
         state[self.field_block] = self.fields.initial_state(self.charges(state))
+        self.history.initial_energy = self.energy(0.0, state)
+        self.history.initial_masses = self.species_totals(0.0, state)[:, TOTALS.index("mass")].tolist()
         return state
 
     def charges(self, state: Array) -> list[Array]:
-        if self.context.potential_space is None:
+        """Return (ρ, φ) of each charged species, for the basis functions of the potential."""
+        if self.field.potential_space is None:
             return []
-        return [
-            each.charge_load(state[block]) for each, block in zip(self.species, self.blocks, strict=True) if each.charge
-        ]
+        return [each.charge_load(state[block]) for each, block in zip(self.species, self.blocks) if each.charge]
 
     def charge(self, state: Array) -> Array:
-        assert self.context.potential_space is not None
-        return sum(self.charges(state), np.zeros(self.context.potential_space.size))
+        assert self.field.potential_space is not None
+        return sum(self.charges(state), np.zeros(self.field.potential_space.size))
 
     def load(self, time: float, state: Array) -> None:
         """Make the fields of this state the current ones."""
         self.fields.load(time, state[self.field_block], partial(self.charge, state))
-        self.context.fields.wait()
+        self.field.wait()
 
     def rate(self, time: float, state: Array, rate: Array) -> None:
-        local = self.context.fields
         self.fields.load(time, state[self.field_block], partial(self.charge, state))
-        local.current.fill(0)
-        rate[self.totals_block] = 0
-        for species, block, flows in zip(self.species, self.blocks, self.flow_blocks, strict=True):
-            species.rate(time, state[block], rate[block], rate[flows])
-        local.wait()
-        self.fields.rate(time, rate[self.field_block], rate[self.field_flows], with_waves=not self._split_waves)
+        if self.field.electric:
+            self.field.electric.load.fill(0)
+        rate[self.budget_block] = 0
+        for species, block, budget in zip(self.species, self.blocks, self._species_budgets, strict=True):
+            species.rate(time, state[block], rate[block], rate[budget])
+        self.field.wait()
+        if self.terms:
+            self.terms.add_rates(time, self.blocks, state, rate, rate[self._terms_budget])
+        self.fields.rate(time, rate[self.field_block], rate[self._field_budget])
 
-    def stiff_part(self) -> StiffPart | None:
-        maxwell = self.fields
-        if not (self._split_waves and isinstance(maxwell, MaxwellSolver)):
-            return None
+    def _rate_of_terms(self, time: float, state: Array) -> Array:
+        rate = np.zeros_like(state)
+        self.load(time, state)
+        self.terms.add_rates(time, self.blocks, state, rate, rate[self._terms_budget])
+        if isinstance(self.fields, MaxwellSolver):
+            self.fields.finish_rate(np.zeros(self.fields.mass.space.size), rate[self.field_block])
+        return rate
 
-        def wave_rate(state: Array, rate: Array) -> None:
-            rate.fill(0)
-            maxwell.wave_rate(state, rate)
+    @cached_property
+    def _stiffness(self) -> Stiffness:
+        return Stiffness(self.domain, self.fields, list(self.fluids.values()))
 
-        self.implicit_waves = ImplicitWaves(maxwell)
-        return StiffPart(wave_rate, self.implicit_waves.solve)
+    def rates(self, time: float, state: Array) -> Rates:
+        extra = change = 0.0
+        if self.terms.depend_on_state:
+            extra, change = self._stiffness(
+                partial(self._rate_of_terms, time), state, [self.blocks[k] for k in self.fluids]
+            )
+        self.load(time, state)
+        each = [species.rates(time, state[block]) for species, block in zip(self.species, self.blocks, strict=True)]
+        oscillation = np.linalg.norm([*(rates.plasma for rates in each), max([r.turning for r in each], default=0.0)])
+        transport = max([rates.transport for rates in each], default=0.0)
+        return Rates(transport, self.fields.highest_frequency(), float(oscillation), extra, change)
+
+    @cached_property
+    def _driving(self) -> Driving:
+        drivers = [*self.field.applied, *self.fields.drivers(), *(f for each in self.species for f in each.drivers())]
+        return Driving(self.domain, drivers + [f for each in self.terms.operators() for f in each.given_functions()])
+
+    def driving_rate(self, time: float, span: float) -> float:
+        return self._driving.rate(time, span)
+
+    def error_scales(self, time: float, state: Array) -> tuple[Array, int]:
+        self.load(time, state)
+        self.history.peak_energy = max(self.history.peak_energy, sum(self.fields.energies()))
+        parts = list(zip(self.species, (state[block] for block in self.blocks)))
+        energy = self.history.peak_energy + sum(species.flow_energy(own) for species, own in parts) or 1e-24
+        scales = [self.fields.error_scales(energy), *(species.error_scales(own, energy) for species, own in parts)]
+        return np.concatenate([*scales, np.full(len(self.budget_terms), np.inf)]), self.unknowns
+
+    def restore_gauss(self, state: Array) -> float:
+        """Add a gradient to E so that Gauss's law holds, and return that gradient's energy."""
+        return self.fields.restore_gauss(state[self.field_block], partial(self.charge, state))
 
     def species_totals(self, time: float, state: Array) -> Array:
         """[species, TOTALS], over all ranks."""
         shares = [each.totals(time, state[block]) for each, block in zip(self.species, self.blocks, strict=True)]
-        return self.context.domain.total(np.reshape(shares, (-1, 5)))
+        return self.domain.total(np.reshape(shares, (-1, len(TOTALS))))
+
+    def field_energy(self, time: float, state: Array) -> float:
+        self.load(time, state)
+        return sum(self.fields.energies())
 
     def energy(self, time: float, state: Array) -> float:
+        return float(self.field_energy(time, state) + self.species_totals(time, state)[:, 0].sum())
+
+    def budget(self, state: Array) -> dict[BudgetTerm, float]:
+        """Return each budget term's total since the start, over all ranks."""
+        return dict(zip(self.budget_terms, self.domain.total(state[self.budget_block]).tolist(), strict=True))
+
+    def add_to_budget(self, state: Array, term: BudgetTerm, share: float) -> None:
+        """Count this rank's share of something that entered between two steps."""
+        state[self.budget_block][self.budget_terms.index(term)] += share
+
+    def expected_energy(self, state: Array) -> float:
+        """Return the initial energy plus all that the budgets have counted since."""
+        gains = [total for term, total in self.budget(state).items() if term.quantity == "energy"]
+        return self.history.initial_energy + sum(gains)
+
+    def operators(self) -> list[Operator]:
+        return [operator for part in self._parts for operator in part.operators()]
+
+    def update_functions(self, time: float, state: Array, used: Any) -> None:
+        """Give those of the forms' Functions and Constants that are in `used` the values of a state."""
         self.load(time, state)
-        return float(sum(self.fields.energies()) + self.species_totals(time, state)[:, 0].sum())
+        for species, block in zip(self.species, self.blocks):
+            if species.variable.function in used:
+                species.variable.values = species.nodal(state[block])
+        self.fields.update_functions(used)
+        self.compiler.variables.update(time, used)
 
-    def flow_totals(self, state: Array) -> dict[Flow, float]:
-        return dict(zip(self.flows, self.context.domain.total(state[self.totals_block]).tolist(), strict=True))
+    def forms(self, time: float, state: Array) -> dict[str, Any]:
+        """Return every term of the equations by its label, with the values of a state in its Functions."""
+        terms = {term.label: term.form for operator in self.operators() for term in operator.terms}
+        if not self.field.magnetic:  # the current then only counts the work of electrodes
+            terms = {label: form for label, form in terms.items() if not label.startswith("E/current.")}
+        forms = self.matrix_forms() | terms
+        used = {each for form in forms.values() for each in ufl.algorithms.extract_type(form, ufl.classes.Terminal)}
+        self.update_functions(time, state, used)
+        return forms
 
-    def energy_gained(self, state: Array) -> float:
-        return sum(total for flow, total in self.flow_totals(state).items() if flow.quantity == "energy")
-
-    @property
-    def is_driven(self) -> bool:
-        """Whether a source in the field equations may start waves later on."""
-        fields = self.fields
-        return isinstance(fields, MaxwellSolver) and bool(fields.antennas or any(wall.driven for wall in fields.walls))
-
-    def drivers(self) -> list[Scalar]:
-        """The given functions that drive the system. Those of time limit the step."""
-        context = self.context
-        result = [*context.applied_electric, *context.applied_magnetic]
-        if isinstance(self.fields, MaxwellSolver) and self._split_waves:  # an explicit step resolves any wave
-            result += [each for current in self.fields.antennas for each in current]
-            result += [
-                each for wall in self.fields.walls for each in wall.incoming if free_symbols([each]) <= set("xyzt")
-            ]
-        for species in self.species:
-            if species.model.law is not None:
-                u, x, law = MOMENTUM[: species.dimensions], POSITION[: context.domain.dimension], species.law
-                result += at([*law.G(u, x, TIME), *law.F(u, x, TIME), law.R(u, x, TIME)], species.profile.centre)
-        return result
-
-    def rates(self, time: float, state: Array) -> Rates:
-        self.load(time, state)
-        each = [species.rates(time, state[block]) for species, block in zip(self.species, self.blocks, strict=True)]
-        return Rates(
-            transport=max([rates.transport for rates in each], default=0.0),
-            light=0.0 if self._split_waves else self.fields.rates().light,
-            plasma=float(np.linalg.norm([rates.plasma for rates in each])),
-            other=max([rates.other for rates in each], default=0.0),
-        )
+    def matrix_forms(self) -> dict[str, Any]:
+        """Return the forms that are applied as matrices, by label."""
+        densities = {
+            each.name: each.charge
+            * each.variable.function[self.fluids[k].closure.density_slot if k in self.fluids else 0]
+            for k, each in enumerate(self.species)
+            if each.charge
+        }
+        return self.fields.matrix_forms(densities)

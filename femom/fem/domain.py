@@ -8,12 +8,15 @@ import firedrake
 import numpy as np
 from mpi4py import MPI
 
+from femom.arrays import Array
 from femom.errors import InputError
+from femom.fem.cell_data import CellData
 from femom.fem.halo import Halo
-from femom.fem.reference import Array, Rule, reference_cell, tabulate
+from femom.fem.reference import Rule, quadrature, reference_cell, tabulate
 from femom.mesh import Mesh
 from femom.parallel import together
 from femom.symbolic.expression import Scalar, evaluate
+from femom.symbolic.external import calls
 
 Cells = slice | Array
 # Given a function that picks rows of named arrays, gives those rows from all the files of a checkpoint.
@@ -21,14 +24,29 @@ RowReader = Callable[[Callable[[Mapping[str, Array]], Array]], dict[str, Array]]
 POINTS_PER_CHUNK = 50_000  # bounds the temporary arrays of set-up and output
 
 
-def at_positions(expressions: Sequence[Scalar], positions: Array, time: Any = 0.0, **others: Any) -> Array:
-    """Evaluate expressions in x, y, z and t. The positions' last axis is replaced by one over the expressions."""
+def at_positions(
+    expressions: Sequence[Scalar], positions: Array, time: Any = 0.0, others: Mapping[Any, Any] | None = None
+) -> Array:
+    """Evaluate expressions in x, y, z, t and `others`. An axis over the expressions replaces the positions' last."""
     coordinates = {"xyz"[axis]: positions[..., axis] for axis in range(positions.shape[-1])}
     result = np.empty((*positions.shape[:-1], len(expressions)))
     with np.errstate(all="ignore"):
-        for column, value in enumerate(evaluate(expressions, {**coordinates, "t": np.float64(time), **others})):
+        for column, value in enumerate(evaluate(expressions, {**coordinates, "t": np.float64(time), **(others or {})})):
             result[..., column] = value
     return result
+
+
+def _mesh_data(expressions: Sequence[Scalar]) -> list[CellData]:
+    return [node.operands[0] for node in calls(expressions, CellData)]
+
+
+def dg_function(mesh: Any, element: Any, nodal: Array, function: Any = None) -> Any:
+    """Return a Function with values [owned cell, node, ...], written into `function` if there is one."""
+    if function is None:
+        vector = firedrake.VectorFunctionSpace(mesh, element, dim=nodal.shape[2]) if nodal.ndim > 2 else None
+        function = firedrake.Function(firedrake.FunctionSpace(mesh, element) if vector is None else vector)
+    function.dat.data_wo.reshape(-1, *nodal.shape[2:])[function.cell_node_map().values] = nodal
+    return function
 
 
 class Domain:
@@ -47,7 +65,9 @@ class Domain:
         self._coordinates = coordinates.dat.data_ro_with_halos.reshape(-1, self.dimension)[nodes]
         constants = firedrake.FunctionSpace(mesh.firedrake, self.reference.make_element("DG", 0))
         self.halo = Halo([constants], mesh.firedrake.cell_set.total_size, self.comm)
-        self.dx = firedrake.dx(domain=mesh.firedrake, **self.reference.measure_options)
+        self.dx = firedrake.dx(domain=mesh.firedrake, **self.reference.measure_options(self.reference.rule))
+        self.dS = firedrake.dS(domain=mesh.firedrake, degree=self.reference.rule.degree)
+        self.ds = firedrake.ds(domain=mesh.firedrake, degree=self.reference.rule.degree)
         self._tables: dict[Any, Array] = {}
 
     def table(self, element: Any, points: Array, derivatives: bool = False) -> Array:
@@ -142,14 +162,79 @@ class Domain:
         """The sum over ranks of a number or an array."""
         return self.comm.allreduce(values) if self.comm.size > 1 else values
 
+    def evaluate(
+        self,
+        expressions: Sequence[Scalar],
+        points: Array,
+        cells: Cells = slice(None),
+        time: Any = 0.0,
+        others: Mapping[Any, Any] | None = None,
+    ) -> Array:
+        """[cell, point, expression], at the same reference points in each cell."""
+        values = dict(others or {})
+        for data in _mesh_data(expressions):
+            table = self.table(data.element, points, data.axis is not None)[..., 0, :]
+            if data.axis is None:
+                values[data] = data.nodal(cells) @ table.T
+            else:
+                slopes = np.einsum("apn,cn->cpa", table, data.nodal(cells))
+                values[data] = (slopes * np.linalg.inv(self.jacobians(points, cells))[..., data.axis]).sum(axis=-1)
+        return at_positions(expressions, self.positions(points, cells), time, values)
+
+    def evaluate_anywhere(self, expressions: Sequence[Scalar], positions: Array, time: Any = 0.0) -> Array:
+        """[..., expression], at positions that may differ by rank and lie in any rank's cells. Collective.
+
+        Outside the mesh, data takes its value at the nearest quadrature point.
+        """
+        if not (found := _mesh_data(expressions)):
+            return at_positions(expressions, positions, time)
+        shares = self.comm.allgather(positions.reshape(-1, self.dimension))
+        cells, points = self._locate_or_nearest(np.concatenate(shares))
+        own, sums = cells >= 0, np.zeros((len(found), len(cells)))
+        for row, data in zip(sums, found):
+            row[own] = (tabulate(data.element, points[own])[:, 0] * data.nodal(cells[own])).sum(axis=1)
+        sums = self.total(sums)[:, sum(map(len, shares[: self.comm.rank])) :][:, : len(shares[self.comm.rank])]
+        values = {data: row.reshape(positions.shape[:-1]) for data, row in zip(found, sums)}
+        return at_positions(expressions, positions, time, values)
+
+    def _locate_or_nearest(self, positions: Array) -> tuple[Array, Array]:
+        cells, points = self.mesh.locate(positions * self.mesh.length_unit)
+        if len(lost := np.flatnonzero(self.total((cells >= 0).astype(int)) == 0)):
+            distances, nearest = self._quadrature_tree.query(positions[lost])
+            own = np.argmin(self.comm.allgather(distances), axis=0) == self.comm.rank
+            cells[lost[own]], numbers = np.divmod(nearest[own], len(self.reference.fine_rule.points))
+            points[lost[own]] = self.reference.fine_rule.points[numbers]
+        return cells, points
+
+    @cached_property
+    def _quadrature_tree(self) -> Any:
+        from scipy.spatial import KDTree
+
+        return KDTree(self.positions(self.reference.fine_rule.points).reshape(-1, self.dimension))
+
+    def fit(self, degree: int, values_in: Callable[[Array, slice], Array], function: Any = None) -> Any:
+        """Return the vector-valued DG Function that fits `values_in(points, cells)` [cell, point, component] best.
+
+        The points lie inside the cells, so a jump along facets stays sharp. `values_in` may be collective.
+        """
+        element, rule = (
+            self.reference.make_element("DG", degree, "gll"),
+            quadrature(self.mesh.cell_type, 2 * degree + 1),
+        )
+        tests = self.table(element, rule.points)[:, 0].T * rule.weights
+        inverse = np.linalg.solve(tests @ self.table(element, rule.points)[:, 0], tests)
+        chunks = list(self.chunks(len(rule.points)))
+        chunks += [slice(0, 0)] * (int(self.maximum(len(chunks))) - len(chunks))
+        nodal = np.concatenate([inverse @ values_in(rule.points, cells) for cells in chunks])
+        return dg_function(self.mesh.firedrake, element, nodal, function)
+
     def sample(self, expressions: Sequence[Scalar], label: str, time: float = 0.0) -> Iterator[tuple[slice, Array]]:
         """Values [cell, point, expression] at the points of the fine rule, in chunks. They must be finite."""
         points = self.reference.fine_rule.points
         for cells in self.chunks(len(points)):
-            positions = self.positions(points, cells)
-            values = at_positions(expressions, positions, time)
+            values = self.evaluate(expressions, points, cells, time)
             if not np.isfinite(values).all():
-                place = self.describe_point(positions[~np.isfinite(values).all(axis=-1)][0])
+                place = self.describe_point(self.positions(points, cells)[~np.isfinite(values).all(axis=-1)][0])
                 raise InputError(f"{label} is not finite at {place}. Check its roots, logarithms and divisions.")
             yield cells, values
 
@@ -186,17 +271,7 @@ class Domain:
 
     @cached_property
     def _portable_nodes(self) -> Array:
-        """[cell, k]: the nodes, sorted by their weights on the vertices in the mesh's own order of those.
-
-        Firedrake's order of a cell's vertices changes with the rank count, and this order does not.
-        """
-        weights = tabulate(
-            self.reference.make_element("CG", 1), np.vstack([self.reference.vertices, self.reference.nodes])
-        )
-        corners = len(self.reference.vertices)
-        weights = (weights[corners:, 0] @ weights[:corners, 0].T).round(9)
-        orders, kinds = np.unique(self.mesh.vertex_order, axis=0, return_inverse=True)
-        return np.array([np.lexsort(weights[:, np.argsort(order)].T) for order in orders])[kinds.ravel()]
+        return self.reference.portable_order(self.reference.nodes, self.mesh.vertex_order)
 
     def rows(self, arrays: dict[str, Array]) -> dict[str, Array]:
         """Nodal arrays in a form that does not depend on the rank count, with the cells' ids."""

@@ -9,7 +9,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from femom.fem.reference import Array
+from femom.arrays import Array
 
 
 @cache

@@ -11,9 +11,9 @@ import finat
 import finat.ufl
 import numpy as np
 from finat.element_factory import create_element
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from femom.arrays import Array
+
 # UFL puts the text of a custom rule in a form's signature, and that text holds all of the rule.
 warnings.filterwarnings("ignore", r"Applying str\(\) to a metadata value of type QuadratureRule")
 
@@ -76,6 +76,11 @@ def tabulate(element: Any, points: Array, derivatives: bool = False) -> Array:
     return table(*[0] * dimension)
 
 
+def nodes_of(element: Any) -> Array:
+    """Return the points [node, axis] whose values are a nodal element's unknowns."""
+    return np.array([next(iter(dual.get_point_dict())) for dual in _fiat_element(element).dual_basis()])
+
+
 class Reference:
     """The reference cell at one polynomial order. The moments' basis is nodal, with nodes on the facets."""
 
@@ -94,7 +99,7 @@ class Reference:
             else quadrature(["interval", "triangle"][self.dimension - 2], self.rule.degree)
         )
         self.element = self.make_element("DG", order, variant="gll")
-        self.nodes = np.array([next(iter(dual.get_point_dict())) for dual in _fiat_element(self.element).dual_basis()])
+        self.nodes = nodes_of(self.element)
         self.size = len(self.nodes)
 
     def make_element(self, family: str, degree: int, variant: str | None = None) -> Any:
@@ -103,6 +108,17 @@ class Reference:
         if family == "DG L2":  # with moments for unknowns, as Nédélec's elements have, the curl's matrix is sparser
             variant = "integral"
         return finat.ufl.FiniteElement(family, self.cell_type, degree, variant=variant)
+
+    def portable_order(self, nodes: Array, vertex_order: Array) -> Array:
+        """[cell, k]: the nodes, sorted by their weights on the vertices in a mesh's own order of those.
+
+        Firedrake's order of a cell's vertices changes with the partition, and this order does not.
+        """
+        weights, corners = tabulate(self.make_element("CG", 1), np.vstack([self.vertices, nodes])), len(self.vertices)
+        weights = (weights[corners:, 0] @ weights[:corners, 0].T).round(9)
+        orders, kinds = np.unique(vertex_order, axis=0, return_inverse=True)
+        sortings = [np.lexsort(weights[:, np.argsort(order)].T) for order in orders]
+        return np.array(sortings, dtype=int).reshape(-1, len(nodes))[kinds.ravel()]
 
     def basis(self, points: Array) -> Array:
         """[point, node]"""
@@ -165,13 +181,12 @@ class Reference:
             rows.append(on_facet[np.lexsort([on_facet * 0, *along.round(9)])])
         return np.array(rows)
 
-    @cached_property
-    def measure_options(self) -> dict[str, Any]:
-        """The arguments that make UFL's `dx` use `rule`."""
+    def measure_options(self, rule: Rule) -> dict[str, Any]:
+        """Return the arguments that make UFL's `dx` use one of this cell's rules."""
         if self.cell_type != "tetrahedron":
-            return {"degree": self.rule.degree}
-        points = finat.point_set.PointSet(self.rule.points)
-        return {"scheme": finat.quadrature.QuadratureRule(points, self.rule.weights), "degree": self.rule.degree}
+            return {"degree": rule.degree}
+        points = finat.point_set.PointSet(rule.points)
+        return {"scheme": finat.quadrature.QuadratureRule(points, rule.weights), "degree": rule.degree}
 
 
 @cache

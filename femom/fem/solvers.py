@@ -125,6 +125,19 @@ def factorisation(ranks: int, dimension: int) -> dict[str, Any]:
     return {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
 
 
+class SolverChoice:
+    """Whether to factorise or to iterate, as `discretization.solver` asks, and the options for either."""
+
+    def __init__(self, kind: str, options: Options, dimension: int, ranks: int) -> None:
+        self.options, self._kind, self._dimension, self._ranks = options, kind, dimension, ranks
+
+    def factorisation_for(self, unknowns: int) -> dict[str, Any] | None:
+        """Return the options that solve a system of this size directly, or None if it is to be iterated."""
+        small = unknowns <= DIRECT_LIMIT[self._dimension][self._ranks > 1]
+        direct = self._kind == "direct" or (self._kind == "auto" and small)
+        return factorisation(self._ranks, self._dimension) if direct else None
+
+
 def pin(matrix: Any) -> None:
     """Make a Laplacian with a constant null space definite. It still solves every problem that has a solution."""
     diagonal = matrix.getDiagonal()

@@ -9,9 +9,10 @@ import firedrake
 import numpy as np
 from firedrake.petsc import PETSc
 
+from femom.arrays import Array
 from femom.fem.domain import Cells, Domain
 from femom.fem.halo import Halo
-from femom.fem.reference import Array, tabulate
+from femom.fem.reference import tabulate
 from femom.parallel import together
 from femom.symbolic.expression import Scalar
 
@@ -51,6 +52,21 @@ class Space:
     @cached_property
     def firedrake(self) -> Any:
         return self._spaces[0] if len(self._spaces) == 1 else firedrake.MixedFunctionSpace(self._spaces)
+
+    def matrix(self, form: Any, fixed: Array | None = None) -> Any:
+        """Assemble a bilinear form on this space. Rows and columns of `fixed` unknowns become the identity's."""
+        matrix = firedrake.assemble(form, mat_type="aij").petscmat
+        if fixed is not None:
+            matrix.zeroRowsColumns(self.halo.global_numbers[fixed])
+        return matrix
+
+    @cached_property
+    def trial(self) -> Any:
+        return firedrake.TrialFunction(self.firedrake)
+
+    @cached_property
+    def test(self) -> Any:
+        return firedrake.TestFunction(self.firedrake)
 
     def vector(self) -> Any:
         vector = PETSc.Vec().create(self.domain.comm)

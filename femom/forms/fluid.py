@@ -1,83 +1,119 @@
-"""The DG weak form of a closure."""
+"""The moment hierarchy ∂t U + div f(U) + A(U) ∇U = s(U), in discontinuous Galerkin form, for any closure and law."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
-from femom.codegen import weak_form as variables
-from femom.codegen.weak_form import Wall, WeakForm
-from femom.physics.closures.base import Closure
-from femom.physics.law import Law
+from ufl import Form, Measure, as_matrix, as_vector, grad, inner, jump, max_value, variable, zero
+from ufl.core.expr import Expr
+
+from femom.forms.pointwise import Pointwise
+from femom.physics.hierarchy import Hierarchy
+from femom.physics.walls import SpeciesWall
 from femom.symbolic.calculus import directional_derivative
-from femom.symbolic.expression import Scalar
-from femom.symbolic.functions import dot, maximum, sqrt
-from femom.symbolic.tracing import POSITION, TIME
+from femom.symbolic.expression import Scalar, symbols
+from femom.symbolic.variables import gradient
 
 
-class FluidForms:
-    """The terms of one closure and law, on a mesh of some dimension."""
+@dataclass(frozen=True)
+class Trace:
+    """A fluid on one side of a facet: its state, its flux along that side's outward normal, and its signal speed."""
 
-    def __init__(self, closure: Closure, law: Law, dimension: int) -> None:
-        self.closure, self.law, self.dimension = closure, law, dimension
-        self.x = POSITION[:dimension]
-        self.inside, self.outside = variables.inside(closure.size), variables.outside(closure.size)
-        self.normal = variables.normal(dimension)
-        # On facets the normal goes into G first, which saves the work of the other directions.
-        self._along = Law(lambda u, x, t: [dot(law.G(u, x, t), self.normal)])
+    state: Expr
+    flux: Expr
+    speed: Expr
 
-    def speed(self, state: Sequence[Scalar], direction: Sequence[Scalar]) -> Scalar:
-        return self.closure.signal_speed(state, self.law, self.x, TIME, direction)
+    def __call__(self, side: str) -> "Trace":
+        return Trace(self.state(side), self.flux(side), self.speed(side))
 
-    def centre_velocity(self) -> list[Scalar]:
-        return list(self.law.G(self.closure.centre(self.inside), self.x, TIME)[: self.dimension])
 
-    def top_speed(self, state: Sequence[Scalar]) -> Scalar:
-        """A bound on the signal speed in all directions."""
-        axes = [[int(i == j) for i in range(self.dimension)] for j in range(self.dimension)]
-        speeds = [self.speed(state, axis) for axis in axes]
-        return sqrt(dot(speeds, speeds))
+class FluidState:
+    """A hierarchy's quantities as UFL in its state U."""
 
-    def normal_flux(self, state: Sequence[Scalar]) -> list[Scalar]:
-        return [row[0] for row in self.closure.balance(state, self._along, self.x, TIME).flux]
+    def __init__(self, hierarchy: Hierarchy, U: Expr, pointwise: Pointwise) -> None:
+        self.hierarchy, self.closure, self.U = hierarchy, hierarchy.closure, U
+        self.at = pointwise.given(hierarchy.state, U)
 
-    def crossing(self) -> list[Scalar]:
-        """The Rusanov flux: {f}·n − λ (U⁺ − U⁻)/2."""
-        speed = maximum(self.speed(self.inside, self.normal), self.speed(self.outside, self.normal))
-        terms = zip(
-            self.normal_flux(self.inside), self.normal_flux(self.outside), self.inside, self.outside, strict=True
-        )
-        return [(near_flux + far_flux - speed * (far - near)) * 0.5 for near_flux, far_flux, near, far in terms]
+    @cached_property
+    def trace(self) -> Trace:
+        return self._trace(self.U, self.at)
 
-    def shared(self) -> list[Scalar]:
-        """Each side's half of a non-conservative product: its value at the mean state, with the jump for a gradient."""
-        pairs = list(zip(self.inside, self.outside, strict=True))
-        balance = self.closure.balance([(near + far) * 0.5 for near, far in pairs], self._along, self.x, TIME)
-        return balance.transport([[(far - near) * 0.5] for near, far in pairs[: self.closure.differentiated]])
+    def trace_beyond(self, outside: Sequence[Scalar]) -> Trace:
+        """Return the trace of a ghost state beyond a wall. As a `variable`, it shares the interior facets' code."""
+        ghost, hierarchy = variable(self.at(outside)), self.hierarchy
+        return self._trace(ghost, self.at.given(hierarchy.state, ghost).given(hierarchy.normal, -self.at.normal))
 
-    def energy(self) -> Scalar:
-        return self.closure.averages(self.inside, lambda u: [self.law.energy(u, self.x, TIME)])[0]
+    def _trace(self, state: Expr, at: Pointwise) -> Trace:
+        hierarchy = self.hierarchy
+        flux = at([row[0] for row in hierarchy.normal_balance.flux])
+        return Trace(state, flux, at.scalar(hierarchy.speed(hierarchy.state, hierarchy.normal)))
 
-    def energy_outflow(self) -> Scalar:
-        """The energy that leaves with the numerical flux: its own flux, and the linear part of the rest."""
-        (own,) = self.closure.averages(
-            self.inside, lambda u: [self.law.energy(u, self.x, TIME) * dot(self.law.G(u, self.x, TIME), self.normal)]
-        )
-        excess = zip(self.inside, variables.outflow(self.closure.size), self.normal_flux(self.inside), strict=True)
-        return own + directional_derivative([self.energy()], {u: total - flux for u, total, flux in excess})[0]
+    def jump_product(self, here: Expr, there: Expr, side: str | None = None) -> Expr:
+        """Return each side's half of the non-conservative product on a facet: A({U})·n (U_there − U_here)/2."""
+        if not self.closure.differentiated:
+            return zero(self.closure.size)
+        halves = symbols("half_jump", self.closure.differentiated)
+        at = (self.at.restricted(side) if side else self.at).given(self.hierarchy.state, 0.5 * (here + there))
+        return at.given(halves, 0.5 * (there - here))(self.hierarchy.normal_balance.transport([[h] for h in halves]))
 
-    def weak_form(
-        self, walls: Sequence[Wall], charge: float, totals: Sequence[Scalar], forcing: Sequence[Scalar]
-    ) -> WeakForm:
-        closure = self.closure
-        balance = closure.balance(self.inside, self.law, self.x, TIME)
-        transport = balance.transport(variables.gradient(closure.differentiated, self.dimension))
-        return WeakForm(
-            size=closure.size,
-            differentiated=closure.differentiated,
-            source=[a - b + c for a, b, c in zip(balance.source, transport, forcing, strict=True)],
-            flux=[row[: self.dimension] for row in balance.flux],
-            crossing=self.crossing(),
-            shared=self.shared(),
-            walls=walls,
-            # The density's own flux, at its own quadrature points: that makes Gauss's law an invariant.
-            current=[each * charge for each in balance.flux[closure.density_slot]],
-            totals=totals,
-        )
+
+def rusanov(here: Trace, there: Trace) -> Expr:
+    """The numerical flux out of `here`: f̂ = {f}·n − λ (U_there − U_here)/2, where λ is the larger signal speed."""
+    return 0.5 * (here.flux - there.flux - max_value(here.speed, there.speed) * (there.state - here.state))
+
+
+def flux(fluid: FluidState, w: Expr, dx: Measure, dS: Measure) -> Form:
+    """The divergence of the flux, integrated by parts: ∫ f(U) : ∇w dx − ∫ f̂ · (w⁺ − w⁻) dS."""
+    f = as_matrix([list(fluid.at(row[: fluid.hierarchy.dimension])) for row in fluid.hierarchy.balance.flux])
+    return inner(f, grad(w)) * dx - inner(rusanov(fluid.trace("+"), fluid.trace("-")), jump(w)) * dS
+
+
+def transport(fluid: FluidState, w: Expr, dx: Measure, dS: Measure) -> Form:
+    """The non-conservative product: −∫ A(U) ∇U · w dx − ∫ A({U})·n⁺ (U⁻ − U⁺) · {w} dS."""
+    U, slopes = fluid.U, gradient(fluid.closure.differentiated, fluid.hierarchy.dimension)
+    at = fluid.at.given(
+        [each for row in slopes for each in row], [each for c in range(len(slopes)) for each in grad(U)[c, :]]
+    )
+    in_cells = inner(at(fluid.hierarchy.balance.transport(slopes)), w)
+    return -in_cells * dx - inner(fluid.jump_product(U("+"), U("-"), "+"), w("+") + w("-")) * dS
+
+
+def source(fluid: FluidState, w: Expr, dx: Measure) -> Form:
+    """The force, the loss, and the warm closure's damping: ∫ s(U) · w dx."""
+    return inner(fluid.at(fluid.hierarchy.balance.source), w) * dx
+
+
+def forcing(values: Expr, w: Expr, dx: Measure) -> Form:
+    """A given source, as a manufactured solution needs: ∫ g · w dx."""
+    return inner(values, w) * dx
+
+
+def wall_outflow(fluid: FluidState, wall: SpeciesWall, given: Sequence[Scalar]) -> Expr:
+    """What leaves through a wall: f̂ + A({U})·n (U_outside − U)/2. No mass crosses a closed one."""
+    beyond = fluid.trace_beyond(wall.outside(fluid.hierarchy, given))
+    outflow = rusanov(fluid.trace, beyond) + fluid.jump_product(fluid.U, beyond.state)
+    return as_vector(
+        [0 if wall.closed and c == fluid.closure.density_slot else outflow[c] for c in range(len(outflow))]
+    )
+
+
+def wall(outflow: Expr, w: Expr, ds: Measure) -> Form:
+    """A wall, as a facet with a ghost state outside: −∫ outflow · w ds."""
+    return -inner(outflow, w) * ds
+
+
+def mass_through_wall(fluid: FluidState, outflow: Expr, ds: Measure) -> Form:
+    """The rate at which mass enters: −∫ outflow_n ds."""
+    return -outflow[fluid.closure.density_slot] * ds
+
+
+def energy_through_wall(fluid: FluidState, outflow: Expr, ds: Measure) -> Form:
+    """The rate at which the energy ε enters: −∫ <ε G·n> + ∂ε/∂U · (outflow − f(U)·n) ds."""
+    hierarchy, excess = fluid.hierarchy, symbols("excess", fluid.closure.size)
+    (correction,) = directional_derivative([hierarchy.energy], dict(zip(hierarchy.state, excess)))
+    return -fluid.at.given(excess, outflow - fluid.trace.flux).scalar(hierarchy.energy_flux() + correction) * ds
+
+
+def current_density(fluid: FluidState, charge: float) -> Expr:
+    """J = q <G>. It is the density's own flux at its own quadrature points, which makes Gauss's law an invariant."""
+    return charge * fluid.at(fluid.hierarchy.balance.flux[fluid.closure.density_slot])

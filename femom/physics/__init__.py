@@ -1,1 +1,1 @@
-"""The physics, written once as plain arithmetic on any scalar type. No Firedrake, no mesh."""
+"""Laws, closures and walls, written once as arithmetic on any scalar type. No Firedrake, and no mesh."""

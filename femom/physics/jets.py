@@ -4,6 +4,7 @@ import operator
 from collections.abc import Sequence
 from functools import cache
 
+from femom.errors import InputError
 from femom.physics.indices import Index, stepped
 from femom.symbolic.calculus import derivative
 from femom.symbolic.expression import Scalar, evaluate, is_number, is_zero, symbol
@@ -83,6 +84,11 @@ class Jet(Overloaded):
 
     @classmethod
     def apply(cls, name: str, *arguments: Scalar) -> Scalar:
+        if name == "call":
+            raise InputError(
+                f"{arguments[0]} is known only by its values, but a law needs its derivatives by the momentum, and for "
+                "particles by the position. Write it as a formula."
+            )
         model = next(argument for argument in arguments if isinstance(argument, Jet))
         jets = [model.lifted(argument) for argument in arguments]
         if name == "less":

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from femom.symbolic.expression import Scalar
+from femom.symbolic.expression import Scalar, symbols
 from femom.symbolic.functions import cross, dot, padded, sqrt
 from femom.symbolic.tracing import (
     MOMENTUM,
@@ -16,6 +16,8 @@ from femom.symbolic.tracing import (
     call_symbolically,
     names_of,
 )
+
+ELECTRIC_FIELD, MAGNETIC_FIELD = symbols("E", 3), symbols("B", 3)  # the fields that are solved for
 
 Vector = Sequence[Scalar]
 Coefficient = Callable[[Vector, Vector, Scalar], Any]
@@ -31,10 +33,16 @@ def _nothing(u: Vector, x: Vector, t: Scalar) -> Scalar:
 
 @dataclass(frozen=True)
 class Law:
-    """A conservation law, given by functions of (u, x, t).
+    """A conservation law in phase space: ∂t g + ∇x·(G g) + ∇u·(F g) + R g = 0.
 
-    G is the velocity in space, F the velocity in momentum, and R the rate of loss. `energy` is what one particle
-    adds to the energy column. Each may also be given as formulas in ux, uy, uz, x, y, z and t.
+    Each part is a function of `(u, x, t)`, or formulas in `ux`, `uy`, `uz`, `x`, `y`, `z` and `t`. A function is called
+    once, on symbols, so it may use arithmetic and NumPy's or SymPy's elementary functions, but not `math` or `if`.
+
+    Args:
+        G: The velocity in space (length/time), with up to three components.
+        F: The force (momentum/time), with one component for each of the momentum's.
+        R: The rate of loss (1/time).
+        energy: What one particle adds to the energy column.
     """
 
     G: Coefficient

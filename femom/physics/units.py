@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from femom.symbolic.expression import Scalar, evaluate
 from femom.symbolic.tracing import POSITION, TIME
@@ -46,8 +47,12 @@ class Scales:
         self.energy_density = units.permittivity * self.electric**2
         self.energy = self.energy_density * self.volume
 
-    def inside(self, expressions: Sequence[Scalar], unit: float = 1.0) -> list[Scalar]:
-        """Functions of the user's position and time become functions of the solver's, in multiples of a unit."""
+    def to_solver(self, expressions: Sequence[Scalar], unit: float = 1.0) -> list[Scalar]:
+        """Turn functions of the user's position and time into functions of the solver's, in multiples of a unit."""
         position = [each * self.length if axis < self.dimension else 0.0 for axis, each in enumerate(POSITION)]
-        values = dict(zip("xyzt", [*position, TIME * self.time], strict=True))
+        values = {**dict(zip("xyzt", [*position, TIME * self.time], strict=True)), **self._mesh_data(expressions)}
         return [value * (1 / unit) for value in evaluate(expressions, values)]
+
+    def _mesh_data(self, expressions: Sequence[Scalar]) -> dict[Any, Scalar]:
+        """Return the values of those external functions that need a mesh."""
+        return {}

@@ -5,18 +5,24 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from femom.problem import checks
 from femom.errors import InputError
+from femom.physics.units import Units
+from femom.physics.walls import FIELD_WALLS, SPECIES_WALLS, FieldWall, SpeciesWall
+from femom.problem import checks
 from femom.problem.profiles import PROFILE_KEYS, scalar_field, vector_field
 from femom.symbolic.expression import Scalar, is_zero
 from femom.symbolic.functions import dot
 from femom.symbolic.tracing import POSITION, TIME, as_expressions
-from femom.physics.units import Units
 
 
 @dataclass
 class Antenna:
-    """A prescribed current density, as a function of position and time."""
+    """A prescribed current. Charge that it piles up is counted in Gauss's law.
+
+    Args:
+        name: What the budgets count its work under.
+        current: The current density (A/m² in SI), as a vector profile that may depend on time.
+    """
 
     name: str
     current: Any
@@ -59,12 +65,34 @@ class SelfConsistent(Fields):
 
 @dataclass(kw_only=True)
 class Electrostatic(SelfConsistent):
-    """E from Poisson's equation."""
+    """The electric field from Poisson's equation, with no light waves and no magnetic field of the plasma's own.
+
+    Args:
+        background: A fixed charge. `"uniform"` makes the whole neutral, `"matched"` cancels the initial charge
+            everywhere, and `"none"` adds none.
+        external_E: A field that acts on the species, and is left out of probes and field energies (V/m in SI). It
+            may depend on time.
+        external_B: Likewise (T in SI).
+    """
 
 
 @dataclass(kw_only=True)
 class Maxwell(SelfConsistent):
-    """Maxwell's equations, from the initial `E` and `B`. A gradient is added to E so that Gauss's law holds."""
+    """Maxwell's equations.
+
+    A vector profile is a list of up to three numbers, formulas or functions of `x`, or one function, Firedrake
+    Function or UFL expression that gives them all.
+
+    Args:
+        E: The initial electric field (V/m in SI). A gradient is added so that Gauss's law holds.
+        B: The initial magnetic field (T in SI). Any divergence is removed.
+        antennas: A list of `Antenna`.
+        background: A fixed charge. `"uniform"` makes the whole neutral, `"matched"` cancels the initial charge
+            everywhere, and `"none"` adds none.
+        external_E: A field that acts on the species, and is left out of probes and field energies (V/m in SI). It
+            may depend on time.
+        external_B: Likewise (T in SI).
+    """
 
     E: Any = None
     B: Any = None
@@ -82,7 +110,15 @@ class Maxwell(SelfConsistent):
 
 @dataclass(kw_only=True)
 class Prescribed(Fields):
-    """`E` and `B` given for all time. The species do not act back on them."""
+    """Fields that are given for all time. The species do not act back on them.
+
+    Args:
+        E: The electric field (V/m in SI), as a vector profile that may depend on time.
+        B: Likewise the magnetic field (T in SI).
+        external_E: A field that acts on the species, and is left out of probes and field energies (V/m in SI). It
+            may depend on time.
+        external_B: Likewise (T in SI).
+    """
 
     E: Any = None
     B: Any = None
@@ -105,10 +141,15 @@ LASER_KEYS = ("a0", "wavelength", "duration", "peak_time", "polarization", "wais
 class Boundary:
     """The conditions on one boundary.
 
-    `fields` is "conductor", "magnetic" or "absorbing". An absorbing wall lets in the wave whose electric field is
-    `incoming`, or a `laser` pulse. `potential` is a conductor's, in electrostatic runs. `species` is "reflect", "open"
-    or "inflow", for all species or by name. What flows in is the initial profile, with the keys of `inflow[name]`
-    in place of its own.
+    Args:
+        fields: `"conductor"`, `"magnetic"` or `"absorbing"`. The default is a conductor, or absorbing if a wave enters.
+        species: `"reflect"`, `"open"` or `"inflow"`, for all species or as a table by their names.
+        potential: Of a conductor in an electrostatic run (V in SI).
+        incoming: The electric field of a wave that enters along the normal (V/m in SI), as a vector profile in time.
+        laser: A Gaussian pulse that enters: `a0`, `wavelength` and `duration`, and if wanted `peak_time`,
+            `polarization`, `waist` and `centre`. Lengths and times are in your units.
+        inflow: For each species, profile keys such as `density` that replace the initial ones in what flows in. They
+            may depend on time.
     """
 
     fields: str | None = None
@@ -121,13 +162,11 @@ class Boundary:
     def __post_init__(self) -> None:
         driven = self.incoming is not None or self.laser is not None
         default = "absorbing" if driven else "conductor"
-        self.fields = checks.choice(
-            default if self.fields is None else self.fields, "fields", ("conductor", "magnetic", "absorbing")
-        )
-        if driven and self.fields != "absorbing":
+        self.fields = checks.choice(default if self.fields is None else self.fields, "fields", FIELD_WALLS)
+        if driven and not self.field_wall.passes_waves:
             raise InputError('a wave can only come in through an absorbing wall. Set fields = "absorbing".')
         self.potential = scalar_field(self.potential, "potential")
-        if not is_zero(self.potential) and self.fields != "conductor":
+        if not is_zero(self.potential) and not self.field_wall.conducting:
             raise InputError('only a conductor has a potential. Set fields = "conductor".')
         if self.incoming is not None:
             self.incoming = vector_field(self.incoming, "incoming", timed=True)
@@ -135,7 +174,7 @@ class Boundary:
             self.laser = _checked_laser(self.laser)
         by_name = self.species if isinstance(self.species, Mapping) else {"default": self.species}
         self.species = {
-            name: checks.choice(value, "species", ("reflect", "open", "inflow"), {"absorb": "open", "inject": "inflow"})
+            name: checks.choice(value, "species", SPECIES_WALLS, {"absorb": "open", "inject": "inflow"})
             for name, value in by_name.items()
         }
         self.inflow = {
@@ -143,10 +182,17 @@ class Boundary:
             for name, keys in checks.table(self.inflow or {}, "inflow").items()
         }
         for name in self.inflow:
-            if self.condition(name) != "inflow":
+            if not self.species_wall(name).injects:
                 raise InputError(
                     f'inflow.{name} has no effect on a wall that is not an inflow. Set species = "inflow".'
                 )
+
+    @property
+    def field_wall(self) -> FieldWall:
+        return FIELD_WALLS[str(self.fields)]
+
+    def species_wall(self, species: str) -> SpeciesWall:
+        return SPECIES_WALLS[self.condition(species)]
 
     def condition(self, species: str) -> str:
         return str(self.species.get(species, self.species.get("default", "reflect")))

@@ -1,23 +1,68 @@
-"""Values that vary in space: numbers, formulas, or Python functions of x or of (x, t)."""
+"""Values that vary in space: numbers, formulas, Python functions of x or of (x, t), and UFL expressions."""
 
 import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from femom.problem import checks
+from femom.arrays import Array
 from femom.errors import InputError
 from femom.physics.indices import AXES, Index
+from femom.problem import checks
+from femom.problem.python_functions import from_interpolator, is_interpolator, sampled
 from femom.symbolic.expression import Scalar, is_number
+from femom.symbolic.external import External
 from femom.symbolic.functions import padded
 from femom.symbolic.tracing import POSITION, TIME, as_expression, as_expressions, call_symbolically, names_of
 
 
-def _called(value: Any, label: str) -> Any:
-    if not callable(value) or type(value).__module__.partition(".")[0] in ("sympy", "ufl", "firedrake"):
-        return value
-    required = [each for each in inspect.signature(value).parameters.values() if each.default is each.empty]
-    return call_symbolically(value, label, *(POSITION, TIME)[: max(len(required), 1)])
+class UflProfile(External):
+    """A scalar UFL expression of the user's. It gets its values when a simulation puts it on its mesh."""
+
+    def __init__(self, expression: Any, label: str) -> None:
+        super().__init__(label)
+        self.expression = expression
+
+    def values(self, *arguments: Array) -> Array:
+        raise InputError(f"{self.label} is a UFL expression, which has values only on a mesh. Give a formula here.")
+
+
+def _from_ufl(value: Any, label: str, vector: bool | None) -> Any:
+    shape = value.ufl_shape
+    if len(shape) > 1 or value.ufl_free_indices or (shape[:1] or (0,))[0] > 3 or vector == (not shape):
+        wanted = {True: "a vector of up to 3 components", False: "a scalar", None: "a scalar or a vector"}[vector]
+        cure = "Use as_vector([...]), or a list of components." if vector else "Pick a component."
+        raise InputError(f"{label} must be {wanted}, but the UFL expression has the shape {shape}. {cure}")
+    if shape:
+        return [_from_ufl(value[k], f"{label}[{k}]", False) for k in range(shape[0])]
+    literal = type(value).__name__ in ("Zero", "IntValue", "FloatValue")
+    return float(value) if literal else UflProfile(value, label)(*POSITION)
+
+
+def _from_function(function: Any, label: str, vector: bool | None) -> Any:
+    if is_interpolator(function):
+        return sampled(from_interpolator(function), label, False, vector)
+    try:
+        required = [each for each in inspect.signature(function).parameters.values() if each.default is each.empty]
+    except ValueError:  # compiled functions may have no signature
+        required = []
+    count = 2 if len(required) > 1 else 1
+    try:  # a formula is exact, has derivatives, and can be compiled
+        result = call_symbolically(function, label, *(POSITION, TIME)[:count])
+    except Exception:
+        return sampled(lambda x, t: function(*(x, t)[:count]), label, count == 2, vector)
+    return _traced(result, label, vector)
+
+
+def _traced(value: Any, label: str, vector: bool | None) -> Any:
+    """Return the value with its functions and UFL turned into expressions. `vector` is None if a scalar will do too."""
+    if hasattr(value, "ufl_shape"):
+        return _from_ufl(value, label, vector)
+    if isinstance(value, list | tuple) and vector is not False:
+        return [_traced(each, f"{label}[{k}]", False) for k, each in enumerate(value)]
+    if callable(value) and not type(value).__module__.startswith("sympy"):
+        return _from_function(value, label, vector)
+    return value
 
 
 def _names(timed: bool) -> Mapping[str, Scalar]:
@@ -25,12 +70,13 @@ def _names(timed: bool) -> Mapping[str, Scalar]:
 
 
 def scalar_field(value: Any, label: str, timed: bool = False) -> Scalar:
-    return as_expression(_called(value, label), label, _names(timed))
+    """Return a checked expression in position, and in time if `timed`."""
+    return as_expression(_traced(value, label, False), label, _names(timed))
 
 
 def vector_field(value: Any, label: str, timed: bool = False) -> list[Scalar]:
-    """Three components. Those left out are zero."""
-    return padded([] if value is None else as_expressions(_called(value, label), label, _names(timed)))
+    """Return three such expressions. Components that are left out are zero."""
+    return padded([] if value is None else as_expressions(_traced(value, label, True), label, _names(timed)))
 
 
 @dataclass(frozen=True)
@@ -48,11 +94,11 @@ PROFILE_KEYS = ("density", "velocity", "proper_velocity", "thermal_speed", "mome
 
 
 def read_profile(keys: Mapping[str, Any], label: str, timed: bool = False) -> Profile:
-    given = {key: _called(keys[key], f"{label}.{key}") for key in PROFILE_KEYS if keys.get(key) is not None}
+    given = {key: keys[key] for key in PROFILE_KEYS if keys.get(key) is not None}
     if "velocity" in given and "proper_velocity" in given:
         raise InputError(f"{label} has both velocity and proper_velocity. Keep one.")
     drift_key = "proper_velocity" if "proper_velocity" in given else "velocity"
-    thermal = given.get("thermal_speed", 0)
+    thermal = _traced(given.get("thermal_speed", 0), f"{label}.thermal_speed", None)
     if not hasattr(thermal, "__len__") or isinstance(thermal, str):
         thermal = [thermal]
     widths = as_expressions(thermal, f"{label}.thermal_speed", _names(timed))

@@ -3,11 +3,14 @@
 from dataclasses import dataclass
 from typing import Any
 
+from femom.errors import InputError
+from femom.physics.units import UNITS
 from femom.problem import checks
 from femom.symbolic.tracing import as_expressions
-from femom.physics.units import UNITS
 
 MAX_ORDER = {1: 12, 2: 12, 3: 8}  # by the mesh's dimension
+DEFAULT_ROWS = 100
+MAX_OUTPUTS = {"every": 10_000_000, "snapshots_every": 100_000, "checkpoint_every": 1_000_000}
 SCHEMES = ("rk4", "rk3", "adaptive", "imex")
 
 
@@ -58,7 +61,7 @@ class Output:
     probes: Any = None
 
     def __post_init__(self) -> None:
-        for key in ("every", "snapshots_every", "checkpoint_every"):
+        for key in MAX_OUTPUTS:
             setattr(self, key, checks.optional_positive(getattr(self, key), f"output.{key}"))
         self.probes = {
             checks.name(name, "output.probes"): as_expressions(
@@ -68,3 +71,15 @@ class Output:
             )
             for name, point in checks.table(self.probes or {}, "output.probes").items()
         }
+
+    def row_interval(self, end: float) -> float:
+        return self.every or end / DEFAULT_ROWS
+
+    def check_counts(self, end: float) -> None:
+        """Refuse intervals that would fill the disk."""
+        for key, most in MAX_OUTPUTS.items():
+            if (interval := getattr(self, key)) and end / interval > most:
+                raise InputError(
+                    f"output.{key} = {interval:g} would write {end / interval:.3g} times, and the limit "
+                    f"is {most:,}. Raise it."
+                )

@@ -1,24 +1,23 @@
 """Descriptions of species."""
 
 from dataclasses import KW_ONLY, dataclass
+from math import comb
 from typing import Any
 
-from femom.problem import checks
 from femom.errors import InputError
-from femom.problem.profiles import read_profile
+from femom.physics.closures import CLOSURES
 from femom.physics.indices import letters
 from femom.physics.law import Law
+from femom.problem import checks
+from femom.problem.profiles import read_profile
 
-MAX_DEGREE = {"exact": 10, "warm": 64, "particles": 4}
+MAX_PARTICLE_DEGREE = 4
+MAX_OPERATIONS = 150_000  # in a fluid's kernel, at one point
 
 
 @dataclass
 class Species:
-    """What fluids and particles have in common.
-
-    A species has either a `charge` and a `mass`, and obeys the Vlasov equation, or a `law` of its own. `density`,
-    `velocity` (or `proper_velocity`, momentum over mass), `thermal_speed` and `moments` give its initial state.
-    """
+    """What fluids and particles have in common: a law of motion, and an initial distribution."""
 
     name: str
     _: KW_ONLY
@@ -52,13 +51,40 @@ class Species:
         self.mass = checks.positive(1 if self.mass is None else self.mass, f"{label}.mass")
         self.profile = read_profile(vars(self), label)
 
+    def default_order(self) -> int:
+        """Return the polynomial order that suits this species."""
+        return 3
+
+    def degree_step(self) -> int:
+        """Return how far a convergence study raises the degree at each level."""
+        return 1
+
+    def check_size(self, momentum_dimensions: int) -> None:
+        """Raise InputError if the species' kernel would be too large to compile."""
+
 
 @dataclass(kw_only=True)
 class Fluid(Species):
-    """A species described by its moments in momentum, up to `degree`.
+    """A species described by its moments in momentum, as fields on the mesh.
 
-    `closure` is "exact" or "warm". `damping` is the warm closure's rate for its highest moments. `limiter` turns
-    positivity and shock capturing on or off; by default they act on warm fluids, and on cold ones near vacuum.
+    Args:
+        name: Heads its columns of the results.
+        degree: The degree N of the highest moments.
+        charge: Of one particle (C in SI). With `mass`, it makes the species obey the Vlasov equation.
+        mass: Of one particle (kg in SI).
+        relativistic: Whether the velocity is the momentum over γ m.
+        law: A `Law` to obey in place of the Vlasov equation. Such a species does not see the fields.
+        density: The initial number density (1/m³ in SI). Like the next three, it is a profile: a number, a formula,
+            a function of `x`, a Firedrake Function or a UFL expression.
+        velocity: The initial drift (m/s in SI), with up to three components.
+        proper_velocity: Or the drift as momentum over mass (m/s in SI), which may exceed c.
+        thermal_speed: The standard deviation of momentum over mass (m/s in SI): one value, or one for each axis.
+        moments: Centred moments that replace the Maxwellian's, as in `{"xxx": 1e-4}` (density times momentum to
+            the degree).
+        closure: `"exact"`, or `"warm"` for long runs with a temperature.
+        damping: The rate at which the warm closure damps its highest moments (1/s in SI). By default femom chooses.
+        limiter: Whether to keep the density positive and capture shocks. By default warm fluids and charged cold
+            ones are limited.
     """
 
     closure: str = "exact"
@@ -68,10 +94,11 @@ class Fluid(Species):
     def __post_init__(self) -> None:
         super().__post_init__()
         label = self.label
-        self.closure = checks.choice(self.closure, f"{label}.closure", ("exact", "warm"))
-        least = 2 if self.closure == "warm" else 0
+        self.closure = checks.choice(self.closure, f"{label}.closure", CLOSURES)
+        self.closure_type = CLOSURES[self.closure]
+        degrees = self.closure_type.degrees
         self.degree = checks.whole_number(
-            self.degree, f"{label}.degree, for the {self.closure} closure,", least, MAX_DEGREE[self.closure]
+            self.degree, f"{label}.degree, for the {self.closure} closure,", degrees[0], degrees[-1]
         )
         for index in self.profile.moments:
             if sum(index) > self.degree:
@@ -81,17 +108,25 @@ class Fluid(Species):
                 )
         if self.damping is not None:
             self.damping = checks.positive(self.damping, f"{label}.damping", or_zero=True)
-            if self.closure != "warm":
-                raise InputError(
-                    f'{label}.damping would make the exact closure inexact. Remove it, or set closure = "warm".'
-                )
         if self.limiter is not None:
             self.limiter = checks.flag(self.limiter, f"{label}.limiter")
-            if self.limiter and self.closure == "exact" and self.degree > 0:
-                raise InputError(
-                    f"{label}.limiter would hide how the exact closure behaves above degree 0. "
-                    'Remove it, or set closure = "warm".'
-                )
+        self.closure_type.check_options(label, self.degree, self.damping, self.limiter)
+
+    def default_order(self) -> int:
+        return self.closure_type.default_order(self.degree)
+
+    def degree_step(self) -> int:
+        return self.closure_type.degree_step
+
+    def check_size(self, momentum_dimensions: int) -> None:
+        operations = self.closure_type.operations(self.degree, momentum_dimensions, not (self.relativistic or self.law))
+        if operations > MAX_OPERATIONS:
+            raise InputError(
+                f"{self.label}: degree {self.degree} with {momentum_dimensions} momentum components has "
+                f"{comb(self.degree + momentum_dimensions, self.degree)} moments, and its kernel would take about "
+                f"{operations:,} operations a point; the limit is {MAX_OPERATIONS:,}. "
+                "Lower the degree or discretization.momentum_dimensions."
+            )
 
 
 ARRAY_KEYS = ("position", "momentum", "weight", "moments")
@@ -101,9 +136,29 @@ ARRAY_KEYS = ("position", "momentum", "weight", "moments")
 class Particles(Species):
     """A species of particles that each carry phase-space moments up to `degree`. Degree 0 is particle-in-cell.
 
-    About `count` particles are loaded from the profile, by a "quiet" start or at "random" with a `seed`. Or they come
-    from `arrays` (position, momentum, weight and, if wanted, moments), or from an openPMD `file`. `kernel` is
-    "compact" or "gaussian", and `kernel_width` is its standard deviation along each axis.
+    Give exactly one of `count`, `arrays` and `file`.
+
+    Args:
+        name: Heads its columns of the results.
+        degree: The degree N of the highest moments.
+        charge: Of one particle (C in SI). With `mass`, it makes the species obey the Vlasov equation.
+        mass: Of one particle (kg in SI).
+        relativistic: Whether the velocity is the momentum over γ m.
+        law: A `Law` to obey in place of the Vlasov equation. Such a species does not see the fields.
+        density: The initial number density (1/m³ in SI). Like the next three, it is a profile: a number, a formula,
+            a function of `x`, a Firedrake Function or a UFL expression.
+        velocity: The initial drift (m/s in SI), with up to three components.
+        proper_velocity: Or the drift as momentum over mass (m/s in SI), which may exceed c.
+        thermal_speed: The standard deviation of momentum over mass (m/s in SI): one value, or one for each axis.
+        count: About how many particles to load from those profiles.
+        loading: `"quiet"` for a lattice in phase space, or `"random"`.
+        seed: Of the random loading, and of injection at walls.
+        arrays: The particles themselves: `position` [particle, axis] (m in SI), `momentum` of one real particle
+            (kg m/s in SI), `weight` (real particles in each), and if wanted `moments`.
+        file: An openPMD file or series, whose last iteration is loaded.
+        file_species: The species' name in that file.
+        kernel: The shape that smooths charge and fields: `"compact"` or `"gaussian"`.
+        kernel_width: Its standard deviation along each axis (m in SI). By default it follows the mesh.
     """
 
     count: int | None = None
@@ -118,7 +173,7 @@ class Particles(Species):
     def __post_init__(self) -> None:
         super().__post_init__()
         label = self.label
-        self.degree = checks.whole_number(self.degree, f"{label}.degree, for particles,", 0, MAX_DEGREE["particles"])
+        self.degree = checks.whole_number(self.degree, f"{label}.degree, for particles,", 0, MAX_PARTICLE_DEGREE)
         self.loading = checks.choice(self.loading, f"{label}.loading", ("quiet", "random"))
         self.seed = checks.whole_number(self.seed, f"{label}.seed", 0, 2**53)
         self.kernel = checks.choice(self.kernel, f"{label}.kernel", ("compact", "gaussian"))

@@ -1,1 +1,1 @@
-"""What a run writes, and reading it back."""
+"""Stored formats, reading them back, and pictures. Nothing here knows the solver."""

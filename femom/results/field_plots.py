@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from femom.results.drawing import literal
-from femom.results.results import Results, Snapshot
+from femom.results.run_data import RunData, Snapshot
 from femom.results.slices import cut
 
 MOST_PARTICLES_DRAWN = 50_000
@@ -66,7 +66,7 @@ def draw_quantity(
     axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.035, 1)))
 
 
-def draw_phase_space(axes: Any, results: Results, species: str, index: int) -> None:
+def draw_phase_space(axes: Any, results: RunData, species: str, index: int) -> None:
     particles = results.snapshot(index, particles=species)
     shown = slice(None, None, len(particles.points) // MOST_PARTICLES_DRAWN + 1)
     momentum = particles["momentum"]

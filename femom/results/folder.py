@@ -9,14 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from femom.errors import InputError
-from femom.timestepping.integrator import Evolution
-from femom.results.checkpoint import read_checkpoint, write_checkpoint
+from femom.parallel import on_root
 from femom.results.files import flush_to_disk, replace_file
 from femom.results.paraview import read_series, write_series
-from femom.results.particle_files import write_particles
-from femom.results.results import RECORD, SERIES, SUMMARY, TABLE, read_rows
-from femom.callbacks.snapshots import Snapshots
-from femom.parallel import on_root
+from femom.results.run_data import RECORD, SERIES, SUMMARY, TABLE, read_rows
 
 OWN_FILES = (RECORD, TABLE, SERIES, SUMMARY, "snapshots", "checkpoints", "particles", "particles_*.pvd")
 
@@ -42,13 +38,10 @@ def refuse_to_overwrite(path: Path) -> None:
 
 
 class Folder:
-    """Every method is collective. Rank 0 writes the small files, and each rank its own share of the large ones."""
+    """Every method is collective. Rank 0 writes the files."""
 
-    def __init__(self, path: Path, evolution: Evolution) -> None:
-        self.path, self._evolution = path, evolution
-        self._on_root = partial(on_root, evolution.context.comm)
-        self._snapshots = Snapshots(evolution.system)
-        self._last_checkpoint = -1
+    def __init__(self, path: Path, comm: Any) -> None:
+        self.path, self._on_root = path, partial(on_root, comm)
 
     def begin(self, header: list[str], overwrite: bool) -> None:
         def begin() -> None:
@@ -65,10 +58,6 @@ class Folder:
                 ) from None
 
         self._on_root(begin)
-
-    def load_checkpoint(self) -> None:
-        read_checkpoint(self.path / "checkpoints", self._evolution)
-        self._last_checkpoint = self._evolution.clock.steps
 
     def cut_back(self, header: list[str], time: float) -> None:
         """Drop what was written after a time, so that the run can append from there."""
@@ -90,8 +79,10 @@ class Folder:
 
         self._on_root(cut)
 
-    def write_record(self, record: dict[str, Any]) -> None:
-        self._on_root(lambda: replace_file(self.path / RECORD, json.dumps(record, indent=1, ensure_ascii=False) + "\n"))
+    def write_record(self, record: dict[str, Any], alone: bool = False) -> None:
+        """`alone` is for a rank that cannot reach the others."""
+        write = partial(replace_file, self.path / RECORD, json.dumps(record, indent=1, ensure_ascii=False) + "\n")
+        write() if alone else self._on_root(write)
 
     def write_row(self, row: dict[str, float]) -> None:
         def append() -> None:
@@ -100,16 +91,12 @@ class Folder:
 
         self._on_root(append)
 
-    def write_snapshot(self, time: float) -> None:
-        evolution = self._evolution
-        series = self._on_root(lambda: read_series(self.path / SERIES))
-        file = f"snapshots/fields_{len(series):06d}.pvtu"
-        self._snapshots.write(self.path / file, evolution.clock.time, evolution.state)
-        write_particles(self.path, len(series), time, evolution)
-        self._on_root(lambda: write_series(self.path / SERIES, [*series, (time, file)]))
+    def flush_rows(self) -> None:
+        self._on_root(lambda: flush_to_disk(self.path / TABLE))
 
-    def write_checkpoint(self) -> None:
-        if self._evolution.clock.steps != self._last_checkpoint:
-            self._on_root(lambda: flush_to_disk(self.path / TABLE))
-            write_checkpoint(self.path / "checkpoints", self._evolution)
-            self._last_checkpoint = self._evolution.clock.steps
+    def snapshots(self) -> list[tuple[float, str]]:
+        """Return the time and the file of each snapshot so far."""
+        return self._on_root(lambda: read_series(self.path / SERIES))
+
+    def list_snapshots(self, entries: list[tuple[float, str]]) -> None:
+        self._on_root(lambda: write_series(self.path / SERIES, entries))

@@ -3,17 +3,14 @@
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 import femom
+from femom.arrays import ROWS_PER_CHUNK, Array, Records
 from femom.errors import InputError, suggestion
-from femom.fem.reference import Array
-from femom.discretization.particles.records import ROWS_PER_CHUNK, Records
-
-if TYPE_CHECKING:
-    from femom.discretization.particles.solver import ParticleSolver
+from femom.problem.species import Particles
 
 # One unit of length, mass and charge in SI. Normalised units have no such value, and are stored as they are.
 IN_SI = {"si": (1.0, 1.0, 1.0), "normalized": (1.0, 1.0, 1.0), "gaussian": (1e-2, 1e-3, 3.33564095198152e-10)}
@@ -53,9 +50,9 @@ class Writer:
         self._iteration = series.iterations[index]
         self._iteration.time, self._iteration.dt = time, step
 
-    def write(self, name: str, species: "ParticleSolver", total: int, chunks: Iterator[Records]) -> None:
+    def write(self, name: str, model: Particles, dimension: int, total: int, chunks: Iterator[Records]) -> None:
         api, group, written = self._api, self._iteration.particles[name], 0
-        dimension, (_, mass_unit, charge_unit) = species.domain.dimension, IN_SI[self._units]
+        _, mass_unit, charge_unit = IN_SI[self._units]
 
         def component(record: str, axis: str, dtype: Any, unit: float, dimensions: dict[str, int]) -> Any:
             group[record].unit_dimension = {
@@ -67,8 +64,8 @@ class Writer:
             return result
 
         constants = [
-            ("charge", "", species.model.charge, charge_unit, {"T": 1, "I": 1}),
-            ("mass", "", species.model.mass, mass_unit, {"M": 1}),
+            ("charge", "", model.charge, charge_unit, {"T": 1, "I": 1}),
+            ("mass", "", model.mass, mass_unit, {"M": 1}),
             *(("positionOffset", axis, 0.0, 1.0, {"L": 1}) for axis in "xyz"[:dimension]),
         ]
         for record, axis, value, unit, dimensions in constants:
@@ -101,11 +98,10 @@ class Writer:
         self._series.close()
 
 
-def from_file(species: "ParticleSolver") -> Iterator[Records]:
+def from_file(model: Particles, dimension: int, units: str) -> Iterator[Records]:
     """The last iteration of a file or series."""
     import openpmd_api
 
-    model, dimension, units = species.model, species.domain.dimension, species.context.settings.units
     label = f"{model.label}.file"
     try:
         series = openpmd_api.Series(str(model.file), openpmd_api.Access.read_only)

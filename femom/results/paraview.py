@@ -8,12 +8,11 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
-from numpy.typing import NDArray
 
-from femom.results.files import replace_file
+from femom.arrays import Array
 from femom.parallel import together
+from femom.results.files import replace_file
 
-Array = NDArray[Any]
 CELL_TYPES = {1: 1, 2: 3, 3: 5, 4: 10}  # VTK's vertex, line, triangle and tetrahedron, by their corners
 TYPE_NAMES = {"float64": "Float64", "int64": "Int64", "uint8": "UInt8"}
 

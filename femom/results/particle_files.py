@@ -1,21 +1,36 @@
 """Snapshots of particles, for ParaView and in openPMD."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from femom.timestepping.integrator import Evolution
-from femom.results.paraview import read_series, write_grid, write_series
+from femom.arrays import Records
 from femom.parallel import on_root, together
+from femom.problem.species import Particles
 from femom.results.openpmd import Writer, safe_names
-from femom.discretization.particles.records import Records, to_records
-from femom.discretization.particles.solver import ParticleSolver
+from femom.results.paraview import read_series, write_grid, write_series
+
+
+@dataclass(frozen=True)
+class Cloud:
+    """This rank's particles of one species. `number` is its place among all species, and `count` is over all ranks."""
+
+    number: int
+    model: Particles
+    count: int
+    records: Records
 
 
 def series_name(species_number: int) -> str:
     return f"particles_{species_number}.pvd"
+
+
+def _append(series: Path, index: int, entry: tuple[float, str]) -> None:
+    write_series(series, [*read_series(series)[:index], entry])
 
 
 def _from_each_rank(records: Records, comm: Any) -> Iterator[Records]:
@@ -25,42 +40,29 @@ def _from_each_rank(records: Records, comm: Any) -> Iterator[Records]:
         yield comm.recv(source=rank)
 
 
-def write_particles(folder: Path, index: int, time: float, evolution: Evolution) -> None:
-    system, comm, clouds = evolution.system, evolution.context.comm, []
-    for k, (species, block) in enumerate(zip(system.species, system.blocks)):
-        if isinstance(species, ParticleSolver):
-            records = to_records(species, species.ids, species.rows(evolution.state[block]))
-            clouds.append((species, records))
-            file, series = f"snapshots/particles{k}_{index:06d}.pvtu", folder / series_name(k)
-            data = {key: values for key, values in records.items() if key != "position"}
-            write_grid(folder / file, records["position"], np.arange(len(species.ids))[:, None], data, comm)
-            on_root(
-                comm,
-                lambda series=series, file=file: write_series(  # type: ignore[misc]
-                    series, [*read_series(series)[:index], (time, file)]
-                ),
-            )
+def write_particles(
+    folder: Path, index: int, time: float, step: float, units: str, clouds: Sequence[Cloud], comm: Any
+) -> None:
+    """Write one snapshot of all species of particles. Collective."""
+    for cloud in clouds:
+        file, series = f"snapshots/particles{cloud.number}_{index:06d}.pvtu", folder / series_name(cloud.number)
+        data = {key: values for key, values in cloud.records.items() if key != "position"}
+        write_grid(folder / file, cloud.records["position"], np.arange(len(data["id"]))[:, None], data, comm)
+        on_root(comm, partial(_append, series, index, (time, file)))
     if not clouds:
         return
     private = comm.Dup()
-    streams = [_from_each_rank(records, private) for _, records in clouds]
+    streams = [_from_each_rank(cloud.records, private) for cloud in clouds]
 
     def write() -> None:
         if comm.rank:
-            for _, records in clouds:
-                private.send(records, dest=0)
+            for cloud in clouds:
+                private.send(cloud.records, dest=0)
             return
         try:
-            context = evolution.context
-            writer = Writer(
-                folder / "particles",
-                index,
-                time,
-                evolution.clock.last_step * context.scales.time,
-                context.settings.units,
-            )
-            for name, (species, _), stream in zip(safe_names([each.name for each, _ in clouds]), clouds, streams):
-                writer.write(name, species, int(species.counters["count"]), stream)
+            writer = Writer(folder / "particles", index, time, step, units)
+            for name, cloud, stream in zip(safe_names([each.model.name for each in clouds]), clouds, streams):
+                writer.write(name, cloud.model, cloud.records["position"].shape[1], cloud.count, stream)
             writer.close()
         except RuntimeError as error:
             raise OSError(0, " ".join(str(error).split())[:200], str(folder / "particles")) from None

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from femom.errors import InputError
 from femom.results.drawing import literal, panels, save
 from femom.results.field_plots import colour_range, default_names, draw_phase_space, draw_quantity, flattened
-from femom.results.results import Results
+from femom.results.run_data import RunData
 
 MOST_FRAMES = 120
 
@@ -27,15 +27,15 @@ def _lines(axes: Any, times: Any, curves: dict[str, Any], title: str, log: bool 
         axes.legend(drawn, map(literal, curves), fontsize="small", loc="best")
 
 
-def _nonzero(results: Results, names: list[str]) -> dict[str, Any]:
+def _nonzero(results: RunData, names: list[str]) -> dict[str, Any]:
     return {name: results[name] for name in names if results[name].any()}
 
 
-def _species(results: Results) -> list[str]:
+def _species(results: RunData) -> list[str]:
     return list(results.record["case"]["species"])
 
 
-def _draw_energies(axes: Any, results: Results) -> None:
+def _draw_energies(axes: Any, results: RunData) -> None:
     names = ["energy", "energy_electric", "energy_magnetic", *(f"{name}.energy" for name in _species(results))]
     curves = _nonzero(results, names)
     peaks = [abs(values).max() for values in curves.values()] or [1]
@@ -45,7 +45,7 @@ def _draw_energies(axes: Any, results: Results) -> None:
         axes.set_ylim(max(axes.get_ylim()[0], 1e-10 * min(peaks)), 3 * max(peaks))
 
 
-def _draw_errors(axes: Any, results: Results) -> None:
+def _draw_errors(axes: Any, results: RunData) -> None:
     pairs = {
         "energy": ("energy_residual", "energy"),
         **{f"mass of {name}": (f"{name}.mass_residual", f"{name}.mass") for name in _species(results)},
@@ -62,7 +62,7 @@ def _draw_errors(axes: Any, results: Results) -> None:
         axes.set_ylim(max(axes.get_ylim()[0], 1e-18), max(axes.get_ylim()[1], 1e-14))
 
 
-def _probe_columns(results: Results) -> list[str]:
+def _probe_columns(results: RunData) -> list[str]:
     """Each probe's strongest component of E, or its densities if there is no field."""
     columns = []
     for probe in results.record["case"]["output"]["probes"]:
@@ -73,7 +73,7 @@ def _probe_columns(results: Results) -> list[str]:
     return columns
 
 
-def _summary(results: Results, names: list[str], index: int, plane: str | None) -> Figure:
+def _summary(results: RunData, names: list[str], index: int, plane: str | None) -> Figure:
     probes, clouds = _probe_columns(results), list(results.record.get("particles", {}))[:1] if results.folder else []
     pictures = []
     if results.snapshot_times:
@@ -93,7 +93,7 @@ def _summary(results: Results, names: list[str], index: int, plane: str | None) 
     return figure
 
 
-def _fields(results: Results, names: list[str], index: int, plane: str | None) -> Figure:
+def _fields(results: RunData, names: list[str], index: int, plane: str | None) -> Figure:
     snapshot, axis_names = flattened(results.snapshot(index), plane)
     names = names or default_names(snapshot, 3) or ["Ex"]
     figure, axes = panels(len(names))
@@ -102,7 +102,7 @@ def _fields(results: Results, names: list[str], index: int, plane: str | None) -
     return figure
 
 
-def _budget(results: Results, *unused: Any) -> Figure:
+def _budget(results: RunData, *unused: Any) -> Figure:
     groups = [("energy", "energy_in.", "", "energy_residual")]
     groups += [(f"{name}.mass", "mass_in.", f".{name}", f"{name}.mass_residual") for name in _species(results)]
     groups += [("charge", "charge_in.", "", "charge_residual")] * bool(results["charge"].any())
@@ -119,7 +119,7 @@ def _budget(results: Results, *unused: Any) -> Figure:
     return figure
 
 
-def _spectrum(results: Results, names: list[str], *unused: Any) -> Figure:
+def _spectrum(results: RunData, names: list[str], *unused: Any) -> Figure:
     names, times = names or _probe_columns(results), results["time"]
     if not names or len(times) < 8:
         raise InputError("a spectrum needs a probe and at least 8 rows. Add [output.probes], or name a column.")
@@ -142,7 +142,7 @@ def _spectrum(results: Results, names: list[str], *unused: Any) -> Figure:
     return figure
 
 
-def _phase(results: Results, names: list[str], index: int, plane: str | None) -> Figure:
+def _phase(results: RunData, names: list[str], index: int, plane: str | None) -> Figure:
     names = names or list(results.record.get("particles", {}))
     if not names:
         raise InputError("this run has no particles, so it has no phase space to draw.")
@@ -152,7 +152,7 @@ def _phase(results: Results, names: list[str], index: int, plane: str | None) ->
     return figure
 
 
-def _animate(results: Results, path: Path, names: list[str], plane: str | None) -> None:
+def _animate(results: RunData, path: Path, names: list[str], plane: str | None) -> None:
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from PIL import Image
 
@@ -195,7 +195,7 @@ PLOTS: dict[str, Callable[..., Figure] | None] = {
 }
 
 
-def kinds_for(results: Results) -> list[str]:
+def kinds_for(results: RunData) -> list[str]:
     """The still pictures that this run has the data for."""
     available = {
         "fields": results.snapshot_times,
@@ -206,7 +206,7 @@ def kinds_for(results: Results) -> list[str]:
     return [kind for kind in PLOTS if available.get(kind, True)]
 
 
-def draw(results: Results, kind: str, path: Path, names: list[str], index: int, plane: str | None) -> None:
+def draw(results: RunData, kind: str, path: Path, names: list[str], index: int, plane: str | None) -> None:
     if not len(results["time"]):
         raise InputError("this run has written no row yet. Try again in a moment.")
     if (still := PLOTS[kind]) is None:

@@ -4,9 +4,9 @@ from itertools import combinations
 
 import numpy as np
 
-from femom.problem import checks
 from femom.errors import InputError
-from femom.results.results import Snapshot
+from femom.problem import checks
+from femom.results.run_data import Snapshot
 
 EDGES = np.array(list(combinations(range(4), 2)))
 

@@ -51,6 +51,11 @@ def directional_derivative(roots: Sequence[Scalar], direction: Mapping[Expressio
             rates[node] = 0
         elif node.operation == "where":  # not a product: the branch not taken may be infinite
             rates[node] = apply("where", node.operands[0], changes[1], changes[2])
+        elif node.operation == "call":
+            function, *arguments = node.operands
+            rates[node] = sum(
+                function.partial(k)(*arguments) * change for k, change in enumerate(changes[1:]) if not is_zero(change)
+            )
         else:
             partials = _PARTIALS[node.operation](node, *node.operands)
             rates[node] = sum(partial * change for partial, change in zip(partials, changes, strict=True))
@@ -59,3 +64,8 @@ def directional_derivative(roots: Sequence[Scalar], direction: Mapping[Expressio
 
 def derivative(roots: Sequence[Scalar], variable: Expression) -> list[Scalar]:
     return directional_derivative(roots, {variable: 1})
+
+
+def curl(field: Sequence[Scalar], position: Sequence[Expression]) -> list[Scalar]:
+    slopes = [derivative(field, each) for each in position]
+    return [slopes[i - 2][i - 1] - slopes[i - 1][i - 2] for i in range(3)]

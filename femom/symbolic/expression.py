@@ -6,7 +6,7 @@ SymPy, and the kernel generator turns it into C. Constants stay plain numbers, s
 
 import operator
 import weakref
-from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from fractions import Fraction
 from numbers import Real
 from typing import Any
@@ -125,12 +125,12 @@ class Expression(Overloaded):
         """A formula that `parse_formula` reads back, cut short if it is very long."""
         texts: dict[Expression, str] = {}
         for node in in_order([self]):
-            operands = [
-                texts.get(each) or (each if isinstance(each, str) else repr(float(each))) for each in node.operands
-            ]
-            text = _FORMATS.get(node.operation, f"{node.operation}({', '.join(['{}'] * len(operands))})").format(
-                *operands
-            )
+            operands = [texts.get(each) or str(float(each) if is_number(each) else each) for each in node.operands]
+            if node.operation in _FORMATS:
+                text = _FORMATS[node.operation].format(*operands)
+            else:
+                name = operands.pop(0) if node.operation == "call" else node.operation
+                text = f"{name}({', '.join(operands)})"
             texts[node] = text if len(text) < 4000 else text[:4000] + "..."
         return texts[self]
 
@@ -144,19 +144,19 @@ class Expression(Overloaded):
 
 
 def in_order(roots: Iterable[Scalar], leaves: Container[Expression] = ()) -> list[Expression]:
-    """Every node under the roots, each after its operands. The walk does not look inside `leaves`."""
+    """Return every node under the roots, each after its operands. The walk does not look inside `leaves`."""
     order: list[Expression] = []
     seen: set[Expression] = set()
-    stack = [(root, False) for root in reversed(list(roots))]
+    stack: list[tuple[Expression | None, Iterator[Any]]] = [(None, iter(roots))]
     while stack:
-        node, ready = stack.pop()
-        if ready:
-            order.append(node)
-        elif isinstance(node, Expression) and node not in seen:
-            seen.add(node)
-            stack.append((node, True))
-            if node not in leaves:
-                stack.extend((operand, False) for operand in reversed(node.operands))
+        for node in stack[-1][1]:
+            if type(node) is Expression and node not in seen:
+                seen.add(node)
+                stack.append((node, iter(() if node in leaves else node.operands)))
+                break
+        else:
+            if (finished := stack.pop()[0]) is not None:
+                order.append(finished)
     return order
 
 
@@ -172,31 +172,40 @@ _ARITHMETIC: dict[str, Callable[..., Scalar]] = {
 }
 
 
-def evaluate(roots: Sequence[Scalar], values: Mapping[str, Scalar]) -> list[Scalar]:
-    """Replay the roots with values for the named symbols. Other symbols stay as they are."""
-    order = in_order(roots)
-    last_reader = {operand: node for node in order for operand in node.operands if isinstance(operand, Expression)}
-    wanted = {root for root in roots if isinstance(root, Expression)}
+def evaluate(
+    roots: Sequence[Scalar], values: Mapping[Any, Scalar], memo: dict[Expression, Scalar] | None = None
+) -> list[Scalar]:
+    """Replay the roots on other scalars.
+
+    `values` are by a symbol's name, or by an external function, whose calls then all take that value. Other symbols
+    stay as they are. `memo` holds nodes that are known already, and keeps the new ones for a later call.
+    """
+    results = {} if memo is None else memo
+    order = in_order(roots, results)
+    last_reader: dict[Any, Expression | None] = {}
+    if memo is None:  # arrays are large: keep only those still needed
+        last_reader = {operand: node for node in order for operand in node.operands} | dict.fromkeys(roots)
     exact = any(type(value).__module__.startswith("sympy") for value in values.values())
-    results: dict[Expression, Scalar] = {}
     for node in order:
-        if node.operation == "symbol":
-            results[node] = values.get(node.operands[0], node)
+        operation, operands = node.operation, node.operands
+        if node in results:
+            continue
+        if operation == "symbol" or (operation == "call" and operands[0] in values):
+            results[node] = values.get(operands[0], node)
             continue
         arguments = [
-            results[operand] if isinstance(operand, Expression) else operand if exact else _inexact(operand)
-            for operand in node.operands
+            results[each] if type(each) is Expression else each if exact else _inexact(each) for each in operands
         ]
-        if node.operation in _ARITHMETIC:
-            results[node] = _ARITHMETIC[node.operation](*arguments)
+        if operation in _ARITHMETIC:
+            results[node] = _ARITHMETIC[operation](*arguments)
         else:
-            results[node] = functions.apply(node.operation, *arguments)
-        for operand in node.operands:  # arrays are large: keep only those still needed
-            if isinstance(operand, Expression) and last_reader[operand] is node and operand not in wanted:
+            results[node] = functions.apply(operation, *arguments)
+        for operand in operands if last_reader else ():
+            if last_reader[operand] is node:
                 results.pop(operand, None)
     return [results[root] if isinstance(root, Expression) else root if exact else _inexact(root) for root in roots]
 
 
 def _inexact(number: Scalar) -> Scalar:
     """NumPy and UFL do not take fractions."""
-    return float(number) if isinstance(number, Fraction) else number
+    return float(number) if type(number) is Fraction else number

@@ -74,6 +74,8 @@ def apply(name: str, *arguments: Scalar) -> Scalar:
     own = [type(argument) for argument in arguments if isinstance(argument, Overloaded)]
     if own:
         return max(own, key=lambda kind: kind.precedence).apply(name, *arguments)
+    if name == "call":
+        return _call_on_arrays(*arguments)
     if name == "reciprocal":
         return Fraction(1, arguments[0]) if isinstance(arguments[0], int) and arguments[0] else 1 / arguments[0]
     if name == "absolute":
@@ -86,6 +88,14 @@ def apply(name: str, *arguments: Scalar) -> Scalar:
     if libraries & {"ufl", "firedrake"}:
         return _apply_ufl(name, *arguments)
     return _apply_numpy(name, *(float(each) if isinstance(each, Real) else each for each in arguments))
+
+
+def _call_on_arrays(function: Any, *arguments: Scalar) -> Scalar:
+    import numpy
+
+    arrays = numpy.broadcast_arrays(*(numpy.asarray(each, dtype=float) for each in arguments))
+    result = function.values(*(each.ravel() for each in arrays)).reshape(arrays[0].shape)
+    return result if result.ndim else result.item()
 
 
 def _apply_numpy(name: str, *arguments: Scalar) -> Scalar:

@@ -8,7 +8,7 @@ from typing import Any
 from femom.errors import InputError
 from femom.symbolic.expression import Expression, Scalar, evaluate, free_symbols, is_number, symbol
 from femom.symbolic.formula import parse_formula
-from femom.symbolic.functions import SPELLINGS, apply, padded, power
+from femom.symbolic.functions import SPELLINGS, apply, dot, padded, power
 
 POSITION = tuple(symbol(name) for name in "xyz")
 MOMENTUM = tuple(symbol(f"u{name}") for name in "xyz")
@@ -33,6 +33,11 @@ def at(
     return evaluate(expressions, dict(zip(names, [*padded(u), *padded(x), t], strict=True)))
 
 
+def noise(dimension: int, seed: float) -> Scalar:
+    """Return a function of position that has all wavelengths in it, on a mesh about one unit across."""
+    return ((dot(POSITION[:dimension], [seed, 0.73 * seed, 1.37 * seed]) + seed) ** 2).sin()
+
+
 def call_symbolically(function: Callable[..., Any], label: str, *arguments: Any) -> Any:
     """Call a user's function on symbols. Vectors arrive as NumPy arrays, so that `u @ u` works."""
     import numpy
@@ -53,6 +58,8 @@ def as_expression(value: Any, label: str, names: Mapping[str, Scalar]) -> Scalar
     try:
         if isinstance(value, str):
             value = parse_formula(value, {**names, **getattr(value, "constants", {})})
+        if type(value).__module__ == "firedrake.constant" and not value.ufl_shape:
+            value = float(value)
         if type(value).__module__.startswith("sympy"):
             value = _from_sympy(value)
         if is_number(value) and not isinstance(value, bool):

@@ -1,1 +1,1 @@
-"""Time stepping with PETSc TS. Nothing here knows any physics."""
+"""The time loop, the choice of step, and PETSc TS. Nothing here knows any physics or writes a file."""

@@ -1,18 +1,22 @@
-"""A system's state as it moves through time: steps, and what follows each of them."""
+"""A state as it moves through time, and the callbacks that act between its steps."""
 
-from dataclasses import dataclass, field
+import math
+import time as wall_clock
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NoReturn
 
 import numpy as np
 from firedrake.petsc import PETSc
 
-from femom.callbacks.energy_correction import EnergyCorrection
-from femom.errors import InputError
-from femom.fem.reference import Array
-from femom.callbacks.monitor import Monitor
-from femom.timestepping.step_size import REVIEW_STEPS, Driving, Limits, dividing, settled
-from femom.timestepping.stepper import SCHEMES, Stepper
-from femom.discretization.system import System
-from femom.callbacks.particle_exchange import Upkeep
+from femom.arrays import Array
+from femom.errors import Breakdown, InputError
+from femom.fem.solvers import Options
+from femom.semidiscrete import SemiDiscreteProblem
+from femom.timestepping.step_size import REVIEW_STEPS, Limits, dividing, settled
+from femom.timestepping.stepper import Scheme, Stepper
+
+LATE_PREFIXES = ("mass_", "magnetic_", "poisson_", "implicit_", "divergence_")  # of solvers that are built when needed
 
 
 @dataclass
@@ -25,47 +29,72 @@ class Clock:
     step_limit: float = 0.0
     last_step: float = 0.0
     proposed_step: float = 0.0  # by an adaptive scheme
-    initial_energy: float = 0.0
-    initial_masses: list[float] = field(default_factory=list)
-    peak_energy: float = 0.0  # of the fields, which gives errors a scale
-    gauss_correction: float = 0.0  # the sum of the roots of the energies of the gradients added to E
 
 
-class Evolution:
-    def __init__(self, system: System) -> None:
-        self.system, self.context = system, system.context
-        self.settings = self.context.settings
-        self.scheme = SCHEMES[self.settings.scheme]
-        self.state = system.initial_state()
+class Callback:
+    """Something that happens between steps. Override the moments that matter. Every rank makes every call."""
+
+    interval: float | None = None  # between its outputs, in the user's units; all have one at the end
+    writes_first = True  # whether it has an output at the start of a new table, too
+
+    def start(self, integrator: "Integrator", end: float) -> None:
+        """A run up to the time `end` begins."""
+
+    def before_step(self, integrator: "Integrator") -> None:
+        """A step is about to be taken."""
+
+    def after_step(self, integrator: "Integrator") -> None:
+        """A step has been taken. The state may be changed."""
+
+    def check(self, integrator: "Integrator") -> None:
+        """Raise Breakdown if the state can no longer be trusted. Called every few steps, and before outputs."""
+
+    def stalled(self, integrator: "Integrator") -> None:
+        """The step has collapsed, and the run must end. Raise a Breakdown that tells why."""
+
+    def output(self, integrator: "Integrator", time: float) -> None:
+        """Its output is due. `time` is in the user's units."""
+
+    def finish(self, integrator: "Integrator", status: str, message: str) -> None:
+        """The run has "finished", was "interrupted", "broke down", or has "failed" in a user's callback."""
+
+
+class Integrator:
+    """Takes steps of a size that it reviews every so often. Its times are in multiples of `time_unit`."""
+
+    def __init__(
+        self,
+        problem: SemiDiscreteProblem,
+        state: Array,
+        scheme: Scheme,
+        options: Options,
+        comm: Any,
+        time_unit: float,
+        tolerance: float,
+    ) -> None:
+        self.state, self.scheme, self.comm, self.time_unit = state, scheme, comm, time_unit
+        self._problem, self._options, self._tolerance = problem, options, tolerance
         self.clock = Clock()
-        self.monitor = Monitor(system, self.state)
-        self.correction = EnergyCorrection(system, self.state) if self.settings.conserve_energy else None
-        self.fixed_step = self.settings.step and self.settings.step / self.context.scales.time
-        self.largest_step = np.inf  # a bound on the automatic step
-        self._driving = Driving(system)
+        self.callbacks: Sequence[Callback] = ()
+        self.fixed_step: float | None = None
+        self.largest_step = math.inf  # a bound on the automatic step
+        self.stable_step = math.inf  # as last estimated, if the step is fixed
+        self.longest_unchecked = math.inf  # a bound on the time between reviews
+        self.step_start = self.seconds = 0.0  # when the last step began, and the wall-clock time of all steps
         self._stop = 1.0
         self._stepper: Stepper | None = None
-        self._stiff = system.stiff_part()
-        self._upkeep = Upkeep(self)
-        self._started = False
+
+    @property
+    def user_time(self) -> float:
+        return float(f"{self.clock.time * self.time_unit:.15g}")
 
     def start(self, end: float) -> None:
         """Get ready to run up to a time."""
-        if not self._started and not self.clock.steps:
-            self.clock.initial_energy = self.system.energy(0.0, self.state)
-        self._started = True
-        for traffic in self._upkeep.traffic.values():
-            traffic.prepare(end)
         self._stop = end
+        for callback in self.callbacks:
+            callback.start(self, end)
         self.stepper  # noqa: B018  (bad options should fail before anything is written)
-        unknown = sorted(
-            key
-            for key in self.context.options.unused
-            if not key.startswith(
-                ("mass_", "magnetic_", "poisson_", "implicit_", "divergence_")  # these solvers are built when needed
-            )
-        )
-        if unknown:
+        if unknown := sorted(key for key in self._options.unused if not key.startswith(LATE_PREFIXES)):
             raise InputError(
                 f"PETSc did not use the option '{unknown[0]}'. Check its spelling and prefix, or remove it."
             )
@@ -73,9 +102,8 @@ class Evolution:
     @property
     def stepper(self) -> Stepper:
         if self._stepper is None:
-            self._stepper = Stepper(
-                self.state, self.system.rate, self._stiff, self.scheme, self.context.options, self.context.comm
-            )
+            problem = self._problem
+            self._stepper = Stepper(self.state, problem.rate, problem.stiff_part, self.scheme, self._options, self.comm)
             if self._stepper.adaptive:
                 self._set_tolerances()
         return self._stepper
@@ -87,74 +115,62 @@ class Evolution:
         self.state, self._stepper = state, None
 
     def limits(self) -> Limits:
-        clock, rates = self.clock, self.system.rates(self.clock.time, self.state)
-        step = min(Limits.of(rates, self.scheme, 0.0).automatic, max(self.clock.last_step, self._stop - clock.time))
-        return Limits.of(rates, self.scheme, self._driving.frequency(clock.time, step))
+        clock, rates = self.clock, self._problem.rates(self.clock.time, self.state)
+        step = min(Limits.of(rates, self.scheme, 0.0).automatic, max(clock.last_step, self._stop - clock.time))
+        return Limits.of(rates, self.scheme, self._problem.driving_rate(clock.time, REVIEW_STEPS[1] * step))
 
     def check(self) -> None:
-        """Raise Breakdown if the state can no longer be trusted."""
-        self.monitor.check(self.clock.time, self.state, self.clock.last_step, self._unexplained_energy)
+        for callback in self.callbacks:
+            callback.check(self)
 
-    def _unexplained_energy(self) -> float:
-        expected = self.clock.initial_energy + self.system.energy_gained(self.state)
-        return (
-            self.system.energy(self.clock.time, self.state)
-            - expected
-            + (self.correction.total if self.correction else 0)
-        )
+    def review_within(self, steps: int) -> None:
+        self.clock.next_review = min(self.clock.next_review, self.clock.steps + steps)
+
+    def _stall(self) -> NoReturn:
+        for callback in self.callbacks:
+            callback.stalled(self)
+        raise Breakdown(f"at t = {self.user_time:.6g}, the time step has collapsed.", "unresolved", self.user_time)
 
     def _review(self) -> None:
         self.check()
         clock, limits = self.clock, self.limits()
-        self.monitor.stable_step = limits.stable if self.fixed_step and not self.stepper.adaptive else np.inf
+        self.stable_step = limits.stable if self.fixed_step and not self.stepper.adaptive else math.inf
         clock.step_limit = self.fixed_step or settled(clock.step_limit, min(limits.automatic, self.largest_step))
-        unstable = clock.step_limit > self.monitor.stable_step
-        wait = 1 if unstable else REVIEW_STEPS[limits.transport > 4 * clock.step_limit]
-        if growth := self.monitor.forecast.growth_rate * self.context.scales.time:
-            wait = int(np.clip(0.5 / (growth * clock.step_limit), 1, wait))
-        clock.next_review = clock.steps + wait
+        wait = 1 if clock.step_limit > self.stable_step else REVIEW_STEPS[limits.transport > 4 * clock.step_limit]
+        clock.next_review = clock.steps + int(np.clip(self.longest_unchecked / clock.step_limit, 1, wait))
         if clock.steps and limits.stable < 1e-5 * clock.time / clock.steps:
-            self.monitor.stop(None, None, "need ever smaller steps")
-        PETSc.garbage_cleanup(self.context.comm)
+            self._stall()
+        PETSc.garbage_cleanup(self.comm)
 
     def _set_tolerances(self) -> None:
-        system, state = self.system, self.state
-        system.load(self.clock.time, state)
-        self.clock.peak_energy = max(self.clock.peak_energy, sum(system.fields.energies()))
-        energy = self.clock.peak_energy + sum(
-            species.flow_energy(state[block]) for species, block in zip(system.species, system.blocks)
-        )
-        energy = energy or 1e-24
-        scales = [species.error_scales(state[block], energy) for species, block in zip(system.species, system.blocks)]
-        scales = [system.fields.error_scales(energy), *scales, np.full(len(system.flows), np.inf)]
-        # PETSc's norm averages over the spare room and the flows too, whose number depends on the ranks.
-        used, length = self.context.domain.total(np.array([system.unknowns, len(state)]))
-        tolerance = self.settings.tolerance * np.sqrt(max(used, 1) / max(length, 1))
-        self.stepper.set_tolerances(tolerance, tolerance * np.concatenate(scales))
+        scales, unknowns = self._problem.error_scales(self.clock.time, self.state)
+        # PETSc's norm averages over all entries, and how many of them are not unknowns depends on the ranks.
+        used, length = self.comm.allreduce(np.array([unknowns, len(self.state)]))
+        tolerance = self._tolerance * np.sqrt(max(used, 1) / max(length, 1))
+        self.stepper.set_tolerances(tolerance, tolerance * scales)
 
     def step(self, stop: float) -> None:
         """Take one step, not past the stop, and land on it exactly."""
-        clock, self._stop = self.clock, stop
+        clock, self._stop, started = self.clock, stop, wall_clock.perf_counter()
         if clock.steps >= clock.next_review:
             self._review()
         largest = clock.step_limit
         if self.stepper.adaptive:
             self._set_tolerances()
             largest = min(largest, clock.proposed_step or 0.1 * largest)
-        start, size = clock.time, dividing(stop - clock.time, largest)
-        self._upkeep.before_step()
-        with np.errstate(all="ignore"):  # the monitor reports what is not finite
+        self.step_start, size = clock.time, dividing(stop - clock.time, largest)
+        for callback in self.callbacks:
+            callback.before_step(self)
+        with np.errstate(all="ignore"):  # the checks report what is not finite
             taken, proposed = self.stepper.step(clock.time, size, clock.steps)
             if taken < 1e-13 * clock.time or not taken:
                 self.check()
-                self.monitor.stop(None, None, "need ever smaller steps")
-            clock.proposed_step = proposed
+                self._stall()
             clock.time = stop if stop - clock.time - taken < 1e-6 * taken else clock.time + taken
-            clock.steps += 1
-            self.clock.last_step = taken
-            if not np.isfinite(self.context.domain.total(self.state.sum())):
+            clock.steps, clock.last_step, clock.proposed_step = clock.steps + 1, taken, proposed
+            total = self.state.sum()
+            if not np.isfinite(self.comm.allreduce(total) if self.comm.size > 1 else total):
                 self.check()
-            if self._upkeep.after_step(start):
-                clock.next_review = min(clock.next_review, clock.steps + 2)  # speeds jump at shocks
-            if self.correction is not None:
-                self.correction(clock.time, self.state, clock.steps, clock.initial_energy)
+            for callback in self.callbacks:
+                callback.after_step(self)
+        self.seconds += wall_clock.perf_counter() - started

@@ -4,23 +4,19 @@ import math
 import signal
 import sys
 import threading
-import time as wall_clock
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
+from mpi4py import MPI
 from tqdm import tqdm
 
-from femom.errors import Breakdown, InputError, Interrupted
-from femom.timestepping.integrator import Evolution
-from femom.problem.settings import Output
-from femom.callbacks.diagnostics import Diagnostics
-from femom.results.folder import Folder
-from femom.results.results import Results, load_results
+from femom.errors import Breakdown, Interrupted
+from femom.timestepping.integrator import Callback, Integrator
 
-DEFAULT_ROWS = 100
-MAX_OUTPUTS = {"every": 10_000_000, "snapshots_every": 100_000, "checkpoint_every": 1_000_000}
+
+class CallbackFailure(Exception):
+    """Raised on all ranks, with a user's own error as its cause. The state is sound, so it is worth saving."""
 
 
 def _next_multiple(time: float, interval: float | None) -> float:
@@ -40,112 +36,65 @@ def _noting_signals(received: list[int]) -> Iterator[None]:
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
 
-class Run:
-    """Times here are in the user's units."""
+class Loop:
+    """One run up to the time `end`, in the user's units. `advice` ends the message of an interruption."""
 
-    def __init__(self, evolution: Evolution, end: float, output: Output, folder: Folder | None) -> None:
-        self._evolution, self._end, self._folder = evolution, end, folder
-        self._unit = evolution.context.scales.time
-        self._intervals = {key: getattr(output, key) for key in MAX_OUTPUTS}
-        self._intervals["every"] = output.every or end / DEFAULT_ROWS
-        for key, interval in self._intervals.items():
-            if interval and end / interval > MAX_OUTPUTS[key]:
-                raise InputError(
-                    f"output.{key} = {interval:g} would write {end / interval:.3g} times, and the limit "
-                    f"is {MAX_OUTPUTS[key]:,}. Raise it."
-                )
-        self._diagnostics = Diagnostics(evolution, output.probes)
-        self._rows: list[list[float]] = []  # only for a run without a folder
+    def __init__(self, integrator: Integrator, end: float, outputs: Sequence[Callback], advice: str = "") -> None:
+        self._integrator, self._end, self._outputs, self._advice = integrator, end, outputs, advice
         self._signals: list[int] = []
-        self._loop_seconds = 0.0
-        self.record: dict[str, Any] = {}
 
-    @property
-    def time(self) -> float:
-        return float(f"{self._evolution.clock.time * self._unit:.15g}")
+    def start(self) -> None:
+        for each in self._outputs:
+            each.start(self._integrator, self._end / self._integrator.time_unit)
 
-    def begin(self, continuing: bool, overwrite: bool) -> None:
-        row = self._diagnostics.row(self.time)
-        self._header = list(row)
-        if self._folder and continuing:
-            self._folder.cut_back(self._header, self.time)
-        elif self._folder:
-            self._folder.begin(self._header, overwrite)
-        self._finish("running")
-        if not (self._folder and continuing):
-            self._write_row(row)
-            if self._folder:
-                self._folder.write_snapshot(self.time)
-
-    def _write_row(self, row: dict[str, float]) -> None:
-        if self._folder:
-            self._folder.write_row(row)
-        else:
-            self._rows.append(list(row.values()))
-
-    def _finish(self, status: str, message: str = "") -> None:
-        self.record |= {
-            "status": status,
-            "message": message,
-            "time": self.time,
-            "steps": self._evolution.clock.steps,
-            "stepping_seconds": self._loop_seconds,
-        }
-        if self._folder:
-            self._folder.write_record(self.record)
-
-    def results(self) -> Results:
-        if self._folder:
-            results = load_results(self._folder.path)
-            self._evolution.context.comm.barrier()  # a next run must not change the folder under a slow reader
-            return results
-        return Results(dict(zip(self._header, np.array(self._rows).T)), self.record)
-
-    def to_the_end(self, progress: bool) -> None:
+    def run(self, first_output: bool, progress: bool) -> None:
+        integrator = self._integrator
         bar = tqdm(
             total=self._end,
-            initial=self.time,
-            disable=not progress or self._evolution.context.comm.rank > 0,
+            initial=integrator.user_time,
+            disable=not progress or integrator.comm.rank > 0,
             mininterval=0.2 if sys.stderr.isatty() else 2,
             dynamic_ncols=sys.stderr.isatty(),
             bar_format="{percentage:3.0f}%|{bar:30}| t = {n:.4g} of {total:.4g} [{elapsed} gone, {remaining} left]",
         )
         with bar, _noting_signals(self._signals):
             try:
-                while self.time < self._end * (1 - 1e-14):
+                for each in self._outputs:
+                    if first_output and each.writes_first:
+                        each.output(integrator, integrator.user_time)
+                while integrator.user_time < self._end * (1 - 1e-14):
                     self._to_next_output(bar)
             except (Breakdown, Interrupted) as stop:
                 self._finish("interrupted" if isinstance(stop, Interrupted) else "broke down", str(stop))
                 raise
-        self._finish("finished")
+            except CallbackFailure as failure:
+                self._finish("failed", str(failure))
+                assert failure.__cause__ is not None
+                error = failure.__cause__
+            else:
+                return self._finish("finished")
+        raise error
+
+    def _finish(self, status: str, message: str = "") -> None:
+        for each in self._outputs:
+            each.finish(self._integrator, status, message)
 
     def _to_next_output(self, bar: Any) -> None:
-        evolution, folder = self._evolution, self._folder
-        times = {key: min(_next_multiple(self.time, interval), self._end) for key, interval in self._intervals.items()}
-        slack = 1e-7 * min(interval for interval in self._intervals.values() if interval)
-        due = [key for key, time in times.items() if time <= min(times.values()) + slack]
-        stop = self._end if times[due[0]] >= self._end - slack else times[due[0]]
-        while evolution.clock.time < stop / self._unit:
+        integrator, unit = self._integrator, self._integrator.time_unit
+        times = [min(_next_multiple(integrator.user_time, each.interval), self._end) for each in self._outputs]
+        slack = 1e-7 * min(each.interval or self._end for each in self._outputs)
+        due = [(time, each) for time, each in zip(times, self._outputs) if time <= min(times) + slack]
+        stop = self._end if due[0][0] >= self._end - slack else due[0][0]
+        while integrator.clock.time < stop / unit:
             self._stop_if_signalled()
-            start = wall_clock.perf_counter()
-            evolution.step(stop / self._unit)
-            self._loop_seconds += wall_clock.perf_counter() - start
-            bar.update(min(evolution.clock.time * self._unit, self._end) - bar.n)
-        evolution.check()
-        if "every" in due or stop == self._end:
-            self._write_row(self._diagnostics.row(stop))
-        if folder and ("snapshots_every" in due or stop == self._end):
-            folder.write_snapshot(stop)
-        if folder and ("checkpoint_every" in due or stop == self._end):
-            folder.write_checkpoint()
+            integrator.step(stop / unit)
+            bar.update(min(integrator.clock.time * unit, self._end) - bar.n)
+        integrator.check()
+        for each in self._outputs if stop == self._end else [each for _, each in due]:
+            each.output(integrator, stop)
 
     def _stop_if_signalled(self) -> None:
-        number = max(self._signals, default=0)
-        if self._evolution.context.comm.size > 1:
-            number = int(self._evolution.context.domain.maxima([number])[0])
-        if number:
-            advice = ""
-            if self._folder:
-                self._folder.write_checkpoint()
-                advice = f" A checkpoint is in {self._folder.path}: go on with --resume."
-            raise Interrupted(f"stopped by {signal.Signals(number).name} at t = {self.time:.6g}.{advice}", number)
+        number, comm = max(self._signals, default=0), self._integrator.comm
+        if number := comm.allreduce(number, op=MPI.MAX) if comm.size > 1 else number:
+            time = self._integrator.user_time
+            raise Interrupted(f"stopped by {signal.Signals(number).name} at t = {time:.6g}.{self._advice}", number)

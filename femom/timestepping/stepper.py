@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 
-from femom.fem.reference import Array
+from femom.arrays import Array
 from femom.fem.solvers import Options, Shell
+from femom.semidiscrete import StiffPart
 
 
 @dataclass(frozen=True)
@@ -36,14 +37,6 @@ SCHEMES = {
         0.25,
     ),
 }
-
-
-@dataclass(frozen=True)
-class StiffPart:
-    """A linear part L of the rate, to be treated implicitly."""
-
-    rate: Callable[[Array, Array], None]  # (u, out): out = L u
-    solve: Callable[[float, Array, Array], None]  # (σ, r, out): out = (σ − L)⁻¹ r
 
 
 class Stepper:

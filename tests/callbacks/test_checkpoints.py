@@ -89,7 +89,8 @@ def test_a_damaged_checkpoint_gives_way_to_the_one_before(tmp_path, damage, recw
 
 def test_a_full_disk_leaves_the_previous_checkpoint(tmp_path):
     """A limit on the size of files makes the write fail halfway, as a full disk does."""
-    from femom.results.checkpoint import write_checkpoint
+    from femom.callbacks.checkpoints import Checkpoints
+    from femom.results.folder import Folder
 
     expected, simulation = langmuir(tmp_path / "whole", 2), femom.load_case(LANGMUIR).simulation()
     simulation.run(1.0, tmp_path / "out", every=0.1, probes={"a": [1.0]}, progress=False)
@@ -98,7 +99,7 @@ def test_a_full_disk_leaves_the_previous_checkpoint(tmp_path):
     resource.setrlimit(resource.RLIMIT_FSIZE, (2000, limits[1]))
     try:
         with pytest.raises(OSError):
-            write_checkpoint(tmp_path / "out" / "checkpoints", simulation._evolution)
+            Checkpoints(simulation._system, Folder(tmp_path / "out", world()), None).output(simulation._integrator, 1.5)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
         signal.signal(signal.SIGXFSZ, handler)
@@ -184,5 +185,5 @@ def test_memory_stays_flat_and_nothing_compiles(shared_path, monkeypatch):
     monkeypatch.setenv("PATH", "")  # no compiler can be found from here on
     monkeypatch.setenv("FEMOM_CC", "false")
     results = simulation.run(110.0, shared_path, **options)
-    assert results.record["steps"] == 11_000 and simulation._system.context.kernels == "tuned"
+    assert results.record["steps"] == 11_000 and results.record["case"]["kernels"] == "tuned"
     assert resident() - before < 3e6 and np.isfinite(results["energy"]).all()

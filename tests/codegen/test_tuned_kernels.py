@@ -69,11 +69,11 @@ def rate_and_totals(mesh, species, kernels):
     state *= 1 + 0.01 * np.sin(np.arange(len(state)))  # jumps across every facet
     rate = np.zeros_like(state)
     system.rate(0.3, state, rate)
-    assert system.context.kernels == kernels
+    assert {bool(why) for each in system.operators() for why in each.obstacles().values()} == {kernels != "tuned"}
     return [
         rate[system.field_block],
         rate[system.blocks[0]],
-        world().allreduce(rate[system.totals_block]),
+        world().allreduce(rate[system.budget_block]),
         system.species_totals(0.3, state),
         system.fields.momentum(),
     ]

@@ -41,12 +41,12 @@ def test_the_adaptive_scheme_has_its_order_and_follows_its_tolerance():
 
 def test_imex_steps_far_past_the_light_limit_with_one_factorisation():
     explicit = oscillation(length=0.2, speed=1e-8)
-    light_limit = explicit._evolution.limits().stable * explicit._system.context.scales.time
+    light_limit = explicit._integrator.limits().stable * explicit._system.scales.time
     implicit = oscillation(length=0.2, speed=1e-8, scheme="imex")
     results = run(implicit, 20.0, 40, probes={"a": [0.03]})
     assert 20.0 / results.record["steps"] > 20 * light_limit
     assert measured_frequency(results, "a.Ex", 1, 1e-4) == pytest.approx(1, abs=1e-4)
-    assert implicit._system.implicit_waves.factorisations == 1
+    assert implicit._system.fields.implicit.factorisations == 1
     assert_invariants(results)
 
 
@@ -67,7 +67,7 @@ def test_petsc_options_pass_through_and_stay_with_their_simulation():
     )
     for simulation in (midpoint, plain, midpoint):
         run(simulation, simulation.time + 0.2, 1)
-    assert (midpoint._evolution.stepper.evaluations, plain._evolution.stepper.evaluations) == (40, 40)
+    assert (midpoint._integrator.stepper.evaluations, plain._integrator.stepper.evaluations) == (40, 40)
     assert midpoint._system.fields.mass.solver.iterations > 0 == plain._system.fields.mass.solver.iterations
 
 

@@ -1,55 +1,89 @@
-"""What the simulation needs of a field model. On its own, this is the model with prescribed fields."""
+"""What a system needs of a field model. On its own, this is the model with prescribed fields."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from femom.context import Context, Flow, Rates
-from femom.fem.reference import Array
+from femom.arrays import Array
+from femom.codegen.operators import Operator
+from femom.discretization.budget import BudgetTerm
+from femom.semidiscrete import StiffPart
+from femom.symbolic.expression import Scalar
 
 Charge = Callable[[], Array]  # gives (ρ, φ) of all species, for each owned basis function φ of the potential
 
 
 class FieldSolver:
-    size = 0
+    """The fields' block of the state. Methods without a state work on the fields that were loaded last."""
 
-    def __init__(self, context: Context) -> None:
-        self.context = context
-        self.local = context.fields
-        self.flows: list[Flow] = []
+    size = 0
+    is_driven = False  # whether a source may start waves later on
+
+    def __init__(self) -> None:
+        self.budget_terms: list[BudgetTerm] = []
 
     def initial_state(self, charges: list[Array]) -> Array:
-        """The state at time zero, given each species' charge."""
+        """Return the state at time zero, given each species' charge."""
         return np.zeros(0)
 
     def load(self, time: float, state: Array, charge: Charge) -> None:
-        """Put E and B in `context.fields`, for the species to read."""
+        """Set E and B, for the species to read."""
 
-    def rate(self, time: float, rate: Array, flows: Array, with_waves: bool = True) -> None:
-        """The rate of the state that was loaded, once the species have added their currents."""
+    def rate(self, time: float, rate: Array, budget: Array) -> None:
+        """Write the rates of the state and of the budget terms, once the species have added their currents."""
+
+    def create_charge(self, rate: Array) -> float:
+        """Take note of charge that appears without a current, as (∂t ρ, φ). Return this rank's share of its power."""
+        return 0.0
+
+    def stiff_part(self) -> StiffPart | None:
+        """Return what `rate` leaves to an implicit scheme. It acts on a whole state, which starts with this block."""
+        return None
 
     def restore_gauss(self, state: Array, charge: Charge) -> float:
-        """Add a gradient to E so that Gauss's law holds, and give that gradient's energy."""
+        """Add a gradient to E so that Gauss's law holds, and return that gradient's energy."""
         return 0.0
 
     def energies(self) -> tuple[float, float]:
-        """The electric and magnetic energy of the fields that were loaded."""
+        """Return the electric and the magnetic energy."""
         return 0.0, 0.0
 
     def momentum(self) -> Array:
         return np.zeros(3)
 
     def residuals(self, state: Array, charges: list[Array], energy_scale: float) -> tuple[float, float]:
-        """The relative errors in Gauss's law and in div B = 0."""
+        """Return the relative errors in Gauss's law and in div B = 0."""
         return 0.0, 0.0
 
-    def rates(self) -> Rates:
-        return Rates()
+    def highest_frequency(self) -> float:
+        """Return that of the waves that `rate` includes."""
+        return 0.0
+
+    def drivers(self) -> list[Scalar]:
+        """Return the given functions whose changes in time the step must follow."""
+        return []
 
     def error_scales(self, energy: float) -> Array:
-        """How large each unknown would be if this energy were spread evenly over them."""
+        """Return how large each unknown would be if this energy were spread evenly over them."""
         return np.zeros(0)
 
     def from_fields(self, electric: Array, magnetic: Array, charge: Charge) -> Array:
-        """The state that has these owned unknowns of E and B."""
+        """Return the state that has these owned unknowns of E and B."""
         return np.zeros(0)
+
+    def manufacture(
+        self, electric: list[Scalar], magnetic: list[Scalar], charge: Scalar, current: list[Scalar]
+    ) -> None:
+        """Add the sources that make these fields a solution, beside this charge and current of the species."""
+
+    def matrix_forms(self, densities: dict[str, Any]) -> dict[str, Any]:
+        """Return the forms that are applied as matrices, by label. `densities` are the fluids' charges, as UFL."""
+        return {}
+
+    def update_functions(self, used: Any) -> None:
+        """Give those of its own Functions in these forms that are in `used` their present values."""
+
+    def operators(self) -> list[Operator]:
+        """Return the operators of all other forms."""
+        return []

@@ -3,22 +3,21 @@
 from collections.abc import Sequence
 from functools import cached_property
 
-import firedrake
 import numpy as np
 
-from femom.context import Context
+from femom.arrays import Array
+from femom.discretization.fields.mass import Mass
 from femom.errors import InputError
-from femom.fem.reference import Array
-from femom.fem.solvers import MULTIGRID, Solver, pin
-from femom.discretization.fields.mass import Mass, assemble_matrix
+from femom.fem.solvers import MULTIGRID, Solver, SolverChoice, pin
+from femom.fem.space import Space
+from femom.forms import poisson
 
 
 class Gauss:
     """φ vanishes on the boundaries with these markers, where any surface charge may sit."""
 
-    def __init__(self, context: Context, mass: Mass, markers: Sequence[int]) -> None:
-        assert context.potential_space is not None
-        self.context, self.domain, self.space, self._mass = context, context.domain, context.potential_space, mass
+    def __init__(self, space: Space, mass: Mass, solvers: SolverChoice, markers: Sequence[int]) -> None:
+        self.domain, self.space, self._mass, self._solvers = space.domain, space, mass, solvers
         self.fixed = self.space.boundary_dofs(markers)
         self.closed = not markers
         slopes = self.space.table(self.domain.reference.nodes, derivatives=True)[:, :, 0]
@@ -46,12 +45,11 @@ class Gauss:
 
     @cached_property
     def solver(self) -> Solver:
-        matrix = assemble_matrix(
-            lambda u, w: firedrake.inner(firedrake.grad(u), firedrake.grad(w)), self.space, self.fixed
-        )
+        matrix = self.space.matrix(-poisson.laplacian(self.space.trial, self.space.test, self.domain.dx), self.fixed)
         if self.closed:
             pin(matrix)
-        return Solver(matrix, "poisson", self.context.options, self.context.factorisation_for(self.space), MULTIGRID)
+        direct = self._solvers.factorisation_for(self.space.halo.global_size)
+        return Solver(matrix, "poisson", self._solvers.options, direct, MULTIGRID)
 
     def weak_divergence(self, load: Array) -> Array:
         """(f, ∇φ), from (f, w)."""
@@ -69,16 +67,21 @@ class Gauss:
         self.gradient.mult(self._potential, self._field)
         return np.array(self._field.array_r)
 
-    def field_of(self, charge: Array) -> Array:
-        """The electrostatic field of a charge, with φ = 0 on the fixed boundaries."""
-        load = self._load.array_w
-        load[:] = charge
-        load[self.fixed] = 0
-        if self.closed:
-            load -= self.domain.total(load.sum()) / self.domain.volume * self.unit_charge
+    def balanced(self, charge: Array) -> Array:
+        """Return the charge with none on the fixed boundaries. Without such, a uniform background cancels its sum."""
+        net = self.domain.total(charge.sum()) if self.closed else 0.0
+        result = charge - net / self.domain.volume * self.unit_charge
+        result[self.fixed] = 0
+        return result
+
+    def potential_of(self, charge: Array) -> Array:
+        """Return the potential of a charge, which is zero on the fixed boundaries."""
+        self._load.array_w[:] = self.balanced(charge)
         self.solver(self._load, self._potential)
-        self.gradient.mult(self._potential, self._field)
-        return -self._field.array_r
+        return np.array(self._potential.array_r)
+
+    def field_of(self, charge: Array) -> Array:
+        return -self.gradient_of(self.potential_of(charge))
 
     def relative_residual(self, electric: Array, charges: list[Array], energy: float) -> float:
         """The residual over the size of its terms: each charge's, and that of a uniform field with this energy."""

@@ -1,23 +1,15 @@
 """The stage equation of an IMEX step, in which the light waves are implicit."""
 
-from typing import Any
-
 import firedrake
 import numpy as np
 
-from femom.fem.reference import Array
+from femom.arrays import Array
+from femom.discretization.fields.mass import Mass
+from femom.discretization.fields.waves import Waves
 from femom.fem.solvers import Solver
-from femom.discretization.fields.mass import assemble_matrix
-from femom.discretization.fields.maxwell import MaxwellSolver
+from femom.forms import maxwell
 
 SOLVERS_KEPT = 2  # the usual step, and the odd one before an output
-
-
-def _curl(field: Any, dimension: int) -> Any:
-    def slope(component: int, axis: int) -> Any:
-        return field[component % 3].dx(axis % 3) if axis % 3 < dimension else 0
-
-    return firedrake.as_vector([slope(i + 2, i + 1) - slope(i + 1, i + 2) for i in range(3)])
 
 
 class ImplicitWaves:
@@ -26,11 +18,14 @@ class ImplicitWaves:
     σ² (E, w) + σ ∫_absorbing E·w + (curl E, curl w) = σ (r_E, w) + (r_B, curl w)
     """
 
-    def __init__(self, maxwell: MaxwellSolver) -> None:
-        self._maxwell = maxwell
+    def __init__(self, mass: Mass, waves: Waves) -> None:
+        self._mass, self._waves = mass, waves
         self._solvers: dict[float, Solver] = {}
-        self._load, self._electric = maxwell.mass.space.vector(), maxwell.mass.space.vector()
-        self._magnetic = maxwell.magnetic_mass.space.vector()
+        self._load, self._electric, self._magnetic = (
+            mass.space.vector(),
+            mass.space.vector(),
+            waves.curl.createVecLeft(),
+        )
         self.factorisations = 0
 
     def solver(self, shift: float) -> Solver:
@@ -41,30 +36,23 @@ class ImplicitWaves:
         return self._solvers[key]
 
     def _build(self, shift: float) -> Solver:
-        mass, dimension, squared = (
-            self._maxwell.mass,
-            self._maxwell.context.domain.dimension,
-            firedrake.Constant(shift**2),
-        )
-        matrix = assemble_matrix(
-            lambda u, w: squared * firedrake.inner(u, w) + firedrake.inner(_curl(u, dimension), _curl(w, dimension)),
-            mass.space,
-            mass.fixed,
-        )
-        for wall in self._maxwell.walls:
-            matrix.axpy(shift, wall.trace.transposeMatMult(wall.trace))
-            matrix.zeroRowsColumns(mass.space.halo.global_numbers[mass.fixed])
+        mass, space = self._mass, self._mass.space
+        stage = maxwell.implicit_stage(space.trial, space.test, firedrake.Constant(shift**2), space.domain.dx)
+        matrix = space.matrix(stage)
+        for wall in self._waves.walls:
+            matrix.axpy(-shift, wall)
+        matrix.zeroRowsColumns(space.halo.global_numbers[mass.fixed])
         self.factorisations += 1
         iterative = {"pc_type": "bjacobi", "sub_pc_type": "icc", "ksp_max_it": 50_000}
-        return Solver(matrix, "implicit", mass.context.options, mass.direct, iterative)
+        return Solver(matrix, "implicit", mass.options, mass.direct, iterative)
 
     def solve(self, shift: float, residual: Array, solution: Array) -> None:
-        maxwell = self._maxwell
-        maxwell.weak_curl(residual[maxwell.magnetic], self._load)
-        self._load.array[:] += shift * maxwell.mass.times(residual[maxwell.electric])
-        self._load.array[maxwell.mass.fixed] = 0
+        waves = self._waves
+        waves.weak_curl(residual[waves.magnetic], self._load)
+        self._load.array[:] += shift * self._mass.times(residual[waves.electric])
+        self._load.array[self._mass.fixed] = 0
         self.solver(shift)(self._load, self._electric)
-        maxwell.curl.mult(self._electric, self._magnetic)
+        waves.curl.mult(self._electric, self._magnetic)
         np.divide(residual, shift, out=solution)
-        solution[maxwell.electric] = self._electric.array_r
-        solution[maxwell.magnetic] -= self._magnetic.array_r / shift
+        solution[waves.electric] = self._electric.array_r
+        solution[waves.magnetic] -= self._magnetic.array_r / shift

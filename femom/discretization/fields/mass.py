@@ -4,49 +4,44 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
-import firedrake
 import numpy as np
 
-from femom.context import Context
-from femom.fem.reference import Array
-from femom.fem.solvers import Shell, Solver
-from femom.fem.space import Space
-from femom.codegen.compiler import CompileError
+from femom.arrays import Array
+from femom.codegen.c_compiler import CompileError
 from femom.codegen.mass import CellwiseMass, cell_diagonals
+from femom.codegen.operators import FormCompiler
+from femom.fem.solvers import Shell, Solver, SolverChoice
+from femom.fem.space import Space
+from femom.forms import maxwell
 from femom.symbolic.expression import Scalar, is_zero
+from femom.symbolic.tracing import noise
 
 # Successive right-hand sides are alike, so a projection on the last solutions is a good first guess.
 RECYCLING = {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": "2,24"}
 
 
-def assemble_matrix(integrand: Any, space: Space, fixed: Array) -> Any:
-    """The matrix of integrand(trial, test), with the rows and columns of the fixed unknowns those of the identity."""
-    trial, test = firedrake.TrialFunction(space.firedrake), firedrake.TestFunction(space.firedrake)
-    matrix = firedrake.assemble(integrand(trial, test) * space.domain.dx, mat_type="aij").petscmat
-    matrix.zeroRowsColumns(space.halo.global_numbers[fixed])
-    return matrix
-
-
 class Mass:
     """Unknowns on the boundaries with these markers are held at zero. The next call reuses a result's array."""
 
-    def __init__(self, context: Context, space: Space, name: str, markers: Sequence[int] = ()) -> None:
-        self.context, self.space, self.name = context, space, name
+    def __init__(
+        self, space: Space, name: str, solvers: SolverChoice, compiler: FormCompiler, markers: Sequence[int] = ()
+    ) -> None:
+        self.space, self.name, self.options, self._compiler = space, name, solvers.options, compiler
         self.fixed = space.boundary_dofs(markers)
-        self.direct = context.factorisation_for(space)
+        self.direct = solvers.factorisation_for(space.halo.global_size)
         self._in, self._out = space.vector(), space.vector()
 
     @cached_property
     def matrix(self) -> Any:
-        return assemble_matrix(firedrake.inner, self.space, self.fixed)
+        return self.space.matrix(maxwell.mass(self.space.trial, self.space.test, self.space.domain.dx), self.fixed)
 
     @cached_property
     def _cellwise(self) -> CellwiseMass | None:
-        if self.context.kernels == "tuned":
+        if self._compiler.obstacle is None:
             try:
                 return CellwiseMass(self.space)
             except CompileError as error:
-                self.context.fall_back(error)
+                self._compiler.fall_back(error)
         return None
 
     def times(self, values: Array) -> Array:
@@ -67,7 +62,7 @@ class Mass:
 
     @cached_property
     def solver(self) -> Solver:
-        options = self.context.options
+        options = self.options
         if self.direct or self._cellwise is None:
             iterative = {"pc_type": "bjacobi", "sub_pc_type": "icc", **RECYCLING}
             return Solver(self.matrix, self.name, options, self.direct, iterative)
@@ -94,3 +89,7 @@ class Mass:
         if all(map(is_zero, expressions)):
             return np.zeros(self.space.size)
         return self.solve(self.space.load_vector(expressions, label, time)).copy()
+
+    def noise(self) -> Array:
+        """Return a field with all wavelengths in it, the same on any partition."""
+        return self.project([noise(self.space.domain.dimension, seed) for seed in (31, 37, 43)], "")

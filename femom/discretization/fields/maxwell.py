@@ -1,83 +1,155 @@
 """Maxwell's equations: Faraday's law strong, and Ampère's law weak."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
 
-from femom.context import Context, Flow, Rates
-from femom.fem.reference import Array
-from femom.discretization.fields.absorbing import AbsorbingWall
+from femom.arrays import Array
+from femom.codegen.lowering import LabelledForm
+from femom.codegen.operators import FormCompiler, Operator
+from femom.codegen.variables import FieldVariable
+from femom.discretization.budget import BudgetTerm
 from femom.discretization.fields.base import Charge, FieldSolver
+from femom.discretization.fields.electromagnetic import ElectromagneticField
 from femom.discretization.fields.gauss import Gauss
+from femom.discretization.fields.implicit import ImplicitWaves
 from femom.discretization.fields.mass import Mass
 from femom.discretization.fields.solenoidal import Divergence
-from femom.discretization.fields.spectrum import spectral_radius
-from femom.codegen.weak_form import ELECTRIC_FIELD, MAGNETIC_FIELD, Operator, WeakForm
-from femom.problem.fields import Maxwell
+from femom.discretization.fields.waves import Waves
+from femom.discretization.sides import Side
+from femom.fem.solvers import SolverChoice
+from femom.forms import maxwell
 from femom.parallel import warn
-from femom.symbolic.expression import Scalar, is_zero
+from femom.physics.units import Scales
+from femom.problem.fields import Maxwell
+from femom.problem.problem import Problem
+from femom.semidiscrete import StiffPart
+from femom.symbolic.calculus import curl, derivative
+from femom.symbolic.expression import Scalar, free_symbols, is_zero
 from femom.symbolic.functions import cross
+from femom.symbolic.tracing import POSITION, TIME
+from femom.symbolic.variables import normal
 
 
 class MaxwellSolver(FieldSolver):
     """∂t B = −curl E,   (∂t E, w) = (B, curl w) − (J, w) + the walls' terms.
 
-    The state is E, then B, then the charge that antennas have left, if there are any.
+    The state is E, then B, and then, if there are antennas or terms of the user's, the charge that these have left.
     """
 
-    def __init__(self, context: Context, model: Maxwell) -> None:
-        super().__init__(context)
-        electric, magnetic, scales = self.local.electric_space, self.local.magnetic_space, context.scales
-        assert electric is not None and magnetic is not None
-        self._model = model
-        conductors = [m for side in context.sides if side.conditions.fields == "conductor" for m in side.markers]
-        self.mass, self.magnetic_mass = Mass(context, electric, "mass", conductors), Mass(context, magnetic, "magnetic")
-        self.gauss = Gauss(
-            context,
-            self.mass,
-            [
-                marker
-                for side in context.sides
-                for marker in side.markers
-                if side.conditions.fields != "magnetic"
-                or any(
-                    each.charge and side.conditions.condition(each.name) != "reflect"
-                    for each in context.problem.species
-                )
-            ],
-        )
-        slopes = electric.table(context.domain.reference.nodes, derivatives=True)
-        slopes = np.pad(slopes, [(0, 3 - len(slopes)), (0, 0), (0, 0), (0, 0)])
-        self.curl = electric.derivative_matrix(
-            magnetic, np.stack([slopes[i - 2, :, i - 1] - slopes[i - 1, :, i - 2] for i in range(3)], axis=1)
-        )
-        self._divergence = Divergence(self.magnetic_mass)
-        self.walls = [AbsorbingWall(context, electric, s) for s in context.sides if s.conditions.fields == "absorbing"]
-        self.antennas = [scales.inside(each.current, scales.charge_density * scales.speed) for each in model.antennas]
-        for each, current in zip(model.antennas, self.antennas, strict=True):
-            context.domain.statistics(current, f"antennas.{each.name}.current")
-        self.flows = [Flow("energy", each.name, "fields") for each in model.antennas]
-        self.flows += [flow for wall in self.walls for flow in wall.flows]
-        self.magnetic_current: list[Scalar] = [0, 0, 0]  # for manufactured solutions, which also keep their own E
-        self.correct_initial_field = True
+    def __init__(
+        self,
+        problem: Problem,
+        field: ElectromagneticField,
+        sides: Sequence[Side],
+        scales: Scales,
+        solvers: SolverChoice,
+        compiler: FormCompiler,
+    ) -> None:
+        model, domain = problem.fields, compiler.variables.domain
+        assert isinstance(model, Maxwell) and field.electric and field.magnetic and field.potential_space
+        self._electric, self._magnetic, self._at = field.electric, field.magnetic, field.pointwise
+        self._domain, self._compiler, self._background = domain, compiler, model.background
+        self._implicit_waves = problem.settings.scheme == "imex"
+        self._initial_electric = scales.to_solver(model.E, scales.electric)
+        self._initial_magnetic = scales.to_solver(model.B, scales.magnetic)
+        self._correct_initial_fields = True
 
-        self.electric, self.magnetic = slice(0, electric.size), slice(electric.size, electric.size + magnetic.size)
-        self.size = self.magnetic.stop + (self.gauss.space.size if self.antennas else 0)
-        self.left_charge = slice(self.magnetic.stop, self.size)
-        self._e, self._b = (
-            PETSc.Vec().createWithArray(local[: space.size], (space.size, space.halo.global_size), comm=context.comm)
-            for local, space in ((self.local.electric, electric), (self.local.magnetic, magnetic))
+        electric, magnetic = field.electric.space, field.magnetic.space
+        conductors = [marker for side in sides if side.conditions.field_wall.conducting for marker in side.markers]
+        self.mass = Mass(electric, "mass", solvers, compiler, conductors)
+        self.magnetic_mass = Mass(magnetic, "magnetic", solvers, compiler)
+        charged = [side for side in sides if side.conditions.field_wall.holds_charge or problem.passes_charge(side.key)]
+        self.gauss = Gauss(field.potential_space, self.mass, solvers, [m for side in charged for m in side.markers])
+        self._divergence = Divergence(self.magnetic_mass)
+        self._walls = [side for side in sides if side.conditions.field_wall.passes_waves]
+        self.waves = Waves(
+            self.mass, self.magnetic_mass, [self._wall_form(side, electric.trial) for side in self._walls]
         )
-        self._load, self._work = electric.vector(), magnetic.vector()
+
+        self._antennas = {
+            each.name: scales.to_solver(each.current, scales.charge_density * scales.speed) for each in model.antennas
+        }
+        for name, current in self._antennas.items():
+            domain.statistics(current, f"antennas.{name}.current")
+        waves = {side.key: side.conditions.incoming_wave(scales.units) for side in self._walls}
+        self._incoming = {
+            key: scales.to_solver(wave, scales.electric) for key, wave in waves.items() if not all(map(is_zero, wave))
+        }
+        self._magnetic_current: list[Scalar] = []
+        self.is_driven = bool(self._antennas or self._incoming)
+        self.budget_terms = [BudgetTerm("energy", name, "fields") for name in self._antennas]
+        for side in self._walls:
+            receivers = ("fields", "incoming") if side.key in self._incoming else ("fields",)
+            self.budget_terms += [BudgetTerm("energy", str(side.key), receiver) for receiver in receivers]
+
+        self._leaves_charge = bool(self._antennas or problem.terms)
+        self.electric, self.magnetic = self.waves.electric, self.waves.magnetic
+        self.size = self.magnetic.stop + self.gauss.space.size * self._leaves_charge
+        self.left_charge = slice(self.magnetic.stop, self.size)
+        sizes = electric.size, electric.halo.global_size
+        self._electric_vector = PETSc.Vec().createWithArray(self._electric.owned, sizes, comm=domain.comm)
+        self._load = electric.vector()
+        self._sources: dict[FieldVariable, Array] = {}  # the loads of `add_source`, until a rate takes them
+        self._created_charge: Array | float = 0.0
+
+    def _wall_form(self, side: Side, electric: Any) -> Any:
+        ds = self._domain.ds(side.markers)
+        return maxwell.wall_current(side.conditions.field_wall, electric, self._at.normal, self._electric.test, ds)
+
+    def matrix_forms(self, densities: dict[str, Any]) -> dict[str, Any]:
+        electric, magnetic, dx = self._electric, self._magnetic, self._domain.dx
+        return {
+            "E/curl": maxwell.ampere_curl(magnetic.function, electric.test, dx),
+            **{f"E/wall.{side.key}": self._wall_form(side, electric.function) for side in self._walls},
+            "B/curl": maxwell.faraday_curl(electric.function, magnetic.test, dx),
+        }
+
+    def _current_operator(self, label: str, current: list[Scalar], variable: FieldVariable) -> Operator:
+        form = maxwell.current(self._at(current), variable.test, self._domain.dx)
+        return self._compiler.operator([LabelledForm(label, form)])
+
+    @cached_property
+    def _antenna_operators(self) -> list[Operator]:
+        return [self._current_operator(f"E/antenna.{name}", j, self._electric) for name, j in self._antennas.items()]
+
+    @cached_property
+    def _magnetic_operators(self) -> list[Operator]:
+        current = self._magnetic_current
+        return [self._current_operator("B/manufactured", current, self._magnetic)] if current else []
+
+    @cached_property
+    def _incoming_operators(self) -> dict[Any, Operator]:
+        operators = {}
+        for side in (each for each in self._walls if each.key in self._incoming):
+            given = side.conditions.field_wall, self._at(self._incoming[side.key]), self._at.normal
+            ds = self._domain.ds(side.markers)
+            form, power = maxwell.incoming_wave(*given, self._electric.test, ds), maxwell.incoming_power(*given, ds)
+            operators[side.key] = self._compiler.operator([LabelledForm(f"E/incoming.{side.key}", form, [power])])
+        return operators
+
+    def operators(self) -> list[Operator]:
+        return [*self._antenna_operators, *self._incoming_operators.values(), *self._magnetic_operators]
+
+    def manufacture(
+        self, electric: list[Scalar], magnetic: list[Scalar], charge: Scalar, current: list[Scalar]
+    ) -> None:
+        self._correct_initial_fields = False
+        ampere = zip(curl(magnetic, POSITION), derivative(electric, TIME), current)
+        self._antennas = dict.fromkeys(self._antennas, [a - b - c for a, b, c in ampere])
+        self._magnetic_current = [-a - b for a, b in zip(derivative(magnetic, TIME), curl(electric, POSITION))]
+        inwards = [(a + b) * 0.5 for a, b in zip(electric, cross(normal(self._domain.dimension), magnetic))]
+        self._incoming = dict.fromkeys(self._incoming, inwards)
 
     def initial_state(self, charges: list[Array]) -> Array:
-        scales, state = self.context.scales, np.zeros(self.size)
-        state[self.electric] = self.mass.project(scales.inside(self._model.E, scales.electric), "fields.E")
-        if not all(map(is_zero, self._model.B)):
-            given = self.magnetic_mass.project(scales.inside(self._model.B, scales.magnetic), "fields.B")
-            state[self.magnetic] = self._divergence.removed(given) if self.correct_initial_field else given
+        state = np.zeros(self.size)
+        state[self.electric] = self.mass.project(self._initial_electric, "fields.E")
+        if not all(map(is_zero, self._initial_magnetic)):
+            given = self.magnetic_mass.project(self._initial_magnetic, "fields.B")
+            state[self.magnetic] = self._divergence.removed(given) if self._correct_initial_fields else given
             lost, whole = self.magnetic_mass.energy(given - state[self.magnetic]), self.magnetic_mass.energy(given)
             if lost > 0.01 * whole:
                 warn(
@@ -85,10 +157,10 @@ class MaxwellSolver(FieldSolver):
                     "its energy, was removed."
                 )
         charge = sum(charges, np.zeros(self.gauss.space.size))
-        if not self.correct_initial_field:
+        if not self._correct_initial_fields:
             self.gauss.background = -self.gauss.residual(state[self.electric], charge)
             return state
-        self.gauss.set_background(self._model.background, charges)
+        self.gauss.set_background(self._background, charges)
         for _ in range(2):  # the second pass removes the solver's own error
             if (
                 self.gauss.relative_residual(state[self.electric], charges, self.mass.energy(state[self.electric]))
@@ -98,80 +170,99 @@ class MaxwellSolver(FieldSolver):
         return state
 
     def restore_gauss(self, state: Array, charge: Charge) -> float:
-        total = charge() + state[self.left_charge] if self.antennas else charge()
+        total = charge() + state[self.left_charge] if self._leaves_charge else charge()
         correction = self.gauss.field_of(self.gauss.residual(state[self.electric], total))
         state[self.electric] += correction
         return self.mass.energy(correction)
 
     def from_fields(self, electric: Array, magnetic: Array, charge: Charge) -> Array:
         electric[self.mass.fixed] = 0
-        return np.concatenate([electric, magnetic, -self.gauss.residual(electric, charge()) if self.antennas else []])
+        return np.concatenate(
+            [electric, magnetic, -self.gauss.residual(electric, charge()) if self._leaves_charge else []]
+        )
 
     def load(self, time: float, state: Array, charge: Charge) -> None:
-        self.local.set(state[self.electric], state[self.magnetic])
+        self._electric.set(state[self.electric])
+        self._magnetic.set(state[self.magnetic])
 
-    @cached_property
-    def _antenna_operators(self) -> list[Operator]:
-        return [self.context.operator(WeakForm(current=current)) for current in self.antennas]
+    @staticmethod
+    def _load_of(operator: Operator, variable: FieldVariable, time: float) -> tuple[Array, Array]:
+        """Return an operator's own load and its totals, and leave the variable's load as it was."""
+        before = variable.load.copy()
+        variable.load.fill(0)
+        totals = operator(time)
+        load, variable.load[:] = variable.space.halo.summed(variable.load).copy(), before
+        return load, totals
 
-    def weak_curl(self, magnetic: Array, load: Any) -> None:
-        """Put (B, curl w) in a PETSc vector."""
-        self._work.array_w[:] = self.magnetic_mass.times(magnetic)
-        self.curl.multTranspose(self._work, load)
+    def add_source(self, operator: Operator, variable: FieldVariable, time: float) -> float:
+        """Add a term to the coming rate of E or B, and return this rank's share of its power."""
+        load, _ = self._load_of(operator, variable, time)
+        self._sources[variable] = self._sources.get(variable, 0) + load
+        return float(load @ variable.owned)
 
-    def _wave_terms(self, rate: Array) -> None:
-        """Write Faraday's law, and start Ampère's load."""
-        self.curl.mult(self._e, self._work)
-        np.negative(self._work.array_r, out=rate[self.magnetic])
-        self.weak_curl(self._b.array_r, self._load)
-        for wall in self.walls:
-            wall.absorb(self._e, self._load)
+    def create_charge(self, rate: Array) -> float:
+        """E cannot change without a current, so the opposite charge stays behind, at rest."""
+        self._created_charge = self._created_charge + rate
+        return 0.0
 
-    def wave_rate(self, state: Array, rate: Array) -> None:
-        """The linear part of the rate, which has the light waves."""
-        self._e.array_w[:], self._b.array_w[:] = state[self.electric], state[self.magnetic]
-        self._wave_terms(rate)
-        rate[self.electric] = self.mass.solve(self._load.array_r)
-
-    def rate(self, time: float, rate: Array, flows: Array, with_waves: bool = True) -> None:
-        halo = self.mass.space.halo
-        if with_waves:
-            self._wave_terms(rate)
-        else:
-            rate[self.magnetic] = 0
-            self._load.set(0)
-        if self.walls:
-            flows[len(self.antennas) :] = [
-                flow for wall in self.walls for flow in wall.drive(time, self._e, self._load)
-            ]
-        load = self._load.array_r - halo.summed(self.local.current)
-        if self.antennas:
-            driven = np.zeros_like(load)
-            for k, operator in enumerate(self._antenna_operators):
-                self.local.current.fill(0)
-                operator(time)
-                current = halo.summed(self.local.current)
-                flows[k] = -current @ self._e.array_r
-                driven += current
-            load -= driven
-            rate[self.left_charge] = self.gauss.weak_divergence(driven)
+    def finish_rate(self, load: Array, rate: Array) -> None:
+        """Solve for the rate of E from a load and the sources, and add the sources to the other rates."""
+        sources, created = self._sources, self._created_charge
+        self._sources, self._created_charge = {}, 0.0
+        rate[self.left_charge] = -created
+        if self._electric in sources:
+            load = load + sources[self._electric]
+            rate[self.left_charge] -= self.gauss.weak_divergence(sources[self._electric])
         rate[self.electric] = self.mass.solve(load)
-        if any(not is_zero(each) for each in self.magnetic_current):
-            rate[self.magnetic] += self.magnetic_mass.project(self.magnetic_current, "the manufactured source", time)
+        if self._magnetic in sources:
+            rate[self.magnetic] += self.magnetic_mass.solve(sources[self._magnetic])
+
+    def rate(self, time: float, rate: Array, budget: Array) -> None:
+        load = self.mass.space.halo.summed(self._electric.load)
+        if self._implicit_waves:
+            rate[self.magnetic] = 0
+        else:
+            self.waves.apply(self._electric_vector, self._magnetic.owned, self._load, rate[self.magnetic])
+            load = load + self._load.array_r
+        powers = [self.add_source(each, self._electric, time) for each in self._antenna_operators]
+        for k, side in enumerate(self._walls):
+            powers.append(self.waves.wall_power(k, self._electric_vector))
+            if side.key in self._incoming:
+                wave, (incoming,) = self._load_of(self._incoming_operators[side.key], self._electric, time)
+                load = load + wave
+                powers[-1:] = [powers[-1] + wave @ self._electric.owned - incoming, incoming]
+        budget[:] = powers
+        for each in self._magnetic_operators:
+            self.add_source(each, self._magnetic, time)
+        self.finish_rate(load, rate)
+
+    def stiff_part(self) -> StiffPart | None:
+        if not self._implicit_waves:
+            return None
+
+        def wave_rate(state: Array, rate: Array) -> None:
+            rate.fill(0)
+            self._electric.owned[:] = state[self.electric]
+            self.waves.apply(self._electric_vector, state[self.magnetic], self._load, rate[self.magnetic])
+            rate[self.electric] = self.mass.solve(self._load.array_r)
+
+        self.implicit = ImplicitWaves(self.mass, self.waves)
+        return StiffPart(wave_rate, self.implicit.solve)
 
     def energies(self) -> tuple[float, float]:
-        return self.mass.energy(self._e.array_r), self.magnetic_mass.energy(self._b.array_r)
+        return self.mass.energy(self._electric.owned), self.magnetic_mass.energy(self._magnetic.owned)
 
     @cached_property
     def _momentum_operator(self) -> Operator:
-        return self.context.operator(WeakForm(totals=cross(ELECTRIC_FIELD, MAGNETIC_FIELD)))
+        totals = maxwell.field_momentum(self._electric.function, self._magnetic.function, self._domain.dx)
+        return self._compiler.operator([LabelledForm("momentum", None, totals)])
 
     def momentum(self) -> Array:
-        return np.array(self.context.domain.total(self._momentum_operator(0.0)))
+        return np.array(self._domain.total(self._momentum_operator(0.0)))
 
     def residuals(self, state: Array, charges: list[Array], energy_scale: float) -> tuple[float, float]:
-        sources = [*charges, state[self.left_charge]] if self.antennas else charges
-        divergence = self._divergence.norm(self.local.magnetic)
+        sources = [*charges, state[self.left_charge]] if self._leaves_charge else charges
+        divergence = self._divergence.norm(self._magnetic.values)
         return (
             self.gauss.relative_residual(state[self.electric], sources, energy_scale),
             divergence / np.sqrt(2 * energy_scale) if divergence else 0.0,
@@ -187,9 +278,11 @@ class MaxwellSolver(FieldSolver):
     def _diagonal(self) -> Array:
         return np.concatenate([self.mass.diagonal(), self.magnetic_mass.diagonal()])
 
-    def rates(self) -> Rates:
-        return Rates(light=self._highest_frequency)
+    def highest_frequency(self) -> float:
+        return 0.0 if self._implicit_waves else self.waves.spectral_radius
 
-    @cached_property
-    def _highest_frequency(self) -> float:
-        return spectral_radius(self.mass, self.curl, self.weak_curl, self.walls)
+    def drivers(self) -> list[Scalar]:
+        if not self._implicit_waves:  # an explicit step resolves any wave that the mesh can carry
+            return []
+        given = [each for vector in (*self._antennas.values(), *self._incoming.values()) for each in vector]
+        return [each for each in given if free_symbols([each]) <= set("xyzt")]

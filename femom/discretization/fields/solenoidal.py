@@ -3,9 +3,9 @@
 import numpy as np
 from firedrake.petsc import PETSc
 
-from femom.fem.reference import Array
-from femom.fem.solvers import MULTIGRID, Shell, Solver, factorisation
+from femom.arrays import Array
 from femom.discretization.fields.mass import Mass
+from femom.fem.solvers import MULTIGRID, Shell, Solver, factorisation
 
 
 class Divergence:
@@ -28,7 +28,7 @@ class Divergence:
 
     def removed(self, field: Array) -> Array:
         """The nearest field without divergence."""
-        space, mass, context = self._space, self._mass, self._mass.context
+        space, mass = self._space, self._mass
         if self._domain.dimension == 1:
             along = mass.project([1, 0, 0], "")
             mean = self._domain.total(mass.times(along) @ field) / self._domain.volume
@@ -53,10 +53,10 @@ class Divergence:
         lumped.diagonalScale(None, work)
         laplacian = lumped.matMult(lumped.transpose(PETSc.Mat()))
         laplacian.shift(1e-9 * laplacian.getDiagonal().min()[1])  # singular on a mesh without walls
-        inner = factorisation(context.comm.size, 2) if self._domain.dimension == 2 else mass.direct or MULTIGRID
+        inner = factorisation(self._domain.comm.size, 2) if self._domain.dimension == 2 else mass.direct or MULTIGRID
         schur = Shell(lambda x, y: apply(corrected(x), y)).matrix(residual)
         # Each pass gains eight digits, which the inner solves can deliver.
-        solver = Solver(schur, "divergence", context.options, None, {**inner, "ksp_rtol": 1e-8}, laplacian)
+        solver = Solver(schur, "divergence", mass.options, None, {**inner, "ksp_rtol": 1e-8}, laplacian)
         signs = np.sign(np.linalg.det(self._domain.jacobians(self._domain.reference.nodes[:1])))
         total = (signs * self._integral).ravel()
         total_squared = self._domain.total(total @ total)

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from femom.arrays import Array
 from femom.fem.domain import Domain, at_positions
-from femom.fem.reference import Array
-from femom.codegen.weak_form import bind, inside
-from femom.physics.indices import stepped
+from femom.physics.closures import Closure
 from femom.physics.closures.warm import WarmClosure
+from femom.physics.indices import stepped
+from femom.symbolic.variables import bind, inside
 
 TENUOUS = 1e-2  # of the peak density
 VACUUM_REACH = 6  # cells, over which the scheme smears an edge
@@ -33,26 +34,28 @@ def near_vacuum(domain: Domain, densities: Array) -> Array:
     return densities < TENUOUS
 
 
-def _share_allowed(mean: Array, least: Array, floor: Array | float) -> Array:
+def _factor_allowed(mean: Array, least: Array, floor: Array | float) -> Array:
     """How much of the deviation from the mean can stay, if the least value is not to fall below the floor."""
     with np.errstate(all="ignore"):
         return np.where(least < floor, np.clip((mean - floor) / (mean - least), 0, 1), 1.0)
 
 
-def _pulled(values: Array, given: Array, means: Array, shares: Array) -> tuple[Array, Array]:
-    """The values with new means and a share of their deviations, and which cells that changes."""
-    changed = (shares < 1).any(axis=1) | (means != given).any(axis=1)
+def _rescaled(values: Array, given: Array, means: Array, factors: Array) -> tuple[Array, Array]:
+    """Return the values with new means and scaled deviations from them, and which cells that changes."""
+    changed = (factors < 1).any(axis=1) | (means != given).any(axis=1)
     if changed.any():
         values = values.copy()
-        values[changed] = means[changed, None] + shares[changed, None] * (values[changed] - given[changed, None])
+        values[changed] = means[changed, None] + factors[changed, None] * (values[changed] - given[changed, None])
     return values, changed
 
 
 class Limiter(ABC):
     """Keeps every cell's mass, apart from a negative mean, which is filled from other cells."""
 
-    def __init__(self, domain: Domain, density_slot: int) -> None:
-        self._domain, self._density = domain, density_slot
+    captures_shocks = False  # so that speeds may jump whenever it acts
+
+    def __init__(self, domain: Domain, closure: Closure) -> None:
+        self._domain, self._density = domain, closure.density_slot
         reference = domain.reference
         self._checks = reference.basis(np.vstack([reference.nodes, reference.rule.points, *reference.facet_points]))
 
@@ -62,13 +65,13 @@ class Limiter(ABC):
         if not domain.maximum(self._may_be_needed(values)):
             return None
         given = domain.cell_means(values)
-        means = self._admissible(given, self._kept_shares(given[:, self._density] * domain.cell_volumes))
-        limited, changed = _pulled(values, given, means, self._shares(values, means))
+        means = self._admissible(given, self._kept_fractions(given[:, self._density] * domain.cell_volumes))
+        limited, changed = _rescaled(values, given, means, self._limiting_factors(values, means))
         moved = (abs(limited - values)[..., self._density] * abs(domain.node_weights)).sum() / 2
         count, moved = domain.total(np.array([changed.sum(), moved]))
         return Limited(limited, int(count), float(moved)) if count else None
 
-    def _kept_shares(self, masses: Array) -> Array:
+    def _kept_fractions(self, masses: Array) -> Array:
         """The share of its mass that each cell keeps, when the negative ones are filled up to zero.
 
         Neighbours give first, since charge taken from afar would leave a field behind. Then all cells give alike.
@@ -89,7 +92,7 @@ class Limiter(ABC):
         """The values to compute fluxes from, within a step. The state itself is not changed."""
         return values
 
-    def _shock_shares(self, values: Array, means: Array, scales: Array) -> Array:
+    def _shock_factors(self, values: Array, means: Array, scales: Array) -> Array:
         """Where the highest modes are large, keep the values between the means of the cell and its neighbours.
 
         The onset is gradual: a sudden one would make jumps of its own in a wave that is merely coarse.
@@ -104,7 +107,7 @@ class Limiter(ABC):
         least, most = values.min(axis=1), values.max(axis=1)
         kinked = top > min(KINKED / domain.order**2, 0.1) * (np.maximum(high, most) - np.minimum(low, least))
         slack = ONSET * scales
-        allowed = np.minimum(_share_allowed(means, least, low - slack), _share_allowed(-means, -most, -high - slack))
+        allowed = np.minimum(_factor_allowed(means, least, low - slack), _factor_allowed(-means, -most, -high - slack))
         return 1 - (strength * kinked).max(axis=1) * (1 - allowed.min(axis=1))
 
     @abstractmethod
@@ -116,8 +119,8 @@ class Limiter(ABC):
         """Cell means that are physical, with this share of each positive density."""
 
     @abstractmethod
-    def _shares(self, values: Array, means: Array) -> Array:
-        """[cell, component or 1]: how much of the deviation from the mean may stay."""
+    def _limiting_factors(self, values: Array, means: Array) -> Array:
+        """Return the limiting factors [cell, component or 1], from 0 (flat) to 1 (untouched)."""
 
 
 class ColdLimiter(Limiter):
@@ -129,29 +132,32 @@ class ColdLimiter(Limiter):
     def _admissible(self, means: Array, kept: Array) -> Array:
         return np.column_stack([means[:, :-1], np.maximum(means[:, -1], 0) * kept])
 
-    def _shares(self, values: Array, means: Array) -> Array:
-        """Also moves the mean velocity of a cell that it flattens to the mean over the cell's mass."""
-        domain, velocity, shares = self._domain, values[..., :-1], np.empty(means.shape)
+    def _limiting_factors(self, values: Array, means: Array) -> Array:
+        """A flattened cell keeps its momentum: its entry of `means` moves to the mean velocity over its mass."""
+        domain, velocity, factors = self._domain, values[..., :-1], np.empty(means.shape)
         # Only an outright shock is flattened: doing that to a quiver in a laser would make the fluid radiate.
         scales = np.where(
             near_vacuum(domain, means[:, -1])[:, None], COLD_TOLERANCE * domain.maximum(abs(velocity)), 1e300
         )
-        shares[:, :-1] = self._shock_shares(velocity, means[:, :-1], scales)[:, None]
-        if (flattened := np.flatnonzero(shares[:, 0] < 1)).size:
+        factors[:, :-1] = self._shock_factors(velocity, means[:, :-1], scales)[:, None]
+        if (flattened := np.flatnonzero(factors[:, 0] < 1)).size:
             at_points = domain.reference.values @ values[flattened]
             masses = (np.maximum(at_points[..., -1:], 0) + 1e-12) * domain.reference.rule.weights[:, None]
             drift = (masses * at_points[..., :-1]).sum(axis=1) / masses.sum(axis=1) - means[flattened, :-1]
-            means[flattened, :-1] += (1 - shares[flattened, :-1]) * drift
+            means[flattened, :-1] += (1 - factors[flattened, :-1]) * drift
         least = (values[..., -1] @ self._checks.T).min(axis=1)
-        shares[:, -1] = np.where(least < -1e-15, _share_allowed(means[:, -1], least, 0), 1)
-        return shares
+        factors[:, -1] = np.where(least < -1e-15, _factor_allowed(means[:, -1], least, 0), 1)
+        return factors
 
 
 class WarmLimiter(Limiter):
     """Density and pressure stay positive. A tenuous cell that needs that becomes uniform, and loses its heat flux."""
 
-    def __init__(self, domain: Domain, closure: WarmClosure) -> None:
-        super().__init__(domain, closure.density_slot)
+    captures_shocks = True
+
+    def __init__(self, domain: Domain, closure: Closure) -> None:
+        super().__init__(domain, closure)
+        assert isinstance(closure, WarmClosure)
         self._closure, axes = closure, range(closure.dimensions)
         self._second = np.array(
             [[closure.indices.index(stepped(stepped(closure.indices[0], i), j)) for j in axes] for i in axes]
@@ -177,7 +183,7 @@ class WarmLimiter(Limiter):
             return values
         given = self._domain.cell_means(values)
         means = self._admissible(given, np.ones(len(given)))
-        return _pulled(values, given, means, self._positive_shares(values, means, np.ones(len(means))))[0]
+        return _rescaled(values, given, means, self._positive_factors(values, means, np.ones(len(means))))[0]
 
     def _admissible(self, means: Array, kept: Array) -> Array:
         means = means * kept[:, None]
@@ -201,26 +207,29 @@ class WarmLimiter(Limiter):
             least[doubtful] = np.linalg.eigvalsh(pressure[doubtful])[..., 0].min(axis=1)
         return least
 
-    def _shares(self, values: Array, means: Array) -> Array:
+    def _limiting_factors(self, values: Array, means: Array) -> Array:
         watched = means[:, self._low] @ self._watched
-        shares = self._shock_shares(values[..., self._low] @ self._watched, watched, watched)
-        return self._positive_shares(values, means, shares)
+        factors = self._shock_factors(values[..., self._low] @ self._watched, watched, watched)
+        return self._positive_factors(values, means, factors)
 
-    def _positive_shares(self, values: Array, means: Array, shares: Array) -> Array:
-        """Also drops the high moments from the means of the tenuous cells that it makes uniform."""
+    def _positive_factors(self, values: Array, means: Array, factors: Array) -> Array:
+        """Lower the factors until density and pressure are positive. Tenuous `means` lose their high moments."""
         checked, mean = self._checks @ values[..., self._low], means[:, None, self._low]
-        shares = np.minimum(
-            shares, _share_allowed(means[:, 0], checked[..., 0].min(axis=1), DENSITY_FLOOR * means[:, 0])
+        factors = np.minimum(
+            factors, _factor_allowed(means[:, 0], checked[..., 0].min(axis=1), DENSITY_FLOOR * means[:, 0])
         )
         # The least pressure is concave in the state, so it lies above the chord.
-        least = self._least_pressure(mean + shares[:, None, None] * (checked - mean))
-        shares *= _share_allowed(self._least_pressure(mean), least, 0)
-        flat = (means[:, 0] < self._closure.vacuum) | ((means[:, 0] < TENUOUS) & (shares < 1))
-        shares[flat] = (values[flat] == means[flat, None]).all(axis=(1, 2))
+        least = self._least_pressure(mean + factors[:, None, None] * (checked - mean))
+        factors *= _factor_allowed(self._least_pressure(mean), least, 0)
+        flat = (means[:, 0] < self._closure.vacuum) | ((means[:, 0] < TENUOUS) & (factors < 1))
+        factors[flat] = (values[flat] == means[flat, None]).all(axis=(1, 2))
         if self._closure.degree > 2 and (tenuous := means[:, 0] < TENUOUS).any():
             components = bind(inside(means.shape[1]), means[tenuous].T)
             means[tenuous, self._low.stop :] = at_positions(
-                self._truncated[self._low.stop :], means[tenuous, :0], **components
+                self._truncated[self._low.stop :], means[tenuous, :0], others=components
             )
-            shares[tenuous & (means[:, 0] > 0)] = 0
-        return shares[:, None]
+            factors[tenuous & (means[:, 0] > 0)] = 0
+        return factors[:, None]
+
+
+LIMITERS: dict[str, type[Limiter]] = {"cold": ColdLimiter, "warm": WarmLimiter}

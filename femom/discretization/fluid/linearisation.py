@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from femom.fem.reference import Array
+from femom.arrays import Array
 from femom.discretization.fluid.solver import FluidSolver
-from femom.codegen import weak_form as variables
-from femom.codegen.weak_form import ELECTRIC_FIELD, MAGNETIC_FIELD, bind
+from femom.physics.law import ELECTRIC_FIELD, MAGNETIC_FIELD
+from femom.symbolic import variables
 from femom.symbolic.calculus import derivative
 from femom.symbolic.expression import Expression, Scalar, evaluate
 from femom.symbolic.tracing import TIME
+from femom.symbolic.variables import bind
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class Linearised:
 
 def linearise(fluid: FluidSolver, state: Array, position: Sequence[float], magnetic: Sequence[float]) -> Linearised:
     """About a state, in a uniform magnetic field. A law of the user's own is taken at the position."""
-    closure, inside = fluid.closure, fluid.forms.inside
+    closure, inside = fluid.closure, fluid.hierarchy.state
     values = {
         **bind(inside, state.tolist()),
         **bind(ELECTRIC_FIELD, [0.0] * 3),
@@ -40,9 +41,7 @@ def linearise(fluid: FluidSolver, state: Array, position: Sequence[float], magne
         columns = evaluate([entry for variable in by for entry in derivative(functions, variable)], values)
         return np.array(columns, dtype=float).reshape(len(by), len(functions)).T
 
-    balance = closure.balance(
-        inside, fluid.scaled_law(ELECTRIC_FIELD, MAGNETIC_FIELD, applied=False), fluid.forms.x, TIME
-    )
+    balance = closure.balance(inside, fluid.law_in([*ELECTRIC_FIELD, *MAGNETIC_FIELD]), fluid.hierarchy.x, TIME)
     gradient = variables.gradient(closure.differentiated, 3)
     values |= {entry.operands[0]: 0.0 for row in gradient for entry in row}
     transport = balance.transport(gradient)

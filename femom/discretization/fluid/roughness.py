@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from femom.fem.reference import Array
+from femom.arrays import Array
 from femom.discretization.fluid.limiter import TENUOUS
 from femom.discretization.fluid.solver import FluidSolver
 
@@ -40,9 +40,7 @@ def steepest_slope(fluid: FluidSolver, state: Array) -> tuple[float, float]:
     domain, reference, values = fluid.domain, fluid.domain.reference, fluid.nodal(state)
     worst = (0.0, 0.0)
     for cells in domain.chunks(reference.size):
-        velocity = fluid.pointwise(
-            fluid.forms.centre_velocity(), values[cells], domain.positions(reference.nodes, cells)
-        )
+        velocity = fluid.at_nodes(fluid.hierarchy.centre_velocity(), state, cells)
         inverse = np.linalg.inv(domain.jacobians(reference.nodes, cells))
         slopes = np.einsum("apn,cni->cpai", domain.table(reference.element, reference.nodes, True)[:, :, 0], velocity)
         density = values[cells, :, fluid.closure.density_slot]

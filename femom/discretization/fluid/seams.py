@@ -4,8 +4,8 @@ import numpy as np
 
 from femom.errors import InputError
 from femom.fem.domain import Domain, at_positions
-from femom.physics.law import Law
 from femom.parallel import together
+from femom.physics.law import Law
 from femom.symbolic.tracing import POSITION, TIME
 
 TRIAL_MOMENTUM, TRIAL_TIME = (0.37, 0.23, 0.11), 0.29  # any values that no law singles out

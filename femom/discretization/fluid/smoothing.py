@@ -7,8 +7,8 @@ the polynomial of one degree more that fits the cell and its neighbours. A smoot
 
 import numpy as np
 
+from femom.arrays import Array
 from femom.fem.domain import Domain
-from femom.fem.reference import Array
 from femom.physics.indices import multi_indices
 
 

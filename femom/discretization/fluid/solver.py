@@ -1,60 +1,74 @@
 """A fluid species on a mesh."""
 
+from collections.abc import Sequence
 from functools import cached_property
-from math import factorial, prod, sqrt
+from math import prod, sqrt
 from typing import Any
 
 import numpy as np
 
-from femom.context import Context, Flow, Rates
-from femom.fem.domain import RowReader, at_positions
-from femom.fem.reference import Array
-from femom.discretization.fluid.closures import make_closure, momentum_spread
-from femom.forms.fluid import FluidForms
-from femom.discretization.fluid.limiter import ColdLimiter, Limiter, WarmLimiter
+from femom.arrays import Array
+from femom.codegen.lowering import LabelledForm
+from femom.codegen.operators import FormCompiler, Operator
+from femom.discretization.budget import BudgetTerm
+from femom.discretization.fields.electromagnetic import ElectromagneticField
+from femom.discretization.fluid.initial_state import MeasuredInitialState
+from femom.discretization.fluid.limiter import LIMITERS
 from femom.discretization.fluid.seams import check_seams
 from femom.discretization.fluid.smoothing import Smoothing
-from femom.codegen import weak_form as variables
-from femom.codegen.weak_form import Operator, Wall, WeakForm, bind
-from femom.problem.species import Fluid
-from femom.physics.closures.exact import ExactClosure
+from femom.discretization.sides import Side
+from femom.discretization.species import ScaledProfile, SpeciesRates, SpeciesSolver
+from femom.fem.domain import RowReader, at_positions
+from femom.forms import fluid, maxwell
+from femom.forms.pointwise import vanishes
+from femom.physics.hierarchy import Hierarchy
 from femom.physics.indices import AXES, moment_name
-from femom.physics.closures.warm import WarmClosure
-from femom.discretization.species import ScaledProfile, SpeciesSolver
-from femom.symbolic import functions
-from femom.symbolic.expression import Scalar, is_zero
+from femom.physics.units import Scales
+from femom.problem.problem import Problem
+from femom.problem.species import Fluid
+from femom.symbolic.calculus import derivative
+from femom.symbolic.expression import Scalar, evaluate, is_zero, symbols
 from femom.symbolic.tracing import TIME, at
+from femom.symbolic.variables import bind
 
 SMOOTHING_STRENGTH = 0.25
 STEPS_AHEAD = 10  # the step must stay stable while the fluid speeds up for so many steps
 
 
 class FluidSolver(SpeciesSolver):
-    """The state is an array [cell, node, component]."""
+    """The block of the state is an array [cell, node, component]."""
 
     model: Fluid
 
-    def __init__(self, context: Context, model: Fluid) -> None:
-        super().__init__(context, model)
+    def __init__(
+        self,
+        model: Fluid,
+        problem: Problem,
+        field: ElectromagneticField,
+        sides: Sequence[Side],
+        scales: Scales,
+        compiler: FormCompiler,
+    ) -> None:
+        domain = compiler.variables.domain
+        super().__init__(model, problem.settings.momentum_dimensions, domain, scales, field, sides)
         if model.law is not None:
-            check_seams(self.law, self.dimensions, self.domain, model.label)
-        self.closure = closure = make_closure(self, model)
-        self.exact = isinstance(closure, ExactClosure)
-        self.spread = momentum_spread(self)
-        self.forms = FluidForms(closure, self.law, self.domain.dimension)
-        self.shape = self.domain.cell_count, self.domain.reference.size, closure.size
+            check_seams(self.law, self.dimensions, domain, model.label)
+        initial = MeasuredInitialState(self, model.damping, problem)
+        self.closure = closure = model.closure_type.fitted(model.degree, initial)
+        self.spread = initial.momentum_spread()
+        self.hierarchy = Hierarchy(closure, self.law, domain.dimension)
+        self.variable, self._compiler = compiler.variables.cell_variable(closure.size), compiler
+        self.as_ufl = fluid.FluidState(self.hierarchy, self.variable.function, field.pointwise)
+        self.shape = domain.cell_count, domain.reference.size, closure.size
         self.size = self.unknowns = prod(self.shape)
         self.forcing: list[Scalar] = [0] * closure.size  # for manufactured solutions
-        self._sources = self._volume_flows()
-        self.flows = [*self._sources, *self.wall_flows()]
-        self.limiter: Limiter | None = None
-        if model.limiter or (model.limiter is None and (not self.exact or (model.degree == 0 and model.charge))):
-            self.limiter = (
-                WarmLimiter(self.domain, closure)
-                if isinstance(closure, WarmClosure)
-                else ColdLimiter(self.domain, closure.density_slot)
-            )
-            self.flows.append(Flow("energy", "limiter", self.name))
+        self._smoothed = problem.settings.smoothing and closure.orders_lost(closure.degree) > 0
+        self._volume_terms = self._volume_budget()
+        self.budget_terms = [*self._volume_terms, *self.wall_terms()]
+        limiter = closure.limiter(bool(model.charge), model.limiter)
+        self.limiter = None if limiter is None else LIMITERS[limiter](domain, closure)
+        if self.limiter:
+            self.budget_terms.append(BudgetTerm("energy", "limiter", self.name))
             self.counters = {"limited_cells": 0, "limited_mass": 0.0}
 
     def nodal(self, state: Array) -> Array:
@@ -69,7 +83,7 @@ class FluidSolver(SpeciesSolver):
         return state if limited is None else limited
 
     def limited(self, state: Array) -> Array | None:
-        """The state after the limiter, if that changes it on any rank."""
+        """Return the state after the limiter, if that changes it on any rank."""
         result = self.limiter(self.nodal(state)) if self.limiter else None
         if result is None:
             return None
@@ -77,63 +91,65 @@ class FluidSolver(SpeciesSolver):
         self.counters["limited_mass"] += result.moved_mass * self.mass_unit
         return result.values.ravel()
 
-    def _volume_flows(self) -> dict[Flow, Scalar]:
-        x, power = self.forms.x, self.outside_power()
-        gain, loss = self.closure.averages(self.forms.inside, lambda u: [at([power], u)[0], self.law.R(u, x, TIME)])
-        source = "external" if self.model.law is None else "law"
-        flows = {Flow("energy", source, self.name): gain * self.inertia, Flow("mass", source, self.name): -loss}
-        return {flow: value for flow, value in flows.items() if not is_zero(value)}
+    def _volume_budget(self) -> dict[BudgetTerm, Scalar]:
+        x, power = self.hierarchy.x, self.outside_power()
+        gain, loss = self.closure.averages(self.hierarchy.state, lambda u: [at([power], u)[0], self.law.R(u, x, TIME)])
+        terms = {self.outside_term("energy"): gain * self.inertia, self.outside_term("mass"): -loss}
+        return {term: value for term, value in terms.items() if not is_zero(value)}
 
-    def _walls(self) -> list[Wall]:
-        closure, forms, walls = self.closure, self.forms, []
-        mirrors: list[int] = []
-        for side in self.context.sides:
-            if side.conditions.condition(self.name) == "reflect":
-                mirrors += side.markers
-                continue
-            outside = (
-                self.state_of(self.scaled(self.inflows[side.key]))
-                if side.key in self.inflows
-                else self._beyond_opening()
-            )
-            totals = [forms.energy_outflow() * -self.inertia, -variables.outflow(closure.size)[closure.density_slot]]
-            walls.append(Wall(side.markers, outside, totals=totals))
-        if mirrors:
-            walls.append(Wall(tuple(mirrors), closure.reflected(forms.inside, forms.normal), [closure.density_slot]))
-        return walls
+    def _wall_forms(self) -> list[LabelledForm]:
+        state, forms, outflows = self.as_ufl, [], {}
+        for side in self.sides:
+            wall, ds = side.conditions.species_wall(self.name), self.domain.ds(side.markers)
+            if wall.injects or wall not in outflows:
+                outflows[wall] = fluid.wall_outflow(
+                    state, wall, self.state_of(self.inflows.get(side.key, self.profile))
+                )
+            totals = []
+            if not wall.closed:
+                energy = self.inertia * fluid.energy_through_wall(state, outflows[wall], ds)
+                totals = [energy, fluid.mass_through_wall(state, outflows[wall], ds)]
+            form = fluid.wall(outflows[wall], self.variable.test, ds)
+            forms.append(LabelledForm(f"{self.name}/wall.{side.key}", form, totals))
+        return forms
 
-    def _beyond_opening(self) -> list[Scalar]:
-        """The state inside. A flow that turns inwards brings the initial moments, or errors would feed on it."""
-        inside, count = list(self.forms.inside), self.closure.differentiated
-        if not self.exact:
-            return inside
-        inward = functions.dot(self.forms.centre_velocity(), self.forms.normal) < 0
-        return inside[:count] + [
-            functions.where(inward, a, b) for a, b in zip(self.state_of(self.profile)[count:], inside[count:])
+    def _forms(self) -> list[LabelledForm]:
+        """Their totals are in the order of the budget terms."""
+        state, w, dx, dS = self.as_ufl, self.variable.test, self.domain.dx, self.domain.dS
+        gains = [state.at.scalar(each) * dx for each in self._volume_terms.values()]
+        forms = [
+            LabelledForm(f"{self.name}/flux", fluid.flux(state, w, dx, dS)),
+            LabelledForm(f"{self.name}/transport", fluid.transport(state, w, dx, dS)),
+            LabelledForm(f"{self.name}/source", fluid.source(state, w, dx), gains),
+            LabelledForm(f"{self.name}/manufactured", fluid.forcing(state.at(self.forcing), w, dx)),
+            *self._wall_forms(),
         ]
-
-    def weak_form(self) -> WeakForm:
-        charge = self.charge if self.context.needs_current else 0
-        return self.forms.weak_form(self._walls(), charge, list(self._sources.values()), self.forcing)
+        if self.field.needs_current and self.field.electric:
+            current = maxwell.current(fluid.current_density(state, self.charge), self.field.electric.test, dx)
+            forms.append(LabelledForm(f"E/current.{self.name}", current))
+        return [each for each in forms if each.totals or not vanishes(each.form)]
 
     @cached_property
     def operator(self) -> Operator:
-        return self.context.operator(self.weak_form())
+        return self._compiler.operator(self._forms())
 
-    def rate(self, time: float, state: Array, rate: Array, flows: Array) -> None:
-        if self.limiter:
-            state = self.limiter.for_stage(self.nodal(state)).ravel()
-        totals = self.operator(time, state, rate)
-        flows[: len(totals)] = totals
+    def operators(self) -> list[Operator]:
+        return [self.operator]
+
+    def rate(self, time: float, state: Array, rate: Array, budget: Array) -> None:
+        nodal = self.nodal(state)
+        self.variable.values = nodal = self.limiter.for_stage(nodal) if self.limiter else nodal
+        totals = self.operator(time, rate)
+        budget[: len(totals)] = totals
         if self.smoothing_rate:
-            self._smoothing.subtract(self.nodal(state), self.nodal(rate))
+            self._smoothing.subtract(nodal, self.nodal(rate))
 
     @cached_property
     def smoothing_rate(self) -> float:
         """Comparable with the rate at which the fastest initial signal crosses the spacing of the nodes."""
-        if not (self.context.settings.smoothing and self.exact and self.closure.degree):
+        if not self._smoothed:
             return 0.0
-        _, (speed,), _ = self.domain.statistics([self.forms.top_speed(self.state_of(self.profile))], self.model.label)
+        speed = self.domain.statistics([self.hierarchy.top_speed(self.state_of(self.profile))], self.model.label)[1][0]
         width = self.domain.total(self.domain.cell_widths.sum()) / self.domain.mesh.cell_count
         return SMOOTHING_STRENGTH * float(speed) * (self.domain.order + 1) * (self.domain.order + 2) / width
 
@@ -142,51 +158,49 @@ class FluidSolver(SpeciesSolver):
         return Smoothing(self.domain, self.smoothing_rate, self.closure.density_slot)
 
     def charge_load(self, state: Array) -> Array:
-        space = self.context.potential_space
+        space = self.field.potential_space
         assert space is not None
         return self.charge * space.halo.summed(space.test_against(self.nodal(state)[..., self.closure.density_slot]))
 
     @cached_property
     def _totals_operator(self) -> Operator:
-        inside = self.forms.inside
-        momentum = [each * self.inertia for each in self.closure.averages(inside, functions.padded)]
-        totals = [self.forms.energy() * self.inertia, inside[self.closure.density_slot], *momentum]
-        return self.context.operator(WeakForm(size=self.closure.size, totals=totals))
+        hierarchy = self.hierarchy
+        energy, *momentum = (each * self.inertia for each in (hierarchy.energy, *hierarchy.momentum()))
+        densities = self.as_ufl.at([energy, hierarchy.state[self.closure.density_slot], *momentum])
+        return self._compiler.operator([LabelledForm("totals", None, [each * self.domain.dx for each in densities])])
 
     def totals(self, time: float, state: Array) -> Array:
-        return self._totals_operator(time, state).copy()
+        self.variable.values = self.nodal(state)
+        return self._totals_operator(time).copy()
 
-    def pointwise(
-        self, expressions: list[Scalar], values: Array, positions: Array, time: float = 0.0, **more: Any
+    def of_state(self, expressions: Sequence[Scalar], values: Array) -> Array:
+        """Evaluate expressions in the state alone, on an array whose last axis is its components."""
+        return at_positions(expressions, values[..., :0], others=bind(self.hierarchy.state, np.moveaxis(values, -1, 0)))
+
+    def at_nodes(
+        self, expressions: Sequence[Scalar], state: Array, cells: slice, time: float = 0.0, others: Any = ()
     ) -> Array:
-        """Expressions in the state, evaluated on an array whose last axis is its components."""
-        return at_positions(expressions, positions, time, **bind(self.forms.inside, np.moveaxis(values, -1, 0)), **more)
+        """[cell, node, expression], for expressions in the state, position, time and `others`."""
+        values = bind(self.hierarchy.state, np.moveaxis(self.nodal(state)[cells], -1, 0)) | dict(others)
+        return self.domain.evaluate(expressions, self.domain.reference.nodes, cells, time, values)
 
     @cached_property
     def _rate_expressions(self) -> list[Scalar]:
-        centre = self.closure.centre(self.forms.inside)
-        return [
-            self.forms.top_speed(self.forms.inside),
-            *at([self.local_acceleration(), self.local_frequency()], centre),
-        ]
+        state = self.hierarchy.state
+        local = at([self.local_acceleration(), self.local_frequency()], self.closure.centre(state))
+        return [self.hierarchy.top_speed(state), *local]
 
-    def rates(self, time: float, state: Array) -> Rates:
-        domain, nodal, order = self.domain, self.nodal(state), self.domain.order
+    def rates(self, time: float, state: Array) -> SpeciesRates:
+        domain, order = self.domain, self.domain.order
         transport = frequency = 0.0
         for cells in domain.chunks(domain.reference.size):
-            values = self.pointwise(
-                self._rate_expressions,
-                nodal[cells],
-                domain.positions(domain.reference.nodes, cells),
-                time,
-                **self.context.fields_at_centres(cells),
-            ).max(axis=1)
+            values = self.at_nodes(self._rate_expressions, state, cells, time, self.field.at_centres(cells)).max(axis=1)
             stiffness = (order + 1) * (order + 2) / domain.cell_widths[cells]
             ahead = np.sqrt(6 * STEPS_AHEAD * values[:, 1] * stiffness)
             ahead = np.minimum(ahead, stiffness) if self.model.relativistic else ahead
             transport = max(transport, np.maximum(values[:, 0] * stiffness, ahead).max())
             frequency = max(frequency, values[:, 2].max())
-        density = np.max(nodal[..., self.closure.density_slot], initial=0.0)
+        density = np.max(self.nodal(state)[..., self.closure.density_slot], initial=0.0)
         transport, frequency, density = domain.maxima([transport, frequency, density])
         if self.inflows:
             density = max(density, 1.0)
@@ -194,50 +208,53 @@ class FluidSolver(SpeciesSolver):
                 transport, self._inflow_speed * (order + 1) * (order + 2) / -domain.maximum(-domain.cell_widths)
             )
         damping = self.closure.damping + self.smoothing_rate
-        return Rates(transport=transport + damping, plasma=self.plasma_frequency(density), other=frequency)
-
-    @cached_property
-    def hermite_tail(self) -> list[Scalar]:
-        """A warm fluid's normalised Hermite coefficients above degree 2, about the local mean."""
-        assert isinstance(self.closure, WarmClosure)
-        local = self.closure.about_mean(self.forms.inside)
-        return [value / sqrt(prod(map(factorial, index))) for index, value in local.items() if sum(index) > 2]
+        return SpeciesRates(transport + damping, self.plasma_frequency(density), frequency)
 
     @cached_property
     def _inflow_speed(self) -> float:
-        states = [self.state_of(self.scaled(profile)) for profile in self.inflows.values()]
-        return float(self.domain.statistics([self.forms.top_speed(state) for state in states], "an inflow")[1].max())
+        speeds = [self.hierarchy.top_speed(self.state_of(profile)) for profile in self.inflows.values()]
+        return float(self.domain.statistics(speeds, "an inflow")[1].max())
+
+    def typical_sizes(self, state: Array, least_speed: float) -> list[float]:
+        """Return what to measure each component's error against. Collective."""
+        centres = self.of_state(self.closure.centre(self.hierarchy.state), self.nodal(state))
+        return self.closure.typical_sizes(max(self.domain.maximum(abs(centres)), least_speed))
 
     def error_scales(self, state: Array, energy: float) -> Array:
-        closure = self.closure
-        if self.exact:
-            moving = self.domain.maximum(abs(self.nodal(state)[..., : closure.dimensions]))
-            speed = max(moving, sqrt(2 * energy / (self.inertia * self.domain.volume)) if self.charge else 0, 1e-30)
-            spread = max(speed, getattr(closure, "thermal_speed", 0))
-            scales = [speed] * closure.dimensions + [spread ** sum(index) for index in closure.indices]
-        else:
-            scales = [sqrt(prod(map(factorial, index))) for index in closure.indices]
-        return np.tile(scales, self.shape[0] * self.shape[1])
+        speed = sqrt(2 * energy / (self.inertia * self.domain.volume)) if self.charge else 0.0
+        return np.tile(self.typical_sizes(state, max(speed, 1e-30)), self.shape[0] * self.shape[1])
 
     def energy_direction(self, state: Array, mean: Array) -> Array:
-        direction = self.nodal(state - mean)
-        if self.exact:  # its energy is not convex in state − mean, but always grows with the speed
-            direction[..., self.closure.density_slot + 1 :] = 0
-            direction[..., : self.dimensions] = self.nodal(state)[..., : self.dimensions]
-        return direction.ravel()
+        components = (list(np.moveaxis(self.nodal(each), -1, 0)) for each in (state, state - mean))
+        return np.stack(np.broadcast_arrays(*self.closure.energy_direction(*components)), axis=-1).ravel()
 
-    def observables(self, degree: int) -> dict[str, Scalar]:
-        """The centre is given as momentum over mass."""
-        centre, moments = self.closure.centred(self.forms.inside)
+    def _primitives(self, degree: int) -> dict[str, tuple[int, float]]:
+        """The quantities up to a degree: their places among the centre and its moments, and their units."""
+        count, lowest = self.dimensions, self.closure.lowest_free_moment
         return {
-            "density": moments[self.closure.indices[0]] * self.density_unit,
-            **{f"v_{axis}": value * self.context.scales.speed for axis, value in zip(AXES, centre)},
+            "density": (count, self.density_unit),
+            **{f"v_{AXES[j]}": (j, self.scales.speed) for j in range(count)},  # momentum over mass
             **{
-                moment_name(index): value * self.moment_unit(sum(index))
-                for index, value in moments.items()
-                if (0 if self.exact else 1) < sum(index) <= degree
+                moment_name(index): (count + k, self.moment_unit(sum(index)))
+                for k, index in enumerate(self.closure.indices)
+                if lowest <= sum(index) <= degree
             },
         }
+
+    @cached_property
+    def _centred(self) -> list[Scalar]:
+        centre, moments = self.closure.centred(self.hierarchy.state)
+        return [*centre, *moments.values()]
+
+    def observables(self, degree: int) -> dict[str, Scalar]:
+        return {name: self._centred[place] * unit for name, (place, unit) in self._primitives(degree).items()}
+
+    def state_change(self, name: str) -> list[Scalar]:
+        """Return ∂U/∂q for an observable q in the user's units, with the other observables held fixed."""
+        place, unit = self._primitives(self.closure.degree)[name]
+        primitives, count = symbols("primitive", len(self._centred)), self.dimensions
+        state = self.closure.state(primitives[:count], dict(zip(self.closure.indices, primitives[count:])))
+        return [each / unit for each in evaluate(derivative(state, primitives[place]), bind(primitives, self._centred))]
 
     def stored(self, state: Array) -> dict[str, Array]:
         return self.domain.rows({"moments": self.nodal(state)})
@@ -246,20 +263,21 @@ class FluidSolver(SpeciesSolver):
         return self.domain.from_rows(read)["moments"].ravel()
 
     def flow_energy(self, state: Array) -> float:
-        centres = self.pointwise(self.closure.centre(self.forms.inside), self.nodal(state), self.nodal(state)[..., :0])
+        centres = self.of_state(self.closure.centre(self.hierarchy.state), self.nodal(state))
         extremes = self.domain.maxima([*centres.max(axis=(0, 1)), *-centres.min(axis=(0, 1))])
         spread = np.reshape(extremes, (2, -1)).sum(axis=0)
         return float(self.inertia * self.domain.volume * (spread @ spread) / 16) if self.charge else 0.0
 
     def describe(self) -> str:
         kind = "relativistic fluid" if self.model.relativistic else "fluid"
-        damping = f", damping {self.resolved()['damping']:.4g}" if self.closure.degree > 2 and not self.exact else ""
-        return f"{kind}, {self.model.closure} closure of degree {self.closure.degree}{damping}"
+        rates = "".join(
+            f", {key} {rate / self.scales.time:.4g}" for key, rate in self.closure.chosen_rates().items() if rate
+        )
+        return f"{kind}, {self.model.closure} closure of degree {self.closure.degree}{rates}"
 
     def resolved(self) -> dict[str, Any]:
-        damping = {} if self.exact else {"damping": self.closure.damping / self.context.scales.time}
-        return {"limiter": self.limiter is not None, **damping}
+        rates = {key: rate / self.scales.time for key, rate in self.closure.chosen_rates().items()}
+        return {"limiter": self.limiter is not None, **rates}
 
     def identity(self) -> dict[str, Any]:
-        basis = {key: getattr(self.closure, key) for key in ("widths", "origin") if not self.exact}
-        return {**super().identity(), "closure": self.model.closure, **basis}
+        return {**super().identity(), "closure": self.model.closure, **self.closure.constants()}

@@ -1,13 +1,15 @@
 """One particle's equations, as expressions in the entries of its row: momentum, position, then the moments W."""
 
-from femom.codegen import weak_form as variables
+from collections.abc import Sequence
+
+from femom.discretization.species import SpeciesSolver
 from femom.physics.closures import exact
 from femom.physics.functional import Functional, mapped, mirror
 from femom.physics.indices import AXES, Index, multi_indices
 from femom.physics.jets import variables as jet_variables
 from femom.physics.law import Vector
-from femom.discretization.species import SpeciesSolver
-from femom.symbolic.expression import Scalar, is_zero, symbols
+from femom.symbolic import variables
+from femom.symbolic.expression import Scalar, symbols
 from femom.symbolic.functions import dot, padded
 from femom.symbolic.tracing import TIME, at
 
@@ -37,16 +39,15 @@ class ParticleEquations:
         counts = [*index[self.momenta :], *index[: self.momenta]]
         return "_".join(name for name, count in zip(names, counts) for _ in range(count))
 
-    def rates(self) -> list[Scalar]:
-        """The solved fields enter as the Taylor series whose coefficients are gathered through the kernel."""
-        solved = [each for field in self._species.context.solved_fields() for each in field]
+    def rates(self, gathered: Sequence[bool]) -> list[Scalar]:
+        """The components of E and B that are `gathered` enter as Taylor series, through the kernel's derivatives."""
         fields = [
             self._jets[0].like({(*[0] * self.momenta, *power): values[c] for power, values in self.gathered.items()})
-            if not is_zero(each)
+            if used
             else 0
-            for c, each in enumerate(solved)
+            for c, used in enumerate(gathered)
         ]
-        law = self._species.scaled_law(fields[:3], fields[3:])
+        law = self._species.law_in(self._species.applied, fields)
 
         def flow(z: Vector) -> list[Scalar]:
             u, x = z[: self.momenta], z[self.momenta :]

@@ -7,12 +7,12 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from femom.arrays import Array
+from femom.discretization.particles.kernel import Stencil
 from femom.errors import InputError
 from femom.fem.domain import Domain
 from femom.fem.halo import row_type
-from femom.fem.reference import Array
 from femom.problem.memory import machine_memory
-from femom.discretization.particles.kernel import Stencil
 
 REACH = 2  # the spacings that a particle may move in one step
 BYTES_PER_NODE = 200

@@ -1,20 +1,17 @@
 """Particles that enter through an inflow wall."""
 
 from math import factorial
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import ndtri
 
-from femom.context import Side
-from femom.fem.domain import at_positions
-from femom.fem.reference import Array
+from femom.arrays import Array
 from femom.discretization.particles.sampling import uniform
+from femom.discretization.particles.solver import ParticleSolver
 from femom.discretization.particles.walls import own_facets, ranges
+from femom.discretization.sides import Side
+from femom.fem.domain import at_positions
 from femom.symbolic.tracing import MOMENTUM, POSITION, TIME, at
-
-if TYPE_CHECKING:
-    from femom.discretization.particles.solver import ParticleSolver
 
 FIRST_ID = 2**62
 # Multiples of these fill the unit cube evenly: the fractional parts of the roots of the first primes.
@@ -27,9 +24,9 @@ class Injector:
     What is emitted depends on the time alone, and not on the steps or the ranks.
     """
 
-    def __init__(self, species: "ParticleSolver", side: Side, weight: float) -> None:
+    def __init__(self, species: ParticleSolver, side: Side, weight: float) -> None:
         self._species, domain = species, species.domain
-        self._profile = profile = species.scaled(species.inflows[side.key])
+        self._profile = profile = species.inflows[side.key]
         facets = own_facets(domain, 1)
         own = np.isin(facets.markers, side.markers)
         corners, self._inward, self._names = facets.corners[own], -facets.normals[own], facets.names[own]
@@ -51,7 +48,7 @@ class Injector:
         if not self.speed:
             middles = self._corners.mean(axis=1, keepdims=True).repeat(64, axis=1)
             for times in (np.zeros(64), np.linspace(0, end, 64)):
-                speeds = np.linalg.norm(at_positions(self._typical, middles, times), axis=-1)
+                speeds = np.linalg.norm(self._species.domain.evaluate_anywhere(self._typical, middles, times), axis=-1)
                 self.speed = self.speed or float(f"{max(self._species.domain.maximum(speeds), 0):.6g}")
 
     def emitted(self, start: float, end: float) -> tuple[Array, Array, Array]:
@@ -69,11 +66,11 @@ class Injector:
         ).T
         barycentric = np.diff(np.sort(draws[:, 3 : 2 + equations.dimension]), prepend=0, append=1)
         positions = np.einsum("kc,kci->ki", barycentric, self._corners[facets])
-        values = at_positions([profile.density, *profile.centre, *profile.widths], positions, times)
+        values = species.domain.evaluate_anywhere([profile.density, *profile.centre, *profile.widths], positions, times)
         momenta = values[:, 1 : 1 + equations.momenta] + values[:, 1 + equations.momenta :] * ndtri(
             draws[:, : equations.momenta]
         )
-        velocity = at_positions(self._velocity, positions, times, **dict(zip(("ux", "uy", "uz"), momenta.T)))
+        velocity = at_positions(self._velocity, positions, times, dict(zip(("ux", "uy", "uz"), momenta.T)))
         weights = (
             np.maximum(values[:, 0], 0)
             * (velocity * self._inward[facets]).sum(axis=1)

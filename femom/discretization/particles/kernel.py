@@ -10,7 +10,7 @@ from math import comb, factorial
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from femom.fem.reference import Array
+from femom.arrays import Array
 
 GAUSSIAN_SPACING = 0.7  # over the kernel's width; the stencil's own width is then one spacing
 GAUSSIAN_NODES = 12

@@ -5,14 +5,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from femom.errors import InputError
-from femom.fem.reference import Array
-from femom.codegen.compiler import CompileError, build
-from femom.codegen.emit import Arguments, Emitter
-from femom.codegen.cells import slots
+from femom.arrays import Array
+from femom.codegen.c_compiler import CompileError, build
+from femom.codegen.emit import Arguments, Emitter, slots
 from femom.discretization.particles.equations import ParticleEquations
 from femom.discretization.particles.grid import Grid
 from femom.discretization.particles.kernel import Stencil
+from femom.errors import InputError
 from femom.symbolic.expression import Scalar, symbol
 
 
@@ -26,17 +25,17 @@ class Loops:
         stencils: Sequence[Stencil],
         degree: int,
         power: Scalar,
-        gathers: bool,
+        gathered: Sequence[bool],
         deposits: bool,
     ) -> None:
         self.fields, self.power, self.strays = np.zeros((grid.size, 8)), np.zeros(1), np.zeros(1, dtype=np.int32)
         terms, width, present = degree + 1, len(stencils[0].polynomials), symbol("present")
         places = {each: int(np.dot(each, terms ** np.arange(len(each)))) for each in equations.powers}
         inputs = {**slots(equations.row, "row"), present: "*present"}
-        for each, gathered in equations.gathered.items():
-            inputs |= {value: f"fields[{8 * places[each] + c}]" for c, value in enumerate(gathered)}
+        for each, series in equations.gathered.items():
+            inputs |= {value: f"fields[{8 * places[each] + c}]" for c, value in enumerate(series)}
         outputs = [
-            *((f"rate[{k}] =", value) for k, value in enumerate(equations.rates())),
+            *((f"rate[{k}] =", value) for k, value in enumerate(equations.rates(gathered))),
             ("*power +=", power * present),
         ]
         if deposits:
@@ -66,7 +65,7 @@ class Loops:
             "WIDTH": width,
             "SIZE": equations.size,
             "POWERS": tables.shape[2],
-            "GATHERS": int(gathers),
+            "GATHERS": int(any(gathered)),
             "DEPOSITS": int(deposits),
         }
         try:

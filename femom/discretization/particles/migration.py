@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from femom.context import Flow
-from femom.fem.reference import Array
-from femom.codegen.weak_form import bind, normal
+from femom.arrays import Array
+from femom.discretization.budget import BudgetTerm
 from femom.discretization.particles.grid import REACH
 from femom.discretization.particles.injection import Injector
 from femom.discretization.particles.solver import ParticleSolver
+from femom.symbolic.variables import bind, normal
 
 MOST_BOUNCES = 50  # in one step
 
@@ -20,13 +20,15 @@ class Exchange:
 
     ids: Array
     rows: Array
-    gains: dict[Flow, float]
+    gains: dict[BudgetTerm, float]
     crossings: Array  # the weight that went either way, for each side of the boundary
 
 
-class Traffic:
+class Migration:
+    """Follows one species' particles through walls and across ranks."""
+
     def __init__(self, species: ParticleSolver) -> None:
-        self.species, self._equations, self._sides = species, species.equations, species.context.sides
+        self.species, self._equations, self._sides = species, species.equations, species.sides
         self._injectors = {
             k: Injector(species, side, species.typical_weight or species.domain.volume / 1000)
             for k, side in enumerate(self._sides)
@@ -34,7 +36,7 @@ class Traffic:
         }
         self._exits = np.full(max(species.domain.mesh.markers, default=0) + 1, -1)  # the side of each open marker
         for k, side in enumerate(self._sides):
-            self._exits[list(side.markers)] = k if side.conditions.condition(species.name) != "reflect" else -1
+            self._exits[list(side.markers)] = -1 if side.conditions.species_wall(species.name).closed else k
         self._mirrored = self._equations.reflected() if self._sides else []
 
     def prepare(self, end: float) -> None:
@@ -84,15 +86,15 @@ class Traffic:
         """None if no particle on any rank leaves, enters or changes its rank. Collective."""
         species = self.species
         ids, rows, leaving = species.ids, species.rows(state), self._leaving
-        gains: dict[Flow, float] = {}
+        gains: dict[BudgetTerm, float] = {}
         crossings = np.zeros(len(self._sides))
 
         def count(side: int, crossing: Array, sign: int) -> None:
             energy, mass = species.pointwise(species.total_expressions[:2], crossing, end).sum(axis=0)
             crossings[side] += mass
             for quantity, value in (("energy", energy), ("mass", mass)):
-                flow = Flow(quantity, str(self._sides[side].key), species.name)
-                gains[flow] = gains.get(flow, 0.0) + sign * value
+                term = BudgetTerm(quantity, str(self._sides[side].key), species.name)
+                gains[term] = gains.get(term, 0.0) + sign * value
 
         for side, injector in self._injectors.items():
             new_ids, new_rows, entries = injector.emitted(start, end)

@@ -1,50 +1,36 @@
-"""Particles as named arrays in the user's units: from the user's own arrays, and to and from openPMD files."""
+"""Particles as named arrays in the user's units, and as rows of the state."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from femom.problem import checks
+from femom.arrays import ROWS_PER_CHUNK, Array, Records
+from femom.discretization.particles.equations import ParticleEquations
 from femom.errors import InputError, suggestion
-from femom.fem.reference import Array
-
-if TYPE_CHECKING:
-    from femom.discretization.particles.solver import ParticleSolver
-
-Records = dict[str, Array]  # id, position, momentum, weight, and moment_x, moment_x_ux and so on
-ROWS_PER_CHUNK = 200_000
+from femom.problem import checks
+from femom.problem.species import Particles
 
 
-def _column_units(species: "ParticleSolver") -> Array:
-    equations, scales = species.equations, species.context.scales
-    centre = np.array([species.momentum_unit] * equations.momenta + [scales.length] * equations.dimension)
-    return np.concatenate(
-        [centre, species.density_unit * scales.volume * (centre ** np.array(equations.indices)).prod(axis=1)]
-    )
-
-
-def _moment_columns(species: "ParticleSolver") -> dict[str, int]:
-    equations = species.equations
+def _moment_columns(equations: ParticleEquations) -> dict[str, int]:
     return {
         f"moment_{equations.moment_name(index)}": equations.weight + k for k, index in enumerate(equations.indices) if k
     }
 
 
-def to_records(species: "ParticleSolver", ids: Array, rows: Array) -> Records:
-    equations, values = species.equations, rows * _column_units(species)
+def to_records(equations: ParticleEquations, ids: Array, values: Array) -> Records:
     return {
         "id": ids,
         "position": values[:, equations.position],
         "weight": values[:, equations.weight],
         "momentum": np.pad(values[:, : equations.momenta], [(0, 0), (0, 3 - equations.momenta)]),
-        **{name: values[:, column] for name, column in _moment_columns(species).items()},
+        **{name: values[:, column] for name, column in _moment_columns(equations).items()},
     }
 
 
-def to_rows(species: "ParticleSolver", records: Records, label: str) -> Array:
+def to_rows(equations: ParticleEquations, units: Array, records: Records, label: str) -> Array:
     """Moments above the species' degree are left out, and those not given are zero."""
-    equations, rows = species.equations, np.zeros((len(records["weight"]), species.equations.size))
+    rows = np.zeros((len(records["weight"]), equations.size))
     if records["momentum"][:, equations.momenta :].any():
         raise InputError(
             f"{label} has more than {equations.momenta} momentum component(s). "
@@ -52,15 +38,15 @@ def to_rows(species: "ParticleSolver", records: Records, label: str) -> Array:
         )
     rows[:, : equations.momenta] = np.pad(records["momentum"], [(0, 0), (0, 3)])[:, : equations.momenta]
     rows[:, equations.position], rows[:, equations.weight] = records["position"], records["weight"]
-    for name, column in _moment_columns(species).items():
+    for name, column in _moment_columns(equations).items():
         rows[:, column] = records.get(name, 0)
     if not np.isfinite(rows).all() or (records["weight"] < 0).any():
         raise InputError(f"{label} has values that are not finite, or negative weights. Remove those particles.")
-    return rows / _column_units(species)
+    return rows / units
 
 
-def from_arrays(species: "ParticleSolver") -> Iterator[Records]:
-    given, label, dimension = species.model.arrays, f"{species.model.label}.arrays", species.domain.dimension
+def from_arrays(model: Particles, equations: ParticleEquations) -> Iterator[Records]:
+    given, label, dimension = model.arrays, f"{model.label}.arrays", equations.dimension
 
     def array(key: str, value: Any, *shape: int) -> Array:
         try:
@@ -83,13 +69,13 @@ def from_arrays(species: "ParticleSolver") -> Iterator[Records]:
         "momentum": array("momentum", momentum, count, components),
         "weight": array("weight", given.get("weight", 1), count),
     }
-    known = {tuple(sorted(name.split("_")[1:])): name for name in _moment_columns(species)}
+    known = {tuple(sorted(name.split("_")[1:])): name for name in _moment_columns(equations)}
     for key, values in checks.table(given.get("moments", {}), f"{label}.moments").items():
         name = known.get(tuple(sorted(str(key).split("_"))))
         if name is None:
             names = [each.removeprefix("moment_") for each in known.values()]
             raise InputError(
-                f"{label}.moments: degree {species.model.degree} has no moment '{key}'. {suggestion(str(key), names)}"
+                f"{label}.moments: degree {model.degree} has no moment '{key}'. {suggestion(str(key), names)}"
             )
         records[name] = array(f"moments.{key}", values, count)
     for start in range(0, max(count, 1), ROWS_PER_CHUNK):

@@ -3,17 +3,17 @@
 from collections.abc import Iterator
 from itertools import product
 from math import comb
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 from scipy.special import ndtri
 
-from femom.fem.domain import at_positions
-from femom.fem.reference import Array
+from femom.arrays import Array
+from femom.discretization.particles.equations import ParticleEquations
+from femom.discretization.particles.grid import Grid
+from femom.discretization.species import SpeciesSolver
+from femom.problem.species import Particles
 from femom.symbolic.expression import is_zero
-
-if TYPE_CHECKING:
-    from femom.discretization.particles.solver import ParticleSolver
 
 EMPTY = 1e-6  # of the peak density: pieces below this get no particle
 PIECES_PER_CHUNK = 50_000
@@ -44,18 +44,29 @@ def gaussian_slabs(count: int, degree: int) -> tuple[Array, Array, Array]:
     return shares, means, moments
 
 
+class Territory(Protocol):
+    """Where a rank's particles may be. Both methods are collective."""
+
+    def is_inside(self, positions: Array) -> Array: ...
+
+    def claims(self, positions: Array) -> Array: ...
+
+
 class Lattice:
     """Boxes in space, over the part of the mesh that has any density, each cut into slabs in momentum."""
 
-    def __init__(self, species: "ParticleSolver") -> None:
-        self._species, model, domain = species, species.model, species.domain
+    def __init__(
+        self, species: SpeciesSolver, model: Particles, equations: ParticleEquations, grid: Grid, territory: Territory
+    ) -> None:
+        self._species, self._model, self._equations, domain = species, model, equations, species.domain
+        self._grid, self._territory = grid, territory
         assert model.count is not None
         volume, self._lower, upper = self._occupied()
         self.volume = volume or domain.volume
         warm = [not is_zero(width) and model.loading == "quiet" for width in species.profile.widths]
         boxes = max(
             model.count ** (domain.dimension / (domain.dimension + sum(warm))),
-            self.volume / np.prod(species.grid.spacing),
+            self.volume / np.prod(grid.spacing),
         )  # fewer would show through the kernel
         slabs = max(int((model.count / boxes) ** (1 / max(sum(warm), 1)) + 1e-6), 1 if model.degree >= 2 else 2)
         self._slabs = [gaussian_slabs(slabs if each else 1, model.degree) for each in warm]
@@ -77,12 +88,12 @@ class Lattice:
             points = domain.positions(domain.reference.nodes, cells).reshape(-1, domain.dimension)
             lower = -np.array(domain.maxima((-points).max(axis=0, initial=-np.inf)))
             upper = np.array(domain.maxima(points.max(axis=0, initial=-np.inf)))
-        periods = self._species.grid.periods
+        periods = self._grid.periods
         return float(f"{volume:.10g}"), lower, np.where(periods, np.minimum(upper, lower + periods), upper)
 
     def _own_boxes(self) -> Iterator[tuple[Array, Array]]:
         """The numbers and middles of this rank's boxes, in chunks. Collective."""
-        species, grid = self._species, self._species.grid
+        species, grid = self._species, self._grid
         along = []
         for axis in range(len(self._shape)):  # only those in this rank's part of the grid
             middles = np.tile(self._lower, (self._shape[axis], 1))
@@ -95,26 +106,28 @@ class Lattice:
             local = np.unravel_index(numbers, np.maximum(shape, 1), order="F")
             indices = np.array([each[k] for each, k in zip(along, local)])
             middles = self._lower + (indices.T + 0.5) * self._sides
-            own = species.claims(middles)
+            own = self._territory.claims(middles)
             yield np.ravel_multi_index(tuple(indices[:, own]), self._shape, order="F"), middles[own]
 
     def particles(self) -> tuple[Array, Array]:
         """This rank's ids and rows."""
-        make = self._quiet if self._species.model.loading == "quiet" else self._random
+        make = self._quiet if self._model.loading == "quiet" else self._random
         ids, rows = map(np.concatenate, zip(*(make(*chunk) for chunk in self._own_boxes())))
         return ids, rows
 
     def _profile_at(self, positions: Array) -> tuple[Array, Array, Array]:
         profile, count = self._species.profile, self._species.dimensions
-        values = np.nan_to_num(at_positions([profile.density, *profile.centre, *profile.widths], positions))
+        values = np.nan_to_num(
+            self._species.domain.evaluate_anywhere([profile.density, *profile.centre, *profile.widths], positions)
+        )
         return np.maximum(values[..., 0], 0), values[..., 1 : 1 + count], values[..., 1 + count :]
 
     def _random(self, ids: Array, middles: Array) -> tuple[Array, Array]:
         """One point at random in each box, with the weight of the density there."""
-        species, equations = self._species, self._species.equations
-        draws = np.array([uniform(species.model.seed, ids, stream) for stream in range(equations.weight)]).T
+        equations = self._equations
+        draws = np.array([uniform(self._model.seed, ids, stream) for stream in range(equations.weight)]).T
         positions = middles + (draws[:, equations.position] - 0.5) * self._sides
-        positions = np.where(species.is_inside(positions)[:, None], positions, middles)
+        positions = np.where(self._territory.is_inside(positions)[:, None], positions, middles)
         density, centre, widths = self._profile_at(positions)
         rows = np.zeros((len(ids), equations.size))
         rows[:, : equations.weight + 1] = np.column_stack(
@@ -124,8 +137,8 @@ class Lattice:
 
     def _quiet(self, numbers: Array, middles: Array) -> tuple[Array, Array]:
         """One particle at the centroid of each piece, with that piece's moments."""
-        equations, dimension = self._species.equations, len(self._shape)
-        nodes, weights = np.polynomial.legendre.leggauss(max(self._species.model.degree + 1, 3))
+        equations, dimension = self._equations, len(self._shape)
+        nodes, weights = np.polynomial.legendre.leggauss(max(self._model.degree + 1, 3))
         offsets = np.array(list(product(nodes / 2, repeat=dimension))) * self._sides
         weights = np.prod(list(product(weights / 2, repeat=dimension)), axis=1)
         density, centre, widths = self._profile_at(middles[:, None] + offsets)
@@ -134,7 +147,7 @@ class Lattice:
         mass = density @ weights
         weights = density * weights / mass[:, None]  # [box, point]
         centroids = middles + weights @ offsets
-        positions = np.where(self._species.is_inside(centroids)[:, None], centroids, middles)
+        positions = np.where(self._territory.is_inside(centroids)[:, None], centroids, middles)
         rows = np.empty((len(numbers), *(len(shares) for shares, _, _ in self._slabs), equations.size))
         for slab in np.ndindex(rows.shape[1:-1]):
             speeds = centre + widths * [means[k] for (_, means, _), k in zip(self._slabs, slab)]

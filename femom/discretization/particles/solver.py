@@ -1,20 +1,16 @@
 """A particle species on a mesh."""
 
 import math
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from femom.context import Context, Flow, Rates
-from femom.errors import InputError
-from femom.fem.domain import RowReader, at_positions
-from femom.fem.reference import Array, quadrature
-from femom.codegen.weak_form import ELECTRIC_FIELD, MAGNETIC_FIELD, bind, inside
-from femom.problem.species import Particles
-from femom.parallel import together, warn
+from femom.arrays import Array, Records
+from femom.codegen.variables import CellVariable, Variables
+from femom.discretization.fields.electromagnetic import ElectromagneticField
 from femom.discretization.particles import records
-from femom.results import openpmd
 from femom.discretization.particles.equations import ParticleEquations
 from femom.discretization.particles.grid import Grid, axis_periods
 from femom.discretization.particles.kernel import make_stencil
@@ -22,13 +18,32 @@ from femom.discretization.particles.loops import Loops
 from femom.discretization.particles.sampling import Lattice
 from femom.discretization.particles.transfer import Transfer
 from femom.discretization.particles.walls import Walls
-from femom.discretization.species import SpeciesSolver
-from femom.symbolic.expression import Scalar, is_zero
+from femom.discretization.sides import Side
+from femom.discretization.species import SpeciesRates, SpeciesSolver
+from femom.errors import InputError
+from femom.fem.domain import RowReader, at_positions
+from femom.fem.reference import quadrature
+from femom.parallel import together, warn
+from femom.physics.law import ELECTRIC_FIELD, MAGNETIC_FIELD, Law
+from femom.physics.units import Scales
+from femom.problem.problem import Problem
+from femom.problem.species import Particles
+from femom.symbolic.expression import Scalar, free_symbols, is_zero
+from femom.symbolic.external import calls
 from femom.symbolic.functions import dot, sqrt
 from femom.symbolic.tracing import MOMENTUM, POSITION, TIME, at
+from femom.symbolic.variables import bind, inside
 
 DEFAULT_WIDTH = 1.5  # times the largest cell's size over the order
 UNRESOLVED, REFUSED = 0.6, 0.2  # of the default width
+
+
+FileReader = Callable[[Particles], Iterator[Records]]
+
+
+def _needs_mesh(expression: Scalar) -> bool:
+    """Whether it calls an external function of position."""
+    return bool(free_symbols(calls([expression])) - {"t"})
 
 
 class ParticleSolver(SpeciesSolver):
@@ -36,42 +51,67 @@ class ParticleSolver(SpeciesSolver):
 
     model: Particles
 
-    def __init__(self, context: Context, model: Particles) -> None:
-        super().__init__(context, model)
+    def __init__(
+        self,
+        model: Particles,
+        problem: Problem,
+        field: ElectromagneticField,
+        sides: Sequence[Side],
+        scales: Scales,
+        variables: Variables,
+        read_file: FileReader,
+    ) -> None:
+        domain = variables.domain
+        super().__init__(model, problem.settings.momentum_dimensions, domain, scales, field, sides)
+        # The compiled loops can evaluate formulas. Other applied fields are gathered, as the solved ones are.
+        given = [each if model.charge and _needs_mesh(each) else 0 for each in field.applied]
+        self.applied = [0 if _needs_mesh(each) else each for each in field.applied]
+        self._gathered = [bool(model.charge) and not (is_zero(a) and is_zero(b)) for a, b in zip(field.symbols, given)]
         if not is_zero(self.law.R(MOMENTUM[: self.dimensions], POSITION, TIME)):
             raise InputError(f"{model.label}: the particle closure is exact only for R = 0. Use a fluid, or remove R.")
         self.equations = ParticleEquations(self)
         self.ids = np.zeros(0, dtype=np.int64)
         self.size = 0
         self.typical_weight = self.inflow_speed = 0.0
-        self._coupled = bool(model.charge and context.potential_space)
+        self._variables, self._read_file = variables, read_file
+        self._coupled = bool(model.charge and field.potential_space)
+        given_work = not all(map(is_zero, given[:3]))
+        self._deposits = (self._coupled and field.needs_current) or given_work
         self.width, degree = self._choose_width()
-        stencils = [
-            make_stencil(model.kernel, self.width, model.degree, period) for period in axis_periods(self.domain)
-        ]
-        self.grid = Grid(self.domain, stencils)
+        stencils = [make_stencil(model.kernel, self.width, model.degree, period) for period in axis_periods(domain)]
+        self.grid = Grid(domain, stencils)
         power = self.equations.average(self.outside_power()) * self.inertia
-        self.loops = Loops(
-            self.equations,
-            self.grid,
-            stencils,
-            model.degree,
-            power,
-            self._coupled,
-            self._coupled and context.needs_current,
-        )
-        self.transfer = Transfer(context, self.grid, self.loops, quadrature(self.domain.mesh.cell_type, degree))
-        self.walls = Walls(self.domain, self.grid)
+        self.loops = Loops(self.equations, self.grid, stencils, model.degree, power, self._gathered, self._deposits)
+        self.transfer = Transfer(domain, field, given, self.grid, self.loops, quadrature(domain.mesh.cell_type, degree))
+        self.walls = Walls(domain, self.grid)
         self._deposit = np.zeros((self.grid.size, 4))
-        self._powered = not is_zero(power)
-        self.flows = [
-            Flow("energy", "external" if model.law is None else "law", self.name)
-        ] * self._powered + self.wall_flows()
+        self._powered = given_work or not is_zero(power)
+        self.budget_terms = [self.outside_term("energy")] * self._powered + self.wall_terms()
         self.counters = {"count": 0, **({"spread": 0.0} if model.degree else {})}
+
+    @cached_property
+    def variable(self) -> CellVariable:  # type: ignore[override]
+        return self._variables.cell_variable(1)
+
+    @cached_property
+    def law(self) -> Law:
+        symbols = [*ELECTRIC_FIELD, *MAGNETIC_FIELD]
+        return self.law_in(self.applied, [each * used for each, used in zip(symbols, self._gathered)])
+
+    @cached_property
+    def column_units(self) -> Array:
+        """The unit of each entry of a row, in the user's units."""
+        centre = np.array([self.momentum_unit] * self.dimensions + [self.scales.length] * self.domain.dimension)
+        moments = self.density_unit * self.scales.volume * (centre ** np.array(self.equations.indices)).prod(axis=1)
+        return np.concatenate([centre, moments])
+
+    def records(self, state: Array) -> Records:
+        """Return this rank's particles as named arrays, in the user's units."""
+        return records.to_records(self.equations, self.ids.copy(), self.rows(state) * self.column_units)
 
     def _choose_width(self) -> tuple[float, int]:
         """The kernel's width, and the degree of a quadrature rule that resolves it."""
-        domain, length, label = self.domain, self.context.scales.length, f"{self.model.label}.kernel_width"
+        domain, length, label = self.domain, self.scales.length, f"{self.model.label}.kernel_width"
         size = (domain.maximum(domain.cell_volumes) / domain.reference.rule.weights.sum()) ** (1 / domain.dimension)
         default = float(f"{DEFAULT_WIDTH * size / domain.order:.8g}")
         width = self.model.kernel_width / length if self.model.kernel_width else default
@@ -126,7 +166,7 @@ class ParticleSolver(SpeciesSolver):
             ids, rows = self._given_particles()
             self.typical_weight = domain.total(rows[:, weight].sum()) / max(domain.total(len(ids)), 1)
         else:
-            lattice = Lattice(self)
+            lattice = Lattice(self, self.model, self.equations, self.grid, self)
             ids, rows = lattice.particles()
             self.typical_weight = lattice.volume / self.model.count
             wanted = domain.statistics([self.profile.density], self.model.label)[2][0] * domain.volume
@@ -143,10 +183,11 @@ class ParticleSolver(SpeciesSolver):
         return block
 
     def _given_particles(self) -> tuple[Array, Array]:
-        source, key = (records.from_arrays, "arrays") if self.model.file is None else (openpmd.from_file, "file")
-        chunks, label, found, total = source(self), f"{self.model.label}.{key}", [], 0
+        model, found, total = self.model, [], 0
+        label = f"{model.label}.{'arrays' if model.file is None else 'file'}"
+        chunks = records.from_arrays(model, self.equations) if model.file is None else self._read_file(model)
         while (chunk := together(self.domain.comm, lambda: next(chunks, None))) is not None:
-            rows = records.to_rows(self, chunk, label)
+            rows = records.to_rows(self.equations, self.column_units, chunk, label)
             own = self.claims(rows[:, self.equations.position])
             found.append((chunk["id"][own], rows[own]))
             total += len(rows)
@@ -158,16 +199,16 @@ class ParticleSolver(SpeciesSolver):
             )
         return ids, rows
 
-    def rate(self, time: float, state: Array, rate: Array, flows: Array) -> None:
-        if self._coupled:
-            self.transfer.fields_to_grid()
+    def rate(self, time: float, state: Array, rate: Array, budget: Array) -> None:
+        if any(self._gathered):
+            self.transfer.fields_to_grid(time)
         self.loops.constants.set_time(time)
         self._deposit.fill(0)
         self.loops("advance", self.rows(state), rate, self._deposit)
         rate[self.unknowns :] = 0
-        flows[: self._powered] = self.loops.power
-        if self._coupled and self.context.needs_current:
-            self.transfer.add_current(self._deposit, self.charge)
+        budget[: self._powered] = self.loops.power
+        if self._deposits:
+            budget[: self._powered] += self.transfer.add_current(self._deposit, self.charge)
 
     def _number(self, state: Array) -> Array:
         self._deposit.fill(0)
@@ -185,7 +226,7 @@ class ParticleSolver(SpeciesSolver):
 
     def pointwise(self, expressions: list[Scalar], rows: Array, time: float = 0.0, **more: Any) -> Array:
         """[particle, expression], for expressions in the entries of a row."""
-        return at_positions(expressions, rows[:, :0], time, **bind(self.equations.row, rows.T), **more)
+        return at_positions(expressions, rows[:, :0], time, bind(self.equations.row, rows.T) | more)
 
     @cached_property
     def total_expressions(self) -> list[Scalar]:
@@ -201,11 +242,12 @@ class ParticleSolver(SpeciesSolver):
         expressions = [sqrt(dot(velocity, velocity)), self.local_acceleration(), self.local_frequency()]
         return at(expressions, equations.row[: self.dimensions], equations.row[equations.position])
 
-    def rates(self, time: float, state: Array) -> Rates:
+    def rates(self, time: float, state: Array) -> SpeciesRates:
         density, strongest = 1.0 * bool(self.inflows), [0.0] * 6
-        if self._coupled:
-            self.transfer.fields_to_grid()
+        if any(self._gathered):
+            self.transfer.fields_to_grid(time)
             strongest = self.domain.maxima(abs(self.loops.fields[:, :6]).max(axis=0))
+        if self._coupled:
             density = max(
                 density,
                 self.domain.maximum(self.transfer.per_volume(self._number(state))[self.transfer.coverage > 0.3, 0]),
@@ -217,7 +259,7 @@ class ParticleSolver(SpeciesSolver):
         spacing, speed = self.grid.spacing.min(), max(speed, 2 * self.inflow_speed)
         ahead = np.sqrt(10 * acceleration / spacing)
         crossing = max(speed / spacing, min(ahead, 1 / spacing) if self.model.relativistic else ahead)
-        return Rates(transport=3 * crossing, plasma=self.plasma_frequency(density), other=frequency)
+        return SpeciesRates(3 * crossing, self.plasma_frequency(density), frequency)
 
     def watch_spread(self, state: Array) -> None:
         """The Taylor series of the kernel fails for a particle that has spread wider than it."""
@@ -279,4 +321,4 @@ class ParticleSolver(SpeciesSolver):
         )
 
     def resolved(self) -> dict[str, Any]:
-        return {"kernel_width": self.width * self.context.scales.length, "arrays": self.model.arrays and "given"}
+        return {"kernel_width": self.width * self.scales.length, "arrays": self.model.arrays and "given"}

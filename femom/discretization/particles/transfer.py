@@ -4,19 +4,29 @@ Every node is normalised by the share of its stencil that lies in the mesh, so a
 field is gathered exactly. A node whose stencil misses the mesh defers to a near one that does not.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from mpi4py import MPI
 
-from femom.context import Context
-from femom.fem.reference import Array, Rule
+from femom.arrays import Array
+from femom.discretization.fields.electromagnetic import ElectromagneticField
 from femom.discretization.particles.grid import Grid
 from femom.discretization.particles.loops import Loops
+from femom.fem.domain import Domain
+from femom.fem.reference import Rule
+from femom.symbolic.expression import Scalar, free_symbols, is_zero
 
 
 class Transfer:
-    def __init__(self, context: Context, grid: Grid, loops: Loops, rule: Rule) -> None:
-        self._context, self._grid, self._loops, self._rule = context, grid, loops, rule
-        domain, local = context.domain, context.fields
+    """`given` are components of E and B that particles gather along with the solved fields."""
+
+    def __init__(
+        self, domain: Domain, field: ElectromagneticField, given: Sequence[Scalar], grid: Grid, loops: Loops, rule: Rule
+    ) -> None:
+        self._domain, self._field, self._grid, self._loops, self._rule = domain, field, grid, loops, rule
+        self._given, self._given_values = given, np.zeros(0)
+        self._has_given, self._given_changes = not all(map(is_zero, given)), "t" in free_symbols(given)
         self._points = np.ascontiguousarray(domain.positions(rule.points).reshape(-1, domain.dimension))
         self._weights = domain.weights(rule)
         self._values = np.zeros((*self._weights.shape, 8))
@@ -28,8 +38,7 @@ class Transfer:
                 space.piola_array(domain.jacobians(rule.points)),
                 space.table(rule.points).reshape(-1, space.cell_size),
             )
-            for space, vector in ((local.electric_space, local.electric), (local.magnetic_space, local.magnetic))
-            if space
+            for space, vector in ((each.space, each.values) for each in field.solved)
         ]
         self._values[..., 0] = self._weights
         own = self._spread().copy()[:, 0]
@@ -51,11 +60,16 @@ class Transfer:
         self._loops("spread", self._points, self._values, self._loops.fields)
         return self._loops.fields
 
-    def fields_to_grid(self) -> None:
-        self._context.fields.wait()
+    def fields_to_grid(self, time: float) -> None:
+        self._field.wait()
         for k, (space, vector, piola, table) in enumerate(self._spaces):
             reference = (vector[space.cell_dofs] @ table.T).reshape(*self._weights.shape, 3)
             np.multiply(_mapped(piola, reference), self._weights[..., None], out=self._values[..., 3 * k : 3 * k + 3])
+        if self._has_given:
+            if self._given_changes or not self._given_values.size:
+                self._given_values = self._domain.evaluate(self._given, self._rule.points, time=time)
+            self._values[..., 3 * len(self._spaces) :] = 0
+            self._values[..., :6] += self._given_values * self._weights[..., None]
         fields = self._spread()
         self._grid.combine(fields)
         fields *= self._over_volume
@@ -73,14 +87,18 @@ class Transfer:
         self._loops("sample", self._points, self._sampled, self.per_volume(deposit))
         return self._sampled * self._weights[..., None]
 
-    def add_current(self, deposit: Array, charge: float) -> None:
-        space, _, piola, table = self._spaces[0]
-        reference = _mapped(piola.swapaxes(-1, -2), self._weighted(deposit)[..., :3])
-        self._context.fields.current += charge * space.add_cells(reference.reshape(len(reference), -1) @ table)
+    def add_current(self, deposit: Array, charge: float) -> float:
+        """Add −(J, w) to the load of E, if that is solved for. Return this rank's share of ∫ J·E for the given E."""
+        current = self._weighted(deposit)[..., :3]
+        if self._field.electric:
+            space, _, piola, table = self._spaces[0]
+            reference = _mapped(piola.swapaxes(-1, -2), current)
+            self._field.electric.load -= charge * space.add_cells(reference.reshape(len(reference), -1) @ table)
+        return charge * float((current * self._given_values[..., :3]).sum()) if self._has_given else 0.0
 
     def number_load(self, deposit: Array) -> Array:
         """(n, φ) for the owned basis functions of the potential."""
-        space = self._context.potential_space
+        space = self._field.potential_space
         assert space is not None
         return space.halo.summed(
             space.add_cells(self._weighted(deposit)[..., 0] @ space.table(self._rule.points)[:, 0])
@@ -88,7 +106,7 @@ class Transfer:
 
     def nodal_density(self, deposit: Array) -> Array:
         """[cell, node, 1]"""
-        domain = self._context.domain
+        domain = self._domain
         basis = domain.table(domain.reference.element, self._rule.points)[:, 0]
         return np.linalg.solve((basis.T * self._weights[:, None]) @ basis, basis.T @ self._weighted(deposit)[..., :1])
 

@@ -5,9 +5,10 @@ from itertools import product
 
 import numpy as np
 
-from femom.fem.domain import Domain
-from femom.fem.reference import Array, simplex_lattice
+from femom.arrays import Array
 from femom.discretization.particles.grid import REACH, Grid
+from femom.fem.domain import Domain
+from femom.fem.reference import simplex_lattice
 
 CURVED_PIECES = 4  # along each edge of a curved facet
 

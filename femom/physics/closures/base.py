@@ -4,7 +4,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import prod
+from typing import Any, ClassVar, Protocol
 
+from femom.errors import InputError
 from femom.physics.functional import Moments, gaussian_moments
 from femom.physics.indices import multi_indices
 from femom.physics.law import Law, Vector
@@ -23,11 +25,88 @@ class Balance:
     transport: Callable[[Sequence[Vector]], list[Scalar]]
 
 
+class InitialState(Protocol):
+    """What a closure may ask about its species, to choose its constants. All is in the solver's units."""
+
+    label: str  # for messages
+    dimensions: int  # of momentum
+    space_dimension: int
+    damping: float | None  # as the user gave it
+
+    def momentum_spread(self) -> float:
+        """Return the largest width in momentum that the moments imply."""
+
+    def mean_and_variances(self) -> tuple[Sequence[float], Sequence[float]]:
+        """Return the mean momentum and its thermal variance along each axis, both weighted by the density."""
+
+    def mobility(self) -> float:
+        """Return a bound on ∂G/∂u."""
+
+    def wavenumber(self) -> float:
+        """Return the typical wavenumber of the problem's initial state."""
+
+
+@dataclass(frozen=True)
+class Printed:
+    """A closure on symbols: its unknowns, its state in terms of them, and the map from state rates to theirs."""
+
+    closure: "Closure"
+    unknowns: list[Scalar]
+    state: list[Scalar]
+    converted: Callable[[Vector], list[Scalar]] = list
+
+
 class Closure(ABC):
-    """A closed hierarchy of moments of degree up to `degree` in `dimensions` momentum components."""
+    """A closed hierarchy of moments up to `degree`, in `dimensions` momentum components.
+
+    A subclass gives the equations, and overrides what else sets it apart. The solver asks for nothing but this.
+    """
+
+    degrees: ClassVar[range]  # those that a user may ask for
+    degree_step: ClassVar[int] = 1  # between the levels of a convergence study
+    lowest_free_moment: ClassVar[int] = 1  # 2 if the centre is the mean, so that the first moments vanish
+    breakdown_checks: ClassVar[tuple[str, ...]] = ()  # the monitor's tests, by name
+    cure: ClassVar[str] = "raise the order"  # for structure that is not resolved
+    ill_posed: ClassVar[bool] = False  # whether a spurious mode and wave breaking are to be forecast
 
     differentiated = 0  # so many leading components of the state appear in non-conservative products
     damping: Scalar = 0  # the rate at which the highest moments are made to decay
+
+    @classmethod
+    @abstractmethod
+    def fitted(cls, degree: int, initial: InitialState) -> "Closure":
+        """Return the closure with constants that suit a species."""
+
+    @classmethod
+    @abstractmethod
+    def printed(cls, degree: int, dimensions: int, unknown: Callable[[str], Scalar]) -> Printed:
+        """Return the closure on SymPy's symbols. `unknown(name)` makes a function of position."""
+
+    @classmethod
+    @abstractmethod
+    def operations(cls, degree: int, dimensions: int, linear_law: bool) -> int:
+        """Estimate the arithmetic at one point, which sets the time to compile."""
+
+    @classmethod
+    def orders_lost(cls, degree: int) -> int:
+        """Return how many orders of convergence the density falls behind the centre."""
+        return 0
+
+    @classmethod
+    def default_order(cls, degree: int) -> int:
+        """Return the polynomial order to use unless the user gives one."""
+        return 3
+
+    @classmethod
+    def check_options(cls, label: str, degree: int, damping: float | None, limiter: bool | None) -> None:
+        """Raise InputError if the user's `damping` or `limiter` does not suit this closure."""
+        for key, given in (("damping", damping is not None), ("limiter", limiter)):
+            if given:
+                raise InputError(f"{label}.{key} has no meaning for this closure. Remove it.")
+
+    def limiter(self, charged: bool, asked: bool | None) -> str | None:
+        """Return the name of the limiter to use, given the user's `limiter` key."""
+        return None
 
     def __init__(self, degree: int, dimensions: int) -> None:
         self.degree = degree
@@ -66,6 +145,26 @@ class Closure(ABC):
     @abstractmethod
     def reflected(self, state: Vector, normal: Vector) -> list[Scalar]:
         """The state's mirror image in a wall."""
+
+    def beyond_opening(self, state: Vector, initial: Vector, flows_inwards: Scalar) -> list[Scalar]:
+        """Return the state to put outside an open wall, given the one inside and the initial one."""
+        return list(state)
+
+    @abstractmethod
+    def typical_sizes(self, speed: float) -> list[float]:
+        """Return what to measure each component's error against, in a flow of this speed."""
+
+    def energy_direction(self, state: Vector, deviation: Vector) -> list[Scalar]:
+        """Return a change that adds energy, given the deviation from a running mean. Its density is the deviation's."""
+        return list(deviation)
+
+    def constants(self) -> dict[str, Any]:
+        """Return what gives the state's numbers their meaning, and so must not change when a run resumes."""
+        return {}
+
+    def chosen_rates(self) -> dict[str, float]:
+        """Return the rates that the user may leave out, by their keys."""
+        return {}
 
 
 def maxwellian(density: Scalar, widths: Vector, degree: int) -> Moments:

@@ -1,14 +1,16 @@
 """The exact closures of Mukhamet and Kormann, for fluids and for particles, at any degree."""
 
 from collections.abc import Callable, Sequence
+from math import comb
 
-from femom.physics.closures.base import Balance, Closure
+from femom.errors import InputError
+from femom.physics.closures.base import Balance, Closure, InitialState, Printed
 from femom.physics.functional import Functional, Moments, at_centre, deviation, mapped, mirror
-from femom.physics.indices import Index, stepped
+from femom.physics.indices import AXES, Index, moment_name, stepped
 from femom.physics.jets import variables
 from femom.physics.law import Law, Vector
 from femom.symbolic.expression import Scalar
-from femom.symbolic.functions import dot
+from femom.symbolic.functions import dot, where
 
 
 class ExactClosure(Closure):
@@ -20,10 +22,48 @@ class ExactClosure(Closure):
     `thermal_speed` is added to the signal speed, which would otherwise vanish with G(v).
     """
 
+    degrees = range(11)
+    breakdown_checks = ("roughness",)
+    ill_posed = True
+
     def __init__(self, degree: int, dimensions: int, thermal_speed: float = 0.0) -> None:
         self.differentiated = dimensions
         self.thermal_speed = thermal_speed
         super().__init__(degree, dimensions)
+
+    @classmethod
+    def fitted(cls, degree: int, initial: InitialState) -> Closure:
+        return cls(degree, initial.dimensions, initial.momentum_spread() * initial.mobility())
+
+    @classmethod
+    def printed(cls, degree: int, dimensions: int, unknown: Callable[[str], Scalar]) -> Printed:
+        closure = cls(degree, dimensions)
+        state = [unknown(name) for name in (*(f"v_{a}" for a in AXES[:dimensions]), *map(moment_name, closure.indices))]
+        return Printed(closure, state, state)
+
+    @classmethod
+    def operations(cls, degree: int, dimensions: int, linear_law: bool) -> int:
+        # A nonlinear law pairs every moment with every Taylor coefficient.
+        return 12 * dimensions * comb(degree + dimensions * (1 if linear_law else 2), degree)
+
+    @classmethod
+    def orders_lost(cls, degree: int) -> int:
+        return degree  # each level differentiates the error of the one above
+
+    @classmethod
+    def default_order(cls, degree: int) -> int:
+        return degree + 2
+
+    @classmethod
+    def check_options(cls, label: str, degree: int, damping: float | None, limiter: bool | None) -> None:
+        cure = 'Remove it, or set closure = "warm".'
+        if damping is not None:
+            raise InputError(f"{label}.damping would make the exact closure inexact. {cure}")
+        if limiter and degree > 0:
+            raise InputError(f"{label}.limiter would hide how the exact closure behaves above degree 0. {cure}")
+
+    def limiter(self, charged: bool, asked: bool | None) -> str | None:
+        return "cold" if self.degree == 0 and (charged if asked is None else asked) else None
 
     def state(self, centre: Vector, moments: Moments) -> list[Scalar]:
         return [*centre, *(moments[index] for index in self.indices)]
@@ -69,6 +109,18 @@ class ExactClosure(Closure):
     def reflected(self, state: Vector, normal: Vector) -> list[Scalar]:
         matrix = mirror(normal, self.dimensions)
         return self.state([dot(row, self.centre(state)) for row in matrix], mapped(self.moments(state), matrix))
+
+    def beyond_opening(self, state: Vector, initial: Vector, flows_inwards: Scalar) -> list[Scalar]:
+        """A flow that turns inwards brings the initial moments, or errors would feed on it."""
+        moments = zip(initial[self.dimensions :], state[self.dimensions :], strict=True)
+        return [*self.centre(state), *(where(flows_inwards, first, now) for first, now in moments)]
+
+    def typical_sizes(self, speed: float) -> list[float]:
+        return [speed] * self.dimensions + [max(speed, self.thermal_speed) ** sum(index) for index in self.indices]
+
+    def energy_direction(self, state: Vector, deviation: Vector) -> list[Scalar]:
+        """The energy is not convex in the deviation, but it always grows with the speed."""
+        return [*self.centre(state), deviation[self.density_slot], *[0] * (len(self.indices) - 1)]
 
 
 def particle_rates(centre: Vector, moments: Moments, flow: Callable[[Vector], Vector]) -> tuple[list[Scalar], Moments]:

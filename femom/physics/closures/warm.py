@@ -1,12 +1,15 @@
 """The warm closure: femom's own extension of the hierarchy, stable for long runs and not exact."""
 
+import math
 from collections.abc import Callable
 from functools import cache
 from math import comb
+from typing import Any
 
-from femom.physics.closures.base import Balance, Closure
+from femom.errors import InputError
+from femom.physics.closures.base import Balance, Closure, InitialState, Printed
 from femom.physics.functional import Functional, Moments, at_centre, mapped, mirror, scaled, shifted, widened
-from femom.physics.indices import stepped
+from femom.physics.indices import AXES, letters, stepped
 from femom.physics.jets import Jet, variables
 from femom.physics.law import Law, Vector
 from femom.symbolic.expression import Scalar, is_zero
@@ -15,6 +18,9 @@ from femom.symbolic.functions import dot, maximum, reciprocal, sqrt
 # G, F and R are expanded about the mean to the closure's degree, but no further than this: the series in the
 # thermal speed is only asymptotic.
 MAX_TAYLOR_ORDER = 4
+MAX_PRINTED_DEGREE = 8
+VACUUM = 1e-8  # of the peak density
+DAMPING_FACTOR = 1.8  # tuned on Landau damping at k λD = 0.5, which converges fastest in the degree from 1.5 to 2
 
 
 class WarmClosure(Closure):
@@ -26,6 +32,12 @@ class WarmClosure(Closure):
     degree j decay at the rate damping · j(j−1)(j−2) / (N(N−1)(N−2)). Densities near `vacuum` and below carry no flow.
     """
 
+    degrees = range(2, 65)
+    degree_step = 2  # for a Maxwellian, an odd degree is no more accurate than the one below it
+    lowest_free_moment = 2
+    breakdown_checks = ("Hermite series",)
+    cure = "raise its damping or degree"
+
     def __init__(self, degree: int, widths: Vector, origin: Vector, damping: Scalar = 0, vacuum: float = 0) -> None:
         super().__init__(degree, len(widths))
         self.widths = list(widths)
@@ -33,6 +45,70 @@ class WarmClosure(Closure):
         self.damping = damping
         self.vacuum = vacuum
         self._units = [stepped(self.indices[0], axis) for axis in range(self.dimensions)]
+
+    @classmethod
+    def fitted(cls, degree: int, initial: InitialState) -> Closure:
+        means, variances = initial.mean_and_variances()
+        if min(variances) <= 0 and (degree > 2 or max(variances) <= 0):
+            raise InputError(
+                f"{initial.label} is warm, but has no thermal speed along {AXES[list(variances).index(min(variances))]}"
+                ". Give it a thermal_speed, lower discretization.momentum_dimensions, or use the exact closure of "
+                "degree 0."
+            )
+        # At degree 2 a width is only a unit. Rounding makes equal widths equal, and zero means zero, on any ranks.
+        widths = [float(f"{math.sqrt(each if each > 0 else max(variances)):.10g}") for each in variances]
+        origin = [round(mean / width, 6) * width for mean, width in zip(means, widths, strict=True)]
+        damping = initial.damping or 0.0
+        if initial.damping is None and degree > 2:  # the rate at which streaming carries a wave up the series
+            speed = max(widths[: initial.space_dimension]) * initial.mobility()
+            damping = DAMPING_FACTOR * math.sqrt(degree) * speed * initial.wavenumber()
+        return cls(degree, widths, origin, damping, VACUUM)
+
+    @classmethod
+    def printed(cls, degree: int, dimensions: int, unknown: Callable[[str], Scalar]) -> Printed:
+        """In the raw moments M = <u^κ>, of which the Hermite moments are fixed combinations."""
+        import sympy
+
+        if degree > MAX_PRINTED_DEGREE:
+            raise InputError(
+                f"the warm closure is printed up to degree {MAX_PRINTED_DEGREE}; above that its equations fill pages."
+            )
+        widths = [sympy.Symbol(f"sigma_{axis}", positive=True) for axis in AXES[:dimensions]]
+        closure = cls(degree, widths, [0] * dimensions, damping=sympy.Symbol("nu"))
+        raw = {index: unknown(f"M_{letters(index)}" if any(index) else "n") for index in closure.indices}
+        return Printed(
+            closure,
+            list(raw.values()),
+            closure.state([0] * dimensions, raw),
+            lambda hermite: list(scaled(widened(closure.moments(hermite), 1), widths).values()),
+        )
+
+    @classmethod
+    def operations(cls, degree: int, dimensions: int, linear_law: bool) -> int:
+        # Shifts of the basis, and a Taylor series for each moment.
+        terms = 1 if linear_law else comb(min(degree, MAX_TAYLOR_ORDER) + dimensions, dimensions)
+        return comb(degree + dimensions, dimensions) * dimensions * (4 * degree + 8 * terms)
+
+    @classmethod
+    def check_options(cls, label: str, degree: int, damping: float | None, limiter: bool | None) -> None:
+        """Both have a meaning."""
+
+    def limiter(self, charged: bool, asked: bool | None) -> str | None:
+        return None if asked is False else "warm"
+
+    def typical_sizes(self, speed: float) -> list[float]:
+        return [math.sqrt(math.prod(map(math.factorial, index))) for index in self.indices]
+
+    def constants(self) -> dict[str, Any]:
+        return {"widths": self.widths, "origin": self.origin}
+
+    def chosen_rates(self) -> dict[str, float]:
+        return {"damping": self.damping}
+
+    def tail(self, state: Vector) -> list[Scalar]:
+        """Return the normalised coefficients above degree 2 of the Hermite series about the mean."""
+        terms = zip(self.about_mean(state).items(), self.typical_sizes(0.0), strict=True)
+        return [value / size for (index, value), size in terms if sum(index) > 2]
 
     def per_particle(self, state: Vector) -> Scalar:
         """1/n, going smoothly to zero in vacuum."""

@@ -83,7 +83,7 @@ def test_the_l_shaped_cavity_has_its_five_modes_and_no_other():
     maxwell, length = simulation._system.fields, simulation.mesh.length_unit
     free = np.setdiff1d(np.arange(maxwell.mass.space.halo.owned_starts[1]), maxwell.mass.fixed)  # in the plane
     mass, magnetic, curl = (
-        matrix[:, :] for matrix in (maxwell.mass.matrix, maxwell.magnetic_mass.matrix, maxwell.curl)
+        matrix[:, :] for matrix in (maxwell.mass.matrix, maxwell.magnetic_mass.matrix, maxwell.waves.curl)
     )
     values = (
         scipy.linalg.eigh(curl[:, free].T @ magnetic @ curl[:, free], mass[np.ix_(free, free)], eigvals_only=True)

@@ -116,8 +116,8 @@ def test_a_wall_loses_no_charge(kernel):
         femom.load_mesh(ROOT / "meshes" / "disc.geo"), [species], femom.Electrostatic(background="none"), order=2
     )
     system = simulation._system
-    unit = system.context.scales.charge_density * system.context.scales.volume
-    assert MPI.COMM_WORLD.allreduce(system.charge(simulation._evolution.state).sum()) * unit == pytest.approx(
+    unit = system.scales.charge_density * system.scales.volume
+    assert MPI.COMM_WORLD.allreduce(system.charge(simulation._integrator.state).sum()) * unit == pytest.approx(
         -1.4, rel=1e-12
     )
 

@@ -1,0 +1,109 @@
+"""An operator from labelled forms: each on the fastest path that can evaluate it."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from femom.arrays import Array
+from femom.codegen.assembled import AssembledForms
+from femom.codegen.boundary import BoundaryIntegrals
+from femom.codegen.c_compiler import CompileError
+from femom.codegen.cells import CellKernel
+from femom.codegen.emit import parts_without_state
+from femom.codegen.lowering import EXTERIOR, LabelledForm, Lowered, Lowering
+from femom.codegen.plan import CellPlan, obstacle_to
+from femom.codegen.variables import Variables
+from femom.parallel import warn
+from femom.symbolic.expression import Scalar
+
+Part = Callable[[float, Array | None, Array], None]  # (time, rate, totals)
+ON_REQUEST, NO_COMPILER = 'kernels is "assembled"', "there is no C compiler"
+
+
+class FormCompiler:
+    """Makes a simulation's operators. `obstacle` says why none of them is tuned, if that is so."""
+
+    def __init__(self, variables: Variables, tuned: bool) -> None:
+        self.variables, self.obstacle = variables, None if tuned else ON_REQUEST
+
+    def fall_back(self, error: CompileError) -> None:
+        self.obstacle = NO_COMPILER
+        warn(f"the tuned kernels cannot be built, so Firedrake assembles the forms, which is slower: {error}")
+
+    def operator(self, terms: Sequence[LabelledForm]) -> "Operator":
+        return Operator(terms, self)
+
+
+class Operator:
+    """Evaluates the sum of some forms at the variables' present values.
+
+    Forms that test a field are added to its `load`. Those that test a cell variable give its rate: they are
+    multiplied by the inverse mass matrix. All forms together may involve only one such rate.
+    """
+
+    def __init__(self, terms: Sequence[LabelledForm], compiler: FormCompiler) -> None:
+        self.terms, self._compiler = terms, compiler
+        self._starts = np.cumsum([0, *(len(term.totals) for term in terms)]).tolist()
+        self._totals = np.zeros(self._starts[-1])
+
+    @cached_property
+    def _lowering(self) -> Lowering:
+        return Lowering(self._compiler.variables)
+
+    @cached_property
+    def lowered(self) -> list[Lowered]:
+        return [self._lowering.lowered(term, start) for term, start in zip(self.terms, self._starts)]
+
+    @cached_property
+    def _obstacles(self) -> list[str | None]:
+        if self._compiler.obstacle:
+            return [self._compiler.obstacle] * len(self.terms)
+        return [each.obstacle or obstacle_to(each, self._compiler.variables.domain.dimension) for each in self.lowered]
+
+    def obstacles(self) -> dict[str, str | None]:
+        """Return for each label why Firedrake assembles its form, or None if it is tuned."""
+        return {term.label: obstacle for term, obstacle in zip(self.terms, self._obstacles)}
+
+    def given_functions(self) -> list[Scalar]:
+        """Return the largest parts of the forms that depend only on position and time."""
+        return parts_without_state(
+            [value for each in self.lowered for integral in each.integrals for value in integral.factors.values()]
+        )
+
+    def plan(self) -> tuple[CellPlan, list[Any]]:
+        """Return the tuned integrals: those for the loop over cells, and those that need only the boundary."""
+        plan, boundary = CellPlan(), []
+        for k in (k for k, obstacle in enumerate(self._obstacles) if obstacle is None):
+            for integral in self.lowered[k].integrals:
+                if integral.kind == EXTERIOR and self.lowered[k].variable is None:
+                    boundary.append(integral)
+                else:
+                    plan.include(integral, self.lowered[k].variable, self._lowering.add)
+        return plan, boundary
+
+    @cached_property
+    def parts(self) -> list[Part]:
+        variables, (plan, boundary) = self._compiler.variables, self.plan()
+        parts: list[Part] = [BoundaryIntegrals(each, variables) for each in boundary]
+        try:
+            parts += [CellKernel(plan, variables, self._totals)] if plan else []
+        except CompileError as error:
+            self._compiler.fall_back(error)
+            del self._obstacles
+            return self.parts
+        self._writes_rate = plan.has_rate
+        if rest := [(term, start) for term, start, why in zip(self.terms, self._starts, self._obstacles) if why]:
+            parts.append(AssembledForms(rest, variables))
+        return parts
+
+    def __call__(self, time: float, rate: Array | None = None) -> Array:
+        """Write the rate, and return this rank's share of the totals, in an array that the next call reuses."""
+        parts = self.parts
+        self._totals.fill(0)
+        if rate is not None and not self._writes_rate:
+            rate.fill(0)
+        for part in parts:
+            part(time, rate, self._totals)
+        return self._totals

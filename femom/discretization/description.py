@@ -1,0 +1,36 @@
+"""A system in words, for `femom check` and `Simulation.describe`."""
+
+from femom.discretization.system import System
+from femom.problem.memory import estimate_memory
+
+
+def describe_problem(system: System) -> list[str]:
+    """Return lines on the mesh, the conditions, the fields, the species and the size."""
+    problem, mesh = system.problem, system.domain.mesh
+    background = f", background {problem.fields.background}" if hasattr(problem.fields, "background") else ""
+    memory = estimate_memory(problem, mesh.cell_type, mesh.cell_count)
+    unknowns = system.domain.total(system.unknowns)
+    return [
+        mesh.describe(),
+        *(
+            f"conditions on {side.key}: fields {side.conditions.fields}"
+            + "".join(f", {each.name} {side.conditions.condition(each.name)}" for each in problem.species)
+            for side in system.sides
+        ),
+        f"fields: {type(problem.fields).__name__.lower()}{background}",
+        *(f"species {each.name}: {each.describe()}" for each in system.species),
+        f"unknowns: {unknowns} at order {system.domain.order}, in about {memory / 1e6:.3g} MB",
+    ]
+
+
+def describe_forms(system: System) -> list[str]:
+    """Return lines that say how each form is evaluated."""
+    groups: dict[str | None, list[str]] = {None: []}
+    for operator in system.operators():
+        for label, obstacle in operator.obstacles().items():
+            groups.setdefault(obstacle, []).append(label)
+    tuned = [*system.matrix_forms(), *groups.pop(None)]
+    return [
+        *[f"tuned terms: {', '.join(tuned)}"] * bool(tuned),
+        *(f"assembled by Firedrake, since {obstacle}: {', '.join(labels)}" for obstacle, labels in groups.items()),
+    ]

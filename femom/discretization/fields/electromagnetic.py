@@ -1,0 +1,53 @@
+"""E and B as the species meet them: the parts that are solved for, and the parts that are given."""
+
+from typing import Any
+
+from femom.codegen.variables import FieldVariable, Variables
+from femom.fem.space import ELECTRIC, MAGNETIC, POTENTIAL, Space
+from femom.forms.pointwise import Pointwise
+from femom.physics.law import ELECTRIC_FIELD, MAGNETIC_FIELD
+from femom.physics.units import Scales
+from femom.problem.fields import Fields, Maxwell, Prescribed, SelfConsistent
+from femom.symbolic.expression import Scalar
+from femom.symbolic.functions import padded
+from femom.symbolic.variables import bind
+
+
+class ElectromagneticField:
+    """Species read `electric` and `magnetic`, which are None unless solved for, and add −(J, w) to the first's load."""
+
+    def __init__(self, model: Fields, variables: Variables, scales: Scales, has_electrodes: bool) -> None:
+        domain, solved = variables.domain, isinstance(model, SelfConsistent)
+        self.model, self._domain = model, domain
+        self.potential_space = Space(domain, POTENTIAL) if solved else None
+        self.electric = variables.field_variable(Space(domain, ELECTRIC)) if solved else None
+        self.magnetic = variables.field_variable(Space(domain, MAGNETIC)) if isinstance(model, Maxwell) else None
+        self.solved: list[FieldVariable] = [each for each in (self.electric, self.magnetic) if each is not None]
+        # In an electrostatic run the current only serves to count the work of the electrodes.
+        self.needs_current = isinstance(model, Maxwell) or has_electrodes
+
+        electric, magnetic = model.applied()
+        self.applied = scales.to_solver(electric, scales.electric) + scales.to_solver(magnetic, scales.magnetic)
+        domain.statistics(self.applied, "a prescribed or external field")
+        symbols = [*ELECTRIC_FIELD, *MAGNETIC_FIELD][: 3 * len(self.solved)]
+        components = [value for each in self.solved for value in each.function]
+        values = {"t": variables.time, **bind(symbols, components)}
+        self.pointwise = Pointwise(domain.mesh.firedrake, values, variables.coefficient)
+        self.symbols: list[Scalar] = padded(symbols, 6)
+
+        # In the user's units, and without the external fields.
+        self.prescribed = scales.to_solver([*model.E, *model.B]) if isinstance(model, Prescribed) else [0] * 6
+        units = [scales.electric] * 3 + [scales.magnetic] * 3
+        self.observed = [each * unit + value for each, unit, value in zip(self.symbols, units, self.prescribed)]
+
+    def wait(self) -> None:
+        """Return when the ghost values are there."""
+        for each in self.solved:
+            each.wait()
+
+    def at_centres(self, cells: slice) -> dict[str, Any]:
+        """Return values [cell, 1] for the symbols of the solved fields."""
+        self.wait()
+        centre = self._domain.reference.vertices.mean(axis=0)[None]
+        values = [v for each in self.solved for v in each.space.evaluate(each.values, centre, cells).transpose(2, 0, 1)]
+        return bind(self.symbols[: len(values)], values)

@@ -1,0 +1,78 @@
+"""The linear part of Maxwell's equations, as matrices: the two curls, and the currents in the walls."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from firedrake.petsc import PETSc
+from scipy.sparse import csr_array
+
+from femom.arrays import Array
+from femom.discretization.fields.mass import Mass
+from femom.discretization.fields.spectrum import largest_eigenvalue
+
+
+def _without_zeros(matrix: Any) -> Any:
+    """A boundary form's matrix has room for all unknowns of the cells at the wall, and few of them meet there."""
+    starts, columns, entries = matrix.getValuesCSR()
+    entries[abs(entries) < 1e-15 * abs(entries).max(initial=0)] = 0
+    rows = csr_array((entries, columns, starts), shape=(matrix.local_size[0], matrix.size[1]))
+    rows.eliminate_zeros()
+    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+    return PETSc.Mat().createAIJ(matrix.sizes, csr=csr, comm=matrix.comm)
+
+
+class Waves:
+    """The curl of E lies in the space of B, so one exact matrix serves Faraday's law and, transposed, Ampère's.
+
+    `electric` and `magnetic` are the places of the fields in a state. `walls` are bilinear forms on E.
+    """
+
+    def __init__(self, mass: Mass, magnetic_mass: Mass, walls: Sequence[Any]) -> None:
+        self._mass, self._magnetic_mass = mass, magnetic_mass
+        electric, magnetic = mass.space, magnetic_mass.space
+        self.electric, self.magnetic = slice(0, electric.size), slice(electric.size, electric.size + magnetic.size)
+        slopes = electric.table(electric.domain.reference.nodes, derivatives=True)
+        slopes = np.pad(slopes, [(0, 3 - len(slopes)), (0, 0), (0, 0), (0, 0)])
+        self.curl = electric.derivative_matrix(
+            magnetic, np.stack([slopes[i - 2, :, i - 1] - slopes[i - 1, :, i - 2] for i in range(3)], axis=1)
+        )
+        self.walls = [_without_zeros(electric.matrix(form)) for form in walls]
+        self._work, self._product = magnetic.vector(), electric.vector()
+
+    def weak_curl(self, magnetic: Array, load: Any) -> None:
+        """Put (B, curl w) in a PETSc vector."""
+        self._work.array_w[:] = self._magnetic_mass.times(magnetic)
+        self.curl.multTranspose(self._work, load)
+
+    def apply(self, electric: Any, magnetic: Array, load: Any, magnetic_rate: Array) -> None:
+        """Write the right side of Ampère's law in a PETSc vector, and the rate of B."""
+        self.curl.mult(electric, self._work)
+        np.negative(self._work.array_r, out=magnetic_rate)
+        self.weak_curl(magnetic, load)
+        for wall in self.walls:
+            wall.multAdd(electric, load, load)
+
+    def wall_power(self, wall: int, electric: Any) -> float:
+        """Return this rank's share of the power that a wall's current gives the fields."""
+        self.walls[wall].mult(electric, self._product)
+        return float(self._product.array_r @ electric.array_r)
+
+    @cached_property
+    def spectral_radius(self) -> float:
+        """The larger of the highest frequency and the walls' fastest damping, which bounds every eigenvalue."""
+        magnetic = self.curl.createVecLeft()
+
+        def curl_curl(electric: Any, load: Any) -> None:
+            self.curl.mult(electric, magnetic)
+            self.weak_curl(magnetic.array_r, load)
+
+        def absorption(electric: Any, load: Any) -> None:
+            load.set(0)
+            for wall in self.walls:
+                wall.multAdd(electric, load, load)
+            load.scale(-1)
+
+        frequency = np.sqrt(largest_eigenvalue(curl_curl, self._mass))
+        return float(max(frequency, largest_eigenvalue(absorption, self._mass) if self.walls else 0))

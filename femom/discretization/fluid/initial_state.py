@@ -1,0 +1,81 @@
+"""What a closure may ask about a species' initial state and inflows, to choose its constants."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from femom.discretization.species import SpeciesSolver, jacobian_norm
+from femom.errors import InputError
+from femom.physics.indices import stepped
+from femom.problem.problem import Problem
+from femom.symbolic.calculus import derivative
+from femom.symbolic.expression import Scalar, free_symbols
+from femom.symbolic.functions import dot
+from femom.symbolic.tracing import MOMENTUM, POSITION, TIME, at
+
+
+class MeasuredInitialState:
+    """The `InitialState` of the closures, measured on the mesh. All methods are collective."""
+
+    def __init__(self, species: SpeciesSolver, damping: float | None, problem: Problem) -> None:
+        self._species, self._domain, self._problem = species, species.domain, problem
+        self._profiles = [species.profile, *species.inflows.values()]
+        self.label, self.dimensions, self.space_dimension = (
+            species.model.label,
+            species.dimensions,
+            species.domain.dimension,
+        )
+        self.damping = None if damping is None else damping * species.scales.time
+
+    def momentum_spread(self) -> float:
+        return self._spread
+
+    @cached_property
+    def _spread(self) -> float:
+        spread, degree = 0.0, self._species.model.degree
+        for profile in self._profiles:
+            moments = {index: value for index, value in profile.moments(min(degree, 2)).items() if any(index)}
+            moments |= {index: value for index, value in profile.overrides.items() if sum(index) <= degree}
+            least, most, _ = self._domain.statistics(list(moments.values()), f"the moments of {self.label}")
+            spread = max([spread, *(max(-a, b) ** (1 / sum(index)) for index, a, b in zip(moments, least, most))])
+        return float(spread)
+
+    def mobility(self) -> float:
+        species = self._species
+        if species.model.law is None:
+            return 1.0
+        u, x = MOMENTUM[: self.dimensions], POSITION[: self.space_dimension]
+        slope = at([jacobian_norm(species.law.G(u, x, TIME)[: len(x)], u)], u=species.profile.centre)
+        return float(self._domain.statistics(slope, f"{self.label}.law.G")[1][0])
+
+    def mean_and_variances(self) -> tuple[Sequence[float], Sequence[float]]:
+        count, zero, sums = self.dimensions, (0,) * self.dimensions, np.zeros(1 + 2 * self.dimensions)
+        for profile in self._profiles:
+            moments = profile.moments(2)
+            first = [profile.density * profile.centre[j] + moments[stepped(zero, j)] for j in range(count)]
+            second = [moments[stepped(zero, j, 2)] for j in range(count)]
+            sums = sums + self._domain.statistics([profile.density, *first, *second], self.label)[2]
+        means = (sums[1:] / (sums[0] or 1)).tolist()
+        return means[:count], means[count:]
+
+    def wavenumber(self) -> float:
+        """The largest root-mean-square wavenumber of any profile, or the lowest that the mesh holds."""
+        domain, scales = self._domain, self._species.scales
+        candidates: list[Scalar] = [
+            value
+            for each in self._problem.species
+            for value in (each.profile.density, *each.profile.drift, *each.profile.thermal_speed)
+        ]
+        candidates += [value for vector in self._problem.fields.vectors().values() for value in vector]
+        found = [2 * np.pi / max(domain.mesh.upper - domain.mesh.lower) * scales.length]
+        for value in scales.to_solver(candidates):
+            if free_symbols([value]) - {"t"}:
+                mean = domain.statistics([value], "a profile")[2][0]
+                slopes = [derivative([value], x)[0] for x in POSITION[: domain.dimension]]
+                try:
+                    variance, steepness = domain.statistics([(value - mean) ** 2, dot(slopes, slopes)], "a slope")[2]
+                except InputError:  # a profile may have a cusp
+                    continue
+                found += [np.sqrt(steepness / variance)] if variance > 1e-28 * mean**2 else []
+        return float(max(found))

@@ -1,0 +1,66 @@
+"""Maxwell's equations. E, B and the test functions have three components on a mesh of any dimension."""
+
+from ufl import Form, Measure, as_vector, inner
+from ufl.core.expr import Expr
+from ufl.domain import extract_unique_domain
+
+from femom.physics.walls import FieldWall
+
+
+def curl(field: Expr) -> Expr:
+    """The curl of a three-vector that does not vary along the axes that the mesh lacks."""
+    dimension = extract_unique_domain(field, expand_mesh_sequence=True).geometric_dimension
+
+    def slope(component: int, axis: int) -> Expr:
+        return field[component % 3].dx(axis % 3) if axis % 3 < dimension else 0
+
+    return as_vector([slope(i + 2, i + 1) - slope(i + 1, i + 2) for i in range(3)])
+
+
+def mass(field: Expr, w: Expr, dx: Measure) -> Form:
+    """The left side of either law, with the rate for `field`: ∫ field · w dx."""
+    return inner(field, w) * dx
+
+
+def faraday_curl(E: Expr, w: Expr, dx: Measure) -> Form:
+    """Faraday's law: −∫ curl E · w dx. The curl of E lies in the space of B, so the law holds at every point."""
+    return -inner(curl(E), w) * dx
+
+
+def ampere_curl(B: Expr, w: Expr, dx: Measure) -> Form:
+    """The curl in Ampère's law, integrated by parts: ∫ B · curl w dx."""
+    return inner(B, curl(w)) * dx
+
+
+def current(J: Expr, w: Expr, dx: Measure) -> Form:
+    """The current of a species or an antenna, in Ampère's law: −∫ J · w dx."""
+    return -inner(J, w) * dx
+
+
+def _surface_current(wall: FieldWall, E: Expr, normal: Expr) -> Expr:
+    return as_vector(wall.surface_current(list(E), list(normal)))
+
+
+def wall_current(wall: FieldWall, E: Expr, normal: Expr, w: Expr, ds: Measure) -> Form:
+    """The current K that E drives along a wall: −∫ K(E) · w ds. An absorbing wall has K(E) = E − (E·n) n."""
+    return -inner(_surface_current(wall, E, normal), w) * ds
+
+
+def incoming_wave(wall: FieldWall, E_in: Expr, normal: Expr, w: Expr, ds: Measure) -> Form:
+    """A wave that enters through a wall: 2 ∫ K(E_in) · w ds."""
+    return 2 * inner(_surface_current(wall, E_in, normal), w) * ds
+
+
+def incoming_power(wall: FieldWall, E_in: Expr, normal: Expr, ds: Measure) -> Form:
+    """The power of that wave: ∫ K(E_in) · E_in ds."""
+    return inner(_surface_current(wall, E_in, normal), E_in) * ds
+
+
+def implicit_stage(E: Expr, w: Expr, shift_squared: Expr, dx: Measure) -> Form:
+    """The operator that an implicit stage inverts, with B eliminated and no walls: ∫ σ² E · w + curl E · curl w dx."""
+    return (shift_squared * inner(E, w) + inner(curl(E), curl(w))) * dx
+
+
+def field_momentum(E: Expr, B: Expr, dx: Measure) -> list[Form]:
+    """The three components of ∫ E × B dx."""
+    return [(E[(i + 1) % 3] * B[(i + 2) % 3] - E[(i + 2) % 3] * B[(i + 1) % 3]) * dx for i in range(3)]

@@ -1,0 +1,14 @@
+"""Poisson's equation for the potential φ, with E = −∇φ. It has no rate: its terms sum to zero for every test ψ."""
+
+from ufl import Form, Measure, grad, inner
+from ufl.core.expr import Expr
+
+
+def laplacian(potential: Expr, psi: Expr, dx: Measure) -> Form:
+    """The Laplacian, integrated by parts: −∫ ∇φ · ∇ψ dx."""
+    return -inner(grad(potential), grad(psi)) * dx
+
+
+def charge(density: Expr, psi: Expr, dx: Measure) -> Form:
+    """The charge of a species or of the background: ∫ ρ ψ dx."""
+    return density * psi * dx

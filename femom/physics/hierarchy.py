@@ -1,0 +1,61 @@
+"""One closure and one law together: the fluid equations at a point, as expressions in the state."""
+
+from functools import cached_property
+
+from femom.physics.closures.base import Balance, Closure
+from femom.physics.law import Law, Vector
+from femom.symbolic import variables
+from femom.symbolic.expression import Scalar
+from femom.symbolic.functions import dot, padded, sqrt
+from femom.symbolic.tracing import POSITION, TIME
+
+
+class Hierarchy:
+    """Expressions are in the symbols `state` and `normal`, in position and time, and in whatever the law uses."""
+
+    def __init__(self, closure: Closure, law: Law, dimension: int) -> None:
+        self.closure, self.law, self.dimension = closure, law, dimension
+        self.x = POSITION[:dimension]
+        self.state = variables.inside(closure.size)
+        self.normal = variables.normal(dimension)
+
+    @cached_property
+    def balance(self) -> Balance:
+        """The equations of motion."""
+        return self.closure.balance(self.state, self.law, self.x, TIME)
+
+    @cached_property
+    def normal_balance(self) -> Balance:
+        """The transport along the normal alone. Putting the normal into G first saves the other directions' work."""
+        along = Law(lambda u, x, t: [dot(self.law.G(u, x, t), self.normal)])
+        return self.closure.balance(self.state, along, self.x, TIME)
+
+    @cached_property
+    def energy(self) -> Scalar:
+        """The energy in a unit volume."""
+        return self.closure.averages(self.state, lambda u: [self.law.energy(u, self.x, TIME)])[0]
+
+    def momentum(self) -> list[Scalar]:
+        """Return the three components of the momentum in a unit volume."""
+        return self.closure.averages(self.state, padded)
+
+    def energy_flux(self) -> Scalar:
+        """Return the flux of energy along the normal."""
+        law, x = self.law, self.x
+        return self.closure.averages(
+            self.state, lambda u: [law.energy(u, x, TIME) * dot(law.G(u, x, TIME), self.normal)]
+        )[0]
+
+    def centre_velocity(self) -> list[Scalar]:
+        """Return G at the closure's centre."""
+        return list(self.law.G(self.closure.centre(self.state), self.x, TIME)[: self.dimension])
+
+    def speed(self, state: Vector, direction: Vector) -> Scalar:
+        """Return a bound on the speed of signals along a unit vector."""
+        return self.closure.signal_speed(state, self.law, self.x, TIME, direction)
+
+    def top_speed(self, state: Vector) -> Scalar:
+        """Return a bound on the speed of signals in all directions."""
+        axes = [[int(i == j) for i in range(self.dimension)] for j in range(self.dimension)]
+        speeds = [self.speed(state, axis) for axis in axes]
+        return sqrt(dot(speeds, speeds))

@@ -1,0 +1,86 @@
+"""The files of a run's folder, and reading its columns and snapshots."""
+
+import csv
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from femom.arrays import Array
+from femom.errors import InputError, suggestion
+from femom.results.paraview import read_grid, read_series
+
+FORMAT_VERSION = 1
+RECORD, TABLE, SERIES, SUMMARY = "run.json", "diagnostics.csv", "fields.pvd", "summary.png"
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """The solution at one time, in the run's units. `snapshot["Ez"]` gives one component at every point.
+
+    Attributes:
+        time: Its time (s in SI).
+        points: The positions [point, 3] (m in SI).
+        cells: The points [simplex, corner] that make up each piece of the mesh.
+        data: The values at the points, by name.
+    """
+
+    time: float
+    points: Array
+    cells: Array
+    data: dict[str, Array]
+
+    def names(self) -> list[str]:
+        """The scalar quantities."""
+        return [name + axis for name, values in self.data.items() for axis in ("xyz" if values.ndim > 1 else [""])]
+
+    def __getitem__(self, name: str) -> Array:
+        if name in self.data:
+            return self.data[name]
+        if name not in self.names():
+            raise InputError(f"a snapshot has no '{name}'. {suggestion(name, self.names())}")
+        return self.data[name[:-1]][:, "xyz".index(name[-1])]
+
+
+@dataclass(frozen=True)
+class RunData:
+    """What pictures are drawn from."""
+
+    diagnostics: dict[str, Array] = field(repr=False)
+    record: dict[str, Any] = field(repr=False)
+    folder: Path | None = None
+
+    def __getitem__(self, column: str) -> Array:
+        if column not in self.diagnostics:
+            raise InputError(f"the diagnostics have no column '{column}'. {suggestion(column, self.diagnostics)}")
+        return self.diagnostics[column]
+
+    def _series(self, species: str | None) -> list[tuple[float, str]]:
+        files = {None: SERIES, **self.record.get("particles", {})}
+        if species not in files:
+            raise InputError(
+                f"'{species}' is not a species of particles. {suggestion(str(species), filter(None, files))}"
+            )
+        return read_series(self.folder / files[species]) if self.folder else []
+
+    @property
+    def snapshot_times(self) -> list[float]:
+        """The time of each snapshot (s in SI)."""
+        return [time for time, _ in self._series(None)]
+
+    def snapshot(self, index: int = -1, particles: str | None = None) -> Snapshot:
+        """Return a snapshot.
+
+        Args:
+            index: Which one; by default the last.
+            particles: The name of a species of particles, to get those in place of the fields and moments.
+        """
+        series = self._series(particles)
+        if self.folder is None or not -len(series) <= index < len(series):
+            raise InputError(f"there is no snapshot {index}: this run has {len(series)}.")
+        return Snapshot(series[index][0], *read_grid(self.folder / series[index][1]))
+
+
+def read_rows(path: Path) -> list[list[str]]:
+    """The header and the complete rows. A run that is going on, or was killed, may have left half a row."""
+    text = path.read_text(encoding="utf-8")
+    return list(csv.reader(text[: text.rfind("\n") + 1].splitlines()))

@@ -1,0 +1,44 @@
+"""What a discretisation offers the time stepping: du/dt = rate(t, u), and what bounds the step."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+from femom.arrays import Array
+
+
+@dataclass(frozen=True)
+class Rates:
+    """What bounds the time step, each as an inverse time."""
+
+    transport: float = 0.0  # the spectral radius of advection and damping, which changes as the run goes on
+    waves: float = 0.0  # the highest frequency of the linear waves, which does not
+    oscillation: float = 0.0  # a frequency that the step must resolve, and that adds to those two in squares
+    extra: float = 0.0  # the spectral radius of further terms, which adds to them outright
+    change: float = 0.0  # another rate that the step must resolve
+
+
+@dataclass(frozen=True)
+class StiffPart:
+    """A linear part L of the rate, to be treated implicitly."""
+
+    rate: Callable[[Array, Array], None]  # (u, out): out = L u
+    solve: Callable[[float, Array, Array], None]  # (σ, r, out): out = (σ − L)⁻¹ r
+
+
+class SemiDiscreteProblem(Protocol):
+    """A state is one rank's share of the unknowns. All methods are collective."""
+
+    stiff_part: StiffPart | None
+
+    def rate(self, time: float, state: Array, rate: Array) -> None:
+        """Write du/dt, without the stiff part."""
+
+    def rates(self, time: float, state: Array) -> Rates:
+        """Return the bounds that the state sets on the step."""
+
+    def driving_rate(self, time: float, span: float) -> float:
+        """Return how fast the given functions of time change over the coming span."""
+
+    def error_scales(self, time: float, state: Array) -> tuple[Array, int]:
+        """Return what to measure each entry's error against, and how many of this rank's entries are unknowns."""
