@@ -16,25 +16,26 @@ NAMES = {TRIANGLES: "p = 4 triangles", TETRAHEDRA: "p = 3 tetrahedra", PROTOTYPE
 def _parts(simulation: Any) -> dict[str, Any]:
     system, state = simulation._system, simulation._integrator.state
     fluid, block, rate = system.species[0], system.blocks[0], np.zeros_like(state)
-    system.load(0.0, state)
+    system.rate(0.0, state, rate)
     return {
-        "fluid": lambda: fluid.operator(0.0, state[block], rate[block]),
+        "fluid": lambda: fluid.operator(0.0, rate[block]),
         "whole": lambda: system.rate(0.0, state, rate),
     }
 
 
 def compare(dimension: int, cells: int, order: int, relativistic: bool) -> dict[str, float]:
     tuned, plain = (plasma(dimension, cells, order, relativistic, kernels=kind) for kind in ("tuned", "assembled"))
-    assembly, system = plain._system.species[0].operator, tuned._system
+    (assembly,), system = plain._system.species[0].operator.parts, tuned._system
     steps = fastest(*(stepping(each, CYCLE, warm_up=2) for each in (tuned, plain)), rounds=4)
     space, vector = system.fields.mass.space, np.ones(system.fields.mass.space.size)
     # The baseline is Firedrake's two assemblies alone, without the inverse mass that the tuned kernel includes.
     fluid, assembled, mass = fastest(
         _parts(tuned)["fluid"],
-        lambda: (assembly._rate(), assembly._current()),
+        lambda: [each() for each in assembly.loads.values()],
         lambda: system.fields.mass.times(vector),
     )
     spent: dict[str, float] = {}
+    work = machine.fluid_work(system.species[0])
     for owner, name in ((system.species[0], "operator"), (system.fields.mass, "solve"), (system.fields, "rate")):
         clock(owner, name, spent)
     whole = timed(stepping(tuned, 40))  # with one review of the step
@@ -52,7 +53,7 @@ def compare(dimension: int, cells: int, order: int, relativistic: bool) -> dict[
             1 - (spent["operator"] + spent["rate"]) / whole,
         ],
         "peaks": peak.tolist(),
-        "fluid of peak": (machine.fluid_work(system.species[0]) / peak / fluid).tolist(),
+        "fluid of peak": (work / peak / fluid).tolist(),
         "mass of peak": (machine.mass_work(space) / peak / mass).tolist(),
     }  # type: ignore[dict-item]
 

@@ -30,15 +30,15 @@ def table_entries(space: Any, points: int) -> int:
 
 def fluid_work(fluid: Any) -> tuple[int, int]:
     """The operations that one evaluation does, and the bytes that it must move at least."""
-    form, domain, fields = fluid.weak_form(), fluid.domain, fluid.context.fields
-    reference, size, dimension = domain.reference, form.size, domain.dimension
+    plan, domain, (electric, magnetic) = fluid.operator.plan()[0], fluid.domain, fluid.field.solved
+    reference, size, dimension = domain.reference, fluid.closure.size, domain.dimension
     points, on_facets = len(reference.rule.points), reference.facet_count * len(reference.facet_rule.points)
     products = reference.size * size * (points * (2 + dimension) + on_facets)  # the centre has slopes, the rest fluxes
     products += 2 * on_facets * reference.facet_nodes.shape[1] * size
-    products += 2 * table_entries(fields.electric_space, points) + table_entries(fields.magnetic_space, points)
-    pointwise = points * len(in_order([*form.source, *(each for row in form.flux for each in row[:dimension])]))
-    pointwise += on_facets * len(in_order([*form.crossing, *form.shared]))
-    moved = 16 * fluid.size + 16 * len(fields.electric) + 8 * len(fields.magnetic)
+    products += 2 * table_entries(electric.space, points) + table_entries(magnetic.space, points)
+    pointwise = points * len(in_order(plan.volume.values()))
+    pointwise += on_facets * len(in_order(value for test, value in plan.interior.items() if test.side == "+"))
+    moved = 16 * fluid.size + 16 * len(electric.values) + 8 * len(magnetic.values)
     return (2 * products + pointwise) * domain.cell_count, moved
 
 

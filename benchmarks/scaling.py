@@ -95,20 +95,20 @@ def report_size() -> None:
 def halos(cells: int) -> dict[str, Any]:
     """The most ghosts on any rank, over its cell count to the power 2/3."""
     simulation = plasma(3, cells, 3, solver="iterative")
-    context, solver = simulation._system.context, simulation._system.fields.mass.solver
+    system, solver = simulation._system, simulation._system.fields.mass.solver
     stepping(simulation, 0, warm_up=CYCLE)
     before = solver.iterations
     stepping(simulation, CYCLE)()
-    surface = context.domain.cell_count ** (2 / 3)
+    surface = system.domain.cell_count ** (2 / 3)
     ghosts = [
-        context.domain.halo.ghost_size,
-        context.fields.electric_space.halo.ghost_size,
-        context.fields.magnetic_space.halo.ghost_size,
+        system.domain.halo.ghost_size,
+        system.field.electric.space.halo.ghost_size,
+        system.field.magnetic.space.halo.ghost_size,
     ]
     return {
-        "ghosts": context.domain.maxima(np.divide(ghosts, surface)),
+        "ghosts": system.domain.maxima(np.divide(ghosts, surface)),
         "iterations": (solver.iterations - before) / 4 / CYCLE,
-        "imbalance": context.domain.maximum(context.domain.cell_count) * context.comm.size / simulation.mesh.cell_count,
+        "imbalance": system.domain.maximum(system.domain.cell_count) * system.domain.comm.size / simulation.mesh.cell_count,
     }
 
 

@@ -49,7 +49,7 @@ def _condense(mass: Any) -> None:
         schur.shape, csr=(schur.indptr.astype(np.int32), schur.indices.astype(np.int32), schur.data)
     )
     solver, (load, shared), result = (
-        Solver(schur, "schur", mass.context.options, mass.direct),
+        Solver(schur, "schur", mass.options, mass.direct),
         schur.createVecs(),
         np.empty(space.size),
     )

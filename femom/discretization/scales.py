@@ -6,6 +6,7 @@ from typing import Any
 import firedrake
 import numpy as np
 from ufl import classes
+from ufl.domain import extract_unique_domain
 
 from femom.errors import InputError
 from femom.fem.cell_data import CellData
@@ -30,7 +31,7 @@ class _ProfileTranslation(Translation):
     def leaf(self, node: Any, side: str) -> Value:
         shape, position = node.ufl_shape, POSITION[: self._user_mesh.domain.dimension]
         if isinstance(node, classes.SpatialCoordinate):
-            unit = self._user_mesh.length_unit_of(node.ufl_domain(), self.label)
+            unit = self._user_mesh.length_unit_of(extract_unique_domain(node), self.label)
             return tensor(shape, lambda axis: position[axis] * unit)
         if isinstance(node, firedrake.Constant):
             return tensor(shape, lambda *index: float(node.values().reshape(shape)[index]))

@@ -93,7 +93,7 @@ class Translation(ABC):
 
     def __init__(self) -> None:
         self._known: dict[str, dict[int, Value]] = {"+": {}, "-": {}}
-        self._alive: list[Any] = []  # nodes are known by their addresses
+        self._alive: list[Any] = []  # nodes are known by their addresses, and UFL drops some when it compares them
         self._keys: dict[Expression, tuple[int, int]] = {}
         self._lower = LowerCompoundAlgebra()
         self._elementwise: dict[type, Callable[..., Scalar]] = {
@@ -122,7 +122,6 @@ class Translation(ABC):
     def __call__(self, root: Any, side: str = "+") -> Value:
         """Return the value of a UFL expression on one side of a facet. Within a cell the side is "+"."""
         known, stack, elementwise = self._known[side], [root], self._elementwise
-        self._alive.append(root)
         while stack:
             node = stack[-1]
             if id(node) in known:
@@ -130,7 +129,8 @@ class Translation(ABC):
                 continue
             kind = node._ufl_class_
             if kind not in elementwise and kind not in self._structural:
-                known[id(stack.pop())] = self._other(node, side)
+                known[id(node)] = self._other(node, side)
+                self._alive.append(stack.pop())
                 continue
             missing = [each for each in node.ufl_operands if id(each) not in known]
             if missing:
@@ -143,7 +143,8 @@ class Translation(ABC):
                 value = self._broadcast(elementwise[kind], node, operands)
             else:
                 value = elementwise[kind](*operands)
-            known[id(stack.pop())] = value
+            known[id(node)] = value
+            self._alive.append(stack.pop())
         return known[id(root)]
 
     def _other(self, node: Any, side: str) -> Value:
