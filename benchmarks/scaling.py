@@ -108,7 +108,9 @@ def halos(cells: int) -> dict[str, Any]:
     return {
         "ghosts": system.domain.maxima(np.divide(ghosts, surface)),
         "iterations": (solver.iterations - before) / 4 / CYCLE,
-        "imbalance": system.domain.maximum(system.domain.cell_count) * system.domain.comm.size / simulation.mesh.cell_count,
+        "imbalance": system.domain.maximum(system.domain.cell_count)
+        * system.domain.comm.size
+        / simulation.mesh.cell_count,
     }
 
 

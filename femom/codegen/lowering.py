@@ -80,17 +80,17 @@ class Lowering(Translation):
         super().__init__()
         self._variables, self._domain = variables, variables.domain
         self._owners = {each.function: each for each in variables.unknowns}
+        self._states: dict[CellVariable, None] = {}  # that any form so far has used, as they share one kernel
         self._outside: Any = None
         self._leaves: dict[Any, Value] = {}
         self.unreadable: dict[str, str] = {}  # those bare symbols, and what each is
 
     def lowered(self, term: LabelledForm, first_total: int) -> Lowered:
-        result, used = Lowered(), set()
+        result = Lowered()
         forms = [(None, term.form), *enumerate(term.totals, first_total)]
         for total, integral in ((k, each) for k, form in forms if form is not None for each in form.integrals()):
             kind, integrand = integral.integral_type(), integral.integrand()
-            terminals = ufl.algorithms.extract_type(integrand, (classes.FormArgument, classes.Variable))
-            self._outside = self._state_outside(terminals) if kind == EXTERIOR else None
+            self._outside = self._state_outside(integrand) if kind == EXTERIOR else None
             value = self(integrand)
             factors = {total: value} if total is not None else value if isinstance(value, dict) else {}
             result.integrals.append(
@@ -101,25 +101,19 @@ class Lowering(Translation):
                     None if self._outside is None else self(self._outside.ufl_operands[0]).tolist(),
                 )
             )
-            used |= {self._owner(each) for each in terminals if isinstance(each, classes.FormArgument)}
             result.obstacle = result.obstacle or self._foreign_measure(integral)
-        states = [each for each in self._variables.cells if each in used]
-        result.variable = states[0] if states else None
-        if len(states) > 1:
+        result.variable = next(iter(self._states), None)
+        if len(self._states) > 1:
             result.obstacle = result.obstacle or "it joins several discontinuous unknowns"
         if self.unreadable:
             names = free_symbols([each for integral in result.integrals for each in integral.factors.values()])
             result.obstacle = result.obstacle or next((v for k, v in self.unreadable.items() if k in names), None)
         return result
 
-    def _state_outside(self, terminals: Any) -> Any:
+    def _state_outside(self, integrand: Any) -> Any:
         """A boundary integral marks a ghost state with `ufl.variable`, so that it can share the facets' code."""
-        sizes = {
-            each.function.ufl_shape
-            for each in self._variables.cells
-            if each.test in terminals or each.function in terminals
-        }
-        marked = [each for each in terminals if isinstance(each, classes.Variable) and each.ufl_shape in sizes]
+        shapes = {each.function.ufl_shape for each in self._states}
+        marked = [each for each in ufl.algorithms.extract_type(integrand, classes.Variable) if each.ufl_shape in shapes]
         return marked[0] if len(marked) == 1 else None
 
     def _markers(self, integral: Any) -> tuple[int, ...]:
@@ -135,8 +129,12 @@ class Lowering(Translation):
 
     def _owner(self, terminal: Any) -> Any:
         if isinstance(terminal, classes.Argument):
-            return next(each for each in self._owners.values() if each.test is terminal)
-        return self._owners.get(terminal)
+            owner: Any = next(each for each in self._owners.values() if each.test is terminal)
+        else:
+            owner = self._owners.get(terminal)
+        if isinstance(owner, CellVariable):
+            self._states[owner] = None
+        return owner
 
     def variable(self, node: Any, side: str) -> Value:
         is_outside = node is self._outside
@@ -167,7 +165,7 @@ class Lowering(Translation):
         return tensor(shape + node.ufl_index_dimensions, lambda *index: self._bare(f"it uses {what}"))
 
     def _coefficient(self, function: Any, order: int, side: str) -> Value:
-        owner, dimension = self._owners.get(function), self._domain.dimension
+        owner, dimension = self._owner(function), self._domain.dimension
         shape = function.ufl_shape + (dimension,) * order
         if isinstance(owner, CellVariable) and not (order and side == "-"):
             state = pointwise.inside if side == "+" else pointwise.outside

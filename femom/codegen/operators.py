@@ -16,7 +16,7 @@ from femom.codegen.lowering import EXTERIOR, LabelledForm, Lowered, Lowering
 from femom.codegen.plan import CellPlan, obstacle_to
 from femom.codegen.variables import Variables
 from femom.parallel import warn
-from femom.symbolic.expression import Scalar
+from femom.symbolic.expression import Scalar, building_graphs
 
 Part = Callable[[float, Array | None, Array], None]  # (time, rate, totals)
 ON_REQUEST, NO_COMPILER = 'kernels is "assembled"', "there is no C compiler"
@@ -53,6 +53,7 @@ class Operator:
         return Lowering(self._compiler.variables)
 
     @cached_property
+    @building_graphs()
     def lowered(self) -> list[Lowered]:
         return [self._lowering.lowered(term, start) for term, start in zip(self.terms, self._starts)]
 
@@ -84,6 +85,7 @@ class Operator:
         return plan, boundary
 
     @cached_property
+    @building_graphs()
     def parts(self) -> list[Part]:
         variables, (plan, boundary) = self._compiler.variables, self.plan()
         parts: list[Part] = [BoundaryIntegrals(each, variables) for each in boundary]

@@ -210,7 +210,8 @@ class Domain:
     def _quadrature_tree(self) -> Any:
         from scipy.spatial import KDTree
 
-        return KDTree(self.positions(self.reference.fine_rule.points).reshape(-1, self.dimension))
+        # A balanced tree can recurse without end once a Firedrake kernel has turned subnormal numbers off.
+        return KDTree(self.positions(self.reference.fine_rule.points).reshape(-1, self.dimension), balanced_tree=False)
 
     def fit(self, degree: int, values_in: Callable[[Array, slice], Array], function: Any = None) -> Any:
         """Return the vector-valued DG Function that fits `values_in(points, cells)` [cell, point, component] best.

@@ -4,10 +4,13 @@ Running the physics on `Expression` symbols records it. `evaluate` replays the r
 SymPy, and the kernel generator turns it into C. Constants stay plain numbers, so zeros and ones drop out at once.
 """
 
+import gc
 import operator
 import weakref
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from fractions import Fraction
+from functools import lru_cache, partial
 from numbers import Real
 from typing import Any
 
@@ -172,6 +175,32 @@ _ARITHMETIC: dict[str, Callable[..., Scalar]] = {
 }
 
 
+Instruction = tuple[Expression, Callable[..., Scalar] | None, list[Any], list[Expression]]
+
+
+def _instructions(roots: Sequence[Scalar], known: Container[Expression], exact: bool) -> list[Instruction]:
+    """Each node to compute, its function, its operands, and the nodes that it is the last to read."""
+    order = [node for node in in_order(roots, known) if node not in known]
+    last_reader = {operand: node for node in order for operand in node.operands} | dict.fromkeys(roots)
+    return [
+        (
+            node,
+            None
+            if node.operation == "symbol"
+            else _ARITHMETIC.get(node.operation) or partial(functions.apply, node.operation),
+            [each if exact else _inexact(each) for each in node.operands],
+            [each for each in node.operands if type(each) is Expression and last_reader[each] is node],
+        )
+        for node in order
+    ]
+
+
+@lru_cache(maxsize=32)
+def _remembered_instructions(roots: tuple[Scalar, ...], exact: bool) -> list[Instruction]:
+    """A run evaluates the same few expressions again and again."""
+    return _instructions(roots, (), exact)
+
+
 def evaluate(
     roots: Sequence[Scalar], values: Mapping[Any, Scalar], memo: dict[Expression, Scalar] | None = None
 ) -> list[Scalar]:
@@ -181,29 +210,28 @@ def evaluate(
     stay as they are. `memo` holds nodes that are known already, and keeps the new ones for a later call.
     """
     results = {} if memo is None else memo
-    order = in_order(roots, results)
-    last_reader: dict[Any, Expression | None] = {}
-    if memo is None:  # arrays are large: keep only those still needed
-        last_reader = {operand: node for node in order for operand in node.operands} | dict.fromkeys(roots)
     exact = any(type(value).__module__.startswith("sympy") for value in values.values())
-    for node in order:
-        operation, operands = node.operation, node.operands
-        if node in results:
-            continue
-        if operation == "symbol" or (operation == "call" and operands[0] in values):
+    steps = _remembered_instructions(tuple(roots), exact) if memo is None else _instructions(roots, memo, exact)
+    for node, function, operands, finished in steps:
+        if function is None or (node.operation == "call" and operands[0] in values):
             results[node] = values.get(operands[0], node)
-            continue
-        arguments = [
-            results[each] if type(each) is Expression else each if exact else _inexact(each) for each in operands
-        ]
-        if operation in _ARITHMETIC:
-            results[node] = _ARITHMETIC[operation](*arguments)
         else:
-            results[node] = functions.apply(operation, *arguments)
-        for operand in operands if last_reader else ():
-            if last_reader[operand] is node:
-                results.pop(operand, None)
+            results[node] = function(*[results[each] if type(each) is Expression else each for each in operands])
+        for each in finished if memo is None else ():  # arrays are large: keep only those still needed
+            results.pop(each, None)
     return [results[root] if isinstance(root, Expression) else root if exact else _inexact(root) for root in roots]
+
+
+@contextmanager
+def building_graphs() -> Iterator[None]:
+    """Pause the garbage collector. Graphs have no cycles, and each search passes over all of Firedrake's objects."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def _inexact(number: Scalar) -> Scalar:

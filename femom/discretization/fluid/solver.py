@@ -27,7 +27,7 @@ from femom.physics.units import Scales
 from femom.problem.problem import Problem
 from femom.problem.species import Fluid
 from femom.symbolic.calculus import derivative
-from femom.symbolic.expression import Scalar, evaluate, is_zero, symbols
+from femom.symbolic.expression import Scalar, building_graphs, evaluate, is_zero, symbols
 from femom.symbolic.tracing import TIME, at
 from femom.symbolic.variables import bind
 
@@ -113,6 +113,7 @@ class FluidSolver(SpeciesSolver):
             forms.append(LabelledForm(f"{self.name}/wall.{side.key}", form, totals))
         return forms
 
+    @building_graphs()
     def _forms(self) -> list[LabelledForm]:
         """Their totals are in the order of the budget terms."""
         state, w, dx, dS = self.as_ufl, self.variable.test, self.domain.dx, self.domain.dS

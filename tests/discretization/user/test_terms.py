@@ -185,7 +185,9 @@ def mixed_terms(mesh):
         femom.Term("a", "E", lambda s, w: -data * s["e.density"] * inner(s["E"], w) * cos(s.time) * dx),
         femom.Term("b", "e.v", lambda s, w: inner(fd.cross(s["e.v"], s["B"]) + as_vector([*grad(data), 0]), w) * dx),
         femom.Term("c", "e.density", lambda s, w: -0.1 * jump(s["e.density"]) * jump(w) * dS - x * w * 0.01 * ds(3)),
-        femom.Term("d", "e.v_y", lambda s, w: -0.01 * inner(grad(s["e.v_y"]), grad(w)) * dx + 0.01 * data * n[0] * w * ds),
+        femom.Term(
+            "d", "e.v_y", lambda s, w: -0.01 * inner(grad(s["e.v_y"]), grad(w)) * dx + 0.01 * data * n[0] * w * ds
+        ),
         femom.Term("f", "i.v_x", lambda s, w: (s["e.v_x"] - s["i.v_x"]) * s["p.density"] * w * dx),
         femom.Term("g", "B", lambda s, w: -0.1 * inner(s["B"], w) * dx(degree=7)),
     ]
