@@ -1,5 +1,6 @@
 """Measurements on the Firedrake side of a mesh, and files made by the gmsh package."""
 
+import warnings
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
-from femom.errors import InputError
+from femom.errors import FemomWarning, InputError
 
 COMM = MPI.COMM_WORLD
 PUBLIC = Path(__file__).resolve().parents[2] / "shared" / "meshes"
@@ -74,6 +75,25 @@ def refusal(function, *arguments, **keywords):
     return str(caught.value)
 
 
+def with_warnings(function, *arguments):
+    """A function's result, and on all ranks the messages of femom's warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FemomWarning)
+        result = function(*arguments)
+    return result, COMM.bcast([str(each.message) for each in caught if each.category is FemomWarning])
+
+
+def quietly(function, *arguments):
+    """A function's result, which must come with no warning."""
+    result, messages = with_warnings(function, *arguments)
+    assert messages == []
+    return result
+
+
+def facet_counts(mesh):
+    return {boundary.name or boundary.number: boundary.facet_count for boundary in mesh.boundaries}
+
+
 def written(path, content):
     if COMM.rank == 0:
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
@@ -81,10 +101,14 @@ def written(path, content):
     return path
 
 
+def needs_gmsh():
+    """The gmsh package. Skips the test where it is missing, so all ranks must call this."""
+    return pytest.importorskip("gmsh")
+
+
 @contextmanager
 def gmsh_session():
-    import gmsh
-
+    gmsh = needs_gmsh()
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     try:
         gmsh.option.setNumber("General.Terminal", 0)
@@ -95,6 +119,7 @@ def gmsh_session():
 
 def meshed(path, script, partitions=0, **options):
     """Mesh a script and save it as `path`, with these of Gmsh's Mesh options."""
+    needs_gmsh()
     source = written(path.with_suffix(".geo"), script + "\n")
     if COMM.rank == 0:
         with gmsh_session() as gmsh:
@@ -107,6 +132,9 @@ def meshed(path, script, partitions=0, **options):
             gmsh.write(str(path))
     COMM.barrier()
     return path
+
+
+OCC = 'SetFactory("OpenCASCADE");'
 
 
 def msh_text(points, elements):

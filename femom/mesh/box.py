@@ -17,22 +17,27 @@ SIDES = (("left", "right"), ("bottom", "top"), ("back", "front"))
 MAX_JITTER = 0.3
 # PETSc numbers all cells, faces, edges and vertices with 32 bits.
 MAX_CELLS = 200_000_000
+# At this distance from 0, round-off in a coordinate is 1e-6 of a cell.
+MAX_ORIGIN_IN_CELLS = 1e10
 
 
 @dataclass(frozen=True)
 class Box:
+    """The checked arguments of `box_mesh`. `counts` is the number of blocks along each axis."""
+
     lengths: tuple[float, ...]
     counts: tuple[int, ...]
     periodic: tuple[bool, ...]
     quadrilateral: bool
     jitter: float
+    origin: tuple[float, ...]
 
     def __post_init__(self) -> None:
         total = prod(self.counts) * (1 if self.quadrilateral else factorial(len(self.counts)))
         if total > MAX_CELLS:
             raise InputError(f"The box would have {total} cells, and the limit is {MAX_CELLS}. Use fewer cells.")
 
-    def doubled(self) -> "Box":
+    def refined(self) -> "Box":
         return replace(self, counts=tuple(2 * count for count in self.counts))
 
     def cells(self) -> Cells:
@@ -44,8 +49,8 @@ class Box:
             # One simplex for each order in which to step along the axes from a corner to the opposite one.
             steps = np.eye(dimension, dtype=int)[list(permutations(range(dimension)))]
             pattern = np.pad(steps.cumsum(axis=1), ((0, 0), (1, 0), (0, 0)))
-        origins = np.indices(self.counts).reshape(dimension, -1).T
-        grid = (origins[:, None, None] + pattern).reshape(-1, shape.vertex_count, dimension)
+        block_corners = np.indices(self.counts).reshape(dimension, -1).T
+        grid = (block_corners[:, None, None] + pattern).reshape(-1, shape.vertex_count, dimension)
         distinct = counts + 1 - np.array(self.periodic)
         vertices = np.ravel_multi_index(tuple(np.moveaxis(grid, 2, 0)), tuple(distinct), mode="wrap")
 
@@ -54,7 +59,7 @@ class Box:
         on_side = (grid == 0) | (grid == counts)
         on_wall = (on_side & ~np.array(self.periodic)).any(axis=2, keepdims=True)
         shifts *= self.jitter / np.sqrt(dimension) * ~(on_side | on_wall)
-        nodes = (grid + shifts) / counts * self.lengths
+        nodes = (grid + shifts) / counts * self.lengths + self.origin
 
         groups = [
             Group(name, 2 * axis + end + 1, np.flatnonzero((grid[:, shape.facets, axis] == end * count).all(axis=2)))
@@ -64,7 +69,8 @@ class Box:
         return Cells(shape.name, nodes, vertices, np.diag(self.lengths)[list(self.periodic)], groups)
 
 
-def checked_box(lengths: Any, counts: Any, periodic: Any, quadrilateral: bool, jitter: float) -> Box:
+def checked_box(lengths: Any, counts: Any, periodic: Any, quadrilateral: bool, jitter: float, origin: Any) -> Box:
+    """The box for the arguments of `box_mesh`, or an InputError."""
     lengths = _as_list(lengths, 1)
     dimension = len(lengths)
     counts, periodic = _as_list(counts, dimension), _as_list(periodic, dimension)
@@ -75,14 +81,30 @@ def checked_box(lengths: Any, counts: Any, periodic: Any, quadrilateral: bool, j
     if len(periodic) != dimension or not all(isinstance(flag, bool | np.bool_) for flag in periodic):
         raise InputError(f"'periodic' must be true or false, or one of these for each of the box's {dimension} axes.")
     if quadrilateral and dimension != 2:
-        raise InputError("Only a 2D box can have quadrilaterals (hexahedra are not supported). Drop 'quadrilateral'.")
+        raise InputError(
+            "Only a 2D box can have quadrilaterals (a 3D box has tetrahedra, not hexahedra). Drop 'quadrilateral'."
+        )
     if not is_number(jitter) or not 0 <= jitter <= MAX_JITTER:
         raise InputError(f"'jitter' is a fraction of a cell and must be from 0 to {MAX_JITTER}, not {jitter!r}.")
     for axis, count, wraps in zip("xyz", counts, periodic):
         if wraps and count < 2:
             raise InputError(f"The box is periodic along {axis} and has 1 cell there. Use at least 2 cells along it.")
+    origin = [0] * dimension if origin is None else _as_list(origin, 1)
+    if len(origin) != dimension or not all(is_number(start) and abs(start) < np.inf for start in origin):
+        raise InputError(f"'origin' needs a finite number for each of the box's {dimension} axes, not {origin}.")
+    for axis, start, length, count in zip("xyz", origin, lengths, counts):
+        if abs(start) > MAX_ORIGIN_IN_CELLS * length / count:
+            raise InputError(
+                f"'origin' is {start:g} along {axis}, where round-off would distort cells of size {length / count:g}. "
+                "Move the box nearer to 0, and check that 'origin' has the same unit as its lengths."
+            )
     return Box(
-        tuple(map(float, lengths)), tuple(map(int, counts)), tuple(map(bool, periodic)), bool(quadrilateral), jitter
+        tuple(map(float, lengths)),
+        tuple(map(int, counts)),
+        tuple(map(bool, periodic)),
+        bool(quadrilateral),
+        jitter,
+        tuple(map(float, origin)),
     )
 
 

@@ -1,15 +1,19 @@
-"""Refuse cells that no solver can use."""
+"""Refuse cells that no solver can use, and report parts that touch without being joined."""
+
+from dataclasses import replace
 
 import numpy as np
 
 from femom.errors import InputError
 from femom.mesh.cells import Cells, format_point
+from femom.mesh.contacts import coinciding_nodes, exterior_facets, find_contacts
 
 # The smallest volume of a cell, as a fraction of the product of its edges from one vertex.
 FLATNESS = 1e-10
 
 
 def check_cells(cells: Cells) -> None:
+    """Refuse cells that are flat, folded, or as long as a period."""
     if not np.isfinite(cells.nodes).all():
         raise InputError("The mesh has coordinates that are not finite numbers. Generate it again.")
     signs = []
@@ -35,7 +39,7 @@ def check_cells(cells: Cells) -> None:
 
 
 def check_neighbours(cells: Cells, facet_numbers: np.ndarray) -> None:
-    """Each facet has one cell, or one on each side."""
+    """Refuse the mesh unless each facet has one cell, or one on each side."""
     sharing = np.bincount(facet_numbers.ravel())[facet_numbers]
     cure = "Remove overlapping parts of the geometry (BooleanFragments in Gmsh) and generate the mesh again."
     _refuse(cells, (sharing > 2).any(axis=1), "on a facet that three or more cells share", cure)
@@ -45,6 +49,38 @@ def check_neighbours(cells: Cells, facet_numbers: np.ndarray) -> None:
     sides = np.sign(np.linalg.det(corners - centres[:, None, None]))
     same_side = np.abs(np.bincount(facet_numbers.ravel(), sides.ravel()))[facet_numbers] > 1
     _refuse(cells, same_side.any(axis=1), "inverted or overlapped by an inverted neighbour", "Generate the mesh again.")
+
+
+def check_contacts(cells: Cells, facet_numbers: np.ndarray) -> Cells:
+    """Refuse overlapping parts. Return the cells, with a note and a warning if parts touch without being joined."""
+    exterior = exterior_facets(facet_numbers)
+    if not len(exterior):
+        return cells
+    contacts = find_contacts(cells, exterior)
+    if len(contacts.overlaps):
+        raise InputError(
+            f"Parts of the mesh overlap near {format_point(contacts.overlaps[0])}, so that region would count twice. "
+            "Cut one part out of the other (BooleanDifference in Gmsh) or merge them (BooleanFragments), and "
+            "generate the mesh again."
+        )
+    cure = "add Coherence; or BooleanFragments in Gmsh, or merge the parts in your mesher, and generate the mesh again."
+    if len(contacts.facets):
+        count, place = len(np.unique(contacts.facets)), format_point(contacts.places[0])
+        note = f"unglued: {count} exterior facets lie against other cells, the first near {place}"
+        warning = (
+            f"The mesh is not glued near {place}: {count} exterior facets coincide with the sides of other cells "
+            f"without sharing their nodes, so they act as a wall. If that is not meant as a slit or thin baffle, {cure}"
+        )
+    elif len(places := coinciding_nodes(cells, exterior, cells.vertices)[1]):
+        place = format_point(places[0])
+        note = f"unglued: distinct nodes coincide, the first at {place}"
+        warning = (
+            f"The mesh is not glued at {place}: distinct nodes coincide, and nothing passes between their cells. "
+            f"If the parts are meant to be joined, {cure}"
+        )
+    else:
+        return cells
+    return replace(cells, notes=(*cells.notes, note), warnings=(*cells.warnings, warning))
 
 
 def _refuse(cells: Cells, faulty: np.ndarray, fault: str, cure: str) -> None:

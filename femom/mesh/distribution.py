@@ -11,6 +11,7 @@ from finat.ufl import FiniteElement
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from femom import firedrake_internals as internals
 from femom.mesh.cells import Cells
 from femom.mesh.plex import build_plex, label_facets
 from femom.mesh.shapes import Shape
@@ -21,7 +22,15 @@ SMALL_SHARE = 64
 
 @dataclass(frozen=True)
 class Share:
-    """One rank's cells, in Firedrake's order. Within a cell, `cells` and `markers` keep the source's order."""
+    """The cells that one rank owns, in Firedrake's order.
+
+    Attributes:
+        firedrake: The distributed Firedrake mesh, in units of the mesh's `length_unit`.
+        cells: The owned cells, each with its vertices in the source's order.
+        markers: The marker of each [cell, facet] in that order, or -1 for an interior facet.
+        cell_ids: Each cell's number in the whole mesh.
+        vertex_order: For each [cell, FIAT vertex], its place in the source's order.
+    """
 
     firedrake: Any
     cells: Cells
@@ -33,7 +42,7 @@ class Share:
 def distribute(
     whole: tuple[Cells, np.ndarray] | None, shape: Shape, cell_count: int, length_unit: float, comm: Any
 ) -> Share:
-    """`whole` holds all cells and their facet markers on rank 0, and is None elsewhere."""
+    """Partition a mesh. `whole` holds all cells and their facet markers on rank 0, and is None elsewhere."""
     if comm == MPI.COMM_WORLD:
         _keep_world_open()
     plex = build_plex(whole[0] if whole else None, shape, length_unit, comm)
@@ -43,18 +52,17 @@ def distribute(
         parameters["partitioner_type"] = "simple"
     mesh = firedrake.Mesh(plex, comm=comm, distribution_parameters=parameters)
 
-    closure = mesh.cell_closure
-    source_points = _source_points(mesh.topology)
-    cell_ids = source_points[closure[:, -1]]
+    source_points = internals.points_before_distribution(mesh)
+    cell_ids = source_points[internals.cell_points(mesh)]
     requests = comm.gather(cell_ids)
     cells, markers = comm.scatter([(whole[0].select(ids), whole[1][ids]) for ids in requests] if whole else None)
-    vertices = source_points[closure[:, : shape.vertex_count]] - cell_count
+    vertices = source_points[internals.vertex_points(mesh)] - cell_count
     vertex_order = (vertices[:, :, None] == cells.vertices[:, None, :]).argmax(axis=2)
 
     if len(cells.periods) or cells.degree > 1:
         nodes = np.take_along_axis(cells.nodes, shape.node_order(cells.degree, vertex_order)[..., None], axis=1)
         mesh = _with_coordinates(mesh, shape, cells.degree, nodes / length_unit, periodic=len(cells.periods) > 0)
-    owned = np.arange(mesh.cell_set.size)
+    owned = np.arange(internals.owned_cell_count(mesh))
     return Share(mesh, cells.select(owned), markers[owned], cell_ids[owned], vertex_order[owned])
 
 
@@ -76,20 +84,12 @@ def values_at_nodes(element: Any, shape: Shape, degree: int) -> np.ndarray:
     return np.where(np.abs(table - table.round()) < 1e-13, table.round(), table)
 
 
-def _source_points(topology: Any) -> np.ndarray:
-    """For each local DMPlex point, its number before distribution."""
-    points = np.arange(topology.topology_dm.getChart()[1], dtype=np.int64)
-    if topology.sfBC is not None:
-        _, leaves, roots = topology.sfBC.getGraph()
-        points[leaves] = roots.reshape(-1, 2)[:, 1]
-    return points
-
-
 def _with_coordinates(mesh: Any, shape: Shape, degree: int, nodes: np.ndarray, periodic: bool) -> Any:
+    """The same topology with curved or periodic coordinates, from each local cell's nodes in FIAT's order."""
     family = ("DG" if shape.simplex else "DQ") if periodic else "CG"
     element = FiniteElement(family, mesh.ufl_cell(), degree, variant="equispaced" if periodic else None)
     coordinates = firedrake.Function(firedrake.VectorFunctionSpace(mesh, element))
     unknowns = np.linalg.solve(values_at_nodes(element, shape, degree), np.eye(nodes.shape[1])) @ nodes
     values = coordinates.dat.data_with_halos.reshape(-1, shape.dimension)
-    values[coordinates.cell_node_map().values_with_halo] = unknowns
+    values[internals.cell_nodes(coordinates.function_space(), halo=True)] = unknowns
     return firedrake.Mesh(coordinates, comm=mesh.comm)

@@ -13,7 +13,17 @@ from femom.parallel import on_root
 
 
 def draw_boundaries(mesh: Mesh, path: str | os.PathLike[str]) -> None:
-    """Save a picture with one colour for each boundary, and for each overlap of boundaries. Collective."""
+    """Save a picture of a mesh's boundaries, with a legend of their names and numbers. Collective.
+
+    Each boundary has its own colour, and so has each overlap of boundaries. A 3D mesh is shown from two sides.
+
+    Args:
+        mesh: The mesh to draw.
+        path: The file to write. Its suffix chooses the format, such as `.png`, `.pdf` or `.svg`.
+
+    Raises:
+        InputError: The file cannot be written.
+    """
     pieces = mesh.comm.gather(mesh.exterior_facets())
 
     def draw() -> None:

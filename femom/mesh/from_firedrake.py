@@ -5,33 +5,35 @@ from typing import Any
 
 import firedrake
 import numpy as np
-from firedrake.cython.dmcommon import FACE_SETS_LABEL
 
+from femom import firedrake_internals as internals
 from femom.errors import InputError
-from femom.mesh.cells import Cells, Group, number_rows, without_gaps
+from femom.mesh.cells import Cells, Group, number_rows, straightened, without_gaps
 from femom.mesh.distribution import values_at_nodes
-from femom.mesh.elements import straightened
 from femom.mesh.periodicity import TOLERANCE, find_periods
 from femom.mesh.shapes import SHAPES
 
 
 @dataclass(frozen=True)
 class Piece:
-    """One rank's owned cells."""
+    """The cells of a Firedrake mesh that one rank owns. `order` is that of the mesh's own geometry."""
 
     cell_type: str
+    order: int
     nodes: np.ndarray
     vertices: np.ndarray
     tagged: dict[int, np.ndarray]  # for each marker, whether [cell, facet] has it
 
 
 def local_piece(mesh: Any) -> Piece:
+    """This rank's cells, with geometry of higher order interpolated at the second-order nodes."""
     cell_type = "extruded" if mesh.extruded else mesh.ufl_cell().cellname
     if cell_type not in SHAPES:
         found = {"hexahedron": "has hexahedra", "extruded": "is extruded (prisms, hexahedra or layers)"}
         raise InputError(
             f"The Firedrake mesh {found.get(cell_type, 'has no cells')}, which is not supported. "
-            "Use an unextruded mesh of intervals, triangles, quadrilaterals or tetrahedra."
+            "Use an unextruded mesh of intervals, triangles, quadrilaterals or tetrahedra, or pass the mesh's file "
+            "to load_mesh, which splits other cells."
         )
     shape, coordinates = SHAPES[cell_type], mesh.coordinates
     if coordinates.ufl_shape != (shape.dimension,):
@@ -40,27 +42,16 @@ def local_piece(mesh: Any) -> Piece:
             "supported. Use a planar mesh with as many coordinates as dimensions."
         )
     element = coordinates.ufl_element().sub_elements[0]
-    degree = int(np.max(element.degree()))
-    if degree > 2:
-        raise InputError(
-            f"The Firedrake mesh's geometry has order {degree}, and orders above 2 are not supported. "
-            "Interpolate its coordinates into a space of degree 2."
-        )
+    order = int(np.max(element.degree()))
     values = coordinates.dat.data_ro_with_halos.real.reshape(-1, shape.dimension)
-    nodes = values_at_nodes(element, shape, degree) @ values[coordinates.cell_node_map().values]
+    nodes = values_at_nodes(element, shape, min(order, 2)) @ values[internals.cell_nodes(coordinates.function_space())]
     linear = firedrake.FunctionSpace(mesh, "CG", 1)
-    global_numbers = linear.dof_dset.lgmap.indices
     at_vertices = values_at_nodes(linear.ufl_element(), shape, 1).argmax(axis=1)
-    vertices = global_numbers[linear.cell_node_map().values[:, at_vertices]].astype(np.int64)
+    vertices = internals.global_node_numbers(linear)[internals.cell_nodes(linear)[:, at_vertices]].astype(np.int64)
 
-    plex, facets = mesh.topology_dm, mesh.cell_closure[: len(nodes), -1 - len(shape.facets) : -1]
-    markers = plex.getLabelIdIS(FACE_SETS_LABEL).indices.tolist() if plex.hasLabel(FACE_SETS_LABEL) else []
-    tagged = {
-        marker: np.isin(facets, plex.getStratumIS(FACE_SETS_LABEL, marker).indices)
-        for marker in markers
-        if plex.getStratumSize(FACE_SETS_LABEL, marker)
-    }
-    return Piece(cell_type, nodes, vertices, tagged)
+    facets = internals.facet_points(mesh)[: len(nodes)]
+    tagged = {marker: np.isin(facets, points) for marker, points in internals.marked_facet_points(mesh).items()}
+    return Piece(cell_type, order, nodes, vertices, tagged)
 
 
 def cells_from_pieces(pieces: list[Piece]) -> tuple[Cells, list[tuple[np.ndarray, np.ndarray]]]:
@@ -94,4 +85,5 @@ def cells_from_pieces(pieces: list[Piece]) -> tuple[Cells, list[tuple[np.ndarray
     nodes = reordered(nodes, shape.node_order(cells.degree, vertex_order))
     ends = np.cumsum([len(piece.nodes) for piece in pieces])[:-1]
     numberings = zip(np.split(np.argsort(cell_order), ends), np.split(np.argsort(vertex_order, axis=1), ends))
-    return straightened(Cells(shape.name, nodes, reordered(vertices, vertex_order), periods, groups)), list(numberings)
+    cells = Cells(shape.name, nodes, reordered(vertices, vertex_order), periods, groups)
+    return straightened(cells, pieces[0].order), list(numberings)

@@ -13,6 +13,8 @@ CHUNK = 20_000
 
 
 class Locator:
+    """A search structure over cells: bins of bounding boxes, then Newton's method in the candidate cells."""
+
     def __init__(self, cells: Cells) -> None:
         self._shape, self._degree = cells.shape, cells.degree
         # Positions are taken from each cell's first vertex, which keeps their precision far from the origin.
@@ -33,7 +35,9 @@ class Locator:
         # One grid for each size of cell, so that a graded mesh has few cells in every bin.
         sizes = self._upper - self._lower
         levels = np.rint(np.log2((sizes / np.median(sizes, axis=0)).max(axis=1)) / 2)
-        self._grids = [_Grid(np.flatnonzero(levels == level), self._lower, self._upper) for level in np.unique(levels)]
+        self._grids = [
+            BoxGrid(np.flatnonzero(levels == level), self._lower, self._upper) for level in np.unique(levels)
+        ]
 
     def find(self, points: np.ndarray, priorities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The cell of each point, or -1, and its reference coordinates. Of several, the least priority wins."""
@@ -45,7 +49,18 @@ class Locator:
             cells[start + point[best]], reference[start + point[best]] = cell[best], coordinates[best]
         return cells, reference
 
+    def containing(self, points: np.ndarray, strictly: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """The indices of all pairs of a point and a cell that holds it: `strictly` inside, or on its boundary too."""
+        pairs = [np.zeros((2, 0), dtype=int)]
+        for start in range(0, len(points), CHUNK):
+            point, cell, reference = self._matches(points[start : start + CHUNK])
+            kept = self._shape.distance_outside(reference) < (-100 * TOLERANCE if strictly else np.inf)
+            pairs.append(np.stack([start + point[kept], cell[kept]]))
+        point, cell = np.hstack(pairs)
+        return point, cell
+
     def _matches(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each pair of a point and a cell that holds it, with the point's reference coordinates there."""
         point, cell = np.hstack([grid.candidates(points) for grid in self._grids])
         for axis in range(self._shape.dimension):
             along = points[point, axis]
@@ -78,7 +93,7 @@ class Locator:
             return (np.linalg.pinv(jacobians) @ residuals[..., None])[..., 0]
 
 
-class _Grid:
+class BoxGrid:
     """Uniform bins that list the cells whose boxes reach into them. Empty bins take no memory."""
 
     def __init__(self, cells: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:

@@ -11,20 +11,27 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from femom.errors import InputError
-from femom.mesh.boundaries import Boundary, Tags, mark_facets
+from femom.mesh.boundaries import Boundary, BoundaryTable, mark_facets
 from femom.mesh.box import Box
 from femom.mesh.cells import Cells, Group, format_point
-from femom.mesh.checks import check_cells, check_neighbours
+from femom.mesh.checks import check_cells, check_contacts, check_neighbours
 from femom.mesh.distribution import distribute
 from femom.mesh.location import Locator
 from femom.mesh.refinement import refine
 from femom.mesh.shapes import SHAPES
-from femom.parallel import on_root
+from femom.parallel import on_root, warn
 
 
 @dataclass(frozen=True)
 class Original:
-    """The Firedrake mesh that a `Mesh` is a copy of, with the copy's `cell_ids` and `vertex_order` for its own cells."""
+    """The user's Firedrake mesh that a `Mesh` was copied from, and how the cells of the two correspond.
+
+    Attributes:
+        firedrake: The user's mesh.
+        cell_ids: For each cell of that mesh that this rank owns, the id of the same cell in the copy.
+        vertex_order: For each [owned cell, FIAT vertex] of that mesh, its place in the order to which the copy's
+            `vertex_order` refers.
+    """
 
     firedrake: Any
     cell_ids: np.ndarray
@@ -32,24 +39,39 @@ class Original:
 
 
 class Mesh:
-    """A Firedrake mesh with named boundaries. Make one with `load_mesh`, `box_mesh` or `as_mesh`.
+    """A mesh with named boundaries, distributed over MPI ranks. Make one with `load_mesh`, `box_mesh` or `as_mesh`.
+
+    Lengths are in the user's unit (metres in an SI simulation), except in `firedrake`. Methods that are marked as
+    collective must be called on all ranks.
 
     Attributes:
-        firedrake: The Firedrake mesh. Its coordinates are the user's divided by `length_unit`.
-        length_unit: A power of two near the largest extent, so that dividing by it is exact.
+        dimension: The number of space dimensions: 1, 2 or 3.
+        cell_type: "interval", "triangle", "quadrilateral" or "tetrahedron".
+        cell_count: The number of cells on all ranks together.
+        curved: Whether the cells have second-order geometry.
         affine: Whether all cells are straight simplices.
-        lower, upper, periods: The bounding box and the [period, axis] translations, in the user's units.
-        boundaries, markers: The groups of exterior facets, and all their markers. Each exterior facet has one.
+        lower: The lower corner of the bounding box.
+        upper: The upper corner of the bounding box.
+        periods: The periodic translations, one in each row.
+        boundaries: The groups of exterior facets.
+        markers: The subdomain ids of all exterior facets. Each exterior facet has exactly one.
         facet_markers: The marker of each [owned cell, FIAT facet], or -1 for an interior facet.
-        cell_ids: For each owned cell, a number below `cell_count` that does not depend on the rank count.
+        firedrake: The Firedrake mesh that the solver uses, with coordinates divided by `length_unit`. Build your
+            own Functions on `unscaled`.
+        length_unit: A power of two near the largest extent, so that dividing by it is exact.
+        original: The Firedrake mesh that this one was copied from, or None.
+        cell_ids: For each owned cell, a number below `cell_count` that does not depend on the number of ranks.
         vertex_order: For each [owned cell, FIAT vertex], its place in an order that does not depend on it either.
+        comm: The MPI communicator.
     """
 
-    def __init__(self, make_cells: Callable[[], Cells], comm: Any, box: Box | None = None) -> None:
-        """Collective. `make_cells` runs on rank 0 only."""
+    def __init__(
+        self, make_cells: Callable[[], Cells], comm: Any, box: Box | None = None, is_refinement: bool = False
+    ) -> None:
+        # Collective. `make_cells` runs on rank 0 only.
         whole: tuple[Cells, np.ndarray] | None = None
 
-        def prepare() -> tuple[str, int, np.ndarray, np.ndarray, Tags]:
+        def prepare() -> tuple[str, int, np.ndarray, np.ndarray, BoundaryTable]:
             nonlocal whole
             cells = make_cells()
             if len(cells) < comm.size:
@@ -59,18 +81,20 @@ class Mesh:
             check_cells(cells)
             facet_numbers = cells.entity_numbers(cells.shape.facets)
             check_neighbours(cells, facet_numbers)
-            markers, tags = mark_facets(cells, facet_numbers)
+            if box is None and not is_refinement:
+                cells = check_contacts(cells, facet_numbers)
+            markers, table = mark_facets(cells, facet_numbers)
             whole = cells, markers
-            return cells.cell_type, len(cells), *_bounding_box(cells, markers), tags
+            return cells.cell_type, len(cells), *_bounding_box(cells, markers), table
 
         self.comm = comm
         self._box = box
         self.original: Original | None = None
-        self.cell_type, self.cell_count, self.lower, self.upper, self._tags = on_root(comm, prepare)
+        self.cell_type, self.cell_count, self.lower, self.upper, self._boundary_table = on_root(comm, prepare)
         shape = SHAPES[self.cell_type]
         self.dimension: int = shape.dimension
         self.length_unit: float = 2.0 ** round(float(np.log2((self.upper - self.lower).max())))
-        self.boundaries: tuple[Boundary, ...] = self._tags.boundaries
+        self.boundaries: tuple[Boundary, ...] = self._boundary_table.boundaries
         self.markers: tuple[int, ...] = tuple(sorted({m for boundary in self.boundaries for m in boundary.markers}))
 
         self._share = share = distribute(whole, shape, self.cell_count, self.length_unit, comm)
@@ -83,13 +107,18 @@ class Mesh:
         self.cell_ids: np.ndarray = share.cell_ids
         self.vertex_order: np.ndarray = share.vertex_order
         self.facet_markers: np.ndarray = np.take_along_axis(share.markers, shape.facet_order(share.vertex_order), 1)
+        for message in share.cells.warnings:
+            warn(message)
 
     def __repr__(self) -> str:
         return f"<Mesh of {self.cell_count} {SHAPES[self.cell_type].plural}>"
 
     @cached_property
     def unscaled(self) -> Any:
-        """The Firedrake mesh in the user's coordinates, for their Functions: the one they gave, if any. Collective."""
+        """The Firedrake mesh in the user's coordinates, on which to build Functions. Collective on first use.
+
+        If this mesh was made from a Firedrake mesh, it is that very mesh.
+        """
         if self.original is not None:
             return self.original.firedrake
         if self.length_unit == 1:
@@ -100,10 +129,26 @@ class Mesh:
         return firedrake.Mesh(stretched, comm=self.comm)
 
     def boundary(self, key: str | int) -> Boundary:
-        """The boundary with this name or number."""
-        return self._tags.find(key)
+        """Look up a boundary.
+
+        Args:
+            key: Its name or its number.
+
+        Returns:
+            The boundary, with its markers and its number of facets.
+
+        Raises:
+            InputError: There is no such group, or it has no exterior facets. The message lists the boundaries.
+        """
+        return self._boundary_table.find(key)
 
     def describe(self) -> str:
+        """Summarise the mesh.
+
+        Returns:
+            Lines of text on its cells, extent, periods and boundaries, and on any splitting, gluing or reduction of
+            order that was applied to its source.
+        """
         shape = SHAPES[self.cell_type]
         # Round-off in a file's coordinates would print as 1e-17.
         box = np.array([self.lower, self.upper])
@@ -114,16 +159,21 @@ class Mesh:
             *self._share.cells.notes,
             "periods: " + (", ".join(map(format_point, self.periods)) or "none"),
             "boundaries:" + ("" if self.boundaries else " none"),
-            *(f"  {b.label}: {b.facet_count} facet{'s' * (b.facet_count > 1)}" for b in self.boundaries),
+            *map(_describe_boundary, self.boundaries),
         ]
-        if self._tags.others and self._box is None:
-            lines += ["not boundaries:", *(f"  {group.label}: {nature}" for group, nature in self._tags.others)]
+        if self._boundary_table.others and self._box is None:
+            lines += ["not boundaries:", *(f"  {group.label}: {kind}" for group, kind in self._boundary_table.others)]
         return "\n".join(lines)
 
     def refined(self) -> "Mesh":
-        """The mesh with cells of half the size, and the same names, periods and curved shape. Collective."""
+        """Refine the mesh uniformly. Collective.
+
+        Returns:
+            A new mesh with cells of half the size, and the same boundaries, periods and shape. Curved cells are
+            not moved nearer to the true geometry.
+        """
         if self._box is not None:
-            box = self._box.doubled()
+            box = self._box.refined()
             return Mesh(box.cells, self.comm, box)
         pieces = self.comm.gather((self.cell_ids, self._share.cells, self._share.markers))
 
@@ -135,18 +185,31 @@ class Mesh:
                 nodes=np.vstack([cells.nodes for _, cells, _ in pieces])[order],
                 vertices=np.vstack([cells.vertices for _, cells, _ in pieces])[order],
                 groups=[Group(b.name, b.number, np.flatnonzero(np.isin(markers, b.markers))) for b in self.boundaries],
+                warnings=(),
             )
             return refine(whole)
 
-        finer = Mesh(make_cells, self.comm)
-        finer._tags = replace(finer._tags, others=self._tags.others)
+        finer = Mesh(make_cells, self.comm, is_refinement=True)
+        # Only exterior facets carry markers, so what is known of the others is passed on here.
+        finer.boundaries = tuple(
+            replace(fine, interior_facet_count=coarse.interior_facet_count * 2 ** (self.dimension - 1))
+            for fine, coarse in zip(finer.boundaries, self.boundaries)
+        )
+        finer._boundary_table = BoundaryTable(finer.boundaries, self._boundary_table.others)
         return finer
 
     def locate(self, points: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-        """The owned cell of each point, or -1, and the point's coordinates in FIAT's reference cell.
+        """Find the cells that hold some points. Collective.
 
-        Collective, with the same [point, axis] array on all ranks, in the user's units. Of the cells that touch a
-        point, the one with the lowest id claims it. Points are not wrapped into a periodic mesh.
+        Exactly one rank claims each point in the mesh: of the cells that touch it, the one with the lowest id.
+        Points are not wrapped into a periodic mesh.
+
+        Args:
+            points: Positions as [point, axis] in the user's length unit, the same on all ranks.
+
+        Returns:
+            For each point, the index of its cell among this rank's cells, or -1 if this rank does not claim it; and
+            its coordinates in FIAT's reference cell, as [point, axis].
         """
         points = np.asarray(points, dtype=float)
         if points.size == 0 or (points.ndim == 1 and self.dimension in (1, len(points))):
@@ -164,7 +227,11 @@ class Mesh:
         return cells, np.where(cells[:, None] >= 0, weights @ shape.vertices, 0.0)
 
     def exterior_facets(self) -> tuple[np.ndarray, np.ndarray]:
-        """The markers of this rank's exterior facets, and their outlines as [facet, point, axis] in user's units."""
+        """Trace this rank's exterior facets, for drawing.
+
+        Returns:
+            The marker of each facet, and points along its outline as [facet, point, axis] in the user's length unit.
+        """
         cells, shape = self._share.cells, self._share.cells.shape
         steps = np.linspace(0, 1, 4 if self.curved else 1, endpoint=False)[:, None]
         markers, outlines = [], []
@@ -180,6 +247,13 @@ class Mesh:
     @cached_property
     def _locator(self) -> Locator:
         return Locator(self._share.cells)
+
+
+def _describe_boundary(boundary: Boundary) -> str:
+    line = f"  {boundary.label}: {boundary.facet_count} facet{'s' * (boundary.facet_count > 1)}"
+    if boundary.interior_facet_count:
+        line += f", and {boundary.interior_facet_count} inside the mesh that no condition acts on"
+    return line
 
 
 def _bounding_box(cells: Cells, markers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
-from firedrake.cython.dmcommon import FACE_SETS_LABEL
 from firedrake.petsc import PETSc
 
+from femom.firedrake_internals import set_facet_markers
 from femom.mesh.cells import Cells, number_rows
 from femom.mesh.shapes import INTERVAL, QUADRILATERAL, TETRAHEDRON, TRIANGLE, Entities, Shape
 
@@ -33,26 +33,21 @@ def build_plex(cells: Cells | None, shape: Shape, length_unit: float, comm: Any)
 
 def label_facets(plex: Any, shape: Shape, markers: np.ndarray) -> None:
     """Set the markers of each [cell, facet] that is not -1, before the plex is distributed."""
-    plex.createLabel(FACE_SETS_LABEL)
-    label = plex.getLabel(FACE_SETS_LABEL)
     places = [[tuple(sorted(side)) for side in _CONES[shape]].index(facet) for facet in shape.facets]
-    for cell, facet in np.argwhere(markers >= 0).tolist():
-        label.setValue(plex.getCone(cell)[places[facet]], markers[cell, facet])
-
-
-def _edges(shape: Shape) -> Entities:
-    return tuple(entity for entity in shape.midpoints if len(entity) == 2)
+    marked = np.argwhere(markers >= 0).tolist()
+    set_facet_markers(plex, ((plex.getCone(cell)[places[facet]], markers[cell, facet]) for cell, facet in marked))
 
 
 def _has_double_edges(cells: Cells) -> bool:
     """Whether two edges join the same vertices, as with two cells along a period. PETSc would merge them."""
     if not len(cells.periods) or cells.shape.dimension == 1:
         return False
-    ends = np.sort(cells.vertices[:, _edges(cells.shape)], axis=2).reshape(-1, 2)
-    return bool(cells.entity_numbers(_edges(cells.shape)).max() > number_rows(ends).max())
+    ends = np.sort(cells.vertices[:, cells.shape.edges], axis=2).reshape(-1, 2)
+    return bool(cells.entity_numbers(cells.shape.edges).max() > number_rows(ends).max())
 
 
 def _from_cones(cells: Cells | None, shape: Shape, positions: np.ndarray, comm: Any) -> Any:
+    """Build the DMPlex edge by edge, so that edges with the same two vertices stay distinct."""
     strata = [] if cells is None else _cones(cells)
     points = [
         (start + offset, cone, orientation)
@@ -108,8 +103,8 @@ def _cones(cells: Cells) -> list[tuple[int, np.ndarray, np.ndarray]]:
     rising = facet_vertices.argsort(axis=2)
     orientations = table[tuple(np.moveaxis(rising.argsort(axis=2), 2, 0))]
 
-    local_edges = np.array(_edges(shape))
-    edges = cells.entity_numbers(_edges(shape))
+    local_edges = np.array(shape.edges)
+    edges = cells.entity_numbers(shape.edges)
     ends = np.empty((edges.max() + 1, 2), dtype=int)
     ends[edges] = len(cells) + np.sort(vertices[:, local_edges], axis=2)
     edge_between = np.zeros((4, 4), dtype=int)

@@ -11,7 +11,13 @@ Entities = tuple[tuple[int, ...], ...]
 
 @dataclass(frozen=True, eq=False)
 class Shape:
-    """A reference cell. Its nodes are its vertices and, at degree 2, then the centres of `midpoints`."""
+    """A reference cell that the solver runs on.
+
+    Attributes:
+        vertices: The reference coordinates, as [vertex, axis].
+        facets: The vertices of each facet.
+        midpoints: The vertices of each edge or face whose centre is a second-order node. These follow the vertices.
+    """
 
     name: str
     plural: str
@@ -31,6 +37,10 @@ class Shape:
     def simplex(self) -> bool:
         return self.vertex_count == self.dimension + 1
 
+    @property
+    def edges(self) -> Entities:
+        return tuple(entity for entity in self.midpoints if len(entity) == 2)
+
     @cached_property
     def symmetries(self) -> np.ndarray:
         """The orders of the vertices that describe the same cell."""
@@ -38,6 +48,7 @@ class Shape:
         return np.array([order for order in orders if self.simplex or order[0] + order[3] == 3])
 
     def nodes(self, degree: int) -> np.ndarray:
+        """The reference coordinates of the geometry's nodes, at degree 1 or 2."""
         if degree == 1:
             return self.vertices
         return np.vstack([self.vertices, *(self.vertices[list(entity)].mean(axis=0) for entity in self.midpoints)])

@@ -10,24 +10,39 @@ import firedrake
 import numpy as np
 
 from femom.errors import InputError
+from femom.firedrake_internals import has_discontinuous_coordinates
 from femom.mesh.box import checked_box, is_number
 from femom.mesh.cells import Cells
-from femom.mesh.elements import Elements, cells_from_elements
+from femom.mesh.from_elements import cells_from_elements
 from femom.mesh.from_firedrake import cells_from_pieces, local_piece
-from femom.mesh.from_netgen import read_netgen
-from femom.mesh.geo import convert_msh, mesh_script
 from femom.mesh.mesh import Mesh, Original
-from femom.mesh.msh import UnusualVariant, read_msh
-from femom.mesh.other_formats import read_with_meshio
+from femom.mesh.readers import read_file
+from femom.mesh.readers.netgen import read_netgen
 
 
 def load_mesh(path: str | os.PathLike[str], scale: float = 1.0, comm: Any = None) -> Mesh:
-    """Load a Gmsh .msh file, mesh a .geo script, or read any format of meshio's. `scale` multiplies coordinates."""
+    """Load a mesh from a file, with its groups of facets as boundaries. Collective.
+
+    Hexahedra, prisms, pyramids and mixed cells are split into simplices, and geometry of order 3 or more is reduced
+    to second order. `Mesh.describe` says what was done.
+
+    Args:
+        path: A Gmsh mesh (`.msh`) or script (`.geo`), a MED, Abaqus, Exodus or XDMF file, or any other that meshio
+            reads. The suffix chooses the format.
+        scale: The length of the file's unit in the simulation's, such as 0.01 for centimetres in an SI simulation.
+        comm: The MPI communicator to distribute the mesh over. By default, all ranks.
+
+    Returns:
+        The mesh.
+
+    Raises:
+        InputError: The file cannot be read, or its cells are flat, folded or overlapping.
+    """
     if not is_number(scale) or not 0 < scale < np.inf:
         raise InputError(f"The mesh's 'scale' must be a positive number, not {scale!r}.")
 
     def make_cells() -> Cells:
-        cells = cells_from_elements(_read(Path(path)))
+        cells = cells_from_elements(read_file(Path(path)))
         return replace(cells, nodes=cells.nodes * scale, periods=cells.periods * scale)
 
     try:
@@ -43,17 +58,41 @@ def box_mesh(
     quadrilateral: bool = False,
     jitter: float = 0.0,
     comm: Any = None,
+    origin: float | Sequence[float] | None = None,
 ) -> Mesh:
-    """A box from the origin, with sides left, right (x), bottom, top (y), back, front (z), numbered 1 to 6.
+    """Mesh an interval, a rectangle or a box. Collective.
 
-    `jitter` moves interior vertices by up to that fraction of a cell, in the same way every time.
+    Its sides are `left` (1) and `right` (2) in x, `bottom` (3) and `top` (4) in y, and `back` (5) and `front` (6) in z.
+
+    Args:
+        lengths: The size along each of 1 to 3 axes, in the simulation's length unit.
+        cells: The number of blocks along each axis. A block is split into 2 triangles or 6 tetrahedra.
+        periodic: Whether opposite sides are joined: one value, or one for each axis. Such an axis needs 2 cells.
+        quadrilateral: In 2D, whether to keep the blocks whole.
+        jitter: The fraction of a cell, from 0 to 0.3, by which interior vertices are moved at most. They move in the
+            same way on every run.
+        comm: The MPI communicator to distribute the mesh over. By default, all ranks.
+        origin: The position of the lower corner, in the unit of `lengths`. By default, zero.
+
+    Returns:
+        The mesh.
     """
-    box = checked_box(lengths, cells, periodic, quadrilateral, jitter)
+    box = checked_box(lengths, cells, periodic, quadrilateral, jitter, origin)
     return Mesh(box.cells, firedrake.COMM_WORLD if comm is None else comm, box)
 
 
 def as_mesh(source: Any) -> Mesh:
-    """A femom mesh as it is, or a copy of a Firedrake or Netgen mesh."""
+    """Convert a Firedrake or Netgen mesh, keeping its boundary markers, periods and curvature. Collective.
+
+    Args:
+        source: A Firedrake mesh, a Netgen mesh or a `Mesh`, in the simulation's length unit. It is not changed.
+
+    Returns:
+        A copy of a Firedrake or Netgen mesh, or a `Mesh` itself. For a Firedrake mesh, `Mesh.unscaled` is `source`.
+
+    Raises:
+        InputError: A Firedrake mesh is extruded, hexahedral, or a manifold in a space of higher dimension.
+    """
     if isinstance(source, Mesh):
         return source
     if isinstance(source, firedrake.MeshGeometry):
@@ -67,6 +106,7 @@ def as_mesh(source: Any) -> Mesh:
 
 
 def _copy_of(source: Any) -> Mesh:
+    """A Firedrake mesh, cell for cell."""
     pieces, numberings = source.comm.gather(local_piece(source)), None
 
     def make_cells() -> Cells:
@@ -78,28 +118,8 @@ def _copy_of(source: Any) -> Mesh:
         mesh = Mesh(make_cells, source.comm)
     except InputError as error:
         # With 2 cells along a period, Firedrake lays one on top of the other.
-        periodic = source.coordinates.function_space().finat_element.is_dg()
+        periodic = has_discontinuous_coordinates(source)
         hint = " Firedrake's periodic meshes need 3 cells along each period; box_mesh needs 2." if periodic else ""
         raise InputError(f"{error}{hint}") from None
     mesh.original = Original(source, *source.comm.scatter(numberings))
     return mesh
-
-
-def _read(path: Path) -> Elements:
-    try:
-        if not path.is_file():
-            raise InputError(f"It {'is not a file' if path.exists() else 'does not exist'}. Check the path.")
-        suffix = path.suffix.lower()
-        if suffix in (".geo", ".geo_unrolled"):
-            return read_msh(mesh_script(path))
-        if suffix not in (".msh", ".msh2", ".msh4", ".gmsh"):
-            return read_with_meshio(path)
-        data = path.read_bytes()
-        try:
-            return read_msh(data)
-        except UnusualVariant:
-            return read_msh(convert_msh(data))
-    except UnusualVariant:
-        raise InputError("Gmsh could not convert it. Save it as MSH 4.1 without partitions.") from None
-    except OSError as error:
-        raise InputError(f"It cannot be read: {error}. Check the path and its permissions.") from error

@@ -53,6 +53,18 @@ def test_edge_elements_are_conforming_across_seams(name):
     assert fd.assemble(tangential**2 * fd.dS(degree=4)) < 1e-22 * fd.assemble(jump**2 * fd.dS(degree=4))
 
 
+@pytest.mark.parametrize("name", ["torus", "interval", "thin tetrahedra"])
+def test_a_box_starts_at_its_origin_and_stays_there_when_refined(name):
+    lengths = np.array(BOXES[name]["lengths"])
+    origin = lengths * [-0.5, 7, 0.25][: len(lengths)]
+    moved, unmoved = box_mesh(**BOXES[name], jitter=0.2, origin=origin), box_mesh(**BOXES[name], jitter=0.2)
+    for mesh, reference in (moved, unmoved), (moved.refined(), unmoved.refined()):
+        assert np.array([mesh.lower, mesh.upper]) == pytest.approx(np.array([origin, origin + lengths]), rel=1e-14)
+        assert np.allclose(corners_by_id(mesh) - origin, corners_by_id(reference), rtol=0, atol=1e-13 * lengths.max())
+        assert mesh.boundaries == reference.boundaries
+        assert np.array_equal(mesh.periods, reference.periods)
+
+
 def test_markers_work_in_forms_and_boundary_conditions():
     mesh = box_mesh([3, 2], [12, 9], periodic=[True, False], jitter=0.3)
     y = fd.SpatialCoordinate(mesh.firedrake)[1] * mesh.length_unit
@@ -158,6 +170,9 @@ def test_facet_markers_follow_fiat():
         (dict(lengths=[1, 1], cells=[4, 1], periodic=True), "at least 2 cells"),
         (dict(lengths=[1, 1], cells=[4, 4], periodic="x"), "true or false"),
         (dict(lengths=[1, 1, 1], cells=[2, 2, 2], quadrilateral=True), "hexahedra"),
+        (dict(lengths=[1, 1], cells=[4, 4], origin=[0]), "each of the box's 2 axes"),
+        (dict(lengths=[1], cells=[4], origin=[np.nan]), "finite number"),
+        (dict(lengths=[1e-9], cells=[4], origin=1e6), "round-off"),
         (dict(lengths=[1], cells=[4], jitter=0.5), "from 0 to 0.3"),
         (dict(lengths=[1, 1, 1], cells=[10**4] * 3), "fewer cells"),
     ],

@@ -2,7 +2,20 @@
 
 import numpy as np
 import pytest
-from mesh_support import COMM, area, gmsh_session, meshed, msh_text, public, refusal, volume, written
+from mesh_support import (
+    COMM,
+    OCC,
+    area,
+    gmsh_session,
+    meshed,
+    msh_text,
+    needs_gmsh,
+    public,
+    quietly,
+    refusal,
+    volume,
+    written,
+)
 
 from femom.mesh import load_mesh
 
@@ -21,7 +34,6 @@ Physical Curve("seam", 3) = {2, 4}; Physical Curve("wire", 4) = {5};
 Physical Surface("plasma", 1) = {1}; Physical Surface("again", 2) = {1};
 """
 )
-OCC = 'SetFactory("OpenCASCADE");'
 CYLINDER = (
     OCC
     + """
@@ -29,7 +41,6 @@ Cylinder(1) = {0, 0, 0, 0, 0, 3, 1}; MeshSize{:} = 0.7; Mesh.ElementOrder = 2;
 Physical Surface("lid", 5) = {2}; Physical Volume(1) = {1};
 """
 )
-EXTRUDED = SQUARE + "Extrude{0, 0, 1}{Surface{1}; Layers{2}; Recombine;}"
 SECTOR = """
 Point(1) = {0, 0, 0}; Point(2) = {1, 0, 0}; Point(3) = {2, 0, 0}; Point(4) = {0, 2, 0}; Point(5) = {0, 1, 0};
 Line(1) = {2, 3}; Circle(2) = {3, 1, 4}; Line(3) = {5, 4}; Circle(4) = {2, 1, 5};
@@ -57,12 +68,14 @@ def check_channel(mesh, scale=1):
         *(dict(SaveParametric=1, MshFileVersion=2.2, Binary=binary) for binary in (0, 1)),
         dict(MshFileVersion=4.0),
         dict(partitions=2),
+        dict(partitions=3, Binary=1, PartitionCreateGhostCells=1),
+        dict(ElementOrder=4),
     ],
     ids=str,
 )
 def test_every_variant_gives_the_same_channel(shared_path, options):
     path = meshed(shared_path / "channel.msh", CHANNEL, **options)
-    check_channel(load_mesh(path))
+    check_channel(quietly(load_mesh, path))
     if not options.get("Binary") and "MshFileVersion" in options:
         windows = written(shared_path / "CRLF.MSH", b"\xef\xbb\xbf" + path.read_bytes().replace(b"\n", b"\r\n"))
         check_channel(load_mesh(windows, scale=1e-6).refined(), scale=1e-6)
@@ -81,6 +94,7 @@ def test_periodicity_survives_conversion_by_gmsh(shared_path, binary):
 
 @pytest.mark.two_ranks
 def test_script_is_meshed_with_its_includes_and_writes_nothing(shared_path):
+    needs_gmsh()
     written(shared_path / "part.geo", CHANNEL.replace("Physical Surface", "// Physical Surface"))
     script = f'Include "part.geo"; // SystemCall in a comment\nMesh 2; Save "{shared_path}/saved.msh"; Exit;'
     mesh = load_mesh(written(shared_path / "main.geo", script))
@@ -101,6 +115,8 @@ def test_script_is_meshed_with_its_includes_and_writes_nothing(shared_path):
     ],
 )
 def test_bad_scripts_are_refused(shared_path, script, cause):
+    if cause == "line 2":
+        needs_gmsh()
     written(shared_path / "other.geo", 'System "true";')
     assert cause in refusal(load_mesh, written(shared_path / "bad.geo", script))
 
@@ -141,9 +157,6 @@ def test_other_formats_keep_their_tags(shared_path, suffix, floor):
 @pytest.mark.parametrize(
     "script, options, cause",
     [
-        (EXTRUDED, {}, "prisms"),
-        (EXTRUDED + "Recombine Surface{1};", {}, "hexahedra"),
-        (SQUARE, dict(ElementOrder=3), "order 3"),
         (SECTOR, {}, "rotational periodicity"),
         (SQUARE + "Physical Curve(1) = {1};", {}, "Physical Surface"),
         (SQUARE + "Physical Curve(1) = {1:4};", dict(MshFileVersion=2.2), "Physical Surface"),
@@ -159,7 +172,6 @@ def test_unsupported_meshes_are_refused_by_name(shared_path, script, options, ca
 @pytest.mark.parametrize(
     "points, elements, cause",
     [
-        ([(0, 0), (1, 0), (1, 1), (0, 1), (2, 0)], [(3, 1, 2, 3, 4), (2, 2, 5, 3)], "mixed cells"),
         ([(0, 0), (1, 0), (0, 1), (2, 0)], [(2, 1, 2, 3), (2, 1, 2, 4)], "degenerate"),
         ([(0, 0), (1, 0), (0, 1), (0.2, 0.2)], [(2, 1, 2, 3), (2, 2, 4, 3)], "inverted"),
         ([(0, 0), (1, 0), (0.2, 0.2), (0, 1), (0, -1), (1, -1)], [(3, 1, 2, 3, 4), (3, 5, 6, 2, 1)], "not convex"),
@@ -196,6 +208,8 @@ def test_other_files_are_refused(shared_path):
     "name, size, periods, areas",
     [
         ("palace_cylinder_tet", np.pi * 2.74**2 * 5.48, [], {}),
+        ("palace_cylinder_hex", np.pi * 2.74**2 * 5.48, [], {}),
+        ("skfem_mixedtriquad", None, [], {}),
         ("skfem_box", 1, [], {"front": 1, "back": 1, "top": 1, "untagged": 3}),
         ("skfem_quadratic_tri", np.pi / 4, [], {}),
         ("skfem_internal", 1, [], {"top": 1, "bottom": 1, "left": 1, "right": 1}),
@@ -208,7 +222,7 @@ def test_other_files_are_refused(shared_path):
 )
 @pytest.mark.two_ranks
 def test_public_files(name, size, periods, areas):
-    mesh = load_mesh(public(f"{name}.msh"))
+    mesh = quietly(load_mesh, public(f"{name}.msh"))
     assert size is None or volume(mesh) == pytest.approx(size, rel=1e-3 if mesh.curved else 1e-10)
     assert mesh.periods.ravel() == pytest.approx(np.ravel(periods))
     assert {key: area(mesh, key) for key in areas} == pytest.approx(areas)
@@ -217,14 +231,5 @@ def test_public_files(name, size, periods, areas):
     assert (exterior == 0) == (len(periods) == mesh.dimension)
 
 
-@pytest.mark.parametrize(
-    "name, causes",
-    [
-        ("palace_cylinder_hex", ["hexahedra"]),
-        ("skfem_mixedtriquad", ["mixed cells"]),
-        ("mfem_periodic-annulus-sector", ["order 3", "rotational"]),
-    ],
-)
-def test_public_files_that_are_refused(name, causes):
-    message = refusal(load_mesh, public(f"{name}.msh"))
-    assert all(cause in message for cause in causes)
+def test_a_public_file_with_rotational_periodicity_is_refused():
+    assert "rotational" in refusal(load_mesh, public("mfem_periodic-annulus-sector.msh"))

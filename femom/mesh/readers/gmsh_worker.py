@@ -2,11 +2,18 @@
 
 import sys
 
+# The exit status when the gmsh package, or a library that it links to, is missing.
+NO_GMSH = 69
+
 
 def write_mesh(source: str, target: str) -> None:
-    import gmsh
+    try:
+        import gmsh
 
-    gmsh.initialize(readConfigFiles=False)
+        gmsh.initialize(readConfigFiles=False)
+    except (ImportError, OSError, AttributeError) as error:
+        print(" ".join(str(error).split()), file=sys.stderr)
+        sys.exit(NO_GMSH)
     gmsh.option.setNumber("General.Terminal", 0)
     gmsh.option.setNumber("Mesh.IgnorePeriodicity", 0)
     gmsh.logger.start()

@@ -1,7 +1,7 @@
 """Read Gmsh's MSH 2 and 4.1 formats, as text or binary.
 
-The gmsh package is not used for this: it takes long to import, has one global model that may be the user's, runs a
-file that it does not recognise as a script, and can crash on a damaged one.
+Neither library will do: the gmsh package cannot be installed everywhere, and meshio fails on or misreads many valid
+files. `benchmarks/mesh_reader.py` compares the three.
 """
 
 import re
@@ -12,37 +12,46 @@ import numpy as np
 
 from femom.errors import InputError
 from femom.mesh.cells import number_rows
-from femom.mesh.elements import DIMENSIONS, ORDER_CURE, Block, Elements
-from femom.mesh.msh_numbers import Kind, Numbers
+from femom.mesh.elements import Block, Elements, TagIndex, decoded
+from femom.mesh.node_orders import GMSH
+from femom.mesh.polytopes import POLYTOPES
+from femom.mesh.readers.msh_numbers import Kind, Numbers
 
-# Gmsh's element type: (order, nodes)
-_TYPES_BY_CELL = {
-    "point": {15: (1, 1)},
-    "interval": {1: (1, 2), 8: (2, 3), 26: (3, 4), 27: (4, 5), 28: (5, 6)},
-    "triangle": {2: (1, 3), 9: (2, 6), 20: (3, 9), 21: (3, 10), 22: (4, 12), 23: (4, 15), 24: (5, 15), 25: (5, 21)},
-    "quadrilateral": {3: (1, 4), 16: (2, 8), 10: (2, 9), 39: (3, 12), 36: (3, 16), 37: (4, 25), 38: (5, 36)},
-    "tetrahedron": {4: (1, 4), 11: (2, 10), 29: (3, 20), 30: (4, 35), 31: (5, 56)},
-    "hexahedron": {5: (1, 8), 17: (2, 20), 12: (2, 27), 92: (3, 64), 93: (4, 125)},
-    "prism": {6: (1, 6), 18: (2, 15), 13: (2, 18), 90: (3, 40)},
-    "pyramid": {7: (1, 5), 19: (2, 13), 14: (2, 14), 118: (3, 30)},
+# Gmsh's element types from order 1 up: the complete ones, and those with nodes on their edges only.
+_CODES = {
+    "point": ([15], []),
+    "interval": ([1, 8, 26, 27, 28, *range(62, 67)], []),
+    "triangle": ([2, 9, 21, 23, 25, *range(42, 47)], [2, 9, 20, 22, 24, *range(52, 57)]),
+    "quadrilateral": ([3, 10, 36, 37, 38, *range(47, 52)], [3, 16, 39, 40, 41, *range(57, 62)]),
+    "tetrahedron": ([4, 11, 29, 30, 31, *range(71, 76)], [4, 11, 137, 32, 33, *range(79, 84)]),
+    "pyramid": ([7, 14, *range(118, 125)], [7, 19, *range(125, 132)]),
+    "prism": ([6, 13, 90, 91, *range(106, 111)], [6, 18, *range(111, 118)]),
+    "hexahedron": ([5, 12, *range(92, 99)], [5, 17, *range(99, 106)]),
 }
-_TYPES = {code: (name, *entry) for name, types in _TYPES_BY_CELL.items() for code, entry in types.items()}
+# The cell type, order and number of nodes of each.
+_TYPES = {
+    code: (name, order, POLYTOPES[name].node_count(order, complete))
+    for name, lists in _CODES.items()
+    for complete, codes in zip((True, False), lists)
+    for order, code in enumerate(codes, start=1)
+}
 _SECTION = re.compile(rb"\$(\w+)[ \t\r]*\n")
 _DAMAGED = "It is truncated or damaged ({}). Generate or copy the file again."
 
 
-class UnusualVariant(Exception):
-    """A valid file that Gmsh has to convert first: MSH 3 or 4.0, or partitioned."""
+class NeedsConversion(Exception):
+    """A valid file that Gmsh has to convert first: MSH 3 or 4.0, or one with several $Nodes or $Elements."""
 
 
 def read_msh(data: bytes) -> Elements:
+    """The contents of an MSH file. Helpers named `_2` and `_4` read a section in that version of the format."""
     sections = _sections(data)
     section = "MeshFormat"
     try:
         header, _, probe = sections[section].partition(b"\n")
         version, binary, size = (float(word) for word in header.split())
-        if not (2 <= version < 3 or version == 4.1) or "PartitionedEntities" in sections:
-            raise UnusualVariant
+        if not (2 <= version < 3 or version == 4.1):
+            raise NeedsConversion
         if "Elements" not in sections or not sections.keys() & {"Nodes", "ParametricNodes"}:
             raise InputError("It has no cells: $Nodes or $Elements is missing. Generate the mesh before saving it.")
         types: dict[Kind, np.dtype] | None = None
@@ -53,13 +62,16 @@ def read_msh(data: bytes) -> Elements:
         modern = version > 4
         section = "Entities"
         entities = _entities(Numbers(sections[section], types)) if modern and section in sections else {}
+        section = "PartitionedEntities"
+        if section in sections:
+            entities |= _partitioned_entities(Numbers(sections[section], types))
         section = "Nodes" if "Nodes" in sections else "ParametricNodes"
         read_nodes = _nodes_4 if modern else _nodes_2 if section == "Nodes" else _parametric_nodes_2
         tags, points = read_nodes(sections[section], types)
         section = "Elements"
         body = sections[section]
         blocks = _elements_4(Numbers(body, types), entities) if modern else _elements_2(body, types)
-        index = _NodeIndex(tags)
+        index = TagIndex(tags)
         blocks = [replace(block, nodes=index.find(block.nodes)) for block in blocks]
         if any((block.nodes < 0).any() for block in blocks):
             raise InputError(_DAMAGED.format("an element uses a node that is not in $Nodes"))
@@ -89,7 +101,7 @@ def _sections(data: bytes) -> dict[str, bytes]:
         if end < 0:
             raise InputError(_DAMAGED.format(f"${name} has no $End{name}"))
         if name in ("Nodes", "Elements") and name in sections:
-            raise UnusualVariant
+            raise NeedsConversion
         # After a conversion, a stale copy of $Periodic can follow the true one.
         sections.setdefault(name, data[match.end() : end])
         position = end + len("$End") + len(name)
@@ -98,57 +110,53 @@ def _sections(data: bytes) -> dict[str, bytes]:
     return sections
 
 
-class _NodeIndex:
-    def __init__(self, tags: np.ndarray) -> None:
-        self._order = np.append(np.argsort(tags), -1)
-        self._sorted = np.append(np.sort(tags), np.iinfo(np.int64).max)
-
-    def find(self, tags: np.ndarray) -> np.ndarray:
-        """The positions of nodes in the file, or -1."""
-        places = np.searchsorted(self._sorted, tags)
-        return np.where(self._sorted[places] == tags, self._order[places], -1)
-
-
 def _element_type(code: int) -> tuple[str, int, int]:
     if code not in _TYPES:
-        raise InputError(f"It has elements of Gmsh type {code}: polygons, or geometry of order above 2. {ORDER_CURE}")
+        raise InputError(f"It has elements of Gmsh type {code}, such as polygons. Mesh it with standard cells.")
     return _TYPES[code]
 
 
 def _block(code: int, nodes: np.ndarray, groups: tuple[int, ...]) -> Block:
     cell_type, order, _ = _element_type(code)
-    if (cell_type, order) == ("tetrahedron", 2):
-        nodes = nodes[:, [0, 1, 2, 3, 4, 5, 6, 7, 9, 8]]
     # A negative number only reverses the orientation, and 0 means no group.
-    return Block(cell_type, order, nodes, tuple(abs(number) for number in groups if number))
+    return Block(cell_type, order, nodes, tuple(abs(number) for number in groups if number), GMSH)
 
 
 def _names(body: bytes) -> dict[tuple[int, int], str]:
-    try:
-        text = body.decode()
-    except UnicodeDecodeError:
-        text = body.decode("latin-1")
-    return {(int(dimension), int(tag)): name for dimension, tag, name in re.findall(r'(\d)\s+-?(\d+)\s+"(.*)"', text)}
+    entries = re.findall(r'(\d)\s+-?(\d+)\s+"(.*)"', decoded(body))
+    return {(int(dimension), int(tag)): name for dimension, tag, name in entries}
 
 
 def _model_dimension(entities: dict[tuple[int, int], tuple[int, ...]], blocks: list[Block]) -> int:
     """The geometry's dimension. A tagged planar cut through a solid is taken as meant only if its edges are tagged."""
-    dimension = max((DIMENSIONS[block.cell_type] for block in blocks), default=0)
+    dimension = max((block.dimension for block in blocks), default=0)
     if dimension == 2 and any(block.groups and block.cell_type == "interval" for block in blocks):
         return dimension
     return max((entity_dimension for entity_dimension, _ in entities), default=0)
 
 
-def _entities(numbers: Numbers) -> dict[tuple[int, int], tuple[int, ...]]:
+def _entities(numbers: Numbers, partitioned: bool = False) -> dict[tuple[int, int], tuple[int, ...]]:
+    """The physical groups of each point, curve, surface and volume, by its dimension and tag."""
     groups = {}
     for dimension, count in enumerate(numbers.take(4, "size")):
         for _ in range(count):
-            tag = numbers.one("int")
+            tag, parent_dimension = numbers.one("int"), dimension
+            if partitioned:
+                parent_dimension = numbers.take(2, "int")[0]
+                numbers.take(numbers.one("size"), "int")
             numbers.take(6 if dimension else 3, "double")
-            groups[dimension, tag] = tuple(numbers.take(numbers.one("size"), "int").tolist())
+            physical = tuple(numbers.take(numbers.one("size"), "int").tolist())
+            # A cut between partitions inherits the groups of what it cuts through.
+            groups[dimension, tag] = physical if parent_dimension == dimension else ()
             if dimension:
                 numbers.take(numbers.one("size"), "int")
     return groups
+
+
+def _partitioned_entities(numbers: Numbers) -> dict[tuple[int, int], tuple[int, ...]]:
+    numbers.one("size")  # the number of partitions
+    numbers.take(2 * numbers.one("size"), "int")  # ghost entities
+    return _entities(numbers, partitioned=True)
 
 
 def _nodes_4(body: bytes, types: dict[Kind, np.dtype] | None) -> tuple[np.ndarray, np.ndarray]:
@@ -215,12 +223,13 @@ def _elements_2(body: bytes, types: dict[Kind, np.dtype] | None) -> list[Block]:
     while remaining > 0:
         if types is None:
             code, tag_count = values[1:3].tolist()
-            rows, values = _run(values, 3 + tag_count + _element_type(code)[2], slice(1, 3), remaining)
+            rows, values = _leading_records(values, 3 + tag_count + _element_type(code)[2], slice(1, 3), remaining)
         else:
             code, following, tag_count = values[:3].tolist()
             width = 1 + tag_count + _element_type(code)[2]
             # Gmsh writes a header for every element, and other programs one for many.
-            rows, values = _run(values, 3 + following * width, slice(0, 3), max(remaining // max(following, 1), 1))
+            limit = max(remaining // max(following, 1), 1)
+            rows, values = _leading_records(values, 3 + following * width, slice(0, 3), limit)
             rows = rows[:, 3:].reshape(-1, width)
         nodes = rows[:, -_element_type(code)[2] :]
         physical = rows[:, -nodes.shape[1] - tag_count] if tag_count else np.zeros(len(rows), dtype=np.int64)
@@ -235,7 +244,7 @@ def _elements_2(body: bytes, types: dict[Kind, np.dtype] | None) -> list[Block]:
     return blocks
 
 
-def _run(values: np.ndarray, width: int, header: slice, limit: int) -> tuple[np.ndarray, np.ndarray]:
+def _leading_records(values: np.ndarray, width: int, header: slice, limit: int) -> tuple[np.ndarray, np.ndarray]:
     """Split off leading records that have the same header, and so the same width."""
     count = min(len(values) // max(width, 1), limit, 4096)
     if count == 0 or width <= 0:

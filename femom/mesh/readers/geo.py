@@ -2,12 +2,11 @@
 
 import re
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from femom.errors import InputError
+from femom.mesh.readers.gmsh_process import run_gmsh
 
 _COMMENT_OR_STRING = re.compile(r"""//[^\n]*|/\*.*?\*/|"[^"]*"|'[^']*'""", re.DOTALL)
 _RUNS_PROGRAMS = re.compile(r"(?<![A-Za-z_])(System(?:Call)?|NonBlockingSystemCall|OnelabRun|ExternalProcess|Plugin)\b")
@@ -24,27 +23,7 @@ def mesh_script(path: Path) -> bytes:
     with TemporaryDirectory(prefix="femom-") as folder:
         script = Path(folder) / "script.geo"
         script.write_text(_safe_script(path, Path(folder), depth=0) + "\n", encoding="utf-8")
-        return _run_gmsh(script, path.name)
-
-
-def convert_msh(data: bytes) -> bytes:
-    """The plain MSH 4.1 file for an older or partitioned one."""
-    with TemporaryDirectory(prefix="femom-") as folder:
-        source = Path(folder) / "source.msh"
-        source.write_bytes(data[data.index(b"$MeshFormat") :])
-        return _run_gmsh(source, "the file")
-
-
-def _run_gmsh(source: Path, shown_name: str) -> bytes:
-    # In a process of its own, Gmsh cannot crash this one or disturb a model that the user has open.
-    target = source.with_name("mesh.msh")
-    command = [sys.executable, "-P", str(Path(__file__).with_name("gmsh_worker.py")), str(source), str(target)]
-    result = subprocess.run(command, cwd=source.parent, stdin=subprocess.DEVNULL, capture_output=True, check=False)
-    if result.returncode or not target.exists():
-        lines = result.stderr.decode(errors="replace").strip().splitlines() or [f"exit status {result.returncode}"]
-        reason = lines[-1].replace(str(source), shown_name).rstrip(". ")
-        raise InputError(f"Gmsh failed on it: {reason}. Open it in Gmsh to find and correct the fault.")
-    return target.read_bytes()
+        return run_gmsh(script, path.name)
 
 
 def _safe_script(path: Path, folder: Path, depth: int) -> str:
