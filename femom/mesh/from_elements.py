@@ -55,7 +55,7 @@ def _convert(elements: Elements) -> tuple[Cells, np.ndarray]:
     notes = []
     if axes != list(range(dimension)):
         notes.append(f"axes: {', '.join('xyz'[:dimension])} here is the file's {', '.join('xyz'[a] for a in axes)}")
-    split = len(by_type) > 1 or by_type[0].polytope.name not in SHAPES
+    split = len(by_type) > 1 or by_type[0].needs_splitting
     if split:
         counts = [f"{len(b.corners)} {b.polytope.plural}" for b in by_type if b.polytope.vertex_count > dimension + 1]
         whole = split_into_simplices(by_type, originals)

@@ -34,6 +34,13 @@ class CellBlock:
     corners: np.ndarray
     nodes: np.ndarray
 
+    @property
+    def needs_splitting(self) -> bool:
+        """Whether the solver cannot take these cells. Some programs write a triangle as a collapsed quadrilateral."""
+        if self.polytope.name == "quadrilateral":
+            return bool(_collapsed(self.corners).any())
+        return bool(self.polytope.quadrilaterals)
+
 
 def split_into_simplices(blocks: list[CellBlock], originals: np.ndarray) -> CellBlock:
     """All the blocks' cells as simplices. A vertex that is added inside a cell gets a number after the file's points.
@@ -97,17 +104,23 @@ def _fill(block: CellBlock, diagonals: tuple[int, ...]) -> list[CellBlock]:
         relative = block.nodes[undecided] - block.nodes[undecided, :1]
         jacobians = np.linalg.det((gradients @ matrix[:, None]) @ relative[:, None, None])
         mean = jacobians.mean(axis=(1, 2), keepdims=True)
-        quality = (jacobians / np.where(mean == 0, np.inf, mean)).min(axis=(1, 2))
+        shares = (jacobians / np.where(mean == 0, np.inf, mean)).min(axis=2)
+        quality = np.where(_collapsed(block.corners[undecided][:, options[index]]), np.inf, shares).min(axis=1)
         better = quality > best[undecided]
         best[undecided[better]], chosen[undecided[better]] = quality[better], index
-    return [
-        CellBlock(
-            POLYTOPES[shape.name],
-            block.corners[chosen == index][:, simplices].reshape(-1, shape.vertex_count),
-            (matrix @ block.nodes[chosen == index, None]).reshape(-1, matrix.shape[1], shape.dimension),
+    pieces = []
+    for index, (simplices, matrix) in enumerate(zip(options, weights)):
+        corners = block.corners[chosen == index][:, simplices]
+        kept = ~_collapsed(corners)
+        pieces.append(
+            CellBlock(POLYTOPES[shape.name], corners[kept], (matrix @ block.nodes[chosen == index, None])[kept])
         )
-        for index, (simplices, matrix) in enumerate(zip(options, weights))
-    ]
+    return pieces
+
+
+def _collapsed(corners: np.ndarray) -> np.ndarray:
+    """Whether each cell uses a point twice."""
+    return (np.diff(np.sort(corners), axis=-1) == 0).any(axis=-1)
 
 
 def _triangulations(polytope: Polytope, diagonals: tuple[int, ...]) -> list[np.ndarray]:

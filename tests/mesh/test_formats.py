@@ -1,5 +1,7 @@
 """Groups in MED, Abaqus, XDMF, Exodus and VTK files, written by other programs or as they write them."""
 
+import importlib.util
+
 import h5py
 import meshio
 import numpy as np
@@ -220,6 +222,12 @@ def test_exodus_side_sets_and_node_sets(shared_path, form):
     assert volume(mesh) == pytest.approx(18)
     assert areas(mesh) == {"floor": 6, "ends": 4, "roof": 10, 40: 12, "nodeset_3": 3, "untagged": 11}
     assert mesh.boundary(30).name == "roof"
+
+
+def test_exodus_that_needs_a_package_names_it(shared_path):
+    if importlib.util.find_spec("netCDF4"):
+        pytest.skip("netCDF4 is installed")
+    assert "pip install netCDF4" in refusal(load_mesh, written(shared_path / "a.e", b"CDF\x05" + bytes(44)))
 
 
 @pytest.mark.parametrize("suffix", ["e", "med", "xdmf", "inp"])

@@ -67,13 +67,11 @@ def test_periodic_hexahedra_are_cut_alike_on_both_sides_whatever_their_numbering
     )
     path = meshed(shared_path / "cell.msh", script, MshFileVersion=4.1)
     if COMM.rank == 0:
-        head, rest = path.read_text().split("$Nodes\n")
         with gmsh_session() as gmsh:
             gmsh.option.setNumber("Mesh.IgnorePeriodicity", 0)
             gmsh.open(str(path))
             tags = gmsh.model.mesh.getNodes()[0]
             gmsh.model.mesh.renumberNodes(tags, np.random.default_rng(seed).permutation(tags))
-            gmsh.option.setNumber("Mesh.PreserveNumberingMsh2", 1)
             gmsh.write(str(path))
     COMM.barrier()
     mesh = quietly(load_mesh, path)
@@ -83,16 +81,17 @@ def test_periodic_hexahedra_are_cut_alike_on_both_sides_whatever_their_numbering
 
 @pytest.mark.two_ranks
 @pytest.mark.parametrize("order, incomplete", [(2, 0), (2, 1), (3, 0), (4, 0), (4, 1)])
-def test_a_curved_pipe_of_hexahedra_and_prisms_stays_round(shared_path, order, incomplete):
-    periodic = order == 2  # Gmsh cannot make periodic prisms of higher order
-    script = DISC + PARTLY + EXTRUDE + periodic * "Periodic Surface{out[0]} = {1} Translate{0, 0, 1};"
+def test_a_curved_periodic_pipe_of_hexahedra_and_prisms_stays_round(shared_path, order, incomplete):
+    # Gmsh cannot make prisms above second order.
+    script = DISC + (PARTLY if order == 2 else "Recombine Surface{1};") + EXTRUDE
+    script += "Periodic Surface{out[0]} = {1} Translate{0, 0, 1};"
     script += f"Mesh.ElementOrder = {order}; Mesh.SecondOrderIncomplete = {incomplete};"
     needs_gmsh()
     mesh = quietly(load_mesh, written(shared_path / "pipe.geo", script))
     # With straight sides, the volume would be 3 % short.
     assert volume(mesh) == pytest.approx(np.pi, rel=2e-4)
-    assert mesh.periods.ravel() == pytest.approx([0, 0, 1] * periodic)
-    assert area(mesh, "untagged") == pytest.approx((2 if periodic else 4) * np.pi, rel=0.03)
+    assert mesh.periods.ravel() == pytest.approx([0, 0, 1])
+    assert area(mesh, "untagged") == pytest.approx(2 * np.pi, rel=0.03)
     assert (f"reduced from order {order} to order 2" in mesh.describe()) == (order > 2)
 
 
@@ -121,12 +120,26 @@ def test_curved_cells_keep_their_shape_and_conform(shared_path, script, order, s
 
 @pytest.mark.two_ranks
 def test_a_quadrilateral_that_is_not_convex_is_cut_through_its_reflex_corner(shared_path):
-    points = [(0, 0), (1, 0), (0.2, 0.2), (0, 1), (0.5, -1)]
-    for quadrilateral in (1, 2, 3, 4), (2, 3, 4, 1):
-        order = np.argsort([*quadrilateral, 5]) + 1
-        numbered = [points[index - 1] for index in (*quadrilateral, 5)]
-        text = msh_text(numbered, [(3, 1, 2, 3, 4), (2, order[0], order[1], 5)])
-        assert volume(load_mesh(written(shared_path / f"dart{quadrilateral[0]}.msh", text))) == pytest.approx(0.7)
+    dart = [(0, 0), (1, 0), (0.2, 0.2), (0, 1)]
+    for start in 0, 1:
+        points = [*dart[start:], *dart[:start], (0.5, -1)]
+        triangle = (2, points.index((0, 0)) + 1, points.index((1, 0)) + 1, 5)
+        text = msh_text(points, [(3, 1, 2, 3, 4), triangle])
+        assert volume(load_mesh(written(shared_path / f"dart{start}.msh", text))) == pytest.approx(0.7)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_collapsed_cells_stand_for_those_with_fewer_vertices(shared_path, seed):
+    order = np.random.default_rng(seed).permutation(8)
+    a, b, c, d, e, f, g, h = np.argsort(order) + 1
+    points = np.array(POLYTOPES["hexahedron"].corners)[order]
+    prisms = [(5, a, b, c, c, e, f, g, g), (5, a, a, c, d, e, e, g, h)]
+    cube = quietly(load_mesh, written(shared_path / "cube.msh", msh_text(points, prisms)))
+    assert [cube.cell_count, volume(cube), area(cube, "untagged")] == pytest.approx([6, 1, 6])
+    square = quietly(
+        load_mesh, written(shared_path / "square.msh", msh_text(points, [(3, a, b, c, c), (3, a, a, c, d)]))
+    )
+    assert [square.cell_count, volume(square), area(square, "untagged")] == pytest.approx([2, 1, 4])
 
 
 @pytest.mark.parametrize("diagonal", [(5, 7, 6, 8), (6, 8, 5, 7)])

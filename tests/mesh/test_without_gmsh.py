@@ -44,7 +44,7 @@ def test_boxes_and_files_load(tmp_path):
     assert done.stdout.strip() == "[2, 1, 8] Simulation", done.stderr
 
 
-@pytest.mark.two_ranks
+@pytest.mark.two_ranks(slow=True)
 @pytest.mark.parametrize("error", ["ModuleNotFoundError('no gmsh')", "OSError('no libGLU')"])
 def test_what_needs_gmsh_says_so(shared_path, monkeypatch, error):
     hide_gmsh(shared_path, monkeypatch, error)
@@ -54,7 +54,7 @@ def test_what_needs_gmsh_says_so(shared_path, monkeypatch, error):
         assert "needs Gmsh" in message and "apt install gmsh" in message and error.split("'")[1] in message
 
 
-@pytest.mark.two_ranks
+@pytest.mark.two_ranks(slow=True)
 def test_the_gmsh_program_stands_in_for_the_package(shared_path, monkeypatch):
     needs_gmsh()
     old = meshed(shared_path / "old.msh", SQUARE + "Physical Surface(1) = {1};", MshFileVersion=4.0)

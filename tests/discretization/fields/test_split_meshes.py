@@ -37,7 +37,7 @@ def test_tm010_of_a_cylinder_of_hexahedra_and_prisms(shared_path):
     assert tm010(mesh, 1, 2) == pytest.approx(1, abs=1e-3)
 
 
-@pytest.mark.two_ranks
+@pytest.mark.two_ranks(slow=True)
 def test_unglued_squares_ring_as_one_cavity(shared_path):
     script = OCC + "Rectangle(1) = {0, 0, 0, 1, 1}; Rectangle(2) = {1, 0, 0, 1, 1}; Mesh.MeshSizeMax = 0.25;"
     mesh, _ = with_warnings(femom.load_mesh, meshed(shared_path / "squares.msh", script))
