@@ -6,7 +6,7 @@ import re
 import sys
 from pathlib import Path
 
-from benchmarks import accuracy, kernels, particles, race, scaling, solvers
+from benchmarks import accuracy, kernels, mesh_reader, particles, race, scaling, solvers
 
 SECTIONS = {
     "kernels": kernels.report,
@@ -18,6 +18,7 @@ SECTIONS = {
     "particles": particles.report,
     "orders": accuracy.report_orders,
     "smoothing": accuracy.report,
+    "meshes": mesh_reader.report,
     "race": race.report,
 }
 

@@ -128,7 +128,7 @@ install_femom() {
 }
 
 check_imports() {
-    "$python" -c 'import firedrake, gmsh, h5py; assert h5py.get_config().mpi; firedrake.UnitSquareMesh(2, 2)'
+    "$python" -c 'import firedrake, h5py; assert h5py.get_config().mpi; firedrake.UnitSquareMesh(2, 2)'
 }
 
 create_environment() {

@@ -16,7 +16,7 @@ import pytest
 from hypothesis import settings
 from support import ROOT, mpiexec
 
-import femom  # noqa: F401  (sets the thread defaults before NumPy loads)
+import femom  # sets the thread defaults before NumPy loads
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=100, database=None)
 settings.load_profile("seeded")
@@ -86,6 +86,16 @@ def pytest_pyfunc_call(pyfuncitem):
     if len(records) != 2 or finished.returncode == TIMED_OUT:
         pytest.fail(f"did not finish on both ranks:\n{finished.stdout[-2000:]}{finished.stderr[-2000:]}", pytrace=False)
     return True
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    try:
+        return (yield)
+    except femom.InputError as error:
+        if "needs Gmsh" in str(error):
+            pytest.skip("Gmsh is not installed")
+        raise
 
 
 def pytest_runtest_logreport(report):

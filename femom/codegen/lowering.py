@@ -27,6 +27,7 @@ class LabelledForm:
     label: str
     form: Any
     totals: Sequence[Any] = ()
+    sides_alike: bool = False  # known to treat the two sides of a facet alike, which saves testing that
 
 
 class Test(NamedTuple):

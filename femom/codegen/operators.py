@@ -61,7 +61,8 @@ class Operator:
     def _obstacles(self) -> list[str | None]:
         if self._compiler.obstacle:
             return [self._compiler.obstacle] * len(self.terms)
-        return [each.obstacle or obstacle_to(each, self._compiler.variables.domain.dimension) for each in self.lowered]
+        dimension, pairs = self._compiler.variables.domain.dimension, zip(self.lowered, self.terms)
+        return [each.obstacle or obstacle_to(each, dimension, term.sides_alike) for each, term in pairs]
 
     def obstacles(self) -> dict[str, str | None]:
         """Return for each label why Firedrake assembles its form, or None if it is tuned."""

@@ -17,7 +17,7 @@ Factors = dict[Any, Scalar]
 SAMPLES = 8
 
 
-def obstacle_to(term: Lowered, dimension: int) -> str | None:
+def obstacle_to(term: Lowered, dimension: int, sides_alike: bool) -> str | None:
     """Return why no code can be generated for a form, or None."""
     tests = [key for integral in term.integrals for key in integral.factors if isinstance(key, Test)]
     if any(isinstance(each.variable, FieldVariable) and each.axis is not None for each in tests):
@@ -39,7 +39,7 @@ def obstacle_to(term: Lowered, dimension: int) -> str | None:
                 isinstance(k, Test) for k in integral.factors
             ):
                 return "it has data or totals on interior facets"
-            if not _treats_sides_alike(integral.factors, term.variable, dimension):
+            if not sides_alike and not _treats_sides_alike(integral.factors, term.variable, dimension):
                 return "it treats the two sides of a facet differently"
     return None
 

@@ -70,6 +70,10 @@ class Domain:
         self.ds = firedrake.ds(domain=mesh.firedrake, degree=self.reference.rule.degree)
         self._tables: dict[Any, Array] = {}
 
+    def ds_on(self, markers: Sequence[int]) -> Any:
+        """Return the measure of a part of the boundary. UFL repeats its work for each marker that it is told of."""
+        return self.ds if set(markers) == set(self.mesh.markers) else self.ds(tuple(markers))
+
     def table(self, element: Any, points: Array, derivatives: bool = False) -> Array:
         """`tabulate`, remembered."""
         key = element, points.tobytes(), derivatives

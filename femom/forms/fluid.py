@@ -65,7 +65,7 @@ def rusanov(here: Trace, there: Trace) -> Expr:
 def flux(fluid: FluidState, w: Expr, dx: Measure, dS: Measure) -> Form:
     """The divergence of the flux, integrated by parts: ∫ f(U) : ∇w dx − ∫ f̂ · (w⁺ − w⁻) dS."""
     f = as_matrix([list(fluid.at(row[: fluid.hierarchy.dimension])) for row in fluid.hierarchy.balance.flux])
-    return inner(f, grad(w)) * dx - inner(rusanov(fluid.trace("+"), fluid.trace("-")), jump(w)) * dS
+    return -inner(rusanov(fluid.trace("+"), fluid.trace("-")), jump(w)) * dS + inner(f, grad(w)) * dx
 
 
 def transport(fluid: FluidState, w: Expr, dx: Measure, dS: Measure) -> Form:

@@ -97,7 +97,7 @@ class MaxwellSolver(FieldSolver):
         self._created_charge: Array | float = 0.0
 
     def _wall_form(self, side: Side, electric: Any) -> Any:
-        ds = self._domain.ds(side.markers)
+        ds = self._domain.ds_on(side.markers)
         return maxwell.wall_current(side.conditions.field_wall, electric, self._at.normal, self._electric.test, ds)
 
     def matrix_forms(self, densities: dict[str, Any]) -> dict[str, Any]:
@@ -126,7 +126,7 @@ class MaxwellSolver(FieldSolver):
         operators = {}
         for side in (each for each in self._walls if each.key in self._incoming):
             given = side.conditions.field_wall, self._at(self._incoming[side.key]), self._at.normal
-            ds = self._domain.ds(side.markers)
+            ds = self._domain.ds_on(side.markers)
             form, power = maxwell.incoming_wave(*given, self._electric.test, ds), maxwell.incoming_power(*given, ds)
             operators[side.key] = self._compiler.operator([LabelledForm(f"E/incoming.{side.key}", form, [power])])
         return operators

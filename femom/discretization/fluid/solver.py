@@ -100,7 +100,7 @@ class FluidSolver(SpeciesSolver):
     def _wall_forms(self) -> list[LabelledForm]:
         state, forms, outflows = self.as_ufl, [], {}
         for side in self.sides:
-            wall, ds = side.conditions.species_wall(self.name), self.domain.ds(side.markers)
+            wall, ds = side.conditions.species_wall(self.name), self.domain.ds_on(side.markers)
             if wall.injects or wall not in outflows:
                 outflows[wall] = fluid.wall_outflow(
                     state, wall, self.state_of(self.inflows.get(side.key, self.profile))
@@ -119,8 +119,8 @@ class FluidSolver(SpeciesSolver):
         state, w, dx, dS = self.as_ufl, self.variable.test, self.domain.dx, self.domain.dS
         gains = [state.at.scalar(each) * dx for each in self._volume_terms.values()]
         forms = [
-            LabelledForm(f"{self.name}/flux", fluid.flux(state, w, dx, dS)),
-            LabelledForm(f"{self.name}/transport", fluid.transport(state, w, dx, dS)),
+            LabelledForm(f"{self.name}/flux", fluid.flux(state, w, dx, dS), sides_alike=True),
+            LabelledForm(f"{self.name}/transport", fluid.transport(state, w, dx, dS), sides_alike=True),
             LabelledForm(f"{self.name}/source", fluid.source(state, w, dx), gains),
             LabelledForm(f"{self.name}/manufactured", fluid.forcing(state.at(self.forcing), w, dx)),
             *self._wall_forms(),

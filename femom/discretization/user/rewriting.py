@@ -150,7 +150,7 @@ class Rewriter:
             markers = (
                 mesh.markers if chosen == "everywhere" else (chosen,) if is_marker else mesh.boundary(chosen).markers
             )
-            measure = measure(markers) if markers else None
+            measure = domain.ds_on(markers) if markers else None
         own = integral.metadata()
         return measure(metadata=own) if own and measure is not None else measure, factor
 
