@@ -25,6 +25,13 @@ class Options:
         self._given = dict(given)
         self.unused = set(given)
 
+    def refuse_unused(self) -> None:
+        late = ("mass_", "magnetic_", "poisson_", "implicit_", "divergence_")  # these solvers are built when needed
+        if unknown := sorted(key for key in self.unused if not key.startswith(late)):
+            raise InputError(
+                f"PETSc did not use the option '{unknown[0]}'. Check its spelling and prefix, or remove it."
+            )
+
     @contextmanager
     def inserted(self, prefix: str = "", defaults: Mapping[str, Any] | None = None) -> Iterator[None]:
         database = PETSc.Options()

@@ -10,13 +10,11 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from femom.arrays import Array
-from femom.errors import Breakdown, InputError
+from femom.errors import Breakdown
 from femom.fem.solvers import Options
 from femom.semidiscrete import SemiDiscreteProblem
 from femom.timestepping.step_size import REVIEW_STEPS, Limits, dividing, settled
 from femom.timestepping.stepper import Scheme, Stepper
-
-LATE_PREFIXES = ("mass_", "magnetic_", "poisson_", "implicit_", "divergence_")  # of solvers that are built when needed
 
 
 @dataclass
@@ -94,10 +92,7 @@ class Integrator:
         for callback in self.callbacks:
             callback.start(self, end)
         self.stepper  # noqa: B018  (bad options should fail before anything is written)
-        if unknown := sorted(key for key in self._options.unused if not key.startswith(LATE_PREFIXES)):
-            raise InputError(
-                f"PETSc did not use the option '{unknown[0]}'. Check its spelling and prefix, or remove it."
-            )
+        self._options.refuse_unused()
 
     @property
     def stepper(self) -> Stepper:
