@@ -28,8 +28,8 @@ def main(output: Path = RESULTS / "landau_damping", small: bool = False) -> None
         if degree in (4, 8, 32):
             history.semilogy(results["time"], abs(results["probe.Ex"]), label=f"N = {degree}")
 
-    check("frequency", roots[-1].real, KINETIC.real, 2e-3)
-    check("damping rate", -roots[-1].imag, -KINETIC.imag, 1e-2)
+    check("frequency", roots[-1].real, KINETIC.real, 3e-4)
+    check("damping rate", -roots[-1].imag, -KINETIC.imag, 1e-3)
     history.semilogy(results["time"], 1.45e-4 * np.exp(KINETIC.imag * results["time"]), "k--", label="kinetic rate")
     history.set(xlabel="ωp t", ylabel="|E|", ylim=(1e-7, 4e-4))
     errors.semilogy(degrees, abs(np.real(roots) / KINETIC.real - 1), "o-", label="frequency")

@@ -147,7 +147,7 @@ def test_the_error_against_the_kinetic_solution_falls_with_the_thermal_speed(deg
         errors.append(
             abs(simulation.evaluate("e.density", x) - DENSITY - 0.3 * np.cos(x - 0.5) * np.exp(-(speed**2) / 2)).max()
         )
-    assert slope(speeds, errors) == pytest.approx(2 * (degree // 2 + 1), abs=0.1)  # N + 1, or N + 2 for even N
+    assert slope(speeds, errors) == pytest.approx(2 * (degree // 2 + 1), abs=0.08)  # N + 1, or N + 2 for even N
 
 
 @pytest.mark.two_ranks(slow=True)

@@ -80,8 +80,8 @@ def test_a_seeded_spurious_mode_grows_at_the_predicted_rate():
     simulation = electrostatic(ring(4), fluid, order=6)
     results = run(simulation, 6.0)
     growth = np.polyfit(results["time"], np.log(results["energy_electric"]), 1)[0] / 2
-    assert growth == pytest.approx(femom.dispersion(simulation, 1.0).imag.max(), rel=0.01)
-    assert growth == pytest.approx(rate, rel=0.01)
+    assert growth == pytest.approx(femom.dispersion(simulation, 1.0).imag.max(), rel=7e-5)
+    assert growth == pytest.approx(rate, rel=7e-5)
 
 
 @pytest.mark.parametrize(

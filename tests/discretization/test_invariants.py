@@ -121,7 +121,7 @@ def test_conserve_energy_holds_it_to_round_off(degree, relativistic, steps):
     )
     results = run(simulation, 0.02 * steps, 50)
     assert results.record["steps"] == steps
-    assert drift(results["energy"]) < 1e-12
+    assert drift(results["energy"]) < 3e-15
     assert 1e-11 < results["energy_correction"][-1] / results["energy"][0] < 1e-4
     assert_invariants(results)
 

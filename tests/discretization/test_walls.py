@@ -17,8 +17,10 @@ def strip(dimension, length, cells):
     )
 
 
-@pytest.mark.parametrize("dimension, scheme", [(1, "rk4"), (1, "imex"), (2, "rk4"), (3, "rk4")])
-def test_an_absorbing_wall_reflects_almost_nothing(dimension, scheme):
+@pytest.mark.parametrize(
+    "dimension, scheme, reflected", [(1, "rk4", 1.2e-9), (1, "imex", 2e-9), (2, "rk4", 3e-8), (3, "rk4", 5e-5)]
+)
+def test_an_absorbing_wall_reflects_almost_nothing(dimension, scheme, reflected):
     pulse = "exp(-4*(x - 2)^2)"
     fields = femom.Maxwell(E=[0, pulse, f"0.5*{pulse}"], B=[0, f"-0.5*{pulse}", pulse])
     simulation = femom.Simulation(
@@ -31,7 +33,7 @@ def test_an_absorbing_wall_reflects_almost_nothing(dimension, scheme):
         step=0.05 if scheme == "imex" else None,
     )
     results = run(simulation, 4.0, 4)
-    assert results["energy"][-1] < 1e-4 * results["energy"][0]
+    assert results["energy"][-1] < reflected * results["energy"][0]
     assert results["energy_in.right.fields"][-1] == pytest.approx(-results["energy"][0], rel=1e-4)
     assert_invariants(results)
 
@@ -67,7 +69,7 @@ def test_a_wave_turns_at_the_cut_off_with_the_airy_profile():
         fields.append(simulation.evaluate("Ez", x))
     profile, edge = airy((x - 22) / 20 ** (1 / 3))[0], airy(-(20 ** (2 / 3)))
     expected = 2e-4 * abs(profile) / np.hypot(edge[0], edge[1] / 20 ** (1 / 3))  # all of the wave comes back
-    assert abs(np.hypot(*fields) - expected).max() < 5e-3 * expected.max()
+    assert abs(np.hypot(*fields) - expected).max() < 2.5e-3 * expected.max()
     assert abs(results["energy_residual"][-1]) < 1e-4 * results["energy_in.left.incoming"][-1]
 
 

@@ -15,11 +15,11 @@ def oscillation(length=2 * np.pi, speed=0.2, **settings):
     return femom.Simulation(ring(8, length), [fluid], momentum_dimensions=2, **{"order": 2, **settings})
 
 
-@pytest.mark.parametrize("scheme, order", [("rk3", 3), ("rk4", 4), ("imex", 4)])
-def test_each_scheme_has_its_order(scheme, order):
+@pytest.mark.parametrize("scheme, order, margin", [("rk3", 3, 0.25), ("rk4", 4, 0.25), ("imex", 4, 0.15)])
+def test_each_scheme_has_its_order(scheme, order, margin):
     study = femom.converge(oscillation(scheme=scheme, step=0.05, order=3), 1.0, refine="step")
     for name in ("Ex", "Ey", "e.v_y"):
-        assert study.orders[name] == pytest.approx(order, abs=0.25)
+        assert study.orders[name] == pytest.approx(order, abs=margin)
 
 
 def test_the_adaptive_scheme_has_its_order_and_follows_its_tolerance():

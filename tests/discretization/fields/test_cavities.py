@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from scipy.constants import c, e, epsilon_0, m_e
+from scipy.special import jn_zeros
 from support import ROOT, TAU, assert_invariants, electrons, modes, nearest, public_mesh, run
 
 import femom
@@ -71,7 +73,22 @@ def test_tm010_of_the_curved_cylinder_in_si(density):
         femom.Simulation(mesh, species, fields, order=3, units="si"), 6e-10, 60, probes={"a": [0.004, 0.003, 0.02]}
     )
     expected = np.hypot(TAU * 4.187683e9, 56.4146023 * np.sqrt(density))
-    assert nearest(resonances(results, ["a.Ez"], 1e-3), expected) == pytest.approx(expected, rel=5e-4)
+    assert nearest(resonances(results, ["a.Ez"], 1e-3), expected) == pytest.approx(expected, rel=2e-4)
+    assert_invariants(results)
+
+
+@pytest.mark.parametrize("density", [0, 4e16])
+@pytest.mark.two_ranks(slow=True)
+def test_tm010_of_the_pillbox_in_si(density):
+    k = jn_zeros(0, 1)[0] / 0.05
+    species = [femom.Fluid("e", charge=-e, mass=m_e, density=density)] if density else []
+    fields = femom.Maxwell(E=[0, 0, f"besselj(0, {k}*sqrt(x^2 + y^2))"])
+    mesh = femom.load_mesh(ROOT / "meshes" / "pillbox.geo")
+    results = run(
+        femom.Simulation(mesh, species, fields, order=2, units="si"), 1e-9, 60, probes={"a": [0.008, 0.006, 0.02]}
+    )
+    expected = np.sqrt((c * k) ** 2 + density * e**2 / (epsilon_0 * m_e))
+    assert nearest(resonances(results, ["a.Ez"], 1e-3), expected) == pytest.approx(expected, rel=1.5e-4)
     assert_invariants(results)
 
 
@@ -90,7 +107,7 @@ def test_the_l_shaped_cavity_has_its_five_modes_and_no_other():
         / length**2
     )
     assert values[(values > 1e-6) & (values < 12)] == pytest.approx(
-        [1.47562182, 3.53403137, PI**2, PI**2, 11.38947940], rel=1e-3
+        [1.47562182, 3.53403137, PI**2, PI**2, 11.38947940], rel=9e-4
     )
 
 

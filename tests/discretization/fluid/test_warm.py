@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 from scipy.integrate import quad
+from scipy.optimize import newton
+from scipy.special import wofz
 from support import (
     DENSITY,
     TAU,
@@ -66,14 +68,57 @@ def test_bohm_gross():
     assert measured_frequency(results, "a.Ex", 1, 1e-4) == pytest.approx(np.sqrt(1.03), rel=1e-4)
 
 
+def landau_root(k):
+    """The Langmuir root of 1 + (1 + ζ Z(ζ))/k² = 0, where ζ = ω/(√2 k) and Z is the plasma dispersion function."""
+
+    def permittivity(omega):
+        zeta = omega / (np.sqrt(2) * k)
+        return 1 + (1 + zeta * 1j * np.sqrt(np.pi) * wofz(zeta)) / k**2
+
+    return newton(permittivity, np.sqrt(1 + 3 * k**2) - 0.1j, tol=1e-13)
+
+
+def measured_landau_root(k, degree):
+    """With the default damping, and ωp = λD = 1."""
+    simulation = electrostatic(ring(6, TAU / k), warm(f"1 + 1e-5*cos({k}*x)", degree, thermal_speed=1))
+    results = run(simulation, 12.5 / k, 125, probes={"a": [1.5 / k]})
+    return measured_frequency(results, "a.Ex", landau_root(k), 1e-5, start=30)
+
+
+@pytest.mark.parametrize("degree, frequency_error, rate_error", [(32, 3e-4, 1e-3), (16, 1.8e-3, 5e-3), (8, 0.015, 0.1)])
 @pytest.mark.two_ranks(slow=True)
-def test_landau_damping():
-    simulation = electrostatic(ring(6, 2 * TAU), warm("1 + 1e-5*cos(x/2)", 32, thermal_speed=1))
-    found = measured_frequency(run(simulation, 25.0, 125, probes={"a": [3]}), "a.Ex", 1.4, 1e-5, start=30)
-    assert found.real == pytest.approx(1.415662, rel=2e-3) and found.imag == pytest.approx(-0.153359, rel=1e-2)
+def test_landau_damping(degree, frequency_error, rate_error):
+    """The default damping was tuned on this case."""
+    assert landau_root(0.5) == pytest.approx(1.415662 - 0.153359j, abs=1e-6)
+    found = measured_landau_root(0.5, degree)
+    assert found.real == pytest.approx(1.415662, rel=frequency_error)
+    assert found.imag == pytest.approx(-0.153359, rel=rate_error)
 
 
-@pytest.mark.parametrize("degree, rate, tolerance", [(2, 0.033915, 1e-3), (8, 0.027837, 1e-2)])
+@pytest.mark.parametrize(
+    "degree, k, frequency_error, rate_error",
+    [
+        (32, 0.3, 8e-5, 1.3e-2),
+        (32, 0.7, 5e-4, 1e-3),
+        pytest.param(32, 0.4, 1.5e-4, 4e-3, marks=pytest.mark.long),
+        pytest.param(32, 1.0, 4e-4, 2e-3, marks=pytest.mark.long),
+        (16, 0.3, 4e-4, 0.06),
+        (16, 0.4, 1e-3, 0.025),
+        (16, 0.7, 9e-3, 8e-3),
+        (16, 1.0, 0.018, 0.09),
+        (8, 0.3, 6e-3, 0.3),
+        (8, 0.4, 0.012, 0.15),
+        (8, 0.7, 9e-3, 0.15),
+        (8, 1.0, 0.1, 0.3),
+    ],
+)
+def test_landau_damping_where_the_default_was_not_tuned(degree, k, frequency_error, rate_error):
+    found, expected = measured_landau_root(k, degree), landau_root(k)
+    assert found.real == pytest.approx(expected.real, rel=frequency_error)
+    assert found.imag == pytest.approx(expected.imag, rel=rate_error)
+
+
+@pytest.mark.parametrize("degree, rate, tolerance", [(2, 0.033915, 1e-4), (8, 0.027837, 7e-3)])
 @pytest.mark.two_ranks(slow=True)
 def test_weibel(degree, rate, tolerance):
     speed = 0.02 / np.sqrt(2)
@@ -100,7 +145,7 @@ def test_two_streams():
         for name, speed, seed in (("a", 1, 1e-8), ("b", -1, 0))
     ]
     results = run(electrostatic(ring(8, 2 * TAU), *streams), 30.0, 100, probes={"p": [1]})
-    assert measured_frequency(results, "p.Ex", 0.32j).imag == pytest.approx(0.319944, rel=1e-2)
+    assert measured_frequency(results, "p.Ex", 0.32j).imag == pytest.approx(0.319944, rel=2e-3)
 
 
 @two_ranks
@@ -110,7 +155,7 @@ def test_the_ten_moment_shock_tube():
     )
     results = run(simulation, 0.15, 1)
     star = np.concatenate([np.linspace(0.4, 0.5, 20), np.linspace(0.6, 0.72, 20)])
-    assert simulation.evaluate("gas.S_xx", star) / 2 == pytest.approx(1.649263, rel=5e-3)
+    assert simulation.evaluate("gas.S_xx", star) / 2 == pytest.approx(1.649263, rel=2.5e-3)
     assert simulation.evaluate("gas.v_x", star) == pytest.approx(0.313156, rel=5e-3)
     assert simulation.evaluate("gas.density", np.linspace(0, 1, 2000)).min() > 0.495  # no ringing at the shock
     assert results["gas.limited_cells"][-1] > 0 and drift(results["energy"]) < 1e-12
@@ -137,7 +182,7 @@ def test_warm_and_exact_agree_at_short_times(degree, relativistic):
             run(simulation, 0.8, 1)
             densities.append(simulation.evaluate("e.density", x))
         differences.append(abs(densities[0] - densities[1]).max())
-    assert slope(speeds, differences) > degree + 1.7
+    assert slope(speeds, differences) == pytest.approx(degree + 2, abs=0.05 if degree == 2 else 0.3)
 
 
 @pytest.mark.parametrize("degree", [2, 4])

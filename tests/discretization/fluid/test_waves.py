@@ -25,7 +25,7 @@ def wave_run(fields, **settings):
 
 def assert_has(results, column, frequencies):
     for expected in frequencies:
-        assert measured_frequency(results, column, expected, 1e-5) == pytest.approx(expected, rel=1e-4)
+        assert measured_frequency(results, column, expected, 1e-5) == pytest.approx(expected, rel=1e-6)
 
 
 def test_langmuir_r_and_l_waves():
@@ -89,7 +89,7 @@ def test_the_langmuir_case_of_warpx(system):
     simulation = femom.Simulation(ring(length=length), species, order=4, units=system["units"])
     results = run(simulation, 20 / frequency, 50, probes={"a": [0.3 * length]})
     expected = amplitude * system["field"] * np.sin(0.3 * TAU) * np.sin(frequency * results["time"])
-    assert abs(results["a.Ex"] - expected).max() < 1e-3 * amplitude * system["field"]
+    assert abs(results["a.Ex"] - expected).max() < 1.5e-4 * amplitude * system["field"]
     joules = 8.8541878188e-12 * amplitude**2 / 4 * 20e-6  # for each square metre
     assert results["energy"][0] == pytest.approx(joules * (1e3 if system is GAUSSIAN else 1), rel=1e-4)
     assert results["electrons.mass"][0] == pytest.approx(
@@ -186,4 +186,4 @@ def test_nonlinear_relativistic_waves_match_a_fourier_solution(degree):
     names = ["Ex", "Ey", "Bz", "e.v_x", "e.v_y", "e.density", *(f"e.{moment_name(index)}" for index in indices[1:])]
     for name, values in zip(names, expected, strict=True):
         values = values / m if ".v_" in name else values
-        assert abs(simulation.evaluate(name, x) - values).max() < 1e-5 * abs(values).max(), name
+        assert abs(simulation.evaluate(name, x) - values).max() < 3e-6 * abs(values).max(), name

@@ -58,7 +58,7 @@ def test_a_beam_through_a_fluid_grows_at_the_two_stream_rate():
     beam = 0.1 * np.exp(-(0.15**2))
     root = max(np.roots(np.polysub(np.polymul([1, 0, -1], [1, -2, 1]), [beam, 0, 0])), key=np.imag)
     assert measured_frequency(results, "a.Ex", abs(root.real) + 1j * root.imag, 1e-4).imag == pytest.approx(
-        root.imag, rel=0.02
+        root.imag, rel=1e-4
     )
 
 

@@ -68,7 +68,7 @@ def test_one_particle_follows_the_moments_of_a_bunch(degree):
                 if i + j
             )
         )
-    assert slope(sizes, errors) > degree + 0.9
+    assert degree + 0.95 < slope(sizes, errors) < degree + 1.5
 
 
 @pytest.mark.parametrize("relativistic", [False, True])
