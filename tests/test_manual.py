@@ -1,0 +1,68 @@
+"""The manual's Python runs as it stands, and its own assertions check its numbers."""
+
+import re
+
+import firedrake
+import meshio
+import pytest
+from support import ROOT, world
+
+import femom
+import femom.mesh
+from femom.physics.closures import CLOSURES
+from femom.physics.walls import FIELD_WALLS, SPECIES_WALLS
+
+PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+
+
+def text_of(page):
+    return PAGES[page].read_text(encoding="utf-8")
+
+
+def blocks(page, language="python"):
+    """Each block of code, after as many empty lines as give a traceback the page's own line numbers."""
+    text = text_of(page)
+    found = re.finditer(rf"^```{language}\n(.*?)^```$", text, re.MULTILINE | re.DOTALL)
+    return ["\n" * text.count("\n", 0, each.start(1)) + each[1] for each in found]
+
+
+@pytest.fixture
+def clone(shared_path, monkeypatch):
+    """Work in a folder with a clone's meshes and a reader's own, and undo what a page adds to femom's tables."""
+    if world().rank == 0:
+        (shared_path / "meshes").symlink_to(ROOT / "meshes")
+        points, cells = [[0, 0], [4, 0], [4, 2], [0, 2], [2, 1]], [[k, (k + 1) % 4, 4] for k in range(4)]
+        tags = {"gmsh:physical": [[1] * 4], "gmsh:geometrical": [[1] * 4]}
+        meshio.Mesh(points, {"triangle": cells}, cell_data=tags).write(shared_path / "cavity.msh", "gmsh22")
+    world().barrier()
+    monkeypatch.chdir(shared_path)
+    tables = [(table, dict(table)) for table in (CLOSURES, FIELD_WALLS, SPECIES_WALLS)]
+    yield shared_path
+    for table, before in tables:
+        table.clear()
+        table.update(before)
+
+
+@pytest.mark.two_ranks(slow=True)
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)])
+def test_the_python_of_a_page_runs(page, clone):
+    names = {"__name__": "__main__", "femom": femom, "firedrake": firedrake}  # short examples leave out these imports
+    for block in blocks(page):
+        exec(compile(block, PAGES[page], "exec"), names)
+
+
+def test_the_tutorial_shows_the_mesh_that_it_loads():
+    (shown,) = blocks("tutorial.md", "c")
+    assert shown.strip() == (ROOT / "meshes" / "coax.geo").read_text().strip()
+
+
+def test_the_reference_has_every_public_name():
+    listed = re.findall(r"^::: (\S+)", text_of("api.md"), re.MULTILINE)
+    public = [f"{getattr(femom, name).__module__}.{name}" for name in femom.__all__ if name not in femom.mesh.__all__]
+    assert {*public, *(f"femom.mesh.{name}" for name in femom.mesh.__all__)} <= set(listed)
+
+
+def test_the_files_that_the_manual_names_exist():
+    pattern = r"`((?:tests|femom|demos|meshes|scripts)/[\w/.]*)`"
+    named = {name for page in PAGES for name in re.findall(pattern, text_of(page))}
+    assert named and not {name for name in named if not (ROOT / name).exists()}
