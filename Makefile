@@ -3,7 +3,7 @@ PYTHON := .venv/bin/python
 MPI_PERMISSIONS := OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 \
 	OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
 
-.PHONY: help install test studies lint demo benchmark
+.PHONY: help install test studies lint docs demo benchmark
 
 help:
 	@echo "make install     install system packages, PETSc, Firedrake and femom into .venv"
@@ -11,6 +11,7 @@ help:
 	@echo "make test        run the tests"
 	@echo "make studies     run the long studies"
 	@echo "make lint        run ruff, mypy and import-linter"
+	@echo "make docs        build the manual into site/"
 	@echo "make benchmark   run the benchmarks; WARPX=path adds the comparison with WarpX"
 
 install:
@@ -28,6 +29,9 @@ lint: install
 	$(PYTHON) -m ruff check .
 	$(PYTHON) -m mypy
 	.venv/bin/lint-imports
+
+docs: install
+	$(PYTHON) -m mkdocs build --strict
 
 demo: install
 	@$(MPI_PERMISSIONS) mpiexec -n 2 $(PYTHON) demos/main_demo.py
