@@ -47,7 +47,7 @@ def main(output: Path = RESULTS / "bunch_wake", small: bool = False) -> None:
     # Theory applies in the wide part, away from where the bunch started.
     x = np.linspace(20, 20 + 2 * np.pi, 200, endpoint=False)
     wake = simulation.evaluate("Ex", np.column_stack([x, 0 * x]))
-    check("amplitude of the wake", 2 * abs(np.mean(wake * np.exp(1j * x))), linear_theory(), 0.05)
+    check("amplitude of the wake", 2 * abs(np.mean(wake * np.exp(1j * x))), linear_theory(), 0.05 if small else 0.015)
     if not small:
         results = simulation.run(35.0, output, every=0.1, snapshots_every=1.0)
     say(f"picture: {results.plot(names=['Ex', 'Ey', 'bunch.density'])}")

@@ -56,7 +56,7 @@ def main(output: Path = RESULTS / "laser_wakefield", small: bool = False) -> Non
         "peak field in GV/m",
         abs(simulation.evaluate("Ex", first_bucket)).max() / 1e9,
         quasi_static_peak(a0) / 1e9,
-        0.05,
+        0.02 if small else 0.01,
     )
     say(f"picture: {results.plot(kind='fields', names=['Ey', 'Ex', 'electrons.density'])}")
 

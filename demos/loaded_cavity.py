@@ -37,7 +37,7 @@ def main(output: Path = RESULTS / "loaded_cavity", small: bool = False) -> None:
 
     expected = radial_theory()
     measured = fit_oscillation(results["time"], results["probe.Ez"], expected).real
-    check("resonance in GHz", measured / 2e9 / np.pi, expected / 2e9 / np.pi, 2e-3)
+    check("resonance in GHz", measured / 2e9 / np.pi, expected / 2e9 / np.pi, 2e-3 if small else 3e-5)
     say(f"picture: {results.plot(names=['Ez', 'electrons.density', 'By'])}")
 
 
