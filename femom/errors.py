@@ -11,7 +11,7 @@ class InputError(ValueError):
 class Breakdown(RuntimeError):
     """The solution can no longer be trusted; the command line exits with status 3.
 
-    `cause` is "spurious instability", "wave breaking", "time step", "unresolved" or "solver".
+    `cause` is "spurious instability", "wave breaking", "time step", "unresolved", "not finite" or "solver".
     """
 
     def __init__(self, message: str, cause: str, time: float = 0.0, species: str | None = None) -> None:

@@ -37,8 +37,15 @@ class SemiDiscreteProblem(Protocol):
     def rates(self, time: float, state: Array) -> Rates:
         """Return the bounds that the state sets on the step."""
 
-    def driving_rate(self, time: float, span: float) -> float:
-        """Return how fast the given functions of time change over the coming span."""
+    def driving_rates(self, time: float, state: Array, span: float, end: float) -> tuple[Array, Array]:
+        """Return windows of time up to a span, and how fast the given functions of time change within each."""
+
+    @property
+    def rates_follow_time(self) -> bool:
+        """Whether the bounds of one state differ from time to time, as in a magnetic field that is ramped up."""
+
+    def jumps(self, start: float, stop: float) -> Array:
+        """Return the times in a span at which a given function is switched."""
 
     def error_scales(self, time: float, state: Array) -> tuple[Array, int]:
         """Return what to measure each entry's error against, and how many of this rank's entries are unknowns."""

@@ -1,5 +1,6 @@
 """The simulation: a mesh, species and fields, ready to run."""
 
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields as dataclass_fields
 from functools import cached_property, partial
@@ -19,9 +20,12 @@ from femom.callbacks.particle_exchange import ParticleExchange
 from femom.callbacks.record import Record
 from femom.callbacks.snapshots import Snapshots
 from femom.callbacks.user import UserCallbacks
-from femom.discretization.description import describe_forms, describe_problem
+from femom.callbacks.verdict import Verdict
+from femom.discretization.advice import advice
+from femom.discretization.description import describe_forms, describe_problem, describe_resolution
 from femom.discretization.forecast import Forecast, forecast
 from femom.discretization.observer import EVERY_DEGREE, Observer, Places
+from femom.discretization.resolution import Resolution, resolutions
 from femom.discretization.system import System
 from femom.errors import InputError, suggestion
 from femom.fem.user_mesh import UserMesh
@@ -34,6 +38,7 @@ from femom.problem.problem import Problem, make_problem
 from femom.problem.settings import Output, Settings
 from femom.problem.species import Species
 from femom.problem.terms import Term
+from femom.problem.unused import unused_input
 from femom.results import openpmd
 from femom.results.folder import Folder, refuse_to_overwrite
 from femom.results.results import Results, load_results
@@ -101,6 +106,9 @@ class Simulation:
         )
         read_particles = partial(openpmd.from_file, dimension=mesh.dimension, units=problem.settings.units)
         self._system = System(problem, mesh, read_particles, coarser)
+        for message in unused_input(problem, mesh.dimension, [side.key for side in self._system.sides]):
+            warn(message)
+        self._resolutions: list[Resolution] = []  # of the latest run
         self._folder: Folder | None = None
         self._source: dict[str, Any] = {}  # the case file that this came from
         self._last_results: Callable[[], Results] | None = None
@@ -155,13 +163,16 @@ class Simulation:
         integrator, settings = self._integrator, self._problem.settings
         if until is not None and not self._running:
             integrator.start(until / integrator.time_unit)
-        limits = integrator.limits()
+        limits, end = integrator.limits(), (until or 0) / integrator.time_unit
         step = settings.step or limits.automatic * integrator.time_unit
         steps = f"{step:.4g} (stable up to {limits.stable * integrator.time_unit:.4g})"
         steps += f", {until / step:.3g} steps" if until else ""
         return "\n".join(
             [
                 *describe_problem(self._system),
+                describe_resolution(
+                    resolutions(self._system, integrator.clock.time, (until or 0) / integrator.time_unit)
+                ),
                 *describe_forms(self._system),
                 f"time step: {settings.scheme}, {'limited only by the output interval' if step > 1e200 else steps}",
                 f"forecast: {self.forecast()}",
@@ -170,24 +181,25 @@ class Simulation:
 
     def _check_run(self, until: float, output: Output) -> None:
         """Refuse what would stop a run up to a time, and warn of what is likely to spoil it."""
-        integrator, order, unit = self._integrator, self._system.domain.order, self._integrator.time_unit
+        integrator, unit = self._integrator, self._integrator.time_unit
         if until < self.time * (1 - 1e-12):
             raise InputError(f"the run is already at t = {self.time:.6g}, past the end, {until:.6g}. Raise time.end.")
         output.check_counts(until)
         self._take_in_changes()
         integrator.start(until / unit)
-        for each in self._system.fluids.values():
-            if order <= each.closure.orders_lost(each.closure.degree):
-                warn(
-                    f"{each.model.label}: the density of the {each.model.closure} closure does not converge at order "
-                    f"{order} with degree {each.closure.degree}. Raise discretization.order to "
-                    f"{each.model.default_order()}."
-                )
+        self._resolutions = resolutions(self._system, integrator.clock.time, until / unit)
+        for message in advice(self._system, self._resolutions):
+            warn(message)
         if until > self.forecast().trusted_until:
             warn(f"the end time, {until:.4g}, lies past the forecast: {self.forecast()}")
         step = self._problem.settings.step
         if step and not integrator.stepper.adaptive and step > (stable := integrator.limits().stable * unit):
             warn(f"time.step, {step:.4g}, is above the estimated stable step, {stable:.4g}. Lower it, or leave it out.")
+        elif step and not integrator.stepper.adaptive:
+            now, end = integrator.clock.time, until / unit
+            rate = self._system.driving_rates(now, integrator.state, end - now, end)[1][-1] / unit
+            if rate * min(step, output.row_interval(until)) > 1.5:
+                warn(f"time.step, {step:.4g}, is too long to follow the sources. Lower it, or leave it out.")
 
     def _check_case(self, until: float, output: Output) -> None:
         """All that a run would refuse or warn of, without running."""
@@ -239,6 +251,8 @@ class Simulation:
         if self._running:
             raise InputError("a callback cannot start a run of its own simulation. Call run() again afterwards.")
         path = None if output is None else Path(output)
+        for key in (key for key in ("snapshots_every", "checkpoint_every") if path is None and getattr(wanted, key)):
+            warn(f"{key} has no effect without an output folder. Give one.")
         continuing = resume or (self._folder is not None and self._folder.path == path and not overwrite)
         if path is not None and not (continuing or overwrite):
             on_root(self.mesh.comm, partial(refuse_to_overwrite, path))
@@ -260,6 +274,12 @@ class Simulation:
                 UserCallbacks([partial(f, self) for f in callbacks], interval, self._take_in_changes, last_words)
             )
         self._check_run(end, wanted)
+        outputs.append(Verdict(system, self._resolutions))
+        record.content["resolution"] = [
+            {"length": each.length, "of": each.source, "cells": each.cells} for each in self._resolutions
+        ]
+        if progress and self.mesh.comm.rank == 0:
+            print(describe_resolution(self._resolutions), file=sys.stderr)
         loop = Loop(integrator, end, outputs, f" A checkpoint is in {path}: go on with --resume." if folder else "")
         loop.start()
         self._folder, self._running = folder, True

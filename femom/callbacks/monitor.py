@@ -140,7 +140,20 @@ class Monitor(Callback):
         terms = " Check the signs of your terms, too." if self._system.terms else ""
         return "unresolved", f"structure that is not resolved. Refine the mesh, lower the step, or {cure}.{terms}"
 
+    def _blame_given_functions(self, integrator: Integrator) -> None:
+        clock = integrator.clock
+        start = min(integrator.step_start, clock.time) if clock.steps else 0.0
+        stop = clock.time + (integrator.stepper.adaptive and min(clock.step_limit, 0.01 * clock.time or np.inf))
+        if found := self._system.driving.first_not_finite(start, stop):
+            raise Breakdown(
+                f"at t = {found[1] * integrator.time_unit:.6g}, {found[0]} is not finite. Check its roots, logarithms "
+                "and divisions, or end the run sooner.",
+                "not finite",
+                integrator.user_time,
+            ) from None
+
     def _stop(self, integrator: Integrator, species: SpeciesSolver | None, symptom: Symptom) -> NoReturn:
+        self._blame_given_functions(integrator)
         cause, advice = self._diagnosis(
             integrator, species if isinstance(species, FluidSolver) else None, symptom.breaking
         )

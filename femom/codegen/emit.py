@@ -6,47 +6,27 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from femom.arrays import Array
+from femom.symbolic.dependence import ON_POSITION, ON_STATE, ON_TIME, dependence, largest_parts
 from femom.symbolic.expression import Expression, Scalar, evaluate, free_symbols, in_order, is_number
 from femom.symbolic.external import calls
 
 _OPERATORS = {"add": "{} + {}", "subtract": "{} - {}", "multiply": "{} * {}", "negate": "-{}", "reciprocal": "1.0 / {}"}
-_ON_TIME, _ON_POSITION, _ON_STATE = 1, 2, 4
 MAX_TABULATED = 8  # beyond this, functions of position cost more to store than to compute
 STATEMENTS_PER_BLOCK = 1500  # compilers take time quadratic in a function's length
 
 
-def _dependence(roots: Sequence[Scalar]) -> dict[Expression, int]:
-    kinds: dict[Expression, int] = {}
-    for node in in_order(roots):
-        if node.operation == "symbol":
-            name = node.operands[0]
-            kinds[node] = _ON_TIME if name == "t" else _ON_POSITION if name in ("x", "y", "z") else _ON_STATE
-        else:
-            kinds[node] = 0
-            for operand in node.operands:
-                kinds[node] |= kinds.get(operand, 0)
-    return kinds
-
-
-def _largest_parts(roots: Sequence[Scalar], kind: int) -> list[Expression]:
-    """The largest subexpressions that depend on time alone, or on position alone."""
-    kinds = _dependence(roots)
-    used = [*roots, *(operand for node in kinds if kinds[node] != kind for operand in node.operands)]
-    return list(dict.fromkeys(each for each in used if kinds.get(each) == kind))
-
-
 def functions_of_position(roots: Sequence[Scalar]) -> list[Expression]:
     """What to compute once and store at every quadrature point."""
-    parts = _largest_parts(roots, _ON_POSITION)
+    parts = largest_parts(roots, ON_POSITION)
     leaves = [node for node in in_order(parts) if node.operation in ("symbol", "call")]
     return parts if len(parts) <= MAX_TABULATED else leaves
 
 
 def parts_without_state(roots: Sequence[Scalar]) -> list[Expression]:
     """Return the largest subexpressions that depend on time, and apart from that on position at most."""
-    kinds = _dependence(roots)
-    used = [*roots, *(operand for node in kinds if kinds[node] & _ON_STATE for operand in node.operands)]
-    return list(dict.fromkeys(each for each in used if kinds.get(each) in (_ON_TIME, _ON_TIME | _ON_POSITION)))
+    kinds = dependence(roots)
+    used = [*roots, *(operand for node in kinds if kinds[node] & ON_STATE for operand in node.operands)]
+    return list(dict.fromkeys(each for each in used if kinds.get(each) in (ON_TIME, ON_TIME | ON_POSITION)))
 
 
 def slots(expressions: Sequence[Expression], array: str, stride: int = 1) -> dict[Expression, str]:
@@ -81,7 +61,7 @@ class Emitter:
         roots = [value for _, value in outputs]
         used = free_symbols(roots) if derived else set()
         aliases = {each: value for each, value in (derived or {}).items() if each.operands[0] in used}
-        known = {**{part: self._constant(part) for part in _largest_parts(roots, _ON_TIME)}, **inputs}
+        known = {**{part: self._constant(part) for part in largest_parts(roots, ON_TIME)}, **inputs}
         nodes = [
             node for node in in_order([*aliases.values(), *roots], known) if node not in known and node not in aliases
         ]

@@ -1,5 +1,6 @@
 """A system in words, for `femom check` and `Simulation.describe`."""
 
+from femom.discretization.resolution import Resolution
 from femom.discretization.system import System
 from femom.problem.memory import estimate_memory
 
@@ -21,6 +22,11 @@ def describe_problem(system: System) -> list[str]:
         *(f"species {each.name}: {each.describe()}" for each in system.species),
         f"unknowns: {unknowns} at order {system.domain.order}, in about {memory / 1e6:.3g} MB",
     ]
+
+
+def describe_resolution(resolutions: list[Resolution]) -> str:
+    counts = [f"{each.cells:.3g} cells per {each.length} of {each.source}" for each in resolutions]
+    return f"resolution: {'; '.join(counts) or 'no wavelength, Debye length or skin depth is known in advance'}"
 
 
 def describe_forms(system: System) -> list[str]:

@@ -5,6 +5,7 @@ from typing import Any
 
 from femom.errors import InputError
 from femom.mesh import Mesh
+from femom.parallel import warn
 from femom.problem.fields import Boundary
 from femom.problem.problem import Problem
 from femom.problem.profiles import Profile
@@ -32,6 +33,11 @@ def find_sides(problem: Problem, mesh: Mesh) -> list[Side]:
                         f"the boundaries '{first}' and '{key}' share facets, but differ in their "
                         "conditions. Give them the same conditions, or remove one."
                     )
+            if inside := mesh.boundary(key).interior_facet_count:
+                warn(
+                    f"boundaries.{key} acts on {mesh.boundary(key).facet_count} facets of its group. Another "
+                    f"{inside} lie inside the mesh, and are left out. Cut a hole along them, or take them out of it."
+                )
     sides = [
         Side(
             key,

@@ -12,6 +12,7 @@ from femom.arrays import Array
 from femom.codegen.operators import Operator
 from femom.codegen.variables import CellVariable
 from femom.discretization.budget import BudgetTerm
+from femom.discretization.drivers import INTEGRATED, Driver, drivers_of
 from femom.discretization.fields.electromagnetic import ElectromagneticField
 from femom.discretization.sides import Side
 from femom.errors import InputError
@@ -195,12 +196,18 @@ class SpeciesSolver(ABC):
             for quantity in ("energy", "mass")
         ]
 
-    def drivers(self) -> list[Scalar]:
+    def drivers(self) -> list[Driver]:
         """Return the given functions whose changes in time the step must follow."""
-        if self.model.law is None:
-            return []
-        u, x, law = MOMENTUM[: self.dimensions], POSITION[: self.domain.dimension], self.law
-        return at([*law.G(u, x, TIME), *law.F(u, x, TIME), law.R(u, x, TIME)], self.profile.centre)
+        found = []
+        for side in (each for each in self.sides if each.key in self.inflows):
+            inflow = self.inflows[side.key]
+            values = [inflow.density, *inflow.centre, *inflow.widths, *inflow.overrides.values()]
+            found += drivers_of(f"boundaries.{side.key}.inflow.{self.name}", values, side.markers, care=INTEGRATED)
+        if self.model.law is not None:
+            u, x, law = MOMENTUM[: self.dimensions], POSITION[: self.domain.dimension], self.law
+            values = at([*law.G(u, x, TIME), *law.F(u, x, TIME), law.R(u, x, TIME)], self.profile.centre)
+            found += drivers_of(f"{self.model.label}.law", values)
+        return found
 
     def operators(self) -> list[Operator]:
         """Return the operators of the species' forms."""

@@ -11,7 +11,9 @@ import ufl
 from femom.arrays import Array
 from femom.codegen.operators import FormCompiler, Operator
 from femom.codegen.variables import Variables
+from femom.discretization.beams import meet_current
 from femom.discretization.budget import BudgetTerm, History
+from femom.discretization.drivers import drivers_of
 from femom.discretization.driving import Driving
 from femom.discretization.fields.base import FieldSolver
 from femom.discretization.fields.electromagnetic import ElectromagneticField
@@ -26,6 +28,7 @@ from femom.discretization.user.rewriting import Rewriter
 from femom.discretization.user.state import State
 from femom.discretization.user.stiffness import Stiffness
 from femom.discretization.user.terms import UserTerms
+from femom.errors import InputError
 from femom.fem.domain import Domain
 from femom.fem.solvers import Options, SolverChoice
 from femom.fem.user_mesh import Fingerprint, UserMesh
@@ -36,7 +39,7 @@ from femom.problem.problem import Problem
 from femom.problem.profiles import UflProfile
 from femom.problem.species import Fluid, Particles, Species
 from femom.semidiscrete import Rates
-from femom.symbolic.expression import is_zero
+from femom.symbolic.expression import free_symbols, is_zero
 from femom.symbolic.external import calls
 
 
@@ -82,6 +85,9 @@ class System:
 
         self._parts: list[FieldSolver | SpeciesSolver | UserTerms] = [self.fields, *self.species, self.terms]
         self.budget_terms: list[BudgetTerm] = [term for part in self._parts for term in part.budget_terms]
+        columns = [term.column for term in self.budget_terms]
+        for column in (each for each in columns if columns.count(each) > 1):
+            raise InputError(f"two budgets would share the column {column}. Rename the boundary or species in it.")
         self.stiff_part = self.fields.stiff_part()
         self.history = History()
         self.lay_out()
@@ -113,7 +119,7 @@ class System:
         """Look for Functions and Constants that the user has changed. Return whether a form has such. Collective."""
         if changed := self.rewriter.refresh():
             self.terms.rebuild()
-            self.__dict__.pop("_driving", None)
+            self.__dict__.pop("driving", None)
         for _, label in self._copied_inputs.changed():
             warn(
                 f"{label} has changed, but the run keeps the values that it had when the Simulation was made. Give a "
@@ -140,6 +146,11 @@ class System:
         self.lay_out()
         state = np.concatenate([np.zeros(self.fields.size), *blocks, np.zeros(len(self.budget_terms))])
         state[self.field_block] = self.fields.initial_state(self.charges(state))
+        if isinstance(self.fields, MaxwellSolver):
+            self.load(0.0, state)
+            species = [(each, state[block]) for each, block in zip(self.species, self.blocks)]
+            meet_current(self.problem, self.fields, self.sides, state[self.field_block], species)
+            self.fields.keep(state[self.field_block])
         self.history.initial_energy = self.energy(0.0, state)
         self.history.initial_masses = self.species_totals(0.0, state)[:, TOTALS.index("mass")].tolist()
         return state
@@ -196,12 +207,24 @@ class System:
         return Rates(transport, self.fields.highest_frequency(), float(oscillation), extra, change)
 
     @cached_property
-    def _driving(self) -> Driving:
-        drivers = [*self.field.applied, *self.fields.drivers(), *(f for each in self.species for f in each.drivers())]
-        return Driving(self.domain, drivers + [f for each in self.terms.operators() for f in each.given_functions()])
+    def driving(self) -> Driving:
+        drivers = [*self.field.drivers(), *self.fields.drivers(), *(f for each in self.species for f in each.drivers())]
+        for each in self.terms.operators():
+            drivers += drivers_of(f"the term {each.terms[0].label}", each.given_functions())
+        return Driving(self.domain, drivers)
 
-    def driving_rate(self, time: float, span: float) -> float:
-        return self._driving.rate(time, span)
+    def driving_rates(self, time: float, state: Array, span: float, end: float) -> tuple[Array, Array]:
+        span = min(span, end - time) if self.driving.has_data else span  # a table may end with the run
+        return self.driving.rates(time, span, lambda: np.sqrt(2 * self.field_energy(time, state) / self.domain.volume))
+
+    @property
+    def rates_follow_time(self) -> bool:
+        laws = [f.value for each in self.species if each.model.law for f in each.drivers()]
+        terms = [f for each in self.terms.operators() if self.terms.depend_on_state for f in each.given_functions()]
+        return "t" in free_symbols([*self.field.applied, *laws, *terms])
+
+    def jumps(self, start: float, stop: float) -> Array:
+        return self.driving.jumps.between(start, stop)
 
     def error_scales(self, time: float, state: Array) -> tuple[Array, int]:
         self.load(time, state)

@@ -5,6 +5,7 @@ from ufl.core.expr import Expr
 from ufl.domain import extract_unique_domain
 
 from femom.physics.walls import FieldWall
+from femom.symbolic.functions import cross
 
 
 def curl(field: Expr) -> Expr:
@@ -54,6 +55,11 @@ def incoming_wave(wall: FieldWall, E_in: Expr, normal: Expr, w: Expr, ds: Measur
 def incoming_power(wall: FieldWall, E_in: Expr, normal: Expr, ds: Measure) -> Form:
     """The power of that wave: ∫ K(E_in) · E_in ds."""
     return inner(_surface_current(wall, E_in, normal), E_in) * ds
+
+
+def kept_field(wall: FieldWall, E0: Expr, B0: Expr, normal: Expr, w: Expr, ds: Measure) -> Form:
+    """What makes a wall act only on the change of the fields from E0 and B0: ∫ (K(E0) + n × B0) · w ds."""
+    return inner(_surface_current(wall, E0, normal) + as_vector(cross(list(normal), list(B0))), w) * ds
 
 
 def implicit_stage(E: Expr, w: Expr, shift_squared: Expr, dx: Measure) -> Form:

@@ -87,6 +87,7 @@ class Maxwell(SelfConsistent):
         E: The initial electric field (V/m in SI). A gradient is added so that Gauss's law holds.
         B: The initial magnetic field (T in SI). Any divergence is removed.
         antennas: A list of `Antenna`.
+        self_field: Whether to add to B the magnetostatic field of the currents that flow at the start.
         background: A fixed charge. `"uniform"` makes the whole neutral, `"matched"` cancels the initial charge
             everywhere, and `"none"` adds none.
         external_E: A field that acts on the species, and is left out of probes and field energies (V/m in SI). It
@@ -97,12 +98,17 @@ class Maxwell(SelfConsistent):
     E: Any = None
     B: Any = None
     antennas: Sequence[Antenna] = ()
+    self_field: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self.E, self.B = vector_field(self.E, "fields.E"), vector_field(self.B, "fields.B")
         if not isinstance(self.antennas, Sequence) or not all(isinstance(each, Antenna) for each in self.antennas):
             raise InputError("antennas must be a list of femom.Antenna.")
+        names = [each.name for each in self.antennas]
+        for name in (each for each in names if names.count(each) > 1):
+            raise InputError(f"two antennas are called '{name}'. Rename one, or add up their currents.")
+        self.self_field = checks.flag(self.self_field, "fields.self_field")
 
     def vectors(self) -> dict[str, list[Scalar]]:
         return {**super().vectors(), **{f"antennas.{each.name}.current": each.current for each in self.antennas}}
@@ -142,7 +148,8 @@ class Boundary:
     """The conditions on one boundary.
 
     Args:
-        fields: `"conductor"`, `"magnetic"` or `"absorbing"`. The default is a conductor, or absorbing if a wave enters.
+        fields: `"conductor"`, `"magnetic"`, `"absorbing"`, or `"open"`, which absorbs waves but keeps the initial
+            field. The default is a conductor, or absorbing if a wave enters.
         species: `"reflect"`, `"open"` or `"inflow"`, for all species or as a table by their names.
         potential: Of a conductor in an electrostatic run (V in SI).
         incoming: The electric field of a wave that enters along the normal (V/m in SI), as a vector profile in time.
@@ -164,7 +171,7 @@ class Boundary:
         default = "absorbing" if driven else "conductor"
         self.fields = checks.choice(default if self.fields is None else self.fields, "fields", FIELD_WALLS)
         if driven and not self.field_wall.passes_waves:
-            raise InputError('a wave can only come in through an absorbing wall. Set fields = "absorbing".')
+            raise InputError('a wave can only come in through an absorbing or open wall. Set fields = "absorbing".')
         self.potential = scalar_field(self.potential, "potential")
         if not is_zero(self.potential) and not self.field_wall.conducting:
             raise InputError('only a conductor has a potential. Set fields = "conductor".')
@@ -197,8 +204,12 @@ class Boundary:
     def condition(self, species: str) -> str:
         return str(self.species.get(species, self.species.get("default", "reflect")))
 
-    def incoming_wave(self, units: Units) -> list[Scalar]:
-        """The electric field of all that comes in."""
+    def laser_amplitude(self, units: Units) -> float:
+        frequency = 2 * math.pi * units.light_speed / self.laser["wavelength"]
+        return float(self.laser["a0"] * units.electron_mass_over_charge * units.light_speed * frequency)
+
+    def incoming_wave(self, units: Units, axis: Sequence[float] = (0, 0, 0)) -> list[Scalar]:
+        """The electric field of all that comes in. A laser's waist is measured across the unit vector `axis`."""
         wave = self.incoming or [0, 0, 0]
         if self.laser is None:
             return list(wave)
@@ -208,9 +219,9 @@ class Boundary:
         exponent = (delay / laser["duration"]) ** 2
         if laser["waist"]:
             offset = [x - c for x, c in zip(POSITION, laser["centre"], strict=False)]
+            offset = [each - dot(offset, axis) * along for each, along in zip(offset, axis)]
             exponent = exponent + dot(offset, offset) / laser["waist"] ** 2
-        peak = laser["a0"] * units.electron_mass_over_charge * units.light_speed * frequency
-        pulse = (-exponent).exp() * (delay * frequency).cos() * peak
+        pulse = (-exponent).exp() * (delay * frequency).cos() * self.laser_amplitude(units)
         return [given + pulse * direction for given, direction in zip(wave, laser["polarization"], strict=True)]
 
 
@@ -223,8 +234,8 @@ def _checked_laser(keys: Any) -> dict[str, Any]:
     laser["peak_time"] = checks.number(given.get("peak_time", 4 * laser["duration"]), "laser.peak_time")
     laser["waist"] = checks.optional_positive(given.get("waist"), "laser.waist")
     if laser["waist"] and given.get("centre") is None:
-        raise InputError("a laser with a waist needs a centre: the point on the boundary where its axis enters.")
-    laser["centre"] = laser["waist"] and as_expressions(given["centre"], "laser.centre", {})
+        raise InputError("a laser with a waist needs a centre: a point on its axis.")
+    laser["centre"] = None if given.get("centre") is None else as_expressions(given["centre"], "laser.centre", {})
     direction = [*as_expressions(given.get("polarization", [0, 0, 1]), "laser.polarization", {}), 0, 0][:3]
     length = checks.positive(math.hypot(*direction), "the length of laser.polarization")
     laser["polarization"] = [component / length for component in direction]

@@ -27,6 +27,10 @@ class External(ABC):
     def values(self, *arguments: Array) -> Array:
         """Return the values for one-dimensional arrays of arguments."""
 
+    def extremes(self, low: Array, high: Array) -> tuple[Array, Array] | None:
+        """Return the least and greatest values in boxes of arguments [argument, ...], if they are known."""
+        return None
+
     def partial(self, argument: int) -> "External":
         """Return the derivative by one argument."""
         if argument not in self._partials:

@@ -3,7 +3,7 @@
 import math
 import time as wall_clock
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
 import numpy as np
@@ -13,7 +13,7 @@ from femom.arrays import Array
 from femom.errors import Breakdown
 from femom.fem.solvers import Options
 from femom.semidiscrete import SemiDiscreteProblem
-from femom.timestepping.step_size import REVIEW_STEPS, Limits, dividing, settled
+from femom.timestepping.step_size import REVIEW_STEPS, Limits, dividing, driven_step, settled
 from femom.timestepping.stepper import Scheme, Stepper
 
 
@@ -79,7 +79,8 @@ class Integrator:
         self.stable_step = math.inf  # as last estimated, if the step is fixed
         self.longest_unchecked = math.inf  # a bound on the time between reviews
         self.step_start = self.seconds = 0.0  # when the last step began, and the wall-clock time of all steps
-        self._stop = 1.0
+        self._stop, self._end = 1.0, 0.0
+        self._smooth_span = -math.inf, math.inf  # between the jumps on either side of this step
         self._stepper: Stepper | None = None
 
     @property
@@ -88,7 +89,7 @@ class Integrator:
 
     def start(self, end: float) -> None:
         """Get ready to run up to a time."""
-        self._stop = end
+        self._stop = self._end = end
         for callback in self.callbacks:
             callback.start(self, end)
         self.stepper  # noqa: B018  (bad options should fail before anything is written)
@@ -98,10 +99,23 @@ class Integrator:
     def stepper(self) -> Stepper:
         if self._stepper is None:
             problem = self._problem
-            self._stepper = Stepper(self.state, problem.rate, problem.stiff_part, self.scheme, self._options, self.comm)
+            self._stepper = Stepper(self.state, self._rate, problem.stiff_part, self.scheme, self._options, self.comm)
             if self._stepper.adaptive:
                 self._set_tolerances()
         return self._stepper
+
+    def _rate(self, time: float, state: Array, rate: Array) -> None:
+        """A stage that falls on a jump must see its own step's side of it."""
+        self._problem.rate(min(max(time, self._smooth_span[0]), self._smooth_span[1]), state, rate)
+
+    def _first_jump(self, stop: float, largest: float) -> float:
+        """Return the stop, or an earlier time in reach at which a given function is switched."""
+        time, reach = self.clock.time, min(stop, self.clock.time + 2 * largest)
+        slack = 1e-11 * reach
+        jumps = self._problem.jumps(time - slack, reach + slack).tolist()
+        first = min([each for each in jumps if each > time + slack], default=math.inf)
+        self._smooth_span = time + 2 * slack if jumps and jumps[0] < first else -math.inf, first - slack
+        return first if first < stop - slack else stop
 
     def replace_state(self, state: Array) -> None:
         """Take a state that may have another size."""
@@ -110,9 +124,30 @@ class Integrator:
         self.state, self._stepper = state, None
 
     def limits(self) -> Limits:
-        clock, rates = self.clock, self._problem.rates(self.clock.time, self.state)
-        step = min(Limits.of(rates, self.scheme, 0.0).automatic, max(clock.last_step, self._stop - clock.time))
-        return Limits.of(rates, self.scheme, self._problem.driving_rate(clock.time, REVIEW_STEPS[1] * step))
+        clock = self.clock
+        limits = Limits.of(self._problem.rates(clock.time, self.state), self.scheme)
+        if self.fixed_step:
+            return limits
+        step = min(limits.automatic, max(clock.last_step, self._stop - clock.time))
+        windows, rates = self._problem.driving_rates(clock.time, self.state, 2 * REVIEW_STEPS[1] * step, self._end)
+        horizon = windows[-1]
+        if horizon < REVIEW_STEPS[1] * step:  # the windows reach to the end of the run
+            windows[-1] = math.inf
+        accurate = min(limits.accurate, driven_step(windows, rates, self.scheme))
+        if horizon < math.inf and self._problem.rates_follow_time:
+            accurate = min(accurate, self._lasting_step(min(limits.stable, accurate, 2 * step), horizon))
+        return replace(limits, accurate=accurate)
+
+    def _lasting_step(self, step: float, horizon: float) -> float:
+        """Return a step that the present state still allows under the given functions of the coming steps."""
+        for _ in range(20):
+            times = [self.clock.time + share * min(REVIEW_STEPS[1] * step, horizon) for share in (0.02, 0.38, 1)]
+            with np.errstate(all="ignore"):
+                later = [Limits.of(self._problem.rates(time, self.state), self.scheme).automatic for time in times]
+            if (least := min([each for each in later if each > 0], default=step)) > step / 4:
+                return min(step, least)
+            step /= 4
+        return step
 
     def check(self) -> None:
         for callback in self.callbacks:
@@ -147,12 +182,14 @@ class Integrator:
     def step(self, stop: float) -> None:
         """Take one step, not past the stop, and land on it exactly."""
         clock, self._stop, started = self.clock, stop, wall_clock.perf_counter()
-        if clock.steps >= clock.next_review:
+        at_jump = len(self._problem.jumps(clock.time * (1 - 1e-11), clock.time * (1 + 1e-11)))
+        if clock.steps >= clock.next_review or (at_jump and self._problem.rates_follow_time):
             self._review()
         largest = clock.step_limit
         if self.stepper.adaptive:
             self._set_tolerances()
             largest = min(largest, clock.proposed_step or 0.1 * largest)
+        stop = self._first_jump(stop, largest)
         self.step_start, size = clock.time, dividing(stop - clock.time, largest)
         for callback in self.callbacks:
             callback.before_step(self)

@@ -3,6 +3,9 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
+from femom.arrays import Array
 from femom.semidiscrete import Rates
 from femom.timestepping.stepper import Scheme
 
@@ -20,18 +23,24 @@ class Limits:
     transport: float
 
     @classmethod
-    def of(cls, rates: Rates, scheme: Scheme, driving: float) -> "Limits":
+    def of(cls, rates: Rates, scheme: Scheme) -> "Limits":
         waves = math.hypot(rates.waves, rates.oscillation) / WAVE_MARGIN + rates.extra
         transport = math.hypot(rates.transport, rates.oscillation) / TRANSPORT_MARGIN + rates.extra
         return cls(
             scheme.stability / max(waves, transport, 1e-300),
-            scheme.resolution / max(rates.oscillation, rates.change, driving, 1e-300),
+            scheme.resolution / max(rates.oscillation, rates.change, 1e-300),
             scheme.stability / max(transport, 1e-300),
         )
 
     @property
     def automatic(self) -> float:
         return min(self.stable, self.accurate)
+
+
+def driven_step(windows: Array, rates: Array, scheme: Scheme) -> float:
+    """The largest step that resolves the given functions until the next review. It shrinks as a brief pulse nears."""
+    steps = np.minimum(windows / REVIEW_STEPS[1], scheme.resolution / np.maximum(rates, 1e-300))
+    return float(max(steps.max(), windows[0] / REVIEW_STEPS[1]))  # no step resolves a cusp
 
 
 def settled(current: float, wanted: float) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 from femom.arrays import Array
 from femom.codegen.operators import Operator
 from femom.discretization.budget import BudgetTerm
+from femom.discretization.drivers import Driver
 from femom.semidiscrete import StiffPart
 from femom.symbolic.expression import Scalar
 
@@ -60,7 +61,7 @@ class FieldSolver:
         """Return that of the waves that `rate` includes."""
         return 0.0
 
-    def drivers(self) -> list[Scalar]:
+    def drivers(self) -> list[Driver]:
         """Return the given functions whose changes in time the step must follow."""
         return []
 

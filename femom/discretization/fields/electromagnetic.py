@@ -3,6 +3,7 @@
 from typing import Any
 
 from femom.codegen.variables import FieldVariable, Variables
+from femom.discretization.drivers import Driver
 from femom.fem.space import ELECTRIC, MAGNETIC, POTENTIAL, Space
 from femom.forms.pointwise import Pointwise
 from femom.physics.law import ELECTRIC_FIELD, MAGNETIC_FIELD
@@ -18,7 +19,7 @@ class ElectromagneticField:
 
     def __init__(self, model: Fields, variables: Variables, scales: Scales, has_electrodes: bool) -> None:
         domain, solved = variables.domain, isinstance(model, SelfConsistent)
-        self.model, self._domain = model, domain
+        self.model, self._domain, self._scales = model, domain, scales
         self.potential_space = Space(domain, POTENTIAL) if solved else None
         self.electric = variables.field_variable(Space(domain, ELECTRIC)) if solved else None
         self.magnetic = variables.field_variable(Space(domain, MAGNETIC)) if isinstance(model, Maxwell) else None
@@ -39,6 +40,17 @@ class ElectromagneticField:
         self.prescribed = scales.to_solver([*model.E, *model.B]) if isinstance(model, Prescribed) else [0] * 6
         units = [scales.electric] * 3 + [scales.magnetic] * 3
         self.observed = [each * unit + value for each, unit, value in zip(self.symbols, units, self.prescribed)]
+
+    def drivers(self) -> list[Driver]:
+        """Return the fields that are given for all time."""
+        given = self.model.vectors()
+        keys = ("E", "B", "external_E", "external_B")[0 if isinstance(self.model, Prescribed) else 2 :]
+        units = {"E": self._scales.electric, "B": self._scales.magnetic}
+        return [
+            Driver(f"fields.{key}", value, electromagnetic=True)
+            for key in keys
+            for value in self._scales.to_solver(given[key], units[key[-1]])
+        ]
 
     def wait(self) -> None:
         """Return when the ghost values are there."""

@@ -1,10 +1,11 @@
 """Maxwell's equations: Faraday's law strong, and Ampère's law weak."""
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import ufl
 from firedrake.petsc import PETSc
 
 from femom.arrays import Array
@@ -12,10 +13,13 @@ from femom.codegen.lowering import LabelledForm
 from femom.codegen.operators import FormCompiler, Operator
 from femom.codegen.variables import FieldVariable
 from femom.discretization.budget import BudgetTerm
+from femom.discretization.drivers import INTEGRATED, Driver, drivers_of
 from femom.discretization.fields.base import Charge, FieldSolver
 from femom.discretization.fields.electromagnetic import ElectromagneticField
 from femom.discretization.fields.gauss import Gauss
 from femom.discretization.fields.implicit import ImplicitWaves
+from femom.discretization.fields.incoming import incoming_wave
+from femom.discretization.fields.initial import KEEP_ADVICE, magnetostatic_field, projected, warn_of_drain
 from femom.discretization.fields.mass import Mass
 from femom.discretization.fields.solenoidal import Divergence
 from femom.discretization.fields.waves import Waves
@@ -56,7 +60,7 @@ class MaxwellSolver(FieldSolver):
         self._implicit_waves = problem.settings.scheme == "imex"
         self._initial_electric = scales.to_solver(model.E, scales.electric)
         self._initial_magnetic = scales.to_solver(model.B, scales.magnetic)
-        self._correct_initial_fields = True
+        self.corrects_initial_fields = True
 
         electric, magnetic = field.electric.space, field.magnetic.space
         conductors = [marker for side in sides if side.conditions.field_wall.conducting for marker in side.markers]
@@ -64,6 +68,8 @@ class MaxwellSolver(FieldSolver):
         self.magnetic_mass = Mass(magnetic, "magnetic", solvers, compiler)
         charged = [side for side in sides if side.conditions.field_wall.holds_charge or problem.passes_charge(side.key)]
         self.gauss = Gauss(field.potential_space, self.mass, solvers, [m for side in charged for m in side.markers])
+        ends = [marker for side in sides if side.conditions.field_wall.holds_charge for marker in side.markers]
+        self._potential_mass = partial(Mass, electric, "mass", solvers, compiler, ends)  # of the vector potential
         self._divergence = Divergence(self.magnetic_mass)
         self._walls = [side for side in sides if side.conditions.field_wall.passes_waves]
         self.waves = Waves(
@@ -75,13 +81,15 @@ class MaxwellSolver(FieldSolver):
         }
         for name, current in self._antennas.items():
             domain.statistics(current, f"antennas.{name}.current")
-        waves = {side.key: side.conditions.incoming_wave(scales.units) for side in self._walls}
-        self._incoming = {
-            key: scales.to_solver(wave, scales.electric) for key, wave in waves.items() if not all(map(is_zero, wave))
-        }
+        waves = {side.key: incoming_wave(side, domain, scales) for side in self._walls}
+        self._incoming = {key: wave for key, wave in waves.items() if not all(map(is_zero, wave))}
+        self._kept: dict[Any, tuple[Array, Any]] = {}  # the constant load of each open wall, and its form
         self._magnetic_current: list[Scalar] = []
         self.is_driven = bool(self._antennas or self._incoming)
-        self.budget_terms = [BudgetTerm("energy", name, "fields") for name in self._antennas]
+        keys = [str(side.key) for side in self._walls]
+        self.budget_terms = [
+            BudgetTerm("energy", "antenna." * (name in keys) + name, "fields") for name in self._antennas
+        ]
         for side in self._walls:
             receivers = ("fields", "incoming") if side.key in self._incoming else ("fields",)
             self.budget_terms += [BudgetTerm("energy", str(side.key), receiver) for receiver in receivers]
@@ -105,6 +113,7 @@ class MaxwellSolver(FieldSolver):
         return {
             "E/curl": maxwell.ampere_curl(magnetic.function, electric.test, dx),
             **{f"E/wall.{side.key}": self._wall_form(side, electric.function) for side in self._walls},
+            **{f"E/wall.{key}.initial": form for key, (_, form) in self._kept.items()},
             "B/curl": maxwell.faraday_curl(electric.function, magnetic.test, dx),
         }
 
@@ -137,7 +146,7 @@ class MaxwellSolver(FieldSolver):
     def manufacture(
         self, electric: list[Scalar], magnetic: list[Scalar], charge: Scalar, current: list[Scalar]
     ) -> None:
-        self._correct_initial_fields = False
+        self.corrects_initial_fields = False
         ampere = zip(curl(magnetic, POSITION), derivative(electric, TIME), current)
         self._antennas = dict.fromkeys(self._antennas, [a - b - c for a, b, c in ampere])
         self._magnetic_current = [-a - b for a, b in zip(derivative(magnetic, TIME), curl(electric, POSITION))]
@@ -146,10 +155,10 @@ class MaxwellSolver(FieldSolver):
 
     def initial_state(self, charges: list[Array]) -> Array:
         state = np.zeros(self.size)
-        state[self.electric] = self.mass.project(self._initial_electric, "fields.E")
+        state[self.electric] = given_electric = projected(self.mass, self._initial_electric, "fields.E")
         if not all(map(is_zero, self._initial_magnetic)):
-            given = self.magnetic_mass.project(self._initial_magnetic, "fields.B")
-            state[self.magnetic] = self._divergence.removed(given) if self._correct_initial_fields else given
+            given = projected(self.magnetic_mass, self._initial_magnetic, "fields.B")
+            state[self.magnetic] = self._divergence.removed(given) if self.corrects_initial_fields else given
             lost, whole = self.magnetic_mass.energy(given - state[self.magnetic]), self.magnetic_mass.energy(given)
             if lost > 0.01 * whole:
                 warn(
@@ -157,7 +166,7 @@ class MaxwellSolver(FieldSolver):
                     "its energy, was removed."
                 )
         charge = sum(charges, np.zeros(self.gauss.space.size))
-        if not self._correct_initial_fields:
+        if not self.corrects_initial_fields:
             self.gauss.background = -self.gauss.residual(state[self.electric], charge)
             return state
         self.gauss.set_background(self._background, charges)
@@ -167,7 +176,45 @@ class MaxwellSolver(FieldSolver):
                 > 2e-15
             ):
                 self.restore_gauss(state, lambda: charge)
+        if not all(map(is_zero, self._initial_electric)) and (whole := self.mass.energy(given_electric)):
+            change = self._domain.total(self.mass.times(given_electric) @ (state[self.electric] - given_electric))
+            if abs(share := change / (2 * whole)) > 0.01:
+                warn(
+                    f"fields.E does not match the charge, so Gauss's law has {'removed' if share < 0 else 'added'} "
+                    f"{abs(share):.0%} of it. To start a longitudinal wave, perturb the density or the velocity."
+                )
+        for side in (each for each in self._draining_walls() if each.key not in self._incoming):
+            warn_of_drain(self._domain, side, self._initial_electric, self._initial_magnetic)
         return state
+
+    def _draining_walls(self) -> list[Side]:
+        return [side for side in self._walls if not side.conditions.field_wall.keeps_initial_field]
+
+    def initial_currents(self, species: Sequence[Callable[[], Any]], antennas: Sequence[str]) -> list[Array]:
+        """Return (J, w) at time zero for functions that add a current to the load of E, and for the named antennas."""
+        operators = [each for name, each in zip(self._antennas, self._antenna_operators) if name in antennas]
+        return [-self._load_of(each, self._electric)[0] for each in [*species] + [partial(f, 0.0) for f in operators]]
+
+    def add_own_field(self, state: Array, current: Array) -> None:
+        """Add to B the magnetostatic field of a current."""
+        own = magnetostatic_field(self._potential_mass(), self.magnetic_mass, current)
+        state[self.magnetic] += own
+        if self.magnetic_mass.energy(own) > 1e-20 * self._domain.total(current @ (current / self.mass.diagonal())):
+            for side in self._draining_walls()[:1]:
+                warn(f"the field of fields.self_field will drain through the boundary '{side.key}'. {KEEP_ADVICE}.")
+
+    def keep(self, state: Array) -> None:
+        """Tell the open walls the fields that are to stay."""
+        self.load(0.0, state, lambda: np.zeros(0))
+        variables = self._electric, self._magnetic
+        for side in (each for each in self._walls if each.conditions.field_wall.keeps_initial_field):
+            given = self._electric.function, self._magnetic.function, self._at.normal, self._electric.test
+            form = maxwell.kept_field(side.conditions.field_wall, *given, self._domain.ds_on(side.markers))
+            load, _ = self._load_of(self._compiler.operator([LabelledForm("kept", form)]), self._electric, 0.0)
+            for each in variables:
+                each.update_function()
+            copies = {each.function: each.function.copy(deepcopy=True) for each in variables}
+            self._kept[side.key] = load, ufl.replace(form, copies)
 
     def restore_gauss(self, state: Array, charge: Charge) -> float:
         total = charge() + state[self.left_charge] if self._leaves_charge else charge()
@@ -186,11 +233,11 @@ class MaxwellSolver(FieldSolver):
         self._magnetic.set(state[self.magnetic])
 
     @staticmethod
-    def _load_of(operator: Operator, variable: FieldVariable, time: float) -> tuple[Array, Array]:
+    def _load_of(operator: Callable[..., Any], variable: FieldVariable, *time: float) -> tuple[Array, Array]:
         """Return an operator's own load and its totals, and leave the variable's load as it was."""
         before = variable.load.copy()
         variable.load.fill(0)
-        totals = operator(time)
+        totals = operator(*time)
         load, variable.load[:] = variable.space.halo.summed(variable.load).copy(), before
         return load, totals
 
@@ -227,6 +274,9 @@ class MaxwellSolver(FieldSolver):
         powers = [self.add_source(each, self._electric, time) for each in self._antenna_operators]
         for k, side in enumerate(self._walls):
             powers.append(self.waves.wall_power(k, self._electric_vector))
+            if side.key in self._kept:
+                load = load + self._kept[side.key][0]
+                powers[-1] += float(self._kept[side.key][0] @ self._electric.owned)
             if side.key in self._incoming:
                 wave, (incoming,) = self._load_of(self._incoming_operators[side.key], self._electric, time)
                 load = load + wave
@@ -281,8 +331,12 @@ class MaxwellSolver(FieldSolver):
     def highest_frequency(self) -> float:
         return 0.0 if self._implicit_waves else self.waves.spectral_radius
 
-    def drivers(self) -> list[Scalar]:
-        if not self._implicit_waves:  # an explicit step resolves any wave that the mesh can carry
-            return []
-        given = [each for vector in (*self._antennas.values(), *self._incoming.values()) for each in vector]
-        return [each for each in given if free_symbols([each]) <= set("xyzt")]
+    def drivers(self) -> list[Driver]:
+        care, found = 1.0 if self._implicit_waves else INTEGRATED, []
+        for name, current in self._antennas.items():
+            found += drivers_of(f"antennas.{name}.current", current, None, True, care)
+        for side in (each for each in self._walls if each.key in self._incoming):
+            found += drivers_of(
+                f"the wave into boundaries.{side.key}", self._incoming[side.key], side.markers, True, care
+            )
+        return [each for each in found if free_symbols([each.value]) <= set("xyzt")]

@@ -6,12 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from femom.discretization.species import SpeciesSolver, jacobian_norm
-from femom.errors import InputError
+from femom.discretization.wavenumbers import initial_wavenumber
 from femom.physics.indices import stepped
 from femom.problem.problem import Problem
-from femom.symbolic.calculus import derivative
-from femom.symbolic.expression import Scalar, free_symbols
-from femom.symbolic.functions import dot
 from femom.symbolic.tracing import MOMENTUM, POSITION, TIME, at
 
 
@@ -50,6 +47,10 @@ class MeasuredInitialState:
         return float(self._domain.statistics(slope, f"{self.label}.law.G")[1][0])
 
     def mean_and_variances(self) -> tuple[Sequence[float], Sequence[float]]:
+        return self._mean_and_variances
+
+    @cached_property
+    def _mean_and_variances(self) -> tuple[Sequence[float], Sequence[float]]:
         count, zero, sums = self.dimensions, (0,) * self.dimensions, np.zeros(1 + 2 * self.dimensions)
         for profile in self._profiles:
             moments = profile.moments(2)
@@ -60,22 +61,4 @@ class MeasuredInitialState:
         return means[:count], means[count:]
 
     def wavenumber(self) -> float:
-        """The largest root-mean-square wavenumber of any profile, or the lowest that the mesh holds."""
-        domain, scales = self._domain, self._species.scales
-        candidates: list[Scalar] = [
-            value
-            for each in self._problem.species
-            for value in (each.profile.density, *each.profile.drift, *each.profile.thermal_speed)
-        ]
-        candidates += [value for vector in self._problem.fields.vectors().values() for value in vector]
-        found = [2 * np.pi / max(domain.mesh.upper - domain.mesh.lower) * scales.length]
-        for value in scales.to_solver(candidates):
-            if free_symbols([value]) - {"t"}:
-                mean = domain.statistics([value], "a profile")[2][0]
-                slopes = [derivative([value], x)[0] for x in POSITION[: domain.dimension]]
-                try:
-                    variance, steepness = domain.statistics([(value - mean) ** 2, dot(slopes, slopes)], "a slope")[2]
-                except InputError:  # a profile may have a cusp
-                    continue
-                found += [np.sqrt(steepness / variance)] if variance > 1e-28 * mean**2 else []
-        return float(max(found))
+        return initial_wavenumber(self._species, self._problem, float(np.sqrt(max(self.mean_and_variances()[1]))))

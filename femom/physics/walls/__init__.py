@@ -1,12 +1,13 @@
 """Boundary conditions. A new one is a class in this folder, and a line in one of the tables below."""
 
-from femom.physics.walls.fields import Absorbing, Conductor, FieldWall, Magnetic
+from femom.physics.walls.fields import Absorbing, Conductor, FieldWall, Magnetic, Transparent
 from femom.physics.walls.species import Inflow, Open, Reflecting, SpeciesWall
 
 FIELD_WALLS: dict[str, FieldWall] = {
     "conductor": Conductor(),
     "magnetic": Magnetic(),
     "absorbing": Absorbing(),
+    "open": Transparent(),
 }
 SPECIES_WALLS: dict[str, SpeciesWall] = {
     "reflect": Reflecting(),

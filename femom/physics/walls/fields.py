@@ -16,6 +16,7 @@ class FieldWall:
     conducting = False  # tangential E is zero, and an electrostatic run holds the potential fixed
     holds_charge = False  # field lines may end on it, so Gauss's law is not tested there
     passes_waves = False  # it has a surface current, needs Maxwell's equations, and can let a wave in
+    keeps_initial_field = False  # the condition holds only for the change of E and B since the start
 
     def surface_current(self, electric: Vector, normal: Vector) -> list[Scalar]:
         """Return the current per unit length that E drives along the wall. It must be linear in E."""
@@ -39,3 +40,9 @@ class Absorbing(FieldWall):
 
     def surface_current(self, electric: Vector, normal: Vector) -> list[Scalar]:
         return tangential(electric, normal)
+
+
+class Transparent(Absorbing):
+    """Waves leave as through an absorbing wall, and a static field that was there at the start stays."""
+
+    keeps_initial_field = True

@@ -1,0 +1,143 @@
+"""Input that a run would accept, but that has no effect on it."""
+
+from collections.abc import Iterator
+from dataclasses import fields
+
+from femom.physics.indices import AXES, letters
+from femom.problem.fields import Boundary, Prescribed
+from femom.problem.problem import Problem
+from femom.problem.profiles import Profile
+from femom.problem.settings import Settings
+from femom.problem.species import Fluid, Particles, Species
+from femom.symbolic.expression import Expression, Scalar, in_order, is_number, is_zero
+from femom.symbolic.tracing import POSITION
+
+
+def unused_input(problem: Problem, dimension: int, sides: list[object]) -> Iterator[str]:
+    """Yield one sentence for each, with its cure. `sides` are the keys of the boundaries that have facets."""
+    for key, values in _functions_of_position(problem):
+        if missing := [axis for axis in AXES[dimension:] if axis in _coordinates(values)]:
+            yield (
+                f"{key} depends on {' and '.join(missing)}, which the {dimension}D mesh does not have, and which is "
+                f"taken as 0. Write it in {' and '.join(AXES[:dimension])}."
+            )
+    for each in problem.species:
+        yield from _of_species(problem, each)
+    for side, boundary in problem.boundaries.items():
+        yield from _of_boundary(problem, f"boundaries.{side}", boundary, dimension)
+        is_driven = boundary.laser or boundary.incoming or boundary.inflow or not is_zero(boundary.potential)
+        if side not in sides and (is_driven or (not sides and repr(boundary) != repr(Boundary()))):
+            why = "other entries take all of its facets" if sides else "the mesh is periodic, and has no boundary"
+            yield f"boundaries.{side} has no effect, since {why}. Remove it."
+    if not problem.terms and not any(each.charge for each in problem.species):
+        for key, vector in problem.fields.vectors().items():
+            if (key.startswith("external") or isinstance(problem.fields, Prescribed)) and not all(map(is_zero, vector)):
+                yield f"fields.{key} has no effect: it acts only on species with a charge. Remove it, or add one."
+    yield from _of_settings(problem)
+
+
+def _coordinates(values: list[Scalar]) -> set[str]:
+    """A Python function or a UFL expression is handed all three, whichever it reads."""
+    nodes = [node for node in in_order(values) if node.operation != "call" or node.operands[1:4] != tuple(POSITION)]
+    used = [*values, *(operand for node in nodes for operand in node.operands)]
+    return {each.operands[0] for each in used if isinstance(each, Expression) and each.operation == "symbol"}
+
+
+def _keys(profile: Profile) -> dict[str, list[Scalar]]:
+    return {
+        "density": [profile.density],
+        "proper_velocity" if profile.drift_is_proper else "velocity": profile.drift,
+        "thermal_speed": profile.thermal_speed,
+        **{f"moments.{letters(index)}": [value] for index, value in profile.moments.items()},
+    }
+
+
+def _profiles(problem: Problem, species: Species) -> Iterator[tuple[str, dict[str, list[Scalar]]]]:
+    """A species' own keys, and those that each inflow changes."""
+    own = _keys(species.profile)
+    yield species.label, own
+    for side in (key for key, boundary in problem.boundaries.items() if species.name in boundary.inflow):
+        changed = {key: value for key, value in _keys(problem.inflow(side, species)).items() if value != own.get(key)}
+        yield f"boundaries.{side}.inflow.{species.name}", changed
+
+
+def _functions_of_position(problem: Problem) -> Iterator[tuple[str, list[Scalar]]]:
+    for key, vector in problem.fields.vectors().items():
+        yield key if "." in key else f"fields.{key}", vector
+    for side, boundary in problem.boundaries.items():
+        yield f"boundaries.{side}.potential", [boundary.potential]
+        yield f"boundaries.{side}.incoming", boundary.incoming or []
+    for species in problem.species:
+        for label, keys in _profiles(problem, species):
+            yield from ((f"{label}.{key}", values) for key, values in keys.items())
+
+
+def _of_species(problem: Problem, species: Species) -> Iterator[str]:
+    count = problem.settings.momentum_dimensions
+    for label, keys in _profiles(problem, species):
+        widths = keys.get("thermal_speed", [0])
+        if isinstance(species, Fluid) and species.degree < 2 and not all(map(is_zero, widths)):
+            yield (
+                f"the thermal_speed or temperature of {label} has no effect, since a fluid of degree {species.degree} "
+                'is cold. Set closure = "warm" and degree = 2, or remove it.'
+            )
+        elif any(not is_zero(each) and each not in widths[:count] for each in widths[count:]):
+            yield (
+                f"{label}.thermal_speed has more components than the run's {count}, and the rest have no effect. "
+                "Raise discretization.momentum_dimensions, or remove them."
+            )
+        for key in (each for each in keys if each.startswith("moments.")):
+            if isinstance(species, Particles) or len(key.removeprefix("moments.")) > species.degree:
+                yield f"{label}.{key} has no effect, since the species does not carry that moment. Remove it."
+    if isinstance(species, Fluid) and species.damping and species.degree < 3:
+        yield f"{species.label}.damping has no effect below degree 3. Raise the degree, or remove it."
+    if isinstance(species, Particles):
+        yield from _of_particles(
+            species, any(b.species_wall(species.name).injects for b in problem.boundaries.values())
+        )
+
+
+def _of_particles(species: Particles, is_injected: bool) -> Iterator[str]:
+    label = species.label
+    if species.file_species is not None and species.file is None:
+        yield f"{label}.file_species has no effect without a file. Remove it."
+    if is_injected:
+        return
+    if species.count is None:
+        defaults = {"density": 1}
+        for key, values in _keys(species.profile).items():
+            if not all(is_number(each) and each == defaults.get(key, 0) for each in values):
+                yield f"{label}.{key} has no effect on particles from arrays or a file. Remove it, or give a count."
+        if species.loading != "quiet":
+            yield f"{label}.loading has no effect on particles from arrays or a file. Remove it, or give a count."
+    if species.seed and (species.loading == "quiet" or species.count is None):
+        yield f'{label}.seed has no effect, since nothing is drawn at random. Set loading = "random", or remove it.'
+
+
+def _of_boundary(problem: Problem, label: str, boundary: Boundary, dimension: int) -> Iterator[str]:
+    if isinstance(problem.fields, Prescribed) and boundary.fields != Boundary().fields:
+        yield f"{label}.fields has no effect, since the fields are prescribed. Remove it."
+    if laser := boundary.laser:
+        if laser["centre"] is not None and not laser["waist"]:
+            yield f"{label}.laser.centre has no effect on a plane wave. Give a waist, or remove it."
+        elif laser["waist"] and dimension == 1:
+            yield f"{label}.laser.waist has no effect on a 1D mesh, where every wave is plane. Remove it."
+        elif laser["waist"] and len(laser["centre"]) < dimension:
+            yield (
+                f"{label}.laser.waist has no effect along {AXES[len(laser['centre'])]}, since the centre lacks that "
+                f"coordinate. Give it {dimension}."
+            )
+        if laser["peak_time"] < -2 * laser["duration"]:
+            yield f"{label}.laser has passed before the run starts. Raise its peak_time."
+
+
+def _of_settings(problem: Problem) -> Iterator[str]:
+    settings, defaults = problem.settings, {each.name: each.default for each in fields(Settings)}
+    adapts = settings.scheme == "adaptive" or any(key.startswith("ts_") for key in settings.petsc_options)
+    if settings.tolerance != defaults["tolerance"] and not adapts:
+        yield f'time.tolerance has no effect on the {settings.scheme} scheme. Set scheme = "adaptive", or remove it.'
+    fluids = [each for each in problem.species if isinstance(each, Fluid)]
+    if settings.smoothing and not any(each.closure_type.orders_lost(each.degree) for each in fluids):
+        yield "discretization.smoothing has no effect, since no species has a closure that loses orders. Remove it."
+    if settings.solver != defaults["solver"] and isinstance(problem.fields, Prescribed):
+        yield "discretization.solver has no effect, since prescribed fields need no solver. Remove it."
