@@ -21,7 +21,15 @@ INLINE vec vec_maximum(vec a, vec b) { return blend(a < b, b, a); }
 INLINE vec vec_minimum(vec a, vec b) { return blend(b < a, b, a); }
 INLINE vec vec_absolute(vec a) { return (vec)((mask)a & ~(mask)splat(-0.0)); }
 
-#if LANES == 8
+/* GCC gets the built-ins behind the intrinsics, which spares it reading their long header for every kernel. */
+#if LANES > 2 && defined(__clang__)
+#include <immintrin.h>
+#endif
+#if LANES == 8 && defined(__clang__)
+INLINE vec vec_sqrt(vec a) { return _mm512_sqrt_pd(a); }
+#elif LANES == 4 && defined(__clang__)
+INLINE vec vec_sqrt(vec a) { return _mm256_sqrt_pd(a); }
+#elif LANES == 8
 INLINE vec vec_sqrt(vec a) { return __builtin_ia32_sqrtpd512_mask(a, a, -1, 4); }
 #elif LANES == 4
 INLINE vec vec_sqrt(vec a) { return __builtin_ia32_sqrtpd256(a); }
