@@ -1,19 +1,59 @@
-"""Every use of Firedrake's and PyOP2's undocumented names, so that a new Firedrake release breaks only this file.
+"""Every use of Firedrake's, PyOP2's and FInAT's undocumented names, so that a new release breaks only this file.
 
 A "point" is PETSc's number for a cell, facet, edge or vertex of a DMPlex. Local cells are a rank's own cells,
 followed by its halo.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from importlib import metadata
 from typing import Any
 
 import numpy as np
-from firedrake.cython.dmcommon import FACE_SETS_LABEL
+
+from femom.parallel import warn
+
+TESTED = "2026.10"  # with its patch releases
+
+
+def _warn_if_untested() -> None:
+    try:
+        version = metadata.version("firedrake")
+    except metadata.PackageNotFoundError:
+        version = "of unknown version"
+    if not f"{version}.".startswith(f"{TESTED}."):
+        warn(
+            f"femom is tested with Firedrake {TESTED}, and this is Firedrake {version}. It relies on some of "
+            f"Firedrake's internals: run its tests before you trust a result, or install Firedrake {TESTED}."
+        )
+
+
+_warn_if_untested()  # before the imports that another release may break
+
+import finat  # noqa: E402
+from finat.element_factory import create_element  # noqa: E402
+from firedrake.assemble import get_assembler  # noqa: E402
+from firedrake.cython.dmcommon import FACE_SETS_LABEL  # noqa: E402
 
 
 def owned_cell_count(mesh: Any) -> int:
     """The number of cells that this rank owns."""
     return mesh.cell_set.size
+
+
+def local_cell_count(mesh: Any) -> int:
+    """The number of cells that this rank owns or has in its halo."""
+    return mesh.cell_set.total_size
+
+
+def marked_cells(mesh: Any, marker: int) -> np.ndarray:
+    """The local cells that `dx(marker)` integrates over."""
+    return mesh.cell_subset(marker).indices
+
+
+def interior_facet_sides(mesh: Any) -> tuple[np.ndarray, np.ndarray]:
+    """For each [local interior facet, side]: the cell, which is negative beyond the halo, and its FIAT facet."""
+    facets = mesh.interior_facets
+    return facets.facet_cell.reshape(-1, 2), facets.local_facet_dat.data_ro_with_halos.reshape(-1, 2)
 
 
 def cell_points(mesh: Any) -> np.ndarray:
@@ -66,6 +106,22 @@ def cell_nodes(space: Any, halo: bool = False) -> np.ndarray:
     return node_map.values_with_halo if halo else node_map.values
 
 
+def node_counts(space: Any) -> tuple[int, int]:
+    """The number of a function space's nodes that this rank owns, and that of all its local ones."""
+    return space.node_set.size, space.node_set.total_size
+
+
+def node_owners(space: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The local nodes of the halo, and for each its owner's rank and its number there. Only for several ranks."""
+    _, leaves, roots = space.dof_dset.halo.sf.getGraph()
+    return leaves, roots.reshape(-1, 2)
+
+
+def closure_nodes(space: Any, dimension: int) -> dict[int, list[int]]:
+    """For each FIAT entity of a dimension, those of a cell's nodes that lie on it or on its boundary."""
+    return space.finat_element.entity_closure_dofs()[dimension]
+
+
 def global_node_numbers(space: Any) -> np.ndarray:
     """For each local node of a scalar function space, its number across all ranks."""
     return space.dof_dset.lgmap.indices
@@ -74,3 +130,19 @@ def global_node_numbers(space: Any) -> np.ndarray:
 def has_discontinuous_coordinates(mesh: Any) -> bool:
     """Whether each cell has its own coordinates, which is how Firedrake stores a periodic mesh."""
     return mesh.coordinates.function_space().finat_element.is_dg()
+
+
+def fiat_element(element: Any) -> Any:
+    """The FIAT element that tabulates a UFL element."""
+    return create_element(element).fiat_equivalent
+
+
+def quadrature_scheme(points: np.ndarray, weights: np.ndarray) -> Any:
+    """A rule of one's own, as the `scheme` of a UFL measure."""
+    return finat.quadrature.QuadratureRule(finat.point_set.PointSet(points), weights)
+
+
+def repeated_assembly(form: Any, result: Any) -> Callable[[], Any]:
+    """A function that assembles a linear form into a cofunction, without analysing the form each time."""
+    assembler = get_assembler(form)
+    return lambda: assembler.assemble(tensor=result)

@@ -6,8 +6,8 @@ from typing import Any
 import firedrake
 import numpy as np
 import ufl
-from firedrake.assemble import get_assembler
 
+from femom import firedrake_internals
 from femom.arrays import Array
 from femom.codegen.lowering import INTERIOR, LabelledForm
 from femom.codegen.variables import CellVariable, Variables
@@ -20,10 +20,10 @@ class _Assembler:
     def __init__(self, integrals: list[Any]) -> None:
         self.form = ufl.Form(integrals)
         self._result = firedrake.Cofunction(self.form.arguments()[0].function_space().dual())
-        self._assembler = get_assembler(self.form)
+        self._assemble = firedrake_internals.repeated_assembly(self.form, self._result)
 
     def __call__(self) -> Any:
-        self._assembler.assemble(tensor=self._result)
+        self._assemble()
         return self._result
 
 
@@ -37,7 +37,7 @@ def _inverse_mass(domain: Domain) -> Array:
     scalar = firedrake.FunctionSpace(domain.mesh.firedrake, domain.reference.element)
     mass = firedrake.TrialFunction(scalar) * firedrake.TestFunction(scalar) * domain.dx
     starts, _, entries = firedrake.assemble(mass, mat_type="aij").petscmat.getValuesCSR()
-    nodes = scalar.cell_node_map().values
+    nodes = firedrake_internals.cell_nodes(scalar)
     columns = np.argsort(np.argsort(nodes, axis=1), axis=1)  # each row's entries are in ascending order
     return np.linalg.inv(entries[starts[nodes][:, :, None] + columns[:, None, :]])
 
@@ -81,7 +81,8 @@ class AssembledForms:
                 with assembler().dat.vec_ro as vector:
                     variable.load[: vector.local_size] += vector.array_r
             elif rate is not None:
-                load = assembler().dat.data_ro.reshape(-1, variable.size)[variable.space.cell_node_map().values]
+                nodes = firedrake_internals.cell_nodes(variable.space)
+                load = assembler().dat.data_ro.reshape(-1, variable.size)[nodes]
                 rate += (self._inverse_mass @ load).reshape(rate.shape)
         if self._totals is not None:
             totals[self._places] += self._totals().dat.data_ro.sum(axis=0)

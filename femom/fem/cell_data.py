@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from femom import firedrake_internals
 from femom.arrays import Array
 from femom.symbolic.external import External
 
@@ -19,7 +20,7 @@ class CellData(External):
 
     def nodal(self, cells: slice | Array) -> Array:
         """[cell, node]: the unknowns of the component itself, in owned cells."""
-        nodes = self.function.cell_node_map().values[cells]
+        nodes = firedrake_internals.cell_nodes(self.function.function_space())[cells]
         return self.function.dat.data_ro.reshape(-1, self.function.ufl_shape[0])[nodes, self.component]
 
     def as_ufl(self) -> Any:

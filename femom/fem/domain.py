@@ -8,6 +8,7 @@ import firedrake
 import numpy as np
 from mpi4py import MPI
 
+from femom import firedrake_internals
 from femom.arrays import Array
 from femom.errors import InputError
 from femom.fem.cell_data import CellData
@@ -45,7 +46,8 @@ def dg_function(mesh: Any, element: Any, nodal: Array, function: Any = None) -> 
     if function is None:
         vector = firedrake.VectorFunctionSpace(mesh, element, dim=nodal.shape[2]) if nodal.ndim > 2 else None
         function = firedrake.Function(firedrake.FunctionSpace(mesh, element) if vector is None else vector)
-    function.dat.data_wo.reshape(-1, *nodal.shape[2:])[function.cell_node_map().values] = nodal
+    nodes = firedrake_internals.cell_nodes(function.function_space())
+    function.dat.data_wo.reshape(-1, *nodal.shape[2:])[nodes] = nodal
     return function
 
 
@@ -60,11 +62,11 @@ class Domain:
         coordinates = mesh.firedrake.coordinates
         self._coordinate_element = coordinates.ufl_element().sub_elements[0]
         self.reference = reference_cell(mesh.cell_type, order, curved=self._coordinate_element.degree() > 1)
-        self.cell_count = mesh.firedrake.cell_set.size
-        nodes = coordinates.function_space().cell_node_list[: self.cell_count]
+        self.cell_count = firedrake_internals.owned_cell_count(mesh.firedrake)
+        nodes = firedrake_internals.cell_nodes(coordinates.function_space())
         self._coordinates = coordinates.dat.data_ro_with_halos.reshape(-1, self.dimension)[nodes]
         constants = firedrake.FunctionSpace(mesh.firedrake, self.reference.make_element("DG", 0))
-        self.halo = Halo([constants], mesh.firedrake.cell_set.total_size, self.comm)
+        self.halo = Halo([constants], firedrake_internals.local_cell_count(mesh.firedrake), self.comm)
         self.dx = firedrake.dx(domain=mesh.firedrake, **self.reference.measure_options(self.reference.rule))
         self.dS = firedrake.dS(domain=mesh.firedrake, degree=self.reference.rule.degree)
         self.ds = firedrake.ds(domain=mesh.firedrake, degree=self.reference.rule.degree)
@@ -139,8 +141,7 @@ class Domain:
         At the boundary a cell is its own neighbour.
         """
         cells, facets = np.indices((self.cell_count, self.reference.facet_count), dtype=np.int32)
-        interior = self.mesh.firedrake.interior_facets
-        sides, numbers = interior.facet_cell.reshape(-1, 2), interior.local_facet_dat.data_ro_with_halos.reshape(-1, 2)
+        sides, numbers = firedrake_internals.interior_facet_sides(self.mesh.firedrake)
         for here, there in ((0, 1), (1, 0)):
             own = (sides[:, here] < self.cell_count) & (sides >= 0).all(axis=1)
             cells[sides[own, here], numbers[own, here]] = sides[own, there]

@@ -9,6 +9,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from femom import firedrake_internals
 from femom.arrays import Array
 
 
@@ -26,22 +27,22 @@ class Halo:
 
     def __init__(self, spaces: Sequence[Any], cell_count: int, comm: Any) -> None:
         self.comm = comm
-        owned = [space.node_set.size for space in spaces]
+        owned, local = zip(*map(firedrake_internals.node_counts, spaces))
         self.owned_starts = np.cumsum([0, *owned])
         starts = np.array(comm.allgather(self.owned_starts))
         offsets = np.cumsum([0, *starts[:, -1]])
         self.size, self.ghost_size, self.global_size = int(sum(owned)), 0, int(offsets[-1])
         columns, sources = [], [np.zeros((0, 2), dtype=PETSc.IntType)]
         for part, space in enumerate(spaces):
-            nodes = space.cell_node_list[:cell_count]
+            nodes = firedrake_internals.cell_nodes(space, halo=True)[:cell_count]
             ghosts = np.unique(nodes[nodes >= owned[part]])
-            numbers = self.owned_starts[part] + np.arange(space.node_set.total_size)
+            numbers = self.owned_starts[part] + np.arange(local[part])
             numbers[ghosts] = self.size + self.ghost_size + np.arange(len(ghosts))
             columns.append(numbers[nodes].astype(np.int32))
             self.ghost_size += len(ghosts)
             if comm.size > 1:
-                _, leaves, roots = space.dof_dset.halo.sf.getGraph()
-                roots = roots.reshape(-1, 2)[np.intersect1d(leaves, ghosts, return_indices=True)[1]]
+                leaves, roots = firedrake_internals.node_owners(space)
+                roots = roots[np.intersect1d(leaves, ghosts, return_indices=True)[1]]
                 roots[:, 1] += starts[roots[:, 0], part]
                 sources.append(roots)
         self.cell_nodes, owners = np.hstack(columns), np.concatenate(sources)

@@ -7,11 +7,10 @@ from itertools import permutations
 from typing import Any
 
 import FIAT
-import finat
 import finat.ufl
 import numpy as np
-from finat.element_factory import create_element
 
+from femom import firedrake_internals
 from femom.arrays import Array
 
 # UFL puts the text of a custom rule in a form's signature, and that text holds all of the rule.
@@ -58,7 +57,7 @@ def simplex_lattice(dimension: int, order: int, whole_cube: bool = False) -> tup
 
 @cache
 def _fiat_element(element: Any) -> Any:
-    return create_element(element).fiat_equivalent
+    return firedrake_internals.fiat_element(element)
 
 
 def tabulate(element: Any, points: Array, derivatives: bool = False) -> Array:
@@ -185,8 +184,7 @@ class Reference:
         """Return the arguments that make UFL's `dx` use one of this cell's rules."""
         if self.cell_type != "tetrahedron":
             return {"degree": rule.degree}
-        points = finat.point_set.PointSet(rule.points)
-        return {"scheme": finat.quadrature.QuadratureRule(points, rule.weights), "degree": rule.degree}
+        return {"scheme": firedrake_internals.quadrature_scheme(rule.points, rule.weights), "degree": rule.degree}
 
 
 @cache

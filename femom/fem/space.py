@@ -9,6 +9,7 @@ import firedrake
 import numpy as np
 from firedrake.petsc import PETSc
 
+from femom import firedrake_internals
 from femom.arrays import Array
 from femom.fem.domain import Cells, Domain
 from femom.fem.halo import Halo
@@ -45,7 +46,8 @@ class Space:
         self.parts: list[Part] = []
         self.components = self.cell_size = 0
         for element, space in zip(elements, self._spaces, strict=True):
-            components, dofs = self.components + space.value_size, self.cell_size + space.cell_node_list.shape[1]
+            components = self.components + space.value_size
+            dofs = self.cell_size + firedrake_internals.cell_nodes(space).shape[1]
             self.parts.append(Part(element, slice(self.components, components), slice(self.cell_size, dofs)))
             self.components, self.cell_size = components, dofs
 
@@ -150,7 +152,7 @@ class Space:
         """The owned unknowns that make up the trace on these boundaries."""
         marked, touched = np.isin(self.domain.mesh.facet_markers, markers), np.zeros(self.local_size)
         for part, space in zip(self.parts, self._spaces, strict=True):
-            for facet, dofs in space.finat_element.entity_closure_dofs()[self.domain.dimension - 1].items():
+            for facet, dofs in firedrake_internals.closure_nodes(space, self.domain.dimension - 1).items():
                 touched[self.cell_dofs[marked[:, facet], part.dofs][:, dofs]] = 1
         return np.flatnonzero(self.halo.summed(touched))
 

@@ -11,6 +11,7 @@ import firedrake
 import numpy as np
 import ufl
 
+from femom import firedrake_internals
 from femom.arrays import Array
 from femom.errors import InputError
 from femom.fem.cell_data import CellData
@@ -67,7 +68,7 @@ class UserMesh:
         entries = [expression[index] if index else expression for index in np.ndindex(expression.ufl_shape)]
         function = firedrake.Function(firedrake.VectorFunctionSpace(source, element, dim=size))
         function.interpolate(ufl.as_vector(entries))
-        nodal = function.dat.data_ro.reshape(-1, size)[function.cell_node_map().values]
+        nodal = function.dat.data_ro.reshape(-1, size)[firedrake_internals.cell_nodes(function.function_space())]
         if source is not self._mesh.firedrake:
             nodal = self._moved(nodal, element, inwards=True)
         return dg_function(self._mesh.firedrake, element, nodal, copy)
