@@ -16,6 +16,7 @@ from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
 from ufl.domain import extract_domains
 
+from femom import firedrake_internals
 from femom.discretization.user.state import State
 from femom.errors import InputError
 from femom.fem.user_mesh import Fingerprint, UserMesh
@@ -123,9 +124,8 @@ class Rewriter:
         """Return the indicator of the cells with a marker."""
         mesh = self._user_mesh.firedrake
         indicator = firedrake.Function(firedrake.FunctionSpace(mesh, "DG", 0))
-        indicator.dat.data_wo_with_halos[
-            indicator.cell_node_map().values_with_halo[mesh.cell_subset(number).indices]
-        ] = 1
+        nodes = firedrake_internals.cell_nodes(indicator.function_space(), halo=True)
+        indicator.dat.data_wo_with_halos[nodes[firedrake_internals.marked_cells(mesh, number)]] = 1
         if not self._domain.total(indicator.dat.data_ro.sum()):
             raise InputError(
                 f"{label} integrates over dx({number}), but no cell has that marker. Correct it, or multiply by a "
