@@ -56,12 +56,14 @@ class UserTerms:
         self._species, self._scales, self._compiler = species, scales, compiler
         self.budget_terms: list[BudgetTerm] = []
         self._applied: list[_Applied] = []
+        self.given_forms: dict[str, Any] = {}  # on the user's mesh, by label
         for term in terms:
             label = f"the term '{term.name}'"
             self._check_equation(term.equation, label)
             form = checked_form(
                 term.form, (state, firedrake.TestFunction(state.space(term.equation))), label, user_mesh
             )
+            self.given_forms[term.label] = form
             if form.integrals():
                 build = self._on_field if state.species_of(term.equation) is None else self._on_fluid
                 self._applied.append(build(term, form, label))
