@@ -2,6 +2,7 @@
 
 import signal
 from argparse import Namespace
+from contextlib import suppress
 from importlib import resources
 from pathlib import Path
 
@@ -24,11 +25,12 @@ def run(arguments: Namespace) -> None:
         results = case.run(folder, resume=arguments.resume, overwrite=arguments.overwrite, progress=not arguments.quiet)
     except Breakdown as error:
         from femom.results.results import load_results
-        from femom.results.run_data import TABLE
 
-        if not arguments.no_plot and (folder / TABLE).exists():
-            load_results(folder).plot()
-        error.args = (f"{error} The results up to then are in {folder}.",)
+        with suppress(InputError):  # the run may have stopped before it wrote anything
+            if (results := load_results(folder)).record["message"] == str(error):
+                error.args = (f"{error} The results up to then are in {folder}.",)
+                if not arguments.no_plot:
+                    results.plot()
         raise
     if not arguments.no_plot:
         results.plot()

@@ -1,57 +1,24 @@
-"""PETSc options, and solvers for symmetric positive definite matrices."""
+"""Solvers for symmetric positive definite matrices."""
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NoReturn
 
+import numpy as np
 from firedrake.petsc import PETSc
 
 from femom.errors import Breakdown, InputError
+from femom.fem.options import Options, named
 
 ITERATIVE_TOLERANCE = 1e-10
 # Gauss-Seidel keeps the preconditioner definite, which PETSc's default smoother does not always do at high order.
 MULTIGRID = {"pc_type": "gamg", "mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor", "ksp_rtol": 1e-12}
 # Up to so many unknowns a factorisation is used: by the mesh's dimension, on one rank and on several.
 DIRECT_LIMIT = {1: (float("inf"), float("inf")), 2: (150_000, 25_000), 3: (25_000, 25_000)}
-
-
-class Options:
-    """One simulation's PETSc options. They are in the global database only while an object reads them.
-
-    Options that are already there, from PETSC_OPTIONS or the command line, come first.
-    """
-
-    def __init__(self, given: Mapping[str, Any]) -> None:
-        self._given = dict(given)
-        self.unused = set(given)
-
-    def refuse_unused(self) -> None:
-        late = ("mass_", "magnetic_", "poisson_", "implicit_", "divergence_")  # these solvers are built when needed
-        if unknown := sorted(key for key in self.unused if not key.startswith(late)):
-            raise InputError(
-                f"PETSc did not use the option '{unknown[0]}'. Check its spelling and prefix, or remove it."
-            )
-
-    @contextmanager
-    def inserted(self, prefix: str = "", defaults: Mapping[str, Any] | None = None) -> Iterator[None]:
-        database = PETSc.Options()
-        wanted = {**{prefix + key: value for key, value in (defaults or {}).items()}, **self._given}
-        added = [key for key in wanted if not database.hasName(key)]
-        self.unused -= set(wanted) - set(added)
-        for key in added:
-            database[key] = wanted[key]
-        PETSc.Sys.pushErrorHandler("python")
-        try:
-            yield
-        except PETSc.Error as error:
-            reason = " ".join(str(error).splitlines()[-1].split()[1:])
-            raise InputError(f"PETSc refused its options: {reason}. Correct them or remove them.") from None
-        finally:
-            PETSc.Sys.popErrorHandler()
-            for key in added:
-                if database.used(key):
-                    self.unused.discard(key)
-                database.delValue(key)
+EXACT = ("cholesky", "lu", "qr", "svd")
+# Relative residuals, for a solver that the user has changed: above these, it is reported and refused.
+INEXACT, WRONG = 1e-6, 1e-3
+CHECKED_SOLVES = 20  # so many at first, and then one in so many
+_REASONS = {getattr(PETSc.KSP.ConvergedReason, name): name for name in dir(PETSc.KSP.ConvergedReason) if "DIV" in name}
 
 
 class Shell:
@@ -86,43 +53,105 @@ class Solver:
 
         `preconditioner` is a matrix to build the preconditioner from, or a `Shell` that applies one.
         """
-        self.name = name
+        self.name, self._options, self._matrix, prefix = name, options, matrix, f"{name}_"
+        self._changes = options.under(prefix)
         self.solves = self.iterations = 0
         self.ksp = PETSc.KSP().create(matrix.comm)
-        self.ksp.setOptionsPrefix(f"{name}_")
+        self.ksp.setOptionsPrefix(prefix)
         self.ksp.setOperators(matrix, preconditioner if isinstance(preconditioner, PETSc.Mat) else matrix)
-        if direct:
-            defaults = {"ksp_type": "preonly", **direct}
-        else:
-            defaults = {
-                "ksp_type": "cg",
-                "ksp_rtol": ITERATIVE_TOLERANCE,
-                "ksp_atol": 0,
-                "ksp_max_it": 5000,
-                "ksp_norm_type": "natural",
-                **(iterative or {}),
-            }
         if isinstance(preconditioner, Shell):
             self.ksp.pc.setType("python")
             self.ksp.pc.setPythonContext(preconditioner)
-        with options.inserted(f"{name}_", defaults):
+        with options.inserted(prefix, self._defaults(direct, iterative or {})):
             self.ksp.setFromOptions()
             self.ksp.setUp()
             self.ksp.setUpOnBlocks()
-        self.direct = self.ksp.getType() == "preonly"
+            if matrix.comm.tompi4py().allreduce(bool(self.ksp.pc.getFailedReason())):
+                self._fail("factorisation failed, at a pivot that counts as zero or for lack of memory", "iterative")
+            self.direct = self.ksp.getType() == "preonly"
+            if self._changes:
+                self._try_out()
+        options.report_unused(prefix)
+
+    def _defaults(self, direct: Mapping[str, Any] | None, iterative: Mapping[str, Any]) -> dict[str, Any]:
+        """A preconditioner of the user's that is not a factorisation needs an iteration around it."""
+        method, kind = (self._changes.get(f"{self.name}_{each}_type") for each in ("ksp", "pc"))
+        if direct and kind in (None, *EXACT):
+            if method in (None, "preonly"):
+                return {"ksp_type": "preonly", **direct}
+            iterative = direct
+        elif method == "preonly":
+            return {key: value for key, value in iterative.items() if not key.startswith("ksp_")}
+        if kind in EXACT and self._matrix.comm.size > 1:
+            iterative = {**iterative, "pc_factor_mat_solver_type": "mumps"}
+        norm = {"ksp_norm_type": "natural"} if method in (None, "cg") else {}  # few other methods have it
+        return {
+            "ksp_type": "cg",
+            "ksp_rtol": ITERATIVE_TOLERANCE,
+            "ksp_atol": 0,
+            "ksp_max_it": 5000,
+            **norm,
+            **iterative,
+        }
+
+    def _try_out(self) -> None:
+        """Solve once, since PETSc reads some options and finds some faults only then."""
+        solution, right_side = self._matrix.createVecs()
+        solution.array_w[:] = np.sin(np.arange(*solution.getOwnershipRange(), dtype=float) ** 2)
+        self._matrix.mult(solution, right_side)
+        solution.set(0)
+        self.ksp.setErrorIfNotConverged(False)  # femom reports that itself
+        self.ksp.solve(right_side, solution)
+        if self.ksp.reason > 0 and (residual := self._residual(right_side, solution)) > self._worst_allowed:
+            raise InputError(
+                f"with the PETSc options {named(self._changes)}, the {self.name} solver does not solve its system: "
+                f"the relative residual is {residual:.2g}. Remove them, or choose a method that iterates until it "
+                f'converges, as with {self.name}_ksp_type = "cg" and the default tolerances.'
+            )
+
+    @property
+    def _worst_allowed(self) -> float:
+        """A loose tolerance that the user has asked for is only reported."""
+        if self.direct:
+            return INEXACT
+        return min(max(WRONG, 10 * self.ksp.rtol * (f"{self.name}_ksp_rtol" in self._changes)), 0.1)
+
+    def _residual(self, right_side: Any, solution: Any) -> float:
+        residual = right_side.duplicate()
+        self._matrix.mult(solution, residual)
+        residual.axpy(-1, right_side)
+        return float(np.nan_to_num(residual.norm() / (right_side.norm() or 1), nan=np.inf))
+
+    def _fail(self, what: str, other: str) -> NoReturn:
+        cure = (
+            f"Correct or remove the PETSc options {named(self._changes)}."
+            if self._changes
+            else f'Set discretization.solver = "{other}"{", or use a smaller step" * (self.name == "implicit")}.'
+        )
+        raise Breakdown(f"the {self.name} solver's {what}. {cure}", "solver")
 
     def __call__(self, right_side: Any, solution: Any) -> None:
-        self.ksp.solve(right_side, solution)
         self.solves += 1
-        if not self.direct:
-            self.iterations += self.ksp.its
-            # A state that is not finite is left to the monitor, which knows the species and the cause.
-            if self.ksp.reason < 0 and right_side.norm() < 1e100 and right_side.norm() > 1e-100:
-                raise Breakdown(
-                    f"the {self.name} solver did not converge in {self.ksp.its} iterations (PETSc reason "
-                    f'{self.ksp.reason}). Set discretization.solver = "direct", or use a smaller step.',
-                    "solver",
-                )
+        checked = self._changes and (self.solves <= CHECKED_SOLVES or not self.solves % CHECKED_SOLVES)
+        size = right_side.norm() if checked or not self.direct else 1.0
+        if not size < 1e100:  # left to the monitor, which knows the species and the cause
+            solution.array_w[:] = np.nan
+            return
+        self.ksp.solve(right_side, solution)
+        self.iterations += 0 if self.direct else self.ksp.its
+        if size < 1e-100:
+            return
+        if (reason := self.ksp.reason) < 0 and right_side.norm() < 1e100:
+            what = "factorisation failed" if self.direct else f"iteration did not converge in {self.ksp.its} steps"
+            self._fail(f"{what} (PETSc's {_REASONS.get(reason, reason)})", "iterative" if self.direct else "direct")
+        if checked and (residual := self._residual(right_side, solution)) > INEXACT:
+            if residual > 10 * max(self._worst_allowed, WRONG):
+                self._fail(f"result is wrong, with a relative residual of {residual:.2g}", "direct")
+            self._options.warn_once(
+                self.name,
+                f"with the PETSc options {named(self._changes)}, the {self.name} solver leaves a relative residual of "
+                f"{residual:.2g}, so the results and Gauss's law are no more accurate. Tighten or remove them.",
+            )
 
 
 def factorisation(ranks: int, dimension: int) -> dict[str, Any]:

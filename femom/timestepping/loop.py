@@ -27,7 +27,10 @@ def _next_multiple(time: float, interval: float | None) -> float:
 
 @contextmanager
 def _noting_signals(received: list[int]) -> Iterator[None]:
-    handled = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    handled = [signal.SIGINT, signal.SIGTERM]
+    # Open MPI passes SIGUSR1 on without killing the ranks. A program that has its own use for it keeps that.
+    handled += [signal.SIGUSR1] * (signal.getsignal(signal.SIGUSR1) in (signal.SIG_DFL, None))
+    handled *= threading.current_thread() is threading.main_thread()
     previous = {number: signal.signal(number, lambda number, frame: received.append(number)) for number in handled}
     try:
         yield
@@ -65,6 +68,9 @@ class Loop:
                 while integrator.user_time < self._end * (1 - 1e-14):
                     self._to_next_output(bar)
             except (Breakdown, Interrupted) as stop:
+                if isinstance(stop, Breakdown) and stop.cause == "solver":  # a solver does not know the time
+                    stop.time = integrator.user_time
+                    stop.args = (f"at t = {stop.time:.6g}, {stop}",)
                 self._finish("interrupted" if isinstance(stop, Interrupted) else "broke down", str(stop))
                 raise
             except CallbackFailure as failure:

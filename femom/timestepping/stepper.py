@@ -8,7 +8,9 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from femom.arrays import Array
-from femom.fem.solvers import Options, Shell
+from femom.errors import Breakdown
+from femom.fem.options import Options, quiet_errors, reason_for
+from femom.fem.solvers import Shell
 from femom.semidiscrete import StiffPart
 
 
@@ -37,6 +39,7 @@ SCHEMES = {
         0.25,
     ),
 }
+RETRIES = (0.2, 0.04)  # the shares of its size that an adaptive step falls back to, if a rate is not finite
 
 
 class Stepper:
@@ -50,15 +53,18 @@ class Stepper:
         scheme: Scheme,
         options: Options,
         comm: Any,
+        prefix: str = "",
     ) -> None:
-        self.evaluations = 0
+        self.evaluations, self._state, self._comm = 0, state, comm
+        self._not_finite: Array | None = None  # the entries of a rate in this step that were not
         self._rate, self._stiff, self._shift = rate, stiff, 0.0
         self._failure: BaseException | None = None
         self._vector = PETSc.Vec().createWithArray(state, (len(state), None), comm=comm)
         self.ts = ts = PETSc.TS().create(comm)
+        ts.setOptionsPrefix(prefix or None)
         ts.setRHSFunction(self._explicit)
         if stiff is not None:
-            inverse = Shell(lambda x, y: self._guarded(stiff.solve, self._shift, x.array_r, y.array_w))
+            inverse = Shell(lambda x, y: self._guarded(stiff.solve, y.array_w, self._shift, x.array_r))
             ts.setIFunction(self._implicit)
             ts.setIJacobian(self._set_shift, Shell(self._shifted).matrix(self._vector))
             ts.getSNES().ksp.pc.setType("python")
@@ -66,28 +72,35 @@ class Stepper:
         ts.setSolution(self._vector)
         ts.setMaxTime(1e300)
         ts.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
-        ts.setErrorIfStepFails(False)
-        with options.inserted(defaults={"ts_max_step_rejections": 50, **scheme.options}):
+        with options.inserted(prefix, {"ts_max_step_rejections": 50, **scheme.options}):
             ts.setFromOptions()
+            ts.setErrorIfStepFails(False)
             ts.setUp()
-            self.adaptive = PETSc.Options().getString("ts_adapt_type") != "none"
+            self.adaptive = PETSc.Options().getString(f"{prefix}ts_adapt_type") != "none"
             ts.viewFromOptions("-ts_view")
 
-    def _guarded(self, function: Callable[..., None], *arguments: Any) -> None:
+    def _guarded(self, function: Callable[..., None], result: Array, *arguments: Any) -> None:
         """Keep an error until the step ends: one that passed through PETSc would leave its vectors locked."""
         if self._failure is None:
             try:
-                function(*arguments)
+                return function(*arguments, result)
             except BaseException as error:
                 self._failure = error
+        result.fill(0)
 
     def _explicit(self, ts: Any, time: float, state: Any, rate: Any) -> None:
         self.evaluations += 1
-        self._guarded(self._rate, time, state.array_r, rate.array_w)
+        values = rate.array_w
+        self._guarded(self._rate, values, time, state.array_r)
+        # PETSc's error control and its stage solver would stop at such a rate, without a word on where it is.
+        if (self.adaptive or self._stiff) and not abs(values).max(initial=0) < 1e100:
+            if self._not_finite is None:
+                self._not_finite = ~(abs(values) < 1e100)
+            values.fill(0)
 
     def _implicit(self, ts: Any, time: float, state: Any, derivative: Any, residual: Any) -> None:
         assert self._stiff is not None
-        self._guarded(self._stiff.rate, state.array_r, residual.array_w)
+        self._guarded(self._stiff.rate, residual.array_w, state.array_r)
         residual.aypx(-1, derivative)
 
     def _shifted(self, x: Any, y: Any) -> None:
@@ -104,15 +117,34 @@ class Stepper:
     def step(self, time: float, size: float, number: int) -> tuple[float, float]:
         """Take a step. Gives its size, which adaptivity may have cut, and the size proposed for the next.
 
-        A step that could not be taken has size zero.
+        A step that could not be taken has size zero. If a rate is not finite, the state gets NaN there in any scheme.
         """
+        self.ts.setTime(time)
+        self.ts.setTimeStep(size)
+        self.ts.monitor(number, time, self._vector)
+        if not (self.adaptive or self._stiff):
+            return self._attempt(time, size, number)
+        start = self._state.copy()
+        for share in (1, *(RETRIES if self.adaptive else ())):
+            self._not_finite, self._state[:] = None, start
+            taken, proposed = self._attempt(time, share * size, number)
+            if not self._comm.allreduce(self._not_finite is not None):
+                return taken, proposed if share == 1 else size
+        self._state[:] = np.where(False if self._not_finite is None else self._not_finite, np.nan, start)
+        return share * size, size
+
+    def _attempt(self, time: float, size: float, number: int) -> tuple[float, float]:
         ts = self.ts
         ts.setTime(time)
         ts.setTimeStep(size)
         ts.setStepNumber(number)
         ts.restartStep()  # the state may have been changed since the last step
-        ts.monitor(number, time, self._vector)
-        ts.step()
+        try:
+            with quiet_errors():
+                ts.step()
+        except PETSc.Error as error:
+            message = f"PETSc's time stepper failed: {reason_for(error)}. Check any PETSc options, or lower time.step."
+            self._failure = self._failure or Breakdown(message, "solver")
         failure, self._failure = self._failure, None
         if failure is not None:
             raise failure

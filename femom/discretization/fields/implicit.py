@@ -10,6 +10,7 @@ from femom.fem.solvers import Solver
 from femom.forms import maxwell
 
 SOLVERS_KEPT = 2  # the usual step, and the odd one before an output
+TRIAL_SHIFT = 100.0
 
 
 class ImplicitWaves:
@@ -27,6 +28,11 @@ class ImplicitWaves:
             waves.curl.createVecLeft(),
         )
         self.factorisations = 0
+        # Bad options should fail before anything is written.
+        if mass.options.under("implicit_"):
+            self._build(TRIAL_SHIFT).ksp.destroy()
+        if mass.options.under("mass_"):
+            mass.solver  # noqa: B018
 
     def solver(self, shift: float) -> Solver:
         key = next((known for known in self._solvers if abs(known - shift) < 1e-11 * shift), shift)

@@ -63,7 +63,8 @@ class Mass:
     @cached_property
     def solver(self) -> Solver:
         options = self.options
-        if self.direct or self._cellwise is None:
+        # Any other preconditioner needs the matrix's entries.
+        if self.direct or options.under(f"{self.name}_pc_type") or self._cellwise is None:
             iterative = {"pc_type": "bjacobi", "sub_pc_type": "icc", **RECYCLING}
             return Solver(self.matrix, self.name, options, self.direct, iterative)
         # The Neumann-Neumann method: the cells' inverses, each with an even share of every unknown.
