@@ -39,7 +39,7 @@ from femom.results.folder import Folder, refuse_to_overwrite
 from femom.results.results import Results, load_results
 from femom.timestepping.integrator import Callback, Integrator
 from femom.timestepping.loop import Loop
-from femom.timestepping.stepper import SCHEMES
+from femom.timestepping.methods import scheme_for
 
 
 class Simulation:
@@ -111,9 +111,8 @@ class Simulation:
         system, settings, unit = self._system, self._problem.settings, self._system.scales.time
         state = system.initial_state()
         self._forecast = forecast(system, state)
-        integrator = Integrator(
-            system, state, SCHEMES[settings.scheme], system.options, self.mesh.comm, unit, settings.tolerance
-        )
+        scheme = scheme_for(settings.scheme, system.options, bool(settings.step))
+        integrator = Integrator(system, state, scheme, system.options, self.mesh.comm, unit, settings.tolerance)
         integrator.fixed_step = settings.step and settings.step / unit
         integrator.callbacks = [
             *([ParticleExchange(system)] if system.particles else []),

@@ -27,7 +27,8 @@ from femom.discretization.user.state import State
 from femom.discretization.user.stiffness import Stiffness
 from femom.discretization.user.terms import UserTerms
 from femom.fem.domain import Domain
-from femom.fem.solvers import Options, SolverChoice
+from femom.fem.options import Options
+from femom.fem.solvers import SolverChoice
 from femom.fem.user_mesh import Fingerprint, UserMesh
 from femom.mesh import Mesh
 from femom.parallel import warn

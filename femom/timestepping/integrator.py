@@ -11,7 +11,7 @@ from firedrake.petsc import PETSc
 
 from femom.arrays import Array
 from femom.errors import Breakdown
-from femom.fem.solvers import Options
+from femom.fem.options import Options
 from femom.semidiscrete import SemiDiscreteProblem
 from femom.timestepping.step_size import REVIEW_STEPS, Limits, dividing, settled
 from femom.timestepping.stepper import Scheme, Stepper
