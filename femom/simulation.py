@@ -220,14 +220,15 @@ class Simulation:
             diagnostics: Functions `f(state)` by name. Each returns a UFL functional, whose value becomes a column.
             callbacks: Functions `f(simulation)`, called on every rank after each row. If one raises an error, all
                 ranks raise it, after a checkpoint.
-            resume: Whether to go on from the folder's last checkpoint.
+            resume: Whether to go on from the folder's last checkpoint. A run that was stopped before its first begins
+                again.
             overwrite: Whether to replace the folder's results.
             progress: Whether to show a progress bar.
 
         Raises:
             InputError: For bad input, before anything is written.
             Breakdown: If the solution can no longer be trusted. What was written is kept.
-            Interrupted: On Ctrl-C or SIGTERM, after a checkpoint.
+            Interrupted: On Ctrl-C, SIGTERM or SIGUSR1, after a checkpoint.
         """
         end = checks.positive(until, "time.end")
         wanted = Output(every=every, snapshots_every=snapshots_every, checkpoint_every=checkpoint_every, probes=probes)
@@ -244,14 +245,19 @@ class Simulation:
 
         system, integrator, interval = self._system, self._integrator, wanted.row_interval(end)
         folder = None if path is None else Folder(path, self.mesh.comm)
-        table = Diagnostics(system, interval, wanted.probes, diagnostics or {}, folder, continuing, overwrite)
+        table = Diagnostics(system, interval, wanted.probes, diagnostics or {})
         record = Record(system, folder, {"end": end, "output": wanted}, self._source)
         outputs: list[Callback] = [table]
         if folder:
-            checkpoints = Checkpoints(system, folder, wanted.checkpoint_every)
+            checkpoints = Checkpoints(system, folder, wanted.checkpoint_every, end, record.case)
             outputs += [Snapshots(system, folder, wanted.snapshots_every), checkpoints]
-            if resume:
-                checkpoints.resume(integrator)
+            if resume and not checkpoints.resume(integrator):
+                continuing, overwrite = False, True
+
+            def begin(header: list[str]) -> None:
+                folder.begin(header, overwrite, checkpoints.description())
+
+            table.write_to(folder, None if continuing else begin)
         outputs.append(record)
         if callbacks:
             last_words = partial(record.finish, integrator, "failed", alone=True)
@@ -265,8 +271,13 @@ class Simulation:
         self._last_results = partial(load_results, path) if path else lambda: Results(table.columns(), record.content)
         try:
             loop.run(not continuing, progress)
+        except InputError as error:  # such as a table that ends too soon, which not every rank need meet
+            if self.mesh.comm.rank == 0 and record.content["status"] == "running":
+                record.finish(integrator, "failed", str(error), alone=True)
+            raise
         finally:
             self._running = False
+        system.options.report_unbuilt()
         results = self.results
         self.mesh.comm.barrier()  # a next run must not change the folder under a slow reader
         return results

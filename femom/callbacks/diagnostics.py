@@ -9,13 +9,14 @@ from femom.arrays import Array
 from femom.discretization.functionals import Functionals
 from femom.discretization.observer import Observer, Places
 from femom.discretization.system import System
-from femom.errors import InputError
+from femom.errors import Breakdown, InputError
+from femom.parallel import warn
 from femom.results.folder import Folder
 from femom.timestepping.integrator import Callback, Integrator
 
 
 class Diagnostics(Callback):
-    """Without a folder the rows stay in memory. With `continuing`, the folder's table is cut back and appended to."""
+    """The rows stay in memory, unless `write_to` is called."""
 
     def __init__(
         self,
@@ -23,12 +24,9 @@ class Diagnostics(Callback):
         interval: float,
         probes: dict[str, list[float]],
         functionals: Mapping[str, Callable[[Any], Any]],
-        folder: Folder | None = None,
-        continuing: bool = False,
-        overwrite: bool = False,
     ) -> None:
         self._system, self.interval, self._functionals = system, interval, Functionals(system, functionals)
-        self._folder, self._continuing, self._overwrite = folder, continuing, overwrite
+        self._folder: Folder | None = None
         self._header: list[str] = []
         self._rows: list[list[float]] = []
         mesh = system.domain.mesh
@@ -38,7 +36,7 @@ class Diagnostics(Callback):
                     f"the probe '{name}' has {len(point)} coordinate(s), but the mesh is "
                     f"{mesh.dimension}D. Give it {mesh.dimension}."
                 )
-        self._probes = list(probes)
+        self._probes = probes
         if probes:
             self._observer = Observer(self._system, degree=2)
             self._places = Places(self._system, np.array([point[: mesh.dimension] for point in probes.values()]))
@@ -49,18 +47,31 @@ class Diagnostics(Callback):
                         f"{mesh.lower.round(12).tolist()} to {mesh.upper.round(12).tolist()}. Move it inside."
                     )
 
+    def write_to(self, folder: Folder, begin: Callable[[list[str]], None] | None) -> None:
+        """`begin` starts the folder anew with a header. Without it, the table there is cut back and appended to."""
+        self._folder, self._begin = folder, begin
+
     def start(self, integrator: Integrator, end: float) -> None:
         self._first_row = self._row(integrator, integrator.user_time)
         self._header = list(self._first_row)
-        if self._folder and self._continuing:
-            self._folder.cut_back(self._header, integrator.user_time)
+        if self._folder and self._begin:
+            self._begin(self._header)
         elif self._folder:
-            self._folder.begin(self._header, self._overwrite)
+            before = self._folder.record().get("case", {}).get("output", {}).get("probes", {})
+            for name in (name for name, point in self._probes.items() if before.get(name, point) != point):
+                warn(
+                    f"the probe '{name}' was at {before[name]}, so its columns are of another point from "
+                    f"t = {integrator.user_time:.6g} on. A new name would keep the two apart."
+                )
+            self._header = self._folder.cut_back(self._header, integrator.user_time)
 
     def output(self, integrator: Integrator, time: float) -> None:
         row = self._first_row if time == self._first_row["time"] else self._row(integrator, time)
+        if np.isfinite(self._first_row["energy_residual"]) and not np.isfinite(row["energy_residual"]):
+            message = f"at t = {time:.6g}, the energy or its budget is no longer finite. Check the laws and sources."
+            raise Breakdown(message, "unresolved", time)
         if self._folder:
-            self._folder.write_row(row)
+            self._folder.write_row({name: row.get(name, np.nan) for name in self._header})
         else:
             self._rows.append(list(row.values()))
 

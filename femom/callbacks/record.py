@@ -98,6 +98,9 @@ class Record(Callback):
         self._system, self._folder, self._run, self._source = system, folder, run, source
         self.content: dict[str, Any] = {}
 
+    def case(self) -> dict[str, Any]:
+        return _describe(self._system, self._run)["case"]
+
     def start(self, integrator: Integrator, end: float) -> None:
         self._seconds_before = integrator.seconds
         self.content |= _describe(self._system, self._run) | self._source

@@ -147,9 +147,13 @@ class Reference:
         """[cell, component]: the root mean square of the part of highest degree, for values [cell, node, component]."""
         return np.sqrt(((self._top_modes @ values) ** 2).sum(axis=1))
 
+    def facet_corners(self, facet: int) -> Array:
+        """[corner, axis]"""
+        return self.vertices[list(self.cell.get_topology()[self.dimension - 1][facet])]
+
     def _facet_frame(self, facet: int) -> tuple[Array, Array]:
         """The origin and edge vectors of a facet. Firedrake orders cells so that both sides agree on them."""
-        corners = self.vertices[list(self.cell.get_topology()[self.dimension - 1][facet])]
+        corners = self.facet_corners(facet)
         return corners[0], corners[1:] - corners[0]
 
     @cached_property

@@ -14,6 +14,7 @@ from femom.arrays import Array
 from femom.errors import InputError
 from femom.parallel import on_root, together, warn
 from femom.results.files import flush_to_disk
+from femom.results.run_data import BEGINNING
 
 FORMAT_VERSION = 1
 KEPT = 2
@@ -41,6 +42,7 @@ def write_checkpoint(
         shutil.rmtree(final, ignore_errors=True)
         scratch.rename(final)
         flush_to_disk(folder)
+        (folder / BEGINNING).unlink(missing_ok=True)
         for old in [each for each in sorted(folder.glob("step_*")) if each <= final][:-KEPT]:
             shutil.rmtree(old)
 

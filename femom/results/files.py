@@ -13,10 +13,13 @@ def flush_to_disk(path: Path) -> None:
         os.close(descriptor)
 
 
-def replace_file(path: Path, content: str | bytes) -> None:
+def replace_file(path: Path, content: str | bytes, durable: bool = False) -> None:
+    """`durable` waits for the disk, so that the new version outlasts a failure of the machine too."""
     partial = path.with_name(path.name + ".partial")
     try:
         partial.write_bytes(content.encode() if isinstance(content, str) else content)
+        if durable:
+            flush_to_disk(partial)
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)

@@ -62,13 +62,19 @@ def _draw_errors(axes: Any, results: RunData) -> None:
         axes.set_ylim(max(axes.get_ylim()[0], 1e-18), max(axes.get_ylim()[1], 1e-14))
 
 
+def _span(values: Any) -> float:
+    """A probe that was added when the run resumed has no values before then."""
+    known = values[np.isfinite(values)]
+    return float(np.ptp(known)) if len(known) else 0.0
+
+
 def _probe_columns(results: RunData) -> list[str]:
     """Each probe's strongest component of E, or its densities if there is no field."""
     columns = []
     for probe in results.record["case"]["output"]["probes"]:
-        strongest = max((f"{probe}.E{axis}" for axis in "xyz"), key=lambda name: np.ptp(results[name]))
+        strongest = max((f"{probe}.E{axis}" for axis in "xyz"), key=lambda name: _span(results[name]))
         columns += (
-            [strongest] if np.ptp(results[strongest]) else [f"{probe}.{name}.density" for name in _species(results)]
+            [strongest] if _span(results[strongest]) else [f"{probe}.{name}.density" for name in _species(results)]
         )
     return columns
 
@@ -123,11 +129,14 @@ def _spectrum(results: RunData, names: list[str], *unused: Any) -> Figure:
     names, times = names or _probe_columns(results), results["time"]
     if not names or len(times) < 8:
         raise InputError("a spectrum needs a probe and at least 8 rows. Add [output.probes], or name a column.")
+    known = np.isfinite([results[name] for name in names]).all(axis=0)
+    if (times := times[known]).size < 8:
+        raise InputError(f"{', '.join(names)} have values in fewer than 8 rows together. Name other columns.")
     even = np.linspace(times[0], times[-1], len(times))
     window, frequencies = np.hanning(len(even)), 2 * np.pi * np.fft.rfftfreq(8 * len(even), even[1] - even[0])
     curves = {}
     for name in names:
-        signal = np.interp(even, times, results[name])
+        signal = np.interp(even, times, results[name][known])
         amplitude = 2 * abs(np.fft.rfft((signal - signal.mean()) * window, 8 * len(even))) / window.sum()
         curves[f"{name}, peak at {frequencies[amplitude.argmax()]:.4g}"] = amplitude
     figure, (axes,) = panels(1, size=(7, 4))
@@ -197,11 +206,12 @@ PLOTS: dict[str, Callable[..., Figure] | None] = {
 
 def kinds_for(results: RunData) -> list[str]:
     """The still pictures that this run has the data for."""
+    probes = _probe_columns(results)
     available = {
         "fields": results.snapshot_times,
         "phase": results.record.get("particles"),
         "animation": False,
-        "spectrum": len(results["time"]) >= 8 and _probe_columns(results),
+        "spectrum": probes and np.isfinite([results[name] for name in probes]).all(axis=0).sum() >= 8,
     }
     return [kind for kind in PLOTS if available.get(kind, True)]
 

@@ -11,6 +11,8 @@ from femom.results.paraview import read_grid, read_series
 
 FORMAT_VERSION = 1
 RECORD, TABLE, SERIES, SUMMARY = "run.json", "diagnostics.csv", "fields.pvd", "summary.png"
+CHECKPOINTS = "checkpoints"
+BEGINNING = "beginning.json"  # in the folder of checkpoints, until there is one
 
 
 @dataclass(frozen=True)

@@ -113,7 +113,7 @@ def test_a_full_disk_leaves_the_previous_checkpoint(tmp_path):
         ("mesh.cells=[12]", "another mesh"),
         ("discretization.order=4", "another order"),
         ("species.electrons.degree=1", "another degree"),
-        ("output.probes.b=[2]", "columns"),
+        ("fields.background=matched", r"fields.background \(uniform, not matched\)"),
         ("time.end=0.5", "already at"),
     ],
 )
@@ -125,7 +125,14 @@ def test_resuming_another_case_is_refused_and_loses_nothing(tmp_path, override, 
     assert {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()} == before
 
 
-@pytest.mark.parametrize("number, ranks", [(signal.SIGINT, 1), pytest.param(signal.SIGTERM, 2, marks=pytest.mark.mpi)])
+@pytest.mark.parametrize(
+    "number, ranks",
+    [
+        (signal.SIGINT, 1),
+        pytest.param(signal.SIGUSR1, 2, marks=pytest.mark.mpi),
+        pytest.param(signal.SIGTERM, 2, marks=[pytest.mark.mpi, pytest.mark.long]),
+    ],
+)
 def test_a_signal_writes_a_checkpoint(tmp_path, number, ranks):
     table = tmp_path / "out" / "diagnostics.csv"
     job = subprocess.Popen(

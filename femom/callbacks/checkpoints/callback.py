@@ -1,5 +1,6 @@
 """Writing the state to checkpoints, and resuming from them."""
 
+from collections.abc import Callable
 from dataclasses import asdict
 from functools import partial
 from typing import Any
@@ -7,47 +8,61 @@ from typing import Any
 import numpy as np
 
 from femom.arrays import Array
+from femom.callbacks.checkpoints import legacy
+from femom.callbacks.checkpoints.identity import STEPPING, Physics, change, layout, same
+from femom.callbacks.checkpoints.signatures import Signer
 from femom.discretization.system import System
 from femom.errors import InputError
+from femom.parallel import warn
 from femom.results.checkpoint import Checkpoint, write_checkpoint
 from femom.results.folder import Folder
+from femom.results.run_data import CHECKPOINTS
 from femom.timestepping.integrator import Callback, Clock, Integrator
 
 WITH_THE_CLOCK = ("initial_energy", "initial_masses", "peak_energy", "gauss_correction")  # of the history, in format 1
-
-
-def _identity(system: System) -> dict[str, Any]:
-    domain, mesh, settings = system.domain, system.domain.mesh, system.problem.settings
-    centres = domain.positions(domain.reference.nodes).mean(axis=1) - mesh.lower / mesh.length_unit
-    weights = 1 + mesh.cell_ids * 0.6180339887 % 1  # tell apart meshes that differ only in the order of their cells
-    return {
-        "units": settings.units,
-        "order": domain.order,
-        "momentum_dimensions": settings.momentum_dimensions,
-        "fields model": type(system.problem.fields).__name__,
-        "mesh": [mesh.cell_count, mesh.length_unit, *domain.total(weights @ centres).tolist()],
-        "list of species": [each.name for each in system.species],
-        **{f"{key} of {each.name}": value for each in system.species for key, value in each.identity().items()},
-        "list of open boundaries and sources": [term.column for term in system.budget_terms],
-    }
-
-
-def _same(first: Any, second: Any) -> bool:
-    if isinstance(first, list) and isinstance(second, list):
-        return len(first) == len(second) and all(map(_same, first, second))
-    if isinstance(first, float) and isinstance(second, float):
-        return abs(first - second) <= 1e-9 * abs(first)
-    return bool(first == second)
+BASIC = {"units", "order", "momentum_dimensions", "fields model", "mesh", "list of species"}
 
 
 class Checkpoints(Callback):
-    """Writes one at each interval and at the end, and when a run is stopped in a state that is still sound."""
+    """Writes one at each interval and at the end, and when a run is stopped in a state that is still sound.
+
+    `case` gives the case as run.json has it.
+    """
 
     writes_first = False
 
-    def __init__(self, system: System, folder: Folder, interval: float | None) -> None:
+    def __init__(
+        self,
+        system: System,
+        folder: Folder,
+        interval: float | None,
+        end: float = 1.0,
+        case: Callable[[], dict[str, Any]] = dict,
+    ) -> None:
         self._system, self._folder, self.interval = system, folder, interval
-        self._path, self._written = folder.path / "checkpoints", -1
+        self._path, self._written = folder.path / CHECKPOINTS, -1
+        self._end, self._horizon, self._case = end, end, case
+        self._signed: Physics | None = None
+        self._steered: set[str] = set()  # the keys of terms whose Constants or Functions have changed during the run
+
+    @property
+    def _physics(self) -> Physics:
+        if self._signed is None or self._signed.horizon != self._horizon:
+            self._signed = Physics(self._system, self._horizon)
+        return self._signed
+
+    def _stepping(self) -> str:
+        return str([getattr(self._system.problem.settings, key) for key in STEPPING])
+
+    def description(self) -> dict[str, Any]:
+        """Return what a run must share with this one to resume it."""
+        self._steered.update(self._physics.refresh())
+        physics = {"horizon": self._horizon, "entries": self._physics.entries, "steered": sorted(self._steered)}
+        return {"identity": layout(self._system), "physics": physics, "stepping": self._stepping()}
+
+    def start(self, integrator: Integrator, end: float) -> None:
+        self._horizon = max(self._horizon, self._end)
+        self._physics  # noqa: B018  (from before a callback can change anything)
 
     def _arrays(self, state: Array, prefix: str) -> dict[str, Array]:
         system, domain = self._system, self._system.domain
@@ -70,7 +85,7 @@ class Checkpoints(Callback):
             return
         states = {"state": integrator.state} | ({} if history.mean_state is None else {"mean": history.mean_state})
         description = {
-            "identity": _identity(system),
+            **self.description(),
             "clock": asdict(clock) | {key: getattr(history, key) for key in WITH_THE_CLOCK},
             "flows": {name: list(system.budget(state).values()) for name, state in states.items()},
             "counters": [each.counters for each in system.species],
@@ -103,17 +118,43 @@ class Checkpoints(Callback):
             state[system.field_block] = system.fields.from_fields(electric, magnetic, partial(system.charge, state))
         return state
 
-    def resume(self, integrator: Integrator) -> None:
-        """Put the integrator and the system in the state of the latest checkpoint that is whole."""
+    def _refuse_changes(self, stored: dict[str, Any]) -> None:
+        """`stored` is the `description` of an earlier run, or as much of it as that run's format has."""
+        system, physics, steered = self._system, stored.get("physics"), []
+        before, now = stored.get("identity", {}), layout(system)
+        differing = [key for key in now if before and not same(before.get(key), now[key], 1e-9)]
+        changes = ["mesh" if key == "mesh" else change(key, before.get(key), now[key]) for key in differing]
+        if BASIC.intersection(differing):  # all sums over the mesh differ then
+            changes = changes[:1]
+        elif physics:
+            self._horizon = physics["horizon"]
+            found = dict(self._physics.differences(physics["entries"]))
+            self._steered = set(physics["steered"])
+            steered = [found.pop(key) for key in physics["steered"] if key in found]
+            changes = [found["mesh"]] if "mesh" in found else [*changes[:1], *found.values()]
+        elif case := self._folder.record().get("case"):
+            signer = Signer(system.domain, system.scales, self._horizon)
+            changes[1:] = dict.fromkeys(legacy.differences(case, self._case(), signer))
+        if changes:
+            listed = ", and another ".join(changes[:6]) + f", and {len(changes) - 6} more" * (len(changes) > 6)
+            raise InputError(
+                f"the run in {self._folder.path} was made with another {listed}. "
+                "Resume with the case that wrote it, or start anew in another folder."
+            )
+        for each in steered:
+            warn(f"the run changed, and the checkpoint has, another {each}. Set it as it was, to go on from there.")
+
+    def resume(self, integrator: Integrator) -> bool:
+        """Put the integrator and the system in the state of the latest checkpoint that is whole.
+
+        Return False if a run of this case was stopped before its first checkpoint, and so must begin again.
+        """
+        if (beginning := self._folder.beginning()) is not None:
+            self._refuse_changes(beginning)
+            return False
         system, history, checkpoint = self._system, self._system.history, Checkpoint(self._path, integrator.comm)
         manifest = checkpoint.manifest
-        for key, value in _identity(system).items():
-            if not _same(manifest["identity"].get(key), value):
-                values = "" if key == "mesh" else f" ({manifest['identity'].get(key)}, not {value})"
-                raise InputError(
-                    f"the checkpoint in {self._folder.path} was written with another {key}{values}. "
-                    "Resume with the case that wrote it, or start anew in another folder."
-                )
+        self._refuse_changes(manifest)
         integrator.replace_state(self._restored(checkpoint, "state"))
         if history.mean_state is not None:
             history.mean_state = self._restored(checkpoint, "mean" if "mean" in manifest["flows"] else "state")
@@ -124,3 +165,6 @@ class Checkpoints(Callback):
         for species, counters in zip(system.species, manifest["counters"]):
             species.counters = counters
         self._written = integrator.clock.steps
+        if manifest.get("stepping") != self._stepping():  # the old step may be unstable now
+            integrator.clock = Clock(integrator.clock.time, integrator.clock.steps)
+        return True
