@@ -169,9 +169,7 @@ class Simulation:
         return "\n".join(
             [
                 *describe_problem(self._system),
-                describe_resolution(
-                    resolutions(self._system, integrator.clock.time, (until or 0) / integrator.time_unit)
-                ),
+                describe_resolution(resolutions(self._system, integrator.clock.time, end)),
                 *describe_forms(self._system),
                 f"time step: {settings.scheme}, {'limited only by the output interval' if step > 1e200 else steps}",
                 f"forecast: {self.forecast()}",

@@ -87,9 +87,8 @@ class MaxwellSolver(FieldSolver):
         self._magnetic_current: list[Scalar] = []
         self.is_driven = bool(self._antennas or self._incoming)
         keys = [str(side.key) for side in self._walls]
-        self.budget_terms = [
-            BudgetTerm("energy", "antenna." * (name in keys) + name, "fields") for name in self._antennas
-        ]
+        sources = [f"antenna.{name}" if name in keys else name for name in self._antennas]
+        self.budget_terms = [BudgetTerm("energy", source, "fields") for source in sources]
         for side in self._walls:
             receivers = ("fields", "incoming") if side.key in self._incoming else ("fields",)
             self.budget_terms += [BudgetTerm("energy", str(side.key), receiver) for receiver in receivers]
