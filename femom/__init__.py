@@ -27,6 +27,7 @@ _HOMES = {
     "Electrostatic": "problem.fields",
     "Maxwell": "problem.fields",
     "Prescribed": "problem.fields",
+    "Table": "problem.tables",
     "Term": "problem.terms",
     "box_mesh": "mesh",
     "load_mesh": "mesh",

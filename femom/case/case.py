@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import os
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,14 +11,18 @@ from typing import TYPE_CHECKING, Any
 from femom.case import text
 from femom.errors import InputError
 from femom.physics.law import Law
+from femom.physics.units import physical_constants
 from femom.problem import checks
+from femom.problem.constants import with_constants
 from femom.problem.fields import Antenna, Boundary, Electrostatic, Fields, Maxwell, Prescribed
 from femom.problem.memory import require_memory
 from femom.problem.problem import Problem, make_problem
+from femom.problem.profiles import refuse_both
 from femom.problem.settings import Output, Settings
 from femom.problem.species import Fluid, Particles, Species
-from femom.symbolic.expression import Scalar
-from femom.symbolic.tracing import MOMENTUM, POSITION, TIME, Formula, as_expression, names_of
+from femom.problem.tables import TABLE_KEYS, Table
+from femom.symbolic.formula import FUNCTIONS
+from femom.symbolic.tracing import MOMENTUM, POSITION, TIME, as_expression, names_of
 
 if TYPE_CHECKING:
     from femom.results.results import Results
@@ -26,6 +31,7 @@ if TYPE_CHECKING:
 TABLES = (
     "units",
     "constants",
+    "tables",
     "mesh",
     "discretization",
     "time",
@@ -37,7 +43,7 @@ TABLES = (
     "petsc",
     "converge",
 )
-MESH_KEYS = ("file", "scale", "box", "cells", "periodic", "quadrilateral", "jitter")
+MESH_KEYS = ("file", "scale", "box", "origin", "cells", "periodic", "quadrilateral", "jitter")
 DISCRETIZATION_KEYS = ("order", "momentum_dimensions", "conserve_energy", "smoothing", "solver", "kernels")
 TIME_KEYS = ("end", "step", "scheme", "tolerance", "monitor")
 CONVERGE_KEYS = ("refine", "levels", "exact", "manufactured")
@@ -94,12 +100,13 @@ def make_case(document: dict[str, Any], path: Path) -> Case:
     )
     if len(top) < len(document):
         raise InputError("the case file has one table twice, in different spellings. Join the two.")
-    constants = _constants(top.pop("constants", {}))
-    top = {key: value if key == "petsc" else _with_constants(value, constants) for key, value in top.items()}
+    units = Settings(units=top.get("units", "normalized")).units
+    names = _names(top.pop("constants", {}), top.pop("tables", {}), units, path.parent)
+    top = {key: value if key == "petsc" else with_constants(value, names) for key, value in top.items()}
     time = checks.known_keys(top.get("time", {}), "[time]", TIME_KEYS)
     end = checks.optional_positive(time.pop("end", None), "time.end")
     settings = Settings(
-        units=top.get("units", "normalized"),
+        units=units,
         petsc_options=top.get("petsc"),
         **time,
         **checks.known_keys(top.get("discretization", {}), "[discretization]", DISCRETIZATION_KEYS),
@@ -122,29 +129,38 @@ def _keys_of(kind: type, *without: str) -> list[str]:
     return [field.name for field in dataclasses.fields(kind) if field.name not in without]
 
 
-def _constants(table: Any) -> dict[str, Scalar]:
-    """Each may use those before it."""
+def _names(constants: Any, tables: Any, units: str, folder: Path) -> dict[str, Any]:
+    """All that formulas may use. A constant may use those above it, and a table's keys those that need no table."""
     variables = names_of(*POSITION, TIME, *MOMENTUM)
-    constants: dict[str, Scalar] = {}
-    for name, value in checks.table(table, "[constants]").items():
-        if name in variables or name == "pi" or not name.isidentifier():
-            raise InputError(
-                f"constants.{name}: formulas cannot use this name for a constant. Choose one of letters, "
-                f"digits and _, other than pi, {', '.join(variables)}."
-            )
-        constants[name] = as_expression(value, f"constants.{name}", {**variables, **constants})
-    return constants
+    constants, tables = checks.table(constants, "[constants]"), checks.table(tables, "[tables]")
+    for kind, given, taken in (("constants", constants, ()), ("tables", tables, (*constants, *FUNCTIONS))):
+        for name in given:
+            if name in (*variables, "pi", *taken) or not name.isidentifier():
+                raise InputError(
+                    f"{kind}.{name}: formulas cannot use this name for one of the {kind}. Choose one of letters, "
+                    f"digits and _, other than pi, {', '.join(variables)}{', a constant or a function' * bool(taken)}."
+                )
+    # A name that the file defines must not mean something else above its definition.
+    physical = physical_constants(units)
+    names: dict[str, Any] = {key: value for key, value in physical.items() if key not in (*constants, *tables)}
+    unread = dict(tables)
+
+    def read_tables(wanted: Iterable[str]) -> None:
+        for name in [each for each in unread if each in wanted]:
+            names[name] = _table(name, with_constants(unread.pop(name), dict(names)), folder)
+
+    for name, value in constants.items():
+        read_tables(re.findall(r"\w+", str(value)))
+        names[name] = as_expression(value, f"constants.{name}", {**variables, **names})
+    read_tables(tables)
+    return names
 
 
-def _with_constants(value: Any, constants: dict[str, Scalar]) -> Any:
-    if isinstance(value, dict):
-        return {key: _with_constants(each, constants) for key, each in value.items()}
-    if isinstance(value, list):
-        return [_with_constants(each, constants) for each in value]
-    if isinstance(value, str):
-        value = Formula(value)
-        value.constants = constants
-    return value
+def _table(name: str, keys: Any, folder: Path) -> Table:
+    known = checks.known_keys(keys, f"[tables.{name}]", TABLE_KEYS)
+    if "file" in known:
+        known["file"] = _path(known["file"], f"tables.{name}.file", folder)
+    return Table(name=name, **known)
 
 
 def _model(keys: Any, label: str, models: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
@@ -165,6 +181,7 @@ def _model(keys: Any, label: str, models: dict[str, Any]) -> tuple[Any, dict[str
 
 def _species(name: str, keys: Any, folder: Path) -> Species:
     kind, known = _model(keys, f"species.{name}", SPECIES_MODELS)
+    refuse_both(known, f"species.{name}")
     if "law" in known:
         law = checks.known_keys(known["law"], f"[species.{name}.law]", _keys_of(Law))
         if "G" not in law:
@@ -225,9 +242,10 @@ def _mesh(keys: Any, folder: Path, problem: Problem) -> dict[str, Any]:
         return values
 
     dimension = len(known["box"]) if isinstance(known["box"], list) else 1
-    known.setdefault("periodic", False)
+    known = {"periodic": False, "origin": 0, **known}
     box = {
         "lengths": [scale * checks.positive(each, "mesh.box") for each in per_axis("box", dimension)],
+        "origin": [scale * checks.number(each, "mesh.origin") for each in per_axis("origin", dimension)],
         "cells": [checks.whole_number(each, "mesh.cells", 1, 10**9) for each in per_axis("cells", dimension)],
         "periodic": [checks.flag(each, "mesh.periodic") for each in per_axis("periodic", dimension)],
         "quadrilateral": checks.flag(known.get("quadrilateral", False), "mesh.quadrilateral"),

@@ -1,21 +1,14 @@
 """Reading a case file as people save it, and applying overrides."""
 
-import codecs
 import re
 import tomllib
 from pathlib import Path
 from typing import Any
 
 from femom.errors import InputError
+from femom.problem.encoding import decode
 
 MAX_BYTES = 1_000_000
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _HINTS = (
     (r"[“”„‘’«»]", 'Replace its curly quotes with straight ones, ".'),
     (r"=\s*(True|False|TRUE|FALSE)\b", "Write true and false in lower case."),
@@ -24,18 +17,6 @@ _HINTS = (
     (r"[=,\[]\s*[-+]?(\.\d|\d+\.(?!\d))", "Write a digit on both sides of a decimal point, as in 0.5 and 1.0."),
     (r"=[^\"']*([*/^(]|\b(?!true|false)[a-df-zA-DF-Z])", 'Put words and formulas in quotes, as in "2*pi".'),
 )
-
-
-def decode(content: bytes) -> str:
-    """Bytes that are in no Unicode encoding become U+FFFD, which is harmless in a comment."""
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    if encoding is None:
-        head = content[:200]
-        encoding = (
-            "utf-8" if b"\0" not in head else "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-        )
-    text = content.decode(encoding, errors="replace").replace("\r\n", "\n").replace("\r", "\n")
-    return re.sub("[\u00a0\u202f]", " ", re.sub("[\u200b\ufeff]", "", text)).rstrip("\x1a")
 
 
 def parse(text: str, name: str) -> dict[str, Any]:

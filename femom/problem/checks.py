@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from femom.errors import InputError, suggestion
+from femom.symbolic.formula import rounded_if_whole
 from femom.symbolic.tracing import as_expression
 
 
@@ -24,9 +25,9 @@ def optional_positive(value: Any, label: str) -> float | None:
 
 
 def whole_number(value: Any, label: str, least: int, most: int) -> int:
-    result = number(value, label)
+    result = rounded_if_whole(number(value, label))
     if result % 1 or not least <= result <= most:
-        raise InputError(f"{label} is {result:g}, but must be a whole number from {least} to {most}.")
+        raise InputError(f"{label} is {result:.16g}, but must be a whole number from {least} to {most}.")
     return int(result)
 
 

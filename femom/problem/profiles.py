@@ -1,7 +1,7 @@
 """Values that vary in space: numbers, formulas, Python functions of x or of (x, t), and UFL expressions."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,9 +10,10 @@ from femom.errors import InputError
 from femom.physics.indices import AXES, Index
 from femom.problem import checks
 from femom.problem.python_functions import from_interpolator, is_interpolator, sampled
-from femom.symbolic.expression import Scalar, is_number
+from femom.problem.tables import Table
+from femom.symbolic.expression import Scalar, is_number, is_zero
 from femom.symbolic.external import External
-from femom.symbolic.functions import padded
+from femom.symbolic.functions import maximum, padded, sqrt
 from femom.symbolic.tracing import POSITION, TIME, as_expression, as_expressions, call_symbolically, names_of
 
 
@@ -58,6 +59,8 @@ def _traced(value: Any, label: str, vector: bool | None) -> Any:
     """Return the value with its functions and UFL turned into expressions. `vector` is None if a scalar will do too."""
     if hasattr(value, "ufl_shape"):
         return _from_ufl(value, label, vector)
+    if isinstance(value, Table):
+        return value(*POSITION[: value.arity])
     if isinstance(value, list | tuple) and vector is not False:
         return [_traced(each, f"{label}[{k}]", False) for k, each in enumerate(value)]
     if callable(value) and not type(value).__module__.startswith("sympy"):
@@ -81,37 +84,62 @@ def vector_field(value: Any, label: str, timed: bool = False) -> list[Scalar]:
 
 @dataclass(frozen=True)
 class Profile:
-    """A distribution function, by its density, drift, thermal speeds and any moments that override these."""
+    """A distribution function, by its density, drift, thermal speeds and any moments that override these.
+
+    `temperature` is empty unless the thermal speeds came from it.
+    """
 
     density: Scalar
     drift: list[Scalar]
     drift_is_proper: bool
     thermal_speed: list[Scalar]
     moments: dict[Index, Scalar]
+    temperature: tuple[Scalar, ...] = ()
+    label: str = ""
 
 
-PROFILE_KEYS = ("density", "velocity", "proper_velocity", "thermal_speed", "moments")
+PROFILE_KEYS = ("density", "velocity", "proper_velocity", "thermal_speed", "temperature", "moments")
+ALTERNATIVES = (("velocity", "proper_velocity"), ("thermal_speed", "temperature"))
 
 
-def read_profile(keys: Mapping[str, Any], label: str, timed: bool = False) -> Profile:
+def refuse_both(keys: Collection[str], label: str) -> None:
+    """Raise InputError if two of the keys say the same thing."""
+    for first, second in ALTERNATIVES:
+        if first in keys and second in keys:
+            raise InputError(f"{label} has both {first} and {second}. Keep one.")
+
+
+def overridden(keys: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Return profile keys with some replaced. A change also replaces the other way of saying the same."""
+    replaced = {key for pair in ALTERNATIVES if changes.keys() & pair for key in pair}
+    return {**{key: value for key, value in keys.items() if key not in replaced}, **changes}
+
+
+def read_profile(keys: Mapping[str, Any], label: str, mass: float, timed: bool = False) -> Profile:
     given = {key: keys[key] for key in PROFILE_KEYS if keys.get(key) is not None}
-    if "velocity" in given and "proper_velocity" in given:
-        raise InputError(f"{label} has both velocity and proper_velocity. Keep one.")
+    if is_zero(given.get("thermal_speed")):  # the default
+        del given["thermal_speed"]
+    refuse_both(given, label)
     drift_key = "proper_velocity" if "proper_velocity" in given else "velocity"
-    thermal = _traced(given.get("thermal_speed", 0), f"{label}.thermal_speed", None)
+    thermal_key = "temperature" if "temperature" in given else "thermal_speed"
+    thermal = _traced(given.get(thermal_key, 0), f"{label}.{thermal_key}", None)
     if not hasattr(thermal, "__len__") or isinstance(thermal, str):
         thermal = [thermal]
-    widths = as_expressions(thermal, f"{label}.thermal_speed", _names(timed))
+    widths = as_expressions(thermal, f"{label}.{thermal_key}", _names(timed))
     density = scalar_field(given.get("density", 1), f"{label}.density", timed)
-    for key, values in (("density", [density]), ("thermal_speed", widths)):
+    for key, values in (("density", [density]), (thermal_key, widths)):
         for value in filter(is_number, values):
             checks.positive(value, f"{label}.{key}", or_zero=True)
+    temperature = tuple(widths) if thermal_key == "temperature" else ()
+    widths = [sqrt(maximum(each, 0.0) / mass) for each in temperature] or widths
     return Profile(
         density=density,
         drift=vector_field(given.get(drift_key), f"{label}.{drift_key}", timed),
         drift_is_proper=drift_key == "proper_velocity",
         thermal_speed=widths * 3 if len(widths) == 1 else padded(widths),
         moments=_read_moments(given.get("moments", {}), f"{label}.moments", timed),
+        temperature=temperature,
+        label=label,
     )
 
 

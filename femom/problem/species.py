@@ -1,6 +1,7 @@
 """Descriptions of species."""
 
 from dataclasses import KW_ONLY, dataclass
+from itertools import permutations
 from math import comb
 from typing import Any
 
@@ -8,11 +9,15 @@ from femom.errors import InputError
 from femom.physics.closures import CLOSURES
 from femom.physics.indices import letters
 from femom.physics.law import Law
+from femom.physics.units import physical_constants
 from femom.problem import checks
+from femom.problem.constants import waits_for_units
 from femom.problem.profiles import read_profile
 
 MAX_PARTICLE_DEGREE = 4
 MAX_OPERATIONS = 150_000  # in a fluid's kernel, at one point
+# A temperature above this was meant in eV or K: 0.001 erg is as much. Heavier bodies than this are not atoms.
+HOTTEST_IN_EV, HEAVIEST_IN_AMU = 6e8, 1e6
 
 
 @dataclass
@@ -30,6 +35,7 @@ class Species:
     velocity: Any = None
     proper_velocity: Any = None
     thermal_speed: Any = 0
+    temperature: Any = None
     moments: Any = None
 
     def __post_init__(self) -> None:
@@ -49,7 +55,19 @@ class Species:
             )
         self.charge = checks.number(self.charge or 0, f"{label}.charge")
         self.mass = checks.positive(1 if self.mass is None else self.mass, f"{label}.mass")
-        self.profile = read_profile(vars(self), label)
+        self.profile = read_profile(vars(self), label, self.mass)
+
+    def check_temperature(self, least: float, most: float, units: str, label: str) -> None:
+        """Raise InputError if a temperature with these extremes is negative, or is not an energy in these units."""
+        if least < -1e-12 * most:
+            raise InputError(f"{label}.temperature falls to {least:.3g}, but cannot be negative. Use max(0, ...).")
+        known = physical_constants(units)
+        hottest = max(HOTTEST_IN_EV * known["eV"], 1e4 * self.relativistic * self.mass * known["c"] ** 2)
+        if units != "normalized" and most > hottest and self.mass < HEAVIEST_IN_AMU * known["amu"]:
+            raise InputError(
+                f"{label}.temperature is an energy, and reaches {most:.4g} {'J' if units == 'si' else 'erg'}, or "
+                f'{most / known["eV"]:.3g} eV. Multiply it by its unit, as in "{most:.4g}*eV", or by k_B for kelvins.'
+            )
 
     def default_order(self) -> int:
         """Return the polynomial order that suits this species."""
@@ -63,6 +81,7 @@ class Species:
         """Raise InputError if the species' kernel would be too large to compile."""
 
 
+@waits_for_units
 @dataclass(kw_only=True)
 class Fluid(Species):
     """A species described by its moments in momentum, as fields on the mesh.
@@ -74,11 +93,12 @@ class Fluid(Species):
         mass: Of one particle (kg in SI).
         relativistic: Whether the velocity is the momentum over γ m.
         law: A `Law` to obey in place of the Vlasov equation. Such a species does not see the fields.
-        density: The initial number density (1/m³ in SI). Like the next three, it is a profile: a number, a formula,
-            a function of `x`, a Firedrake Function or a UFL expression.
+        density: The initial number density (1/m³ in SI). Like the next four, it is a profile: a number, a formula,
+            a function of `x`, a `Table`, a Firedrake Function or a UFL expression.
         velocity: The initial drift (m/s in SI), with up to three components.
         proper_velocity: Or the drift as momentum over mass (m/s in SI), which may exceed c.
         thermal_speed: The standard deviation of momentum over mass (m/s in SI): one value, or one for each axis.
+        temperature: Or the temperature as an energy (J in SI), as in `"10*eV"`. The thermal speed is then √(T/m).
         moments: Centred moments that replace the Maxwellian's, as in `{"xxx": 1e-4}` (density times momentum to
             the degree).
         closure: `"exact"`, or `"warm"` for long runs with a temperature.
@@ -132,6 +152,7 @@ class Fluid(Species):
 ARRAY_KEYS = ("position", "momentum", "weight", "moments")
 
 
+@waits_for_units
 @dataclass(kw_only=True)
 class Particles(Species):
     """A species of particles that each carry phase-space moments up to `degree`. Degree 0 is particle-in-cell.
@@ -145,11 +166,12 @@ class Particles(Species):
         mass: Of one particle (kg in SI).
         relativistic: Whether the velocity is the momentum over γ m.
         law: A `Law` to obey in place of the Vlasov equation. Such a species does not see the fields.
-        density: The initial number density (1/m³ in SI). Like the next three, it is a profile: a number, a formula,
-            a function of `x`, a Firedrake Function or a UFL expression.
+        density: The initial number density (1/m³ in SI). Like the next four, it is a profile: a number, a formula,
+            a function of `x`, a `Table`, a Firedrake Function or a UFL expression.
         velocity: The initial drift (m/s in SI), with up to three components.
         proper_velocity: Or the drift as momentum over mass (m/s in SI), which may exceed c.
         thermal_speed: The standard deviation of momentum over mass (m/s in SI): one value, or one for each axis.
+        temperature: Or the temperature as an energy (J in SI), as in `"10*eV"`. The thermal speed is then √(T/m).
         count: About how many particles to load from those profiles.
         loading: `"quiet"` for a lattice in phase space, or `"random"`.
         seed: Of the random loading, and of injection at walls.
@@ -157,6 +179,7 @@ class Particles(Species):
             (kg m/s in SI), `weight` (real particles in each), and if wanted `moments`.
         file: An openPMD file or series, whose last iteration is loaded.
         file_species: The species' name in that file.
+        file_axes: The file's axes that become the mesh's, as in `"zx"`. By default, those that the particles fill.
         kernel: The shape that smooths charge and fields: `"compact"` or `"gaussian"`.
         kernel_width: Its standard deviation along each axis (m in SI). By default it follows the mesh.
     """
@@ -167,6 +190,7 @@ class Particles(Species):
     arrays: Any = None
     file: Any = None
     file_species: str | None = None
+    file_axes: str | None = None
     kernel: str = "compact"
     kernel_width: Any = None
 
@@ -182,6 +206,11 @@ class Particles(Species):
             raise InputError(f"{label} needs exactly one source of particles: a count, arrays or a file.")
         if self.count is not None:
             self.count = checks.whole_number(self.count, f"{label}.count", 1, 10**12)
+        if self.file_axes is not None:
+            if self.file is None:
+                raise InputError(f"{label}.file_axes has no meaning without a file. Remove it.")
+            orders = ["".join(each) for count in (1, 2, 3) for each in permutations("xyz", count)]
+            self.file_axes = checks.choice(self.file_axes, f"{label}.file_axes", orders)
         if self.arrays is not None:
             self.arrays = checks.known_keys(self.arrays, f"{label}.arrays", ARRAY_KEYS)
         if self.profile.moments:

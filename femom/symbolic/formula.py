@@ -10,6 +10,7 @@ from functools import partial, reduce
 from femom.errors import InputError, suggestion
 from femom.symbolic.expression import Scalar, is_number
 from femom.symbolic.functions import SPELLINGS, apply, power
+from femom.symbolic.guards import Limited
 
 MAX_LENGTH = 4000
 MAX_NESTING = 40
@@ -17,8 +18,20 @@ MAX_NESTING = 40
 _less = partial(apply, "less")
 
 
+class UnknownName(InputError):
+    """A formula uses a name that is not defined, or not yet."""
+
+    name = ""
+    had_constants = False  # whether the formula had been given all its constants
+
+
+def rounded_if_whole(number: float) -> float:
+    """Return the nearest whole number if only round-off sets the two apart, as in 0.3/0.1, and else the number."""
+    return round(number) if abs(number - round(number)) <= min(1e-9 * max(abs(number), 1), 1e-3) else number
+
+
 def _bessel(order: Scalar, argument: Scalar) -> Scalar:
-    if not is_number(order) or order % 1 or abs(order) > 100:
+    if not is_number(order) or (order := rounded_if_whole(order)) % 1 or abs(order) > 100:
         raise InputError("besselj needs a whole number up to 100 as its order, as in besselj(0, x)")
     return apply("besselj", int(order), argument)
 
@@ -52,7 +65,10 @@ _TOKEN = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[^\W\d]\w
 
 
 def parse_formula(text: str, names: Mapping[str, Scalar]) -> Scalar:
-    """The value of a formula in the given names: a number, or an expression if a name stands for a symbol."""
+    """The value of a formula in the given names: a number, or an expression if a name stands for a symbol.
+
+    A name that stands for a table is a function.
+    """
     if len(text) > MAX_LENGTH:
         raise InputError(f"the formula has {len(text)} characters, and the limit is {MAX_LENGTH}. Shorten it.")
     shown = " ".join(text.split())
@@ -66,7 +82,8 @@ def parse_formula(text: str, names: Mapping[str, Scalar]) -> Scalar:
     except OverflowError:
         raise InputError(f'the formula "{shown}" overflows. Check its powers.') from None
     except InputError as error:
-        raise InputError(f'in the formula "{shown}": {error}') from None
+        error.args = (f'in the formula "{shown}": {error}',)
+        raise
 
 
 class _Parser:
@@ -136,18 +153,24 @@ class _Parser:
         if not token.isidentifier():
             raise self.unexpected("a number, a name or a bracket")
         self.tokens.pop()
-        if token not in self.names and self.take("("):
+        is_table = isinstance(self.names.get(token), Limited)
+        if (is_table or token not in self.names) and self.take("("):
             return self.call(token)
+        if is_table:
+            raise InputError(f"{token} is a table. Give it its arguments, as in {token}(x).")
         if token in self.names or token.lower() == "pi":
             return self.names.get(token, math.pi)
         if token in ("t", "ux", "uy", "uz", "x", "y", "z"):
             raise InputError(f"this value cannot depend on {token}. It may use: {', '.join(self.names)}.")
-        raise InputError(f"unknown name '{token}'. Define it as a constant. {suggestion(token, self.names)}")
+        error = UnknownName(f"unknown name '{token}'. Define it as a constant. {suggestion(token, self.names)}")
+        error.name = token
+        raise error
 
     def call(self, name: str) -> Scalar:
-        if name.lower() not in FUNCTIONS:
-            raise InputError(f"unknown function '{name}'. {suggestion(name, sorted(FUNCTIONS))}")
-        count, function = FUNCTIONS[name.lower()]
+        tables = {key: (each.arity, each) for key, each in self.names.items() if isinstance(each, Limited)}
+        if name not in tables and name.lower() not in FUNCTIONS:
+            raise InputError(f"unknown function '{name}'. {suggestion(name, [*tables, *sorted(FUNCTIONS)])}")
+        count, function = tables.get(name) or FUNCTIONS[name.lower()]
         arguments = [self.comparison()]
         while self.take(","):
             arguments.append(self.comparison())

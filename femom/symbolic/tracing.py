@@ -7,8 +7,9 @@ from typing import Any
 
 from femom.errors import InputError
 from femom.symbolic.expression import Expression, Scalar, evaluate, free_symbols, is_number, symbol
-from femom.symbolic.formula import parse_formula
+from femom.symbolic.formula import UnknownName, parse_formula
 from femom.symbolic.functions import SPELLINGS, apply, dot, padded, power
+from femom.symbolic.guards import guarded
 
 POSITION = tuple(symbol(name) for name in "xyz")
 MOMENTUM = tuple(symbol(f"u{name}") for name in "xyz")
@@ -16,7 +17,7 @@ TIME = symbol("t")
 
 
 class Formula(str):
-    """Text from a case file, which may use that file's constants."""
+    """Text with the constants and tables that it may use."""
 
     constants: Mapping[str, Scalar] = {}
 
@@ -70,11 +71,14 @@ def as_expression(value: Any, label: str, names: Mapping[str, Scalar]) -> Scalar
             raise InputError(f"expected a number or a formula in quotes, not {_short(value)}.")
         if unknown := free_symbols([value]) - free_symbols(list(names.values())):
             raise InputError(f"this value cannot depend on {', '.join(sorted(unknown))}.")
-        return value
+        return guarded(value)
     except OverflowError:
         raise InputError(f"{label}: the number is too large.") from None
     except InputError as error:
-        raise InputError(f"{label}: {error}") from None
+        if isinstance(error, UnknownName):
+            error.had_constants = isinstance(value, Formula)
+        error.args = (f"{label}: {error}",)
+        raise error from None
 
 
 def as_expressions(values: Any, label: str, names: Mapping[str, Scalar], most: int = 3) -> list[Scalar]:

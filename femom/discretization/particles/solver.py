@@ -31,6 +31,7 @@ from femom.problem.species import Particles
 from femom.symbolic.expression import Scalar, free_symbols, is_zero
 from femom.symbolic.external import calls
 from femom.symbolic.functions import dot, sqrt
+from femom.symbolic.guards import limited_calls
 from femom.symbolic.tracing import MOMENTUM, POSITION, TIME, at
 from femom.symbolic.variables import bind, inside
 
@@ -166,6 +167,9 @@ class ParticleSolver(SpeciesSolver):
             ids, rows = self._given_particles()
             self.typical_weight = domain.total(rows[:, weight].sum()) / max(domain.total(len(ids)), 1)
         else:
+            # The lattice reaches beyond the walls, so it cannot tell whether tables cover the mesh.
+            if tables := limited_calls([*self.profile.centre, *self.profile.widths]):
+                domain.statistics(tables, self.model.label)
             lattice = Lattice(self, self.model, self.equations, self.grid, self)
             ids, rows = lattice.particles()
             self.typical_weight = lattice.volume / self.model.count

@@ -1,0 +1,167 @@
+"""Reading two columns of numbers from a text file, as spreadsheets and instruments save it."""
+
+import csv
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from femom.arrays import Array
+from femom.errors import InputError, suggestion
+from femom.problem import checks
+from femom.problem.encoding import decode
+from femom.problem.table_arrays import Grid
+
+DELIMITERS = (";", "\t", "|", " ", ",")  # a comma comes last, since it may also stand within a number
+TRIAL_LINES = 500  # that choose the delimiter
+_NUMBERS = {
+    point: re.compile(
+        rf"[-+]?(?=[{point}]?[0-9])(?:[1-9][0-9]{{0,2}}(?:[{group} '’][0-9]{{3}})+|[0-9]*)"
+        rf"(?:{fraction})?(?:[eEdD][-+]?[0-9]+)?"
+    )
+    for point, group, fraction in ((".", ",", r"\.[0-9]*"), (",", ".", ",[0-9]+"))
+}
+
+
+@dataclass(frozen=True)
+class _Row:
+    line: int
+    cells: list[str]
+    numeric: set[int]  # the columns that hold a number
+
+    def __getitem__(self, column: int) -> str:
+        return self.cells[column] if column < len(self.cells) else ""
+
+
+def _row(line: int, text: str, delimiter: str) -> _Row:
+    text = " ".join(text.split()) if delimiter == " " else text
+    try:
+        cells = [each.strip() for each in next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])]
+    except csv.Error as error:
+        raise InputError(f"line {line} cannot be read ({error}). Save the file as CSV.") from None
+    return _Row(line, cells, {k for k, cell in enumerate(cells) if any(p.fullmatch(cell) for p in _NUMBERS.values())})
+
+
+def _delimiter(lines: list[tuple[int, str]]) -> str:
+    """The one that gives the most rows of numbers, and then the least text in those."""
+
+    def merit(delimiter: str) -> tuple[int, int]:
+        rows = [row for line in lines[-TRIAL_LINES:] if len((row := _row(*line, delimiter)).numeric) > 1]
+        return len(rows), -sum(sum(map(bool, row.cells)) - len(row.numeric) for row in rows)
+
+    return max(DELIMITERS, key=merit)
+
+
+def from_text_file(path: Path, axes: Any, values: Any, decimal: str | None) -> Grid:
+    """Return one axis and its values. `axes` and `values` name or number their columns, or are None."""
+    content = path.read_bytes()
+    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x89HDF", b"\x93NUMPY")):
+        raise InputError("it is not text. Save a spreadsheet as CSV, and end other names in .npz, .npy or .h5.")
+    lines = list(enumerate(decode(content).replace("−", "-").replace("\u2009", " ").split("\n"), 1))
+    comments = [(k, text.strip().lstrip("#%")) for k, text in lines if re.match(r"\s*(#(?![A-Z/0]+[!?A])|%)", text)]
+    skipped = {k for k, _ in comments}
+    lines = [(k, text.partition(" #")[0]) for k, text in lines if k not in skipped]
+    delimiter = _delimiter(lines)
+    rows = [row for line in lines if any((row := _row(*line, delimiter)).cells)]
+    full = [row for row in rows if len(row.numeric) > 1]
+    if len(full) < 2:
+        raise InputError(
+            "it needs two columns of numbers, the coordinate and the value, in at least two rows. Separate them by "
+            "commas, semicolons, tabs or spaces, and put units in the header."
+        )
+    counts = np.bincount([column for row in full for column in row.numeric])
+    columns = np.flatnonzero(counts > 1).tolist()
+    first = next((k for k, row in enumerate(rows) if len(row.numeric & {*columns}) > 1), 0)
+    while first and rows[first - 1].numeric & {*columns}:  # a first row with a gap is no header
+        first -= 1
+    # NumPy writes its header as a comment.
+    headers = rows[:first] or [_row(*each, delimiter) for each in comments if each[0] < rows[0].line][-1:]
+    x, y = _choose_columns(headers, rows[first:], columns, axes, values)
+    data = [row for row in rows[first:] if all(row.cells != each.cells for each in headers) and (row[x] or row[y])]
+    while data and re.match(r"[^\W\d]{3}", data[-1][x]):  # totals and notes
+        data.pop()
+    coordinates, found = _numbers(data, (x, y), decimal, delimiter)
+    if axes is None and not _monotonic(coordinates) and _monotonic(found) and len(np.unique(found)) == len(found) > 3:
+        raise InputError(
+            f"column {y + 1} is in order and column {x + 1} is not, so either could be the coordinate. Say which, "
+            f"as in axes = {y + 1}."
+        )
+    return [coordinates], found
+
+
+def _monotonic(values: Array) -> bool:
+    return bool((np.diff(values) >= 0).all() or (np.diff(values) <= 0).all())
+
+
+def _without_unit(heading: str) -> str:
+    return re.split(r"\s*[(\[/]", heading)[0].strip().lower()
+
+
+def _choose_columns(
+    headers: list[_Row], data: list[_Row], columns: list[int], axes: Any, values: Any
+) -> tuple[int, int]:
+    header = next((row for row in reversed(headers) if all(row[k] for k in columns[1:])), None)
+    if header and len(columns) > 2 and not header[columns[0]]:
+        if all(row[columns[0]] == str(k) for k, row in enumerate(data)):  # the index that pandas writes
+            columns = columns[1:]
+    if isinstance(axes, list | tuple):
+        if len(axes) != 1:
+            raise InputError("a text file holds a table in one variable. Use a .npz or HDF5 file for more axes.")
+        axes = axes[0]
+    x, y = _column(headers, axes, "axes"), _column(headers, values, "values")
+    if x is None:
+        free = [k for k in columns if k != y]
+        named = [k for k in free if header and _without_unit(header[k]) == "x"]
+        leads = header and free and _without_unit(header[free[0]]) in ("t", "time", "y", "z")
+        x = next(iter(free if leads else named + free), None)
+    if y is None and len(free := [k for k in columns if k != x]) == 1:
+        y = free[0]
+    if x is None or y is None or x == y:
+        listing = ", ".join(f"{k + 1} ({header[k]})" if header else str(k + 1) for k in columns)
+        raise InputError(
+            f"it has numbers in the columns {listing}. Say which holds the data and which the coordinate, by heading "
+            "or number, as in values = 3 and axes = 1. Decimal commas need semicolons between the columns."
+        )
+    return x, y
+
+
+def _column(headers: list[_Row], wanted: Any, key: str) -> int | None:
+    if not isinstance(wanted, str):
+        return None if wanted is None else checks.whole_number(wanted, key, 1, 100_000) - 1
+    for form, target in ((str, wanted.strip()), (_without_unit, wanted.strip().lower())):
+        for row in reversed(headers):
+            if len(found := [k for k, cell in enumerate(row.cells) if form(cell) == target]) == 1:
+                return found[0]
+    headings = [cell for row in headers[-2:] for cell in row.cells if cell]
+    raise InputError(
+        f"{key} is '{wanted}', but no one column has that heading. Give its number. {suggestion(wanted, headings)}"
+    )
+
+
+def _numbers(rows: list[_Row], columns: tuple[int, int], decimal: str | None, delimiter: str) -> Array:
+    """[column, row]. One decimal mark must suit all the numbers."""
+    cells = [(row, column) for row in rows for column in columns]
+    for row, column in cells:
+        if column not in row.numeric:
+            what = f"holds {row[column][:40]!r}, which is not a number" if row[column] else "is empty"
+            raise InputError(f"in line {row.line}, column {column + 1} {what}. Correct it, or remove the row.")
+    misfits = {
+        point: next(((row.line, row[k]) for row, k in cells if not _NUMBERS[point].fullmatch(row[k])), None)
+        for point in decimal or ".,"
+    }
+    possible = [point for point, misfit in misfits.items() if misfit is None]
+    if not possible:
+        shown = " and ".join(f"{each[1]!r} in line {each[0]}" for each in misfits.values() if each)
+        fault = f"does not have the decimal mark '{decimal}'" if decimal else "have different decimal marks"
+        raise InputError(f"{shown} {fault}. Use the same one throughout.")
+    # Only semicolons suggest a country where a point may group thousands.
+    marks = "[,.]" if delimiter == ";" else ","
+    if len(possible) > 1 and (doubt := next(((r.line, r[k]) for r, k in cells if re.search(marks, r[k])), None)):
+        raise InputError(
+            f"{doubt[1]!r} in line {doubt[0]} is ambiguous: its mark could start the decimals or group thousands. "
+            'Set decimal = "," or decimal = ".".'
+        )
+    plain = str.maketrans({**dict.fromkeys(".,'’ "), "d": "e", "D": "e", possible[0]: "."})
+    return np.reshape([float(row[k].translate(plain)) for row, k in cells], (-1, 2)).T

@@ -1,0 +1,177 @@
+"""Measured data on a grid, as a function that profiles may call."""
+
+import copy
+import hashlib
+import itertools
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from femom.arrays import Array
+from femom.errors import InputError
+from femom.problem import checks
+from femom.problem.table_arrays import ARRAY_SUFFIXES, Grid, from_array_file, from_arrays
+from femom.problem.table_text import from_text_file
+from femom.symbolic.expression import Scalar
+from femom.symbolic.external import External
+from femom.symbolic.guards import Limited
+
+DEGREES = {"linear": 1, "cubic": 3}
+EXTENSIONS = ("error", "hold", "zero", "linear")
+SLACK = 1e-6  # of an axis's range: its ends may have been saved in single precision
+TABLE_KEYS = ("file", "axes", "values", "outside", "interpolation", "decimal")
+
+
+class Table(Limited):
+    """Data on a grid in one to three variables, interpolated.
+
+    A table is itself a profile, in x, y and z. Call it to give it other arguments, as in
+    `lambda x, t: 1e3 * pulse(t - x[0])`. It also takes numbers and arrays. It converts no units.
+
+    Args:
+        file: A text file with columns (CSV), or a `.npz`, `.npy` or HDF5 file.
+        axes: One entry for each argument: the name of a column or array in the file, a column's number from 1, the
+            coordinates themselves, or the two ends of an even grid. By default they are found in the file.
+        values: The name or number of the data in the file, or without a file the array itself, in the order of `axes`.
+        outside: What holds beyond the grid: `"error"`, `"hold"` for the nearest value, `"zero"`, `"linear"` to go on
+            with the last slope, or a number.
+        interpolation: `"linear"`, or `"cubic"` for a spline, which is smooth but may overshoot.
+        decimal: `"."` or `","`, for a text file whose numbers could be read in both ways.
+        name: What messages call it.
+
+    Attributes:
+        fingerprint (str): A short hash of the data, `outside` and `interpolation`.
+    """
+
+    def __init__(
+        self,
+        file: str | Path | None = None,
+        *,
+        axes: Any = None,
+        values: Any = None,
+        outside: str | float = "error",
+        interpolation: str = "linear",
+        decimal: str | None = None,
+        name: str = "table",
+    ) -> None:
+        from scipy.interpolate import NdBSpline, make_interp_spline
+
+        super().__init__(name)
+        self._key = key = f"tables.{name}"
+        self._outside = _checked_outside(outside, f"{key}.outside")
+        degree = DEGREES[checks.choice(interpolation, f"{key}.interpolation", DEGREES)]
+        try:
+            grid, data = _ascending(_read(file, axes, values, decimal))
+        except InputError as error:
+            raise InputError(f"{key}{f', from {file}' if file else ''}: {error}") from None
+        self.arity, self._orders = len(grid), (0,) * len(grid)
+        self._ranges = [(float(axis[0]), float(axis[-1])) for axis in grid]
+        digest = hashlib.sha256(repr((data.shape, self._outside, degree)).encode())
+        for array in (*grid, data):
+            digest.update((array + 0.0).astype("<f8").tobytes())  # adding 0 makes −0 and 0 alike
+        self.fingerprint = digest.hexdigest()[:16]
+        knots, degrees = [], tuple(min(degree, len(axis) - 1) for axis in grid)
+        for k, axis in enumerate(grid):
+            spline = make_interp_spline(axis, data, degrees[k], axis=k)
+            knots.append(spline.t)
+            data = np.moveaxis(spline.c, 0, k)
+        self._spline = NdBSpline(tuple(knots), data, degrees)
+
+    def __call__(self, *arguments: Scalar) -> Scalar:
+        if len(arguments) not in (self.arity, self.arity + 1):
+            raise InputError(f"the table {self.label} takes {self.arity} argument(s), not {len(arguments)}.")
+        return super().__call__(*arguments)
+
+    def values(self, *arguments: Array) -> Array:
+        points = np.column_stack(arguments[: self.arity])
+        low, high = np.transpose(self._ranges)
+        nearest = np.clip(points, low, high)
+        excess = points - nearest
+        beyond = abs(excess) > SLACK * (high - low) + 1e-15 * np.maximum(abs(low), abs(high))
+        if self._outside == "error":
+            refused = beyond.any(axis=1) & (arguments[-1] != 0 if len(arguments) > self.arity else True)
+            if refused.any():
+                raise self._outside_error(points[refused][(abs(excess[refused]) / (high - low)).max(axis=1).argmax()])
+        result = np.zeros(len(points))
+        for terms in itertools.product(*map(self._terms, self._orders, excess.T, beyond.T)):
+            orders, factors = zip(*terms)
+            if len(points) and all(np.less_equal(orders, self._spline.k)):
+                result += self._spline(nearest, nu=orders) * math.prod(factors)
+        if isinstance(self._outside, float):
+            result[beyond.any(axis=1)] = 0.0 if any(self._orders) else self._outside
+        return result
+
+    def _terms(self, order: int, excess: Array, beyond: Array) -> list[tuple[int, Any]]:
+        """A derivative along one axis, as derivatives at the grid's nearest point and their factors."""
+        if self._outside != "linear":
+            return [(order, ~beyond if order else 1.0)]
+        return [(0, 1.0), (1, excess)] if order == 0 else [(order, ~beyond if order > 1 else 1.0)]
+
+    def _outside_error(self, point: Array) -> InputError:
+        place = ", ".join(f"{each:.8g}" for each in point)
+        covered = " and ".join(f"{low:.8g} to {high:.8g}" for low, high in self._ranges)
+        return InputError(
+            f"{self.label}({place}) lies outside the table, which covers {covered}. Check the units of its axes, or "
+            f'say how to extend it: set {self._key}.outside to "hold", "zero", "linear" or a number.'
+        )
+
+    def _differentiated(self, argument: int) -> External:
+        slope = copy.copy(self)
+        slope._partials = {}
+        slope._orders = tuple(order + (k == argument) for k, order in enumerate(self._orders))
+        slope.fingerprint = f"{self.fingerprint}/{argument}"
+        return slope
+
+
+def _checked_outside(value: Any, label: str) -> str | float:
+    if not isinstance(value, str) or value.strip().lower() not in EXTENSIONS:
+        try:
+            return checks.number(value, label)
+        except InputError:
+            raise InputError(
+                f'{label} is {value!r}, but must be "error", "hold", "zero", "linear" or a number.'
+            ) from None
+    word = value.strip().lower()
+    return 0.0 if word == "zero" else word
+
+
+def _read(file: Any, axes: Any, values: Any, decimal: str | None) -> Grid:
+    if decimal not in (None, ".", ","):
+        raise InputError(f'decimal is {decimal!r}, but must be "." or ",".')
+    if file is None:
+        if axes is None or values is None:
+            raise InputError("it needs a file, or both axes and values.")
+        return from_arrays({}, axes, values)
+    if not isinstance(file, str | os.PathLike):
+        raise InputError("its first argument must be a path. Give arrays as axes=[x] and values=y.")
+    try:
+        if Path(file).suffix.lower() not in ARRAY_SUFFIXES:
+            return from_text_file(Path(file), axes, values, decimal)
+        if decimal is not None:
+            raise InputError("decimal is for text files. Remove it.")
+        return from_array_file(Path(file), axes, values)
+    except OSError as error:
+        raise InputError(f"the file cannot be read ({error.strerror or error}). Check its path and format.") from None
+
+
+def _ascending(grid: Grid) -> Grid:
+    """Sort each axis, and drop points that repeat others exactly."""
+    axes, values = list(grid[0]), grid[1]
+    if not np.isfinite(values).all():
+        place = ", ".join(f"{axis[k]:.8g}" for axis, k in zip(axes, np.argwhere(~np.isfinite(values))[0]))
+        raise InputError(f"the value at ({place}) is not a finite number. Fill in the gaps.")
+    for k, axis in enumerate(axes):
+        axes[k], first, back = np.unique(axis, return_index=True, return_inverse=True)
+        if len(first) < 2 or not np.isfinite(axis).all():
+            raise InputError(f"axis {k + 1} needs at least two different coordinates, all finite.")
+        kept = values.take(first, k)
+        if len(clashes := np.argwhere(kept.take(back, k) != values)):
+            raise InputError(
+                f"the coordinate {axis[clashes[0, k]]:.12g} is repeated, with different values. Keep one of them, "
+                "or for a jump move one a little."
+            )
+        values = kept
+    return axes, values
