@@ -28,15 +28,17 @@ from femom.fem.user_mesh import UserMesh
 from femom.mesh import Mesh, as_mesh
 from femom.parallel import on_root, together, warn
 from femom.problem import checks
+from femom.problem.constants import in_units
 from femom.problem.fields import Boundary, Fields
 from femom.problem.memory import require_memory
 from femom.problem.problem import Problem, make_problem
 from femom.problem.settings import Output, Settings
 from femom.problem.species import Species
 from femom.problem.terms import Term
-from femom.results import openpmd
 from femom.results.folder import Folder, refuse_to_overwrite
+from femom.results.openpmd_reader import from_file
 from femom.results.results import Results, load_results
+from femom.symbolic.guards import require_in_range
 from femom.timestepping.integrator import Callback, Integrator
 from femom.timestepping.loop import Loop
 from femom.timestepping.stepper import SCHEMES
@@ -99,7 +101,7 @@ class Simulation:
         together(
             mesh.comm, partial(require_memory, problem, mesh.cell_type, mesh.cell_count, mesh.comm.size, ranks_here)
         )
-        read_particles = partial(openpmd.from_file, dimension=mesh.dimension, units=problem.settings.units)
+        read_particles = partial(from_file, dimension=mesh.dimension, units=problem.settings.units)
         self._system = System(problem, mesh, read_particles, coarser)
         self._folder: Folder | None = None
         self._source: dict[str, Any] = {}  # the case file that this came from
@@ -174,6 +176,7 @@ class Simulation:
         if until < self.time * (1 - 1e-12):
             raise InputError(f"the run is already at t = {self.time:.6g}, past the end, {until:.6g}. Raise time.end.")
         output.check_counts(until)
+        require_in_range(self._problem.lasting_inputs(), until)
         self._take_in_changes()
         integrator.start(until / unit)
         for each in self._system.fluids.values():
@@ -230,6 +233,9 @@ class Simulation:
             Breakdown: If the solution can no longer be trusted. What was written is kept.
             Interrupted: On Ctrl-C or SIGTERM, after a checkpoint.
         """
+        until, every, snapshots_every, checkpoint_every, probes = in_units(
+            (until, every, snapshots_every, checkpoint_every, probes), self._problem.settings.units
+        )
         end = checks.positive(until, "time.end")
         wanted = Output(every=every, snapshots_every=snapshots_every, checkpoint_every=checkpoint_every, probes=probes)
         if resume and (overwrite or output is None):

@@ -16,6 +16,7 @@ from femom.errors import InputError, suggestion
 from femom.mesh import Mesh
 from femom.parallel import on_root
 from femom.problem import checks
+from femom.problem.constants import in_units
 from femom.problem.problem import Problem
 from femom.problem.profiles import scalar_field
 from femom.simulation import Simulation
@@ -48,6 +49,7 @@ def converge(
         output: A folder for `convergence.csv` and `convergence.png`.
         overwrite: Whether to replace an earlier study there.
     """
+    until, exact, manufactured = in_units((until, exact, manufactured), simulation._problem.settings.units)
     until = checks.positive(until, "time.end")
     refine = checks.choice(refine, "converge.refine", PARAMETERS)
     levels = checks.whole_number(levels, "converge.levels", 2, 12)

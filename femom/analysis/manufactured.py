@@ -32,6 +32,7 @@ def _profile(species: Species, dimensions: int, solution: dict[str, Scalar]) -> 
         "density": solution[f"{species.name}.density"],
         "velocity": None,
         "thermal_speed": 0,
+        "temperature": None,
         "proper_velocity": [solution.setdefault(f"{species.name}.v_{axis}", 0) for axis in AXES[:dimensions]],
         "moments": {
             letters(index): solution.setdefault(f"{species.name}.{moment_name(index)}", 0)

@@ -7,6 +7,7 @@ import numpy as np
 from femom.fem.domain import Domain
 from femom.symbolic.calculus import derivative
 from femom.symbolic.expression import Scalar, free_symbols
+from femom.symbolic.guards import lenient
 from femom.symbolic.tracing import TIME
 
 
@@ -14,7 +15,7 @@ class Driving:
     """Their peak rate over their peak size, at a sample of the cells."""
 
     def __init__(self, domain: Domain, drivers: Sequence[Scalar]) -> None:
-        drivers = [each for each in drivers if "t" in free_symbols([each])]
+        drivers = [each for each in lenient(drivers) if "t" in free_symbols([each])]
         self._domain, self._expressions = domain, [*drivers, *derivative(drivers, TIME)]
         self._fractions = np.arange(60) * 0.6180339887 % 1  # never in step with a period
         self._cells = np.flatnonzero(domain.mesh.cell_ids % (domain.mesh.cell_count // 200 + 1) == 0)

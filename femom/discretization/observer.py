@@ -7,6 +7,7 @@ from femom.discretization.system import System
 from femom.fem.domain import Cells, at_positions
 from femom.fem.reference import tabulate
 from femom.physics.indices import AXES
+from femom.symbolic.guards import lenient
 from femom.symbolic.variables import bind, inside
 
 FIELD_NAMES = tuple(field + axis for field in "EB" for axis in AXES)
@@ -62,7 +63,7 @@ class Observer:
         """[place, name], on every rank. Places outside the mesh get NaN."""
         result = np.zeros((len(places.found), len(self.names)))
         result[places.own] = self._combined(
-            self._domain.evaluate_anywhere(self._field.prescribed, places.positions, self._time),
+            self._domain.evaluate_anywhere(lenient(self._field.prescribed), places.positions, self._time),
             [
                 np.einsum("pcd,pd->pc", basis, each.values[each.space.cell_dofs[places.cells]])
                 for each, basis in zip(self._field.solved, places.field_bases)

@@ -83,6 +83,9 @@ class SpeciesSolver(ABC):
                 "Raise discretization.momentum_dimensions."
             )
         inflows = {side.key: side.inflows[model.name] for side in sides if model.name in side.inflows}
+        for profile in (each for each in (model.profile, *inflows.values()) if each.temperature):
+            least, most, _ = domain.statistics(scales.to_solver(profile.temperature), f"{profile.label}.temperature")
+            model.check_temperature(least.min(), most.max(), scales.units.name, profile.label)
         peaks = [self._peak_density(profile) for profile in (model.profile, *inflows.values())]
         self.density_unit = max(peaks) or self._density_of_unit_frequency()
         self.momentum_unit = model.mass * scales.speed

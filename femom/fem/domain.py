@@ -190,8 +190,10 @@ class Domain:
 
         Outside the mesh, data takes its value at the nearest quadrature point.
         """
-        if not (found := _mesh_data(expressions)):
+        if not calls(expressions):
             return at_positions(expressions, positions, time)
+        if not (found := _mesh_data(expressions)):
+            return together(self.comm, lambda: at_positions(expressions, positions, time))
         shares = self.comm.allgather(positions.reshape(-1, self.dimension))
         cells, points = self._locate_or_nearest(np.concatenate(shares))
         own, sums = cells >= 0, np.zeros((len(found), len(cells)))
@@ -199,7 +201,7 @@ class Domain:
             row[own] = (tabulate(data.element, points[own])[:, 0] * data.nodal(cells[own])).sum(axis=1)
         sums = self.total(sums)[:, sum(map(len, shares[: self.comm.rank])) :][:, : len(shares[self.comm.rank])]
         values = {data: row.reshape(positions.shape[:-1]) for data, row in zip(found, sums)}
-        return at_positions(expressions, positions, time, values)
+        return together(self.comm, lambda: at_positions(expressions, positions, time, values))
 
     def _locate_or_nearest(self, positions: Array) -> tuple[Array, Array]:
         cells, points = self.mesh.locate(positions * self.mesh.length_unit)

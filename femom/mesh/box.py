@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import permutations
 from math import factorial, prod
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from femom.errors import InputError
 from femom.mesh.cells import Cells, Group
 from femom.mesh.shapes import INTERVAL, QUADRILATERAL, TETRAHEDRON, TRIANGLE
+from femom.symbolic.formula import rounded_if_whole
 
 SIDES = (("left", "right"), ("bottom", "top"), ("back", "front"))
 MAX_JITTER = 0.3
@@ -74,9 +75,10 @@ def checked_box(lengths: Any, counts: Any, periodic: Any, quadrilateral: bool, j
     lengths = _as_list(lengths, 1)
     dimension = len(lengths)
     counts, periodic = _as_list(counts, dimension), _as_list(periodic, dimension)
+    counts = [rounded_if_whole(n) if is_number(n) and abs(n) < np.inf else n for n in counts]
     if not 1 <= dimension <= 3 or not all(is_number(length) and 0 < length < np.inf for length in lengths):
         raise InputError(f"A box needs 1, 2 or 3 positive lengths, not {lengths}.")
-    if len(counts) != dimension or not all(is_number(n) and isinstance(n, Integral) and int(n) > 0 for n in counts):
+    if len(counts) != dimension or not all(is_number(n) and n % 1 == 0 and n > 0 for n in counts):
         raise InputError(f"'cells' needs a positive whole number for each of the box's {dimension} axes, not {counts}.")
     if len(periodic) != dimension or not all(isinstance(flag, bool | np.bool_) for flag in periodic):
         raise InputError(f"'periodic' must be true or false, or one of these for each of the box's {dimension} axes.")

@@ -9,12 +9,14 @@ from femom.errors import InputError
 from femom.physics.units import Units
 from femom.physics.walls import FIELD_WALLS, SPECIES_WALLS, FieldWall, SpeciesWall
 from femom.problem import checks
+from femom.problem.constants import waits_for_units
 from femom.problem.profiles import PROFILE_KEYS, scalar_field, vector_field
 from femom.symbolic.expression import Scalar, is_zero
 from femom.symbolic.functions import dot
 from femom.symbolic.tracing import POSITION, TIME, as_expressions
 
 
+@waits_for_units
 @dataclass
 class Antenna:
     """A prescribed current. Charge that it piles up is counted in Gauss's law.
@@ -63,6 +65,7 @@ class SelfConsistent(Fields):
         self.background = checks.choice(self.background, "fields.background", ("uniform", "matched", "none"))
 
 
+@waits_for_units
 @dataclass(kw_only=True)
 class Electrostatic(SelfConsistent):
     """The electric field from Poisson's equation, with no light waves and no magnetic field of the plasma's own.
@@ -76,6 +79,7 @@ class Electrostatic(SelfConsistent):
     """
 
 
+@waits_for_units
 @dataclass(kw_only=True)
 class Maxwell(SelfConsistent):
     """Maxwell's equations.
@@ -108,6 +112,7 @@ class Maxwell(SelfConsistent):
         return {**super().vectors(), **{f"antennas.{each.name}.current": each.current for each in self.antennas}}
 
 
+@waits_for_units
 @dataclass(kw_only=True)
 class Prescribed(Fields):
     """Fields that are given for all time. The species do not act back on them.
@@ -137,6 +142,7 @@ class Prescribed(Fields):
 LASER_KEYS = ("a0", "wavelength", "duration", "peak_time", "polarization", "waist", "centre")
 
 
+@waits_for_units
 @dataclass(kw_only=True)
 class Boundary:
     """The conditions on one boundary.

@@ -8,12 +8,13 @@ from femom.errors import InputError, suggestion
 from femom.physics.indices import AXES, letters
 from femom.physics.units import UNITS
 from femom.problem import checks
+from femom.problem.constants import in_units
 from femom.problem.fields import Boundary, Electrostatic, Fields, Maxwell, Prescribed
-from femom.problem.profiles import PROFILE_KEYS, Profile, read_profile
+from femom.problem.profiles import PROFILE_KEYS, Profile, overridden, read_profile
 from femom.problem.settings import MAX_ORDER, Settings
 from femom.problem.species import Species
 from femom.problem.terms import Term
-from femom.symbolic.expression import Scalar, is_zero
+from femom.symbolic.expression import Scalar, is_number, is_zero
 from femom.symbolic.external import calls
 
 RESERVED_NAMES = ("curl", "electrodes", "external", "law", "limiter", "manufactured")
@@ -42,6 +43,10 @@ class Problem:
             raise InputError('the imex scheme treats light waves implicitly, and only Maxwell has them. Use "rk4".')
         for key, boundary in self.boundaries.items():
             self._check_boundary(f"boundaries.{key}", boundary, names)
+        for each in self.species:
+            for profile in (each.profile, *(self.inflow(key, each) for key in self.boundaries)):
+                if numbers := [value for value in profile.temperature if is_number(value)]:
+                    each.check_temperature(min(numbers), max(numbers), self.settings.units, profile.label)
         self._check_terms()
         for name, value in self.left_out_components():
             if not calls([value]):  # data can be looked at only on the mesh
@@ -58,9 +63,8 @@ class Problem:
         """What enters through a boundary."""
         given = self.boundaries[key].inflow.get(species.name, {})
         own = {name: getattr(species, name) for name in PROFILE_KEYS}
-        if "velocity" in given or "proper_velocity" in given:
-            own.update(velocity=None, proper_velocity=None)
-        return read_profile({**own, **given}, f"boundaries.{key}.inflow.{species.name}", timed=True)
+        label = f"boundaries.{key}.inflow.{species.name}"
+        return read_profile(overridden(own, given), label, species.mass, timed=True)
 
     def lasting_inputs(self) -> list[Scalar]:
         """Return the profiles that act throughout a run, and not only at its start."""
@@ -151,4 +155,5 @@ def make_problem(
         raise InputError("boundaries must map names to femom.Boundary.")
     if not isinstance(terms, Sequence) or not all(isinstance(each, Term) for each in terms):
         raise InputError("terms must be a list of femom.Term.")
+    species, fields, walls = in_units((tuple(species), fields, walls), settings.units)
     return Problem(tuple(species), fields, {"default": Boundary(), **walls}, settings, tuple(terms))

@@ -6,6 +6,7 @@ from typing import Any
 from femom.errors import InputError
 from femom.physics.units import UNITS
 from femom.problem import checks
+from femom.problem.constants import in_units
 from femom.symbolic.tracing import as_expressions
 
 MAX_ORDER = {1: 12, 2: 12, 3: 8}  # by the mesh's dimension
@@ -43,7 +44,7 @@ class Settings:
         self.solver = checks.choice(self.solver, "discretization.solver", ("auto", "direct", "iterative"))
         self.kernels = checks.choice(self.kernels, "discretization.kernels", ("tuned", "assembled"))
         self.scheme = checks.choice(self.scheme, "time.scheme", SCHEMES, {"explicit": "rk4"})
-        self.step = checks.optional_positive(self.step, "time.step")
+        self.step = checks.optional_positive(in_units(self.step, self.units), "time.step")
         self.tolerance = checks.positive(self.tolerance, "time.tolerance")
         self.monitor = checks.flag(self.monitor, "time.monitor")
         self.petsc_options = {

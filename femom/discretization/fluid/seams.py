@@ -6,6 +6,7 @@ from femom.errors import InputError
 from femom.fem.domain import Domain, at_positions
 from femom.parallel import together
 from femom.physics.law import Law
+from femom.symbolic.guards import lenient
 from femom.symbolic.tracing import POSITION, TIME
 
 TRIAL_MOMENTUM, TRIAL_TIME = (0.37, 0.23, 0.11), 0.29  # any values that no law singles out
@@ -21,7 +22,7 @@ def check_seams(law: Law, components: int, domain: Domain, label: str) -> None:
         [domain.facet_geometry(facet, slice(None))[0].mean(axis=1) for facet in range(reference.facet_count)], axis=1
     )
     velocity = law.G(TRIAL_MOMENTUM[:components], POSITION[: domain.dimension], TIME)[: domain.dimension]
-    here, there = (np.nan_to_num(at_positions(velocity, each, TRIAL_TIME)) for each in (near, far))
+    here, there = (np.nan_to_num(at_positions(lenient(velocity), each, TRIAL_TIME)) for each in (near, far))
     on_seam = abs(near - far).max(axis=-1) > 1e-6 * domain.cell_widths[:, None]
     jumps = on_seam & (abs(((here - there) * normals).sum(axis=-1)) > 1e-6 * domain.maximum(abs(here)))
 

@@ -14,6 +14,7 @@ from femom.discretization.particles.grid import Grid
 from femom.discretization.species import SpeciesSolver
 from femom.problem.species import Particles
 from femom.symbolic.expression import is_zero
+from femom.symbolic.guards import lenient
 
 EMPTY = 1e-6  # of the peak density: pieces below this get no particle
 PIECES_PER_CHUNK = 50_000
@@ -118,7 +119,9 @@ class Lattice:
     def _profile_at(self, positions: Array) -> tuple[Array, Array, Array]:
         profile, count = self._species.profile, self._species.dimensions
         values = np.nan_to_num(
-            self._species.domain.evaluate_anywhere([profile.density, *profile.centre, *profile.widths], positions)
+            self._species.domain.evaluate_anywhere(
+                lenient([profile.density, *profile.centre, *profile.widths]), positions
+            )
         )
         return np.maximum(values[..., 0], 0), values[..., 1 : 1 + count], values[..., 1 + count :]
 
