@@ -19,6 +19,7 @@ from femom.symbolic.dependence import ON_POSITION, ON_TIME, dependence, largest_
 from femom.symbolic.expression import Expression, Scalar, evaluate, free_symbols, is_number, symbols
 from femom.symbolic.external import calls
 from femom.symbolic.functions import apply, dot, sqrt
+from femom.symbolic.guards import lenient
 from femom.symbolic.intervals import Interval, enclosed
 from femom.symbolic.tracing import POSITION, TIME, noise
 from femom.symbolic.variables import bind
@@ -48,7 +49,7 @@ class _Term:
 
     def __init__(self, driver: Driver, value: Expression, points: Points) -> None:
         self.driver, self._points = driver, points
-        value = _smoothed(value, points.domain)
+        value = _smoothed(lenient([value])[0], points.domain)
         both = [value, *derivative([value], TIME)]
         self._parts = largest_parts(both, ON_POSITION)
         self._names = symbols("part", len(self._parts))
@@ -109,7 +110,7 @@ class Driving:
     def __init__(self, domain: Domain, drivers: Sequence[Driver]) -> None:
         self._domain, self._drivers = domain, [each for each in drivers if not is_number(each.value) or each.value]
         self._timed = [each for each in self._drivers if "t" in free_symbols([each.value])]
-        self.jumps = Jumps([each.value for each in self._timed])
+        self.jumps = Jumps(lenient([each.value for each in self._timed]))
         self.has_data = any("t" in free_symbols([each]) for each in calls([each.value for each in self._timed]))
 
     @cached_property
@@ -124,7 +125,7 @@ class Driving:
     @cached_property
     def _steady_sizes(self) -> dict[Driver, float]:
         steady = {
-            each: sum(value for value in summands(each.value) if "t" not in free_symbols([value]))
+            each: sum(value for value in lenient(summands(each.value)) if "t" not in free_symbols([value]))
             for each in self._drivers
         }
         return {each: Points(self._domain, each.markers).largest([abs(value)])[0] for each, value in steady.items()}
