@@ -52,6 +52,7 @@ class _Term:
         value = _smoothed(lenient([value])[0], points.domain)
         both = [value, *derivative([value], TIME)]
         self._parts = largest_parts(both, ON_POSITION)
+        self.is_local = bool(self._parts or driver.markers)
         self._names = symbols("part", len(self._parts))
         self._both = evaluate(both, {}, dict(zip(self._parts, self._names)))
 
@@ -151,15 +152,16 @@ class Driving:
         return windows, rates
 
     def frequencies(self, keys: Sequence[str], start: float, stop: float) -> dict[str, float]:
-        """Return the peak slope over the peak size in a span, for each of these keys that is not negligible."""
+        """Return the highest frequency at which each of these keys oscillates in a span, unless it is uniform."""
+        terms = [term for term in self._terms if term.driver.key in keys and term.is_local and stop > start]
         with np.errstate(all="ignore"):
-            terms = [term for term in self._terms if term.driver.key in keys and stop > start]
-            peaks = [term.survey(start, (stop - start) * DOUBLING[-8:])[:2, -1] for term in terms]
-        least = 1e-3 * max([size for size, _ in peaks], default=0.0)
-        rates = sorted(
-            (float(slope / size), term.driver.key) for term, (size, slope) in zip(terms, peaks) if size > least
-        )
-        return {key: rate for rate, key in rates}
+            peaks = [term.survey(start, (stop - start) * DOUBLING[-8:])[:, -1] for term in terms]
+        least = 1e-3 * max([size for size, _, _ in peaks], default=0.0)
+        found: dict[str, float] = {}
+        for term, (size, slope, swing) in zip(terms, peaks):
+            if size > least and swing > 0.65 * size:
+                found[term.driver.key] = max(found.get(term.driver.key, 0.0), float(slope / size))
+        return found
 
     def idle(self) -> list[str]:
         """Return the keys of the fields and currents that are given by formulas, but are zero on all of the mesh."""
