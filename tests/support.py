@@ -1,8 +1,11 @@
 """Helpers that several test files use."""
 
 import os
+import re
 import subprocess
 import sys
+import warnings
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -121,3 +124,15 @@ def assert_same_columns(first, second, tolerance):
                 abs(values).max() for other, values in first.diagnostics.items() if family(other) == family(name)
             )
             assert abs(first[name] - second[name]).max() <= tolerance * scale + 1e-15, name
+
+
+@contextmanager
+def warned(*patterns):
+    """Expect exactly these warnings of femom's, in any order. Only the first rank gives them."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield
+    messages = world().bcast([str(each.message) for each in caught if each.category is femom.FemomWarning])
+    assert len(messages) == len(patterns), messages
+    for pattern in patterns:
+        assert any(re.search(pattern, each) for each in messages), (pattern, messages)

@@ -28,7 +28,7 @@ class CellKernel:
         self._variable, self._fields, self._domain = plan.variable, variables.fields, variables.domain
         self._size = size = plan.variable.size if plan.variable else 0
         self._has_facets, domain, reference = plan.has_facets, self._domain, self._domain.reference
-        needs_ghosts = (domain.neighbours[0] >= domain.cell_count).any(axis=1)
+        needs_ghosts = domain.neighbours[0].max(axis=1) >= domain.cell_count
         for each in self._fields:
             needs_ghosts |= (each.space.cell_dofs >= each.space.size).any(axis=1)
         self._batches = Batches(domain, needs_ghosts)
