@@ -140,8 +140,8 @@ def _column(headers: list[_Row], wanted: Any, key: str) -> int | None:
     )
 
 
-def _numbers(rows: list[_Row], columns: tuple[int, int], decimal: str | None, delimiter: str) -> Array:
-    """[column, row]. One decimal mark must suit all the numbers."""
+def _numbers(rows: list[_Row], columns: tuple[int, ...], decimal: str | None, delimiter: str) -> Array:
+    """[column, row]. One decimal mark must suit all the numbers of a column, and if it can, of both."""
     cells = [(row, column) for row in rows for column in columns]
     for row, column in cells:
         if column not in row.numeric:
@@ -152,6 +152,8 @@ def _numbers(rows: list[_Row], columns: tuple[int, int], decimal: str | None, de
         for point in decimal or ".,"
     }
     possible = [point for point, misfit in misfits.items() if misfit is None]
+    if not possible and len(columns) > 1:
+        return np.concatenate([_numbers(rows, (column,), decimal, delimiter) for column in columns])
     if not possible:
         shown = " and ".join(f"{each[1]!r} in line {each[0]}" for each in misfits.values() if each)
         fault = f"does not have the decimal mark '{decimal}'" if decimal else "have different decimal marks"
@@ -164,4 +166,4 @@ def _numbers(rows: list[_Row], columns: tuple[int, int], decimal: str | None, de
             'Set decimal = "," or decimal = ".".'
         )
     plain = str.maketrans({**dict.fromkeys(".,'’ "), "d": "e", "D": "e", possible[0]: "."})
-    return np.reshape([float(row[k].translate(plain)) for row, k in cells], (-1, 2)).T
+    return np.reshape([float(row[k].translate(plain)) for row, k in cells], (-1, len(columns))).T

@@ -81,7 +81,7 @@ class Table(Limited):
         self._spline = NdBSpline(tuple(knots), data, degrees)
 
     def __call__(self, *arguments: Scalar) -> Scalar:
-        if len(arguments) not in (self.arity, self.arity + 1):
+        if len(arguments) != self.arity and not any(self._orders):  # a slope inherits its table's condition
             raise InputError(f"the table {self.label} takes {self.arity} argument(s), not {len(arguments)}.")
         return super().__call__(*arguments)
 

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 
 from femom.symbolic.expression import Expression, Scalar, evaluate, free_symbols, in_order, is_number
 from femom.symbolic.external import External, calls
-from femom.symbolic.functions import maximum
+from femom.symbolic.functions import apply, maximum
 
 
 class Limited(External):
@@ -52,7 +52,7 @@ def _with_conditions(roots: Sequence[Scalar], conditions: dict[Expression, list[
     """`conditions` has inner calls before outer ones."""
     rebuilt: dict[Expression, Scalar] = {}
     for node, condition in conditions.items():
-        rebuilt[node] = node.operands[0](*evaluate(_arguments(node), {}, rebuilt), *condition)
+        rebuilt[node] = apply("call", node.operands[0], *evaluate(_arguments(node), {}, rebuilt), *condition)
     return evaluate(roots, {}, rebuilt)
 
 

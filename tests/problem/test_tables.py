@@ -39,8 +39,9 @@ def from_text(folder, content, **keys):
         '# x n\n2, -4.0d-3 # last\n.5, "2,500.25"\n0., +1.5\n0., 1.5',
         ",x,n,note\n0,0,1.5,edge\n1,0.5,2500.25,\n2,2,-0.004,wall\n",
         "n,x\n1.5,0\n2500.25,0.5\n-0.004,2\n",
+        CSV.replace(",", ";").replace("0.5", "0,5"),
     ],
-    ids=range(13),
+    ids=range(14),
 )
 def test_a_csv_as_spreadsheets_save_it_is_the_same_table(tmp_path, content):
     table = from_text(tmp_path, content)
@@ -71,7 +72,7 @@ def test_an_ambiguous_csv_gets_a_message_and_a_key_settles_it(tmp_path, content,
         ("x,n\n0,\n1,2\n2,3\n", "line 2, column 2 is empty"),
         ("0,1\n1,#N/A\n2,3\n", "line 2, column 2 holds '#N/A'"),
         ("0,1\n1,2\n2,NaN\n", "line 3, column 2 holds 'NaN'"),
-        ("0;1,5\n0.5;2\n", "different decimal marks"),
+        ("0;1,5\n1;2.5\n", "different decimal marks"),
         ("1\n2\n3\n", "two columns"),
         ("", "two columns"),
         (b"PK\x03\x04", "Save a spreadsheet as CSV"),
@@ -141,6 +142,11 @@ def test_ways_to_extend_a_table_and_their_slopes(outside, values, slopes):
     found = evaluate([call, *derivative([call], POSITION[0])], {"x": np.array([-1.0, 1, 4])})
     assert np.array(found) == pytest.approx(np.array([values, slopes]))
     assert table.fingerprint != femom.Table(axes=XS, values=1 + 2 * XS).fingerprint
+
+
+def test_a_table_refuses_too_many_arguments():
+    with pytest.raises(femom.InputError, match="takes 1 argument"):
+        CLEAN(0.5, 0.5)
 
 
 def test_a_cubic_table_in_three_variables_has_exact_derivatives():
