@@ -7,11 +7,10 @@ from itertools import permutations
 from typing import Any
 
 import FIAT
-import finat
 import finat.ufl
 import numpy as np
-from finat.element_factory import create_element
 
+from femom import firedrake_internals
 from femom.arrays import Array
 
 # UFL puts the text of a custom rule in a form's signature, and that text holds all of the rule.
@@ -58,7 +57,7 @@ def simplex_lattice(dimension: int, order: int, whole_cube: bool = False) -> tup
 
 @cache
 def _fiat_element(element: Any) -> Any:
-    return create_element(element).fiat_equivalent
+    return firedrake_internals.fiat_element(element)
 
 
 def tabulate(element: Any, points: Array, derivatives: bool = False) -> Array:
@@ -148,9 +147,13 @@ class Reference:
         """[cell, component]: the root mean square of the part of highest degree, for values [cell, node, component]."""
         return np.sqrt(((self._top_modes @ values) ** 2).sum(axis=1))
 
+    def facet_corners(self, facet: int) -> Array:
+        """[corner, axis]"""
+        return self.vertices[list(self.cell.get_topology()[self.dimension - 1][facet])]
+
     def _facet_frame(self, facet: int) -> tuple[Array, Array]:
         """The origin and edge vectors of a facet. Firedrake orders cells so that both sides agree on them."""
-        corners = self.vertices[list(self.cell.get_topology()[self.dimension - 1][facet])]
+        corners = self.facet_corners(facet)
         return corners[0], corners[1:] - corners[0]
 
     @cached_property
@@ -185,8 +188,7 @@ class Reference:
         """Return the arguments that make UFL's `dx` use one of this cell's rules."""
         if self.cell_type != "tetrahedron":
             return {"degree": rule.degree}
-        points = finat.point_set.PointSet(rule.points)
-        return {"scheme": finat.quadrature.QuadratureRule(points, rule.weights), "degree": rule.degree}
+        return {"scheme": firedrake_internals.quadrature_scheme(rule.points, rule.weights), "degree": rule.degree}
 
 
 @cache

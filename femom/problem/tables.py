@@ -104,6 +104,20 @@ class Table(Limited):
             result[beyond.any(axis=1)] = 0.0 if any(self._orders) else self._outside
         return result
 
+    def extremes(self, low: Array, high: Array) -> tuple[Array, Array] | None:
+        if self.arity > 1:
+            return None
+        knots = np.unique(self._spline.t[0])
+        points = np.sort(np.concatenate([knots, (knots[1:] + knots[:-1]) / 2]))
+        values = np.append(self.values(points, 0 * points), np.nan)
+        ends = [self.values(each[0].ravel(), 0 * each[0].ravel()) for each in (low, high)]
+        bounds = np.searchsorted(points, np.column_stack([low[0].ravel(), high[0].ravel()]))
+        least, most = (
+            pick.reduce([*ends, np.where(np.diff(bounds)[:, 0], pick.reduceat(values, bounds.ravel())[::2], np.nan)])
+            for pick in (np.fmin, np.fmax)
+        )
+        return least.reshape(low.shape[1:]), most.reshape(low.shape[1:])
+
     def _terms(self, order: int, excess: Array, beyond: Array) -> list[tuple[int, Any]]:
         """A derivative along one axis, as derivatives at the grid's nearest point and their factors."""
         if self._outside != "linear":
