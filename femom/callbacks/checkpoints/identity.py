@@ -157,7 +157,7 @@ class Physics:
 
     def _add(self, label: str, value: Any, marker: int | None = None, mass: float = 1.0) -> None:
         if dataclasses.is_dataclass(value) and not hasattr(value, "fingerprint"):
-            self._add_fields(label, value, marker=marker)
+            self._add_fields(label, value, ("label",), marker)  # a label serves only messages
         elif isinstance(value, Mapping):
             for key, each in value.items():
                 self._add(f"{label}.{letters(key) if isinstance(key, tuple) else key}", each, marker)
