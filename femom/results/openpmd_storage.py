@@ -43,7 +43,9 @@ def stored_species(file: Any) -> Iterator[dict[str, StoredSpecies]]:
     import h5py
 
     path = _last_of_series(Path(file))
-    if path.is_file() and h5py.is_hdf5(path):
+    if path.suffix == ".h5" and not path.exists():
+        raise OSError("there is no such file")
+    if path.suffix == ".h5" or (path.is_file() and h5py.is_hdf5(path)):  # openPMD-api would print HDF5's error stack
         with h5py.File(path, "r") as opened:
             yield _from_hdf5(opened)
         return

@@ -164,6 +164,14 @@ def test_a_file_that_cannot_be_right_is_refused(tmp_path, records, attributes, k
         load(write(tmp_path / "a.h5", PLAIN | records, attributes), **keys)
 
 
+@pytest.mark.parametrize("name", ["missing.h5", "missing_%T.h5", "cut.h5"])
+def test_a_missing_or_damaged_file_gets_one_message(tmp_path, capfd, name):
+    (tmp_path / "cut.h5").write_bytes(write(tmp_path / "a.h5", PLAIN).read_bytes()[:900])
+    with pytest.raises(femom.InputError, match="not a readable openPMD file"):
+        load(tmp_path / name)
+    assert not capfd.readouterr().err
+
+
 def test_a_file_of_the_first_release_keeps_its_meaning():
     folder = ROOT / "tests" / "stored" / "format_1"
     loaded = load(folder / "particles" / "openpmd_%T.h5", 1, "normalized")
@@ -175,14 +183,14 @@ def test_a_file_of_the_first_release_keeps_its_meaning():
 @pytest.mark.two_ranks
 def test_what_femom_writes_follows_the_standard_and_loads_back(shared_path):
     def simulation(**source):
-        electrons = femom.Particles("e", charge="-q_e", mass="m_e", density=1e9, **source)
-        ions = femom.Particles("i", charge="2*q_e", mass="4*amu", density=1e9, velocity=[1e5], **source)
+        electrons = femom.Particles("e", charge="-q_e", mass="m_e", **source)
+        ions = femom.Particles("i", charge="2*q_e", mass="4*amu", **source)
         return femom.Simulation(ring(), [electrons, ions], femom.Prescribed(), order=2, units="gaussian")
 
     def ions(simulation):
         return sorted(sum(world().allgather(np.column_stack([*simulation.particles("i").values()]).tolist()), []))
 
-    first, path = simulation(count=8), shared_path / "particles" / "openpmd_000001.h5"
+    first, path = simulation(count=8, density=1e9, velocity=[1e5]), shared_path / "particles" / "openpmd_000001.h5"
     run(first, 1e-6, 1, shared_path)
     with h5py.File(path) as file:
         group = file["data/1/particles"]
