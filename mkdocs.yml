@@ -28,6 +28,7 @@ nav:
       - meshes.md
       - particles.md
       - stability.md
+      - warnings.md
       - cluster.md
   - Reference:
       - case-files.md

@@ -11,7 +11,10 @@ class InputError(ValueError):
 class Breakdown(RuntimeError):
     """The solution can no longer be trusted; the command line exits with status 3.
 
-    `cause` is "spurious instability", "wave breaking", "time step", "unresolved", "not finite" or "solver".
+    Attributes:
+        cause (str): "spurious instability", "wave breaking", "time step", "unresolved", "not finite" or "solver".
+        time (float): When the run stopped, in your units.
+        species (str | None): The name of the species that failed, if one did.
     """
 
     def __init__(self, message: str, cause: str, time: float = 0.0, species: str | None = None) -> None:

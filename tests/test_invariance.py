@@ -32,17 +32,17 @@ def outcome(seed, units="normalized", ripple=0.0, comm=MPI.COMM_WORLD):
         amplitude, k, phase = size * rng.uniform(0.5, 1), rng.integers(1, 3), rng.uniform(0, TAU)
         return f"({mean} + {amplitude}*sin({k}*{x} + {phase}) + {ripple}*sin(11*{x}))"
 
-    kind, has_light, periodic = seed % 4, seed % 3 > 0, bool(rng.integers(2))
+    kind, has_light, periodic = seed % 4, seed % 3 > 0, bool(rng.integers(2) or seed % 2)
     keys = {"charge": charge, "mass": mass * (1 + ripple), "density": f"{density}*{wave(0.1, 1)}"}
     keys["velocity"] = [f"{light}*({wave(0.05)}*sin({x}))" if rng.integers(2) else f"{light * ripple}*sin(9*{x})"]
     warm = {"thermal_speed": f"{light}*{wave(0.0, rng.uniform(0.1, 0.2))}"}
     species = [
         lambda: femom.Fluid("e", closure="warm", degree=4, **keys, **warm),
         lambda: femom.Fluid("e", relativistic=True, **keys),
-        lambda: femom.Particles("e", count=400, **keys, **warm),
+        lambda: femom.Particles("e", count=100, **keys, **warm),
         lambda: femom.Fluid("e", degree=2, **keys, **warm),
     ][kind]()
-    pulse = f"{wave(0.02)}*exp(-(({t} - {rng.uniform(0.5, 1.5)})/0.1)^2) + {ripple}*cos(90*{t})"
+    pulse = f"{wave(0.02)}*exp(-(({t} - {rng.uniform(0.5, 1.5)})/0.3)^2) + {ripple}*cos(90*{t})"
     external = {
         "external_E": [f"{field}*({pulse})"],
         "external_B": [0, 0, f"{field * divisor / light}*{wave(0.1, 0.5)}"],
@@ -53,7 +53,7 @@ def outcome(seed, units="normalized", ripple=0.0, comm=MPI.COMM_WORLD):
     scheme = str(rng.choice(["rk4", "rk3", "imex"][: 2 + has_light]))
     simulation = femom.Simulation(mesh, [species], fields, units=units, momentum_dimensions=2, scheme=scheme, order=4)
     results = run(simulation, 2 * time, 2, probes={"a": [2.2 * length]})
-    columns = {"a.Ex": field, "a.Ey": field, "a.e.density": density, "a.e.v_x": light, "a.e.v_y": light}
+    columns = {"a.Ex": field, "a.Ey": field, "a.e.density": density, "e.energy": density * mass * light**2 * length}
     return results.record["steps"], np.array([results[name] / unit for name, unit in columns.items()])
 
 

@@ -16,7 +16,16 @@ PARAMETERS = {"mesh": "cell_size", "order": "order", "step": "step", "degree": "
 
 @dataclass(frozen=True)
 class Study:
-    """One entry for each level. `errors` are root mean squares over the mesh at the end time, in the user's units."""
+    """The result of a convergence study. Each list and array has one entry for each level.
+
+    Attributes:
+        refine: What changed from level to level.
+        reference: What the errors were measured against.
+        parameters: The value of what changed.
+        unknowns: The length of the state.
+        seconds: The wall-clock time of the run.
+        errors: By quantity, the root mean square over the mesh at the end time, in your units.
+    """
 
     refine: str
     reference: str

@@ -7,6 +7,7 @@ from femom.parallel import warn
 from femom.timestepping.integrator import Callback, Integrator
 
 TOLERATED = 0.01  # of the energy
+FIRST_STEPS = 10  # of a run that starts empty, in which it has next to no energy to compare with
 
 
 class Verdict(Callback):
@@ -28,12 +29,14 @@ class Verdict(Callback):
         self._too_fast = {label for label, speed in self._mean_speeds(integrator).items() if speed > 0.999}
 
     def finish(self, integrator: Integrator, status: str, message: str) -> None:
+        system, history, state = self._system, self._system.history, integrator.state
         if status != "finished":
             return
-        system, history, state = self._system, self._system.history, integrator.state
         for label, speed in self._mean_speeds(integrator).items():
             if speed > 1 and label not in self._too_fast:
                 warn(faster_than_light(system, f"by the end, the mean speed of {label}", speed))
+        if integrator.clock.steps < FIRST_STEPS and not history.initial_energy:
+            return
         gains = {term: total for term, total in system.budget(state).items() if term.quantity == "energy"}
         limiters = {term: total for term, total in gains.items() if term.source == "limiter"}
         energy = system.energy(integrator.clock.time, state)

@@ -64,11 +64,13 @@ class Case:
 
     @property
     def end(self) -> float:
+        """The value of `time.end`, in the case's units."""
         if self._end is None:
             raise InputError("the case has no end time. Add `end = ...` under [time].")
         return self._end
 
     def simulation(self) -> "Simulation":
+        """Load the mesh, and return a new simulation of the case at time zero."""
         from femom.mesh import box_mesh, load_mesh
         from femom.simulation import Simulation
 
@@ -80,6 +82,7 @@ class Case:
     def run(
         self, output: str | Path | None = None, *, resume: bool = False, overwrite: bool = False, progress: bool = True
     ) -> "Results":
+        """Run the case to its end time, with its `[output]` keys. The arguments are those of `Simulation.run`."""
         end = self.end
         return self.simulation().run(
             end, output, **vars(self._output), resume=resume, overwrite=overwrite, progress=progress
@@ -87,7 +90,15 @@ class Case:
 
 
 def load_case(path: str | Path, overrides: Iterable[str] = ()) -> Case:
-    """Read and check a case file. Each override is like "time.end=5"."""
+    """Read and check a case file.
+
+    Args:
+        path: The TOML file.
+        overrides: Assignments such as `"time.end=5"`, which replace the file's values.
+
+    Raises:
+        InputError: For a file that cannot be read, or a bad key or value.
+    """
     document = text.read(Path(path))
     for assignment in overrides:
         text.override(document, assignment)

@@ -38,7 +38,7 @@ def obstacle_to(term: Lowered, dimension: int, sides_alike: bool) -> str | None:
             if any(isinstance(each, CellData) for each in leaves) or not all(
                 isinstance(k, Test) for k in integral.factors
             ):
-                return "it has data or totals on interior facets"
+                return "it has data or a budget on interior facets"
             if not sides_alike and not _treats_sides_alike(integral.factors, term.variable, dimension):
                 return "it treats the two sides of a facet differently"
     return None

@@ -52,6 +52,9 @@ class _Term:
         value = _smoothed(lenient([value])[0], points.domain)
         both = [value, *derivative([value], TIME)]
         self._parts = largest_parts(both, ON_POSITION)
+        mesh = points.domain.mesh
+        across = [each * float(mesh.length_unit / max(mesh.upper - mesh.lower)) for each in POSITION]
+        (self._noise,) = evaluate([noise(mesh.dimension, 41)], dict(zip("xyz", across)))
         self.is_local = bool(self._parts or driver.markers)
         self._names = symbols("part", len(self._parts))
         self._both = evaluate(both, {}, dict(zip(self._parts, self._names)))
@@ -68,9 +71,9 @@ class _Term:
             return rows[np.unique([np.argsort(-rows[:, k], kind="stable")[: POINTS // 2] for k in (0, 1)])]
 
         rows = [np.zeros((0, 2 + len(self._parts)))]
-        for values in self._points.chunks([*self._parts, noise(self._points.domain.dimension, 41)]):
+        for values in self._points.chunks([*self._parts, self._noise]):
             bounds = self._at(values[:, :-1], Interval(np.float64(start), np.float64(stop)))
-            # A little noise spreads the choice among equal points, in the same way on any ranks.
+            # A little noise spreads the choice among equal points, in the same way in any units and on any ranks.
             scores = [np.nan_to_num(enclosed(each).size, nan=1e300, posinf=1e300) for each in bounds]
             rows.append(best(np.hstack([*(each * (1 + 0.01 * values[:, -1:]) for each in scores), values[:, :-1]])))
         return best(np.vstack(self._points.domain.comm.allgather(np.vstack(rows))))[:, 2:]
@@ -111,6 +114,7 @@ class Driving:
     def __init__(self, domain: Domain, drivers: Sequence[Driver]) -> None:
         self._domain, self._drivers = domain, [each for each in drivers if not is_number(each.value) or each.value]
         self._timed = [each for each in self._drivers if "t" in free_symbols([each.value])]
+        self.impulse = 0.0  # the field that the strongest source of the last survey makes in one swing
         self.jumps = Jumps(lenient([each.value for each in self._timed]))
         self.has_data = any("t" in free_symbols([each]) for each in calls([each.value for each in self._timed]))
 
@@ -140,12 +144,14 @@ class Driving:
         with np.errstate(all="ignore"):
             surveys = [(term.driver, term.survey(time, windows)) for term in self._terms]
             sizes = [*self._steady_sizes.items(), *((driver, survey[0]) for driver, survey in surveys)]
-            rates = np.zeros(len(windows))
+            rates, self.impulse = np.zeros(len(windows)), 0.0
             for driver, (size, slope, swing) in surveys:
                 rival = np.full(len(windows), field * driver.electromagnetic)
                 for other, each in sizes:
                     if other is driver or (other.electromagnetic and driver.electromagnetic):
                         rival = np.maximum(rival, each)
+                if driver.electromagnetic and size[-1]:
+                    self.impulse = max(self.impulse, size[-1] * min(span, size[-1] / slope[-1]))
                 # The second finds a small swing about a large mean. It is zero for a ramp, which any step can follow.
                 rate = np.maximum(slope / size, slope / (swing + NEGLIGIBLE * size) - 2 / windows)
                 rates = np.fmax(rates, driver.care * rate * np.minimum(size / (NEGLIGIBLE * rival), 1))

@@ -231,7 +231,8 @@ class System:
         self.load(time, state)
         self.history.peak_energy = max(self.history.peak_energy, sum(self.fields.energies()))
         parts = list(zip(self.species, (state[block] for block in self.blocks)))
-        energy = self.history.peak_energy + sum(species.flow_energy(own) for species, own in parts) or 1e-24
+        energy = self.history.peak_energy + sum(species.flow_energy(own) for species, own in parts)
+        energy = max(energy, 1e-12 * self.driving.impulse**2 * self.domain.volume) or 1e-24  # as a source sets in
         scales = [self.fields.error_scales(energy), *(species.error_scales(own, energy) for species, own in parts)]
         return np.concatenate([*scales, np.full(len(self.budget_terms), np.inf)]), self.unknowns
 

@@ -46,7 +46,7 @@ class Mesh:
 
     Attributes:
         dimension: The number of space dimensions: 1, 2 or 3.
-        cell_type: "interval", "triangle", "quadrilateral" or "tetrahedron".
+        cell_type (str): "interval", "triangle", "quadrilateral" or "tetrahedron".
         cell_count: The number of cells on all ranks together.
         curved: Whether the cells have second-order geometry.
         affine: Whether all cells are straight simplices.

@@ -78,6 +78,7 @@ class Table(Limited):
             spline = make_interp_spline(axis, data, degrees[k], axis=k)
             knots.append(spline.t)
             data = np.moveaxis(spline.c, 0, k)
+        self._samples: dict[tuple[int, ...], tuple[Array, Array]] = {}  # of each derivative, at and between the knots
         self._spline = NdBSpline(tuple(knots), data, degrees)
 
     def __call__(self, *arguments: Scalar) -> Scalar:
@@ -107,9 +108,11 @@ class Table(Limited):
     def extremes(self, low: Array, high: Array) -> tuple[Array, Array] | None:
         if self.arity > 1:
             return None
-        knots = np.unique(self._spline.t[0])
-        points = np.sort(np.concatenate([knots, (knots[1:] + knots[:-1]) / 2]))
-        values = np.append(self.values(points, 0 * points), np.nan)
+        if self._orders not in self._samples:
+            knots = np.unique(self._spline.t[0])
+            points = np.sort(np.concatenate([knots, (knots[1:] + knots[:-1]) / 2]))
+            self._samples[self._orders] = points, np.append(self.values(points, 0 * points), np.nan)
+        points, values = self._samples[self._orders]
         ends = [self.values(each[0].ravel(), 0 * each[0].ravel()) for each in (low, high)]
         bounds = np.searchsorted(points, np.column_stack([low[0].ravel(), high[0].ravel()]))
         least, most = (

@@ -69,7 +69,7 @@ def test_a_limiter_that_heats_is_reported_with_the_debye_length():
 
 
 @pytest.mark.two_ranks
-@pytest.mark.parametrize(("step", "expected"), [(2.0, ["no budget explains .energy_residual"]), (0.1, [])])
+@pytest.mark.parametrize(("step", "expected"), [(4.0, ["no budget explains .energy_residual"]), (0.1, [])])
 def test_energy_that_the_steps_lose_is_reported(step, expected):
     with warned(*expected):
         results = run(femom.Simulation(ring(), fields=femom.Maxwell(E=[0, "sin(x)"]), scheme="imex", step=step), 20, 1)

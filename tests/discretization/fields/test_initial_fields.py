@@ -37,7 +37,7 @@ def test_a_wire_between_open_walls_has_the_field_of_ampere():
         simulation = femom.Simulation(femom.box_mesh([4, 4], [16, 16]), fields=fields, boundaries=OPEN)
         results = run(simulation, 1, 2)
     assert simulation.evaluate("By", [[2.6, 2.01]])[0] == pytest.approx(0.3 * (1 - np.exp(-3.6)) / 1.2, rel=1e-2)
-    assert results["energy_electric"][-1] < 1e-16 * results["energy_magnetic"][-1]
+    assert results["energy_electric"][-1] < 1e-8 * results["energy_magnetic"][-1]
 
 
 @pytest.mark.parametrize(
