@@ -22,7 +22,7 @@ def outcome(seed, units="normalized", ripple=0.0, comm=MPI.COMM_WORLD):
     length, charge, mass = {
         "normalized": (1.0, -2.0, 3.0),
         "si": (3e-4, -3e-19, 2e-30),
-        "gaussian": (7.0, 5e-10, 1e-27),
+        "gaussian": (7.0, -5e-10, 1e-27),
     }[units]
     time, field = length / light, mass * light**2 / (charge * length)
     density = permittivity * mass / (charge * time) ** 2

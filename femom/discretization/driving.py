@@ -45,7 +45,10 @@ def _smoothed(value: Scalar, domain: Domain) -> Scalar:
 
 
 class _Term:
-    """A summand of a driver and its slope in time, as functions of time and of its parts that vary only in space."""
+    """A summand of a driver and its slope in time, as functions of time and of its parts that vary only in space.
+
+    Its methods are collective.
+    """
 
     def __init__(self, driver: Driver, value: Expression, points: Points) -> None:
         self.driver, self._points = driver, points
@@ -63,7 +66,7 @@ class _Term:
         return evaluate(self._both, {"t": times, **bind(self._names, parts.T[..., None])})
 
     def strongest(self, start: float, stop: float) -> Array:
-        """Return the parts' values [point, part] where the term or its slope may be largest. Collective."""
+        """Return the parts' values [point, part] where the term or its slope may be largest."""
         if not self._parts:
             return np.zeros((1, 0))
 
@@ -79,11 +82,11 @@ class _Term:
         return best(np.vstack(self._points.domain.comm.allgather(np.vstack(rows))))[:, 2:]
 
     def vanishes(self) -> bool:
-        """Whether it is zero at every point for all time. Collective."""
+        """Whether it is zero at every point for all time."""
         return not np.any(enclosed(self._at(self.strongest(0, 1e30), Interval(0.0, np.float64(1e30)))[0]).size)
 
     def survey(self, start: float, windows: Array) -> Array:
-        """Return the peak size, the peak slope and half the largest swing [3, window], from `start` on. Collective."""
+        """Return [4, window]: the peak size and slope, half the largest swing, and the size in the past."""
         parts = self.strongest(start, start + windows[-1])
         low, high, owners = start + np.r_[0, windows[:-1]], start + windows, np.arange(len(windows))
         peaks = np.zeros((2, len(windows)))
@@ -105,7 +108,9 @@ class _Term:
             hidden = hidden[np.argsort(-np.nan_to_num(bounds[1, hidden]), kind="stable")[:MOST_REFINED]]
             low, high, owners = low[hidden], high[hidden], owners[hidden]
         swings = np.maximum.accumulate(most, axis=1).sum(axis=0).max(axis=1, initial=0) / 2
-        return np.vstack([np.maximum.accumulate(peaks, axis=1), swings])
+        before = abs(self._at(parts, np.maximum(start - np.outer(windows[-12:], FRACTIONS).ravel(), 0))[0])
+        past = np.max(before, where=np.isfinite(before), initial=0)
+        return np.vstack([np.maximum.accumulate(peaks, axis=1), swings, np.full(len(windows), past)])
 
 
 class Driving:
@@ -145,7 +150,7 @@ class Driving:
             surveys = [(term.driver, term.survey(time, windows)) for term in self._terms]
             sizes = [*self._steady_sizes.items(), *((driver, survey[0]) for driver, survey in surveys)]
             rates, self.impulse = np.zeros(len(windows)), 0.0
-            for driver, (size, slope, swing) in surveys:
+            for driver, (size, slope, swing, past) in surveys:
                 rival = np.full(len(windows), field * driver.electromagnetic)
                 for other, each in sizes:
                     if other is driver or (other.electromagnetic and driver.electromagnetic):
@@ -154,6 +159,7 @@ class Driving:
                     self.impulse = max(self.impulse, size[-1] * min(span, size[-1] / slope[-1]))
                 # The second finds a small swing about a large mean. It is zero for a ramp, which any step can follow.
                 rate = np.maximum(slope / size, slope / (swing + NEGLIGIBLE * size) - 2 / windows)
+                rate *= np.minimum(size / past, 1) ** 0.25  # the tail of a pulse needs less care than its body
                 rates = np.fmax(rates, driver.care * rate * np.minimum(size / (NEGLIGIBLE * rival), 1))
         return windows, rates
 
@@ -161,7 +167,7 @@ class Driving:
         """Return the highest frequency at which each of these keys oscillates in a span, unless it is uniform."""
         terms = [term for term in self._terms if term.driver.key in keys and term.is_local and stop > start]
         with np.errstate(all="ignore"):
-            peaks = [term.survey(start, (stop - start) * DOUBLING[-8:])[:, -1] for term in terms]
+            peaks = [term.survey(start, (stop - start) * DOUBLING[-8:])[:3, -1] for term in terms]
         least = 1e-3 * max([size for size, _, _ in peaks], default=0.0)
         found: dict[str, float] = {}
         for term, (size, slope, swing) in zip(terms, peaks):
