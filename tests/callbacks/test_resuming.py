@@ -113,7 +113,9 @@ def test_signatures_do_not_depend_on_the_ranks():
         mesh = femom.box_mesh([3.0, 2.0], [3, 4], comm=comm)
         x, y = firedrake.SpatialCoordinate(mesh.unscaled)
         data = firedrake.Function(firedrake.FunctionSpace(mesh.unscaled, "CG", 2)).interpolate(x * (3 - x) * y / 7)
-        fluid = electrons("1 + (x < 1.5)", velocity=["sin(pi*x)", data, lambda x: np.random.rand(*np.shape(x[0]))])
+        fluid = electrons(
+            "1 + (x < 1.5)", velocity=["sin(pi*x)", data, lambda x: np.random.normal(np.asarray(x[0], float))]
+        )
         return femom.Simulation(mesh, [fluid], boundaries={"right": femom.Boundary(species="inflow")}, order=2)
 
     assert differences(plane(world()), plane(MPI.COMM_SELF)) == []
