@@ -12,6 +12,7 @@ from femom.arrays import Array
 from femom.codegen.operators import Operator
 from femom.codegen.variables import CellVariable
 from femom.discretization.budget import BudgetTerm
+from femom.discretization.drivers import INTEGRATED, Driver, drivers_of
 from femom.discretization.fields.electromagnetic import ElectromagneticField
 from femom.discretization.sides import Side
 from femom.errors import InputError
@@ -83,6 +84,9 @@ class SpeciesSolver(ABC):
                 "Raise discretization.momentum_dimensions."
             )
         inflows = {side.key: side.inflows[model.name] for side in sides if model.name in side.inflows}
+        for profile in (each for each in (model.profile, *inflows.values()) if each.temperature):
+            least, most, _ = domain.statistics(scales.to_solver(profile.temperature), f"{profile.label}.temperature")
+            model.check_temperature(least.min(), most.max(), scales.units.name, profile.label)
         peaks = [self._peak_density(profile) for profile in (model.profile, *inflows.values())]
         self.density_unit = max(peaks) or self._density_of_unit_frequency()
         self.momentum_unit = model.mass * scales.speed
@@ -195,12 +199,18 @@ class SpeciesSolver(ABC):
             for quantity in ("energy", "mass")
         ]
 
-    def drivers(self) -> list[Scalar]:
+    def drivers(self) -> list[Driver]:
         """Return the given functions whose changes in time the step must follow."""
-        if self.model.law is None:
-            return []
-        u, x, law = MOMENTUM[: self.dimensions], POSITION[: self.domain.dimension], self.law
-        return at([*law.G(u, x, TIME), *law.F(u, x, TIME), law.R(u, x, TIME)], self.profile.centre)
+        found = []
+        for side in (each for each in self.sides if each.key in self.inflows):
+            inflow = self.inflows[side.key]
+            values = [inflow.density, *inflow.centre, *inflow.widths, *inflow.overrides.values()]
+            found += drivers_of(f"boundaries.{side.key}.inflow.{self.name}", values, side.markers, care=INTEGRATED)
+        if self.model.law is not None:
+            u, x, law = MOMENTUM[: self.dimensions], POSITION[: self.domain.dimension], self.law
+            values = at([*law.G(u, x, TIME), *law.F(u, x, TIME), law.R(u, x, TIME)], self.profile.centre)
+            found += drivers_of(f"{self.model.label}.law", values)
+        return found
 
     def operators(self) -> list[Operator]:
         """Return the operators of the species' forms."""
