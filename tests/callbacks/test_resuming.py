@@ -53,7 +53,7 @@ def differences(first, second):
     return [key for key, _ in Physics(second._system, 1.0).differences(stored)]
 
 
-@pytest.mark.two_ranks
+@pytest.mark.two_ranks(slow=True)
 def test_each_change_of_the_physics_is_found_under_its_own_name():
     antenna, term = "antennas.a.current", "the term 'ohm' for E"
     changes = [
@@ -66,6 +66,8 @@ def test_each_change_of_the_physics_is_found_under_its_own_name():
         ({"fields": {"E": [0, 0, "0.01*sin(pi*x) + 1e-9*(x < 0.1)"]}}, "fields.E"),
         ({"fluid": {"limiter": False}}, "species.e.limiter"),
         ({"fluid": {"velocity": [0, "0.1*x"]}}, "species.e.velocity"),
+        ({"fields": {"self_field": True}}, "fields.self_field"),
+        ({"right": {"fields": "open"}}, "boundaries.right.fields"),
         ({"smoothing": True}, "discretization.smoothing"),
         ({"pulse": "0.01*sin(t) + " + PULSE.format(1.01, 50, 1e-4)}, antenna),
         ({"pulse": "0.01*sin(t) + " + PULSE.format(1, 50.0001, 1e-4)}, antenna),
@@ -119,6 +121,24 @@ def test_signatures_do_not_depend_on_the_ranks():
         return femom.Simulation(mesh, [fluid], boundaries={"right": femom.Boundary(species="inflow")}, order=2)
 
     assert differences(plane(world()), plane(MPI.COMM_SELF)) == []
+
+
+def test_tables_temperatures_and_given_particles_are_compared():
+    def warm(**keys):
+        return femom.Simulation(line(), [electrons(closure="warm", degree=2, damping=1, **keys)], momentum_dimensions=1)
+
+    def tabled(height):
+        table = femom.Table(axes=[[0, 1, 2.0]], values=[0, height, 0])
+        return femom.Simulation(line(), [], femom.Maxwell(E=[0, 0, table]), order=2)
+
+    def particles(*places):
+        species = femom.Particles("p", charge=1, mass=1, arrays={"position": np.array(places)}, kernel_width=0.5)
+        return femom.Simulation(line(), [species], femom.Prescribed(), order=2)
+
+    assert differences(warm(temperature=0.03), warm(thermal_speed=0.1)) == []
+    assert differences(warm(temperature=0.03), warm(temperature=0.04)) == ["species.e.thermal_speed or temperature"]
+    assert differences(tabled(1), tabled(2)) == ["fields.E"] and differences(tabled(1), tabled(1)) == []
+    assert differences(particles(0.5, 1), particles(0.5, 1.1)) == ["species.p.arrays.position"]
 
 
 def test_a_newer_key_must_have_its_default():

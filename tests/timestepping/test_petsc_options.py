@@ -26,7 +26,7 @@ def assert_right(results, tolerance=5e-5):
     assert results["gauss_residual"].max() < 1e-8
 
 
-@pytest.mark.two_ranks
+@pytest.mark.two_ranks(slow=True)
 def test_other_solvers_and_methods_give_the_right_answer():
     for options, settings in [
         ({"mass_pc_type": "jacobi", "poisson_pc_type": "none"}, {}),
@@ -53,7 +53,7 @@ def test_the_measured_limits_of_a_method_are_the_known_ones():
     assert (third.stability, fourth.stability) == pytest.approx((3**0.5, 2.616), rel=0.01)
 
 
-@pytest.mark.two_ranks
+@pytest.mark.two_ranks(slow=True)
 def test_what_cannot_be_right_is_refused_by_name_before_anything_is_written(shared_path):
     for options, settings in [
         ({"mass_pc_type": "jacobi", "mass_ksp_type": "preonly"}, {}),
@@ -74,7 +74,7 @@ def test_what_cannot_be_right_is_refused_by_name_before_anything_is_written(shar
     assert not (shared_path / "out").exists()
 
 
-@pytest.mark.two_ranks
+@pytest.mark.two_ranks(slow=True)
 def test_an_option_without_effect_and_a_loose_tolerance_get_one_warning():
     idle = {"mass_ksp_rtoll": 1, "implicit_pc_type": "lu", "divergence_ksp_rtol": 1e-9, "ts_dt": 1, "snes_rtol": 1}
     for options in [*({key: value} for key, value in idle.items()), {"mass_ksp_rtol": 1e-3, "mass_pc_type": "jacobi"}]:

@@ -132,7 +132,11 @@ class Checkpoints(Callback):
             self._steered = set(physics["steered"])
             steered = [found.pop(key) for key in physics["steered"] if key in found]
             changes = [found["mesh"]] if "mesh" in found else [*changes[:1], *found.values()]
-        elif case := self._folder.record().get("case"):
+        elif case := (record := self._folder.record()).get("case"):
+            stated = record.get("case_file", {}).get("species", {})
+            for each in system.fluids.values():  # the automatic damping differs from release to release
+                if each.model.damping is None and "damping" not in stated.get(each.name, {}):
+                    case["species"].get(each.name, {}).pop("damping", None)
             signer = Signer(system.domain, system.scales, self._horizon)
             changes[1:] = dict.fromkeys(legacy.differences(case, self._case(), signer))
         if changes:

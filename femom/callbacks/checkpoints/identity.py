@@ -25,6 +25,7 @@ from femom.symbolic.tracing import MOMENTUM, POSITION, TIME
 
 STEPPING = ("scheme", "step", "tolerance", "petsc_options")
 MAY_CHANGE = (*STEPPING, "solver", "kernels", "monitor")
+PROFILE_NAMES = {"drift": "velocity", "thermal_speed": "thermal_speed or temperature"}
 
 
 def same(first: Any, second: Any, tolerance: float = TOLERANCE) -> bool:
@@ -151,13 +152,13 @@ class Physics:
         for field in dataclasses.fields(owner):
             if field.name not in skipped:
                 known = set(self.entries)
-                name = "velocity" if isinstance(owner, Profile) and field.name == "drift" else field.name
+                name = PROFILE_NAMES.get(field.name, field.name) if isinstance(owner, Profile) else field.name
                 self._add(f"{label}.{name}".lstrip("."), getattr(owner, field.name), marker)
                 self.defaults |= self.entries.keys() - known if _is_default(owner, field) else set()
 
     def _add(self, label: str, value: Any, marker: int | None = None, mass: float = 1.0) -> None:
         if dataclasses.is_dataclass(value) and not hasattr(value, "fingerprint"):
-            self._add_fields(label, value, marker=marker)
+            self._add_fields(label, value, ("label", "temperature") if isinstance(value, Profile) else (), marker)
         elif isinstance(value, Mapping):
             for key, each in value.items():
                 self._add(f"{label}.{letters(key) if isinstance(key, tuple) else key}", each, marker)

@@ -30,7 +30,8 @@ def _differences(label: str, stored: Any, now: Any, signer: Signer) -> Iterator[
     if isinstance(stored, dict) and isinstance(now, dict):
         named_by_user = label == "species" or label.endswith(".moments") or ".inflow" in label
         for key in {**stored, **now}:
-            if key != "file" and (named_by_user or (key in stored and key in now) or key.endswith("velocity")):
+            in_both = key in stored and key in now  # any other is newer than the record, or left out as unset
+            if key != "file" and (in_both or named_by_user or key.endswith("velocity") or now.get(key) is True):
                 yield from _differences(f"{label}.{key}", stored.get(key), now.get(key), signer)
     elif isinstance(stored, list) and isinstance(now, list) and len(stored) == len(now):
         for pair in zip(stored, now):
