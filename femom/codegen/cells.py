@@ -31,7 +31,7 @@ class CellKernel:
         needs_ghosts = (domain.neighbours[0] >= domain.cell_count).any(axis=1)
         for each in self._fields:
             needs_ghosts |= (each.space.cell_dofs >= each.space.size).any(axis=1)
-        self._batches = Batches(domain, needs_ghosts)
+        self._batches = Batches(domain, np.asarray(needs_ghosts))
         self._emitter, self._data = Emitter(), Arguments()
         self._ghosts = np.empty((domain.halo.ghost_size * plan.has_facets, reference.size * size))
         self._macros: dict[str, object] = {
