@@ -26,9 +26,14 @@ class Shell:
 
     def __init__(self, action: Callable[[Any, Any], None]) -> None:
         self._action = action
+        self.failure: Breakdown | None = None  # of an inner solve; raised through PETSc, it would lose its message
 
     def mult(self, matrix: Any, x: Any, y: Any) -> None:
-        self._action(x, y)
+        try:
+            self._action(x, y)
+        except Breakdown as error:
+            self.failure = self.failure or error
+            y.array_w[:] = np.nan
 
     apply = mult
 
@@ -55,6 +60,7 @@ class Solver:
         """
         self.name, self._options, self._matrix, prefix = name, options, matrix, f"{name}_"
         self._changes = options.under(prefix)
+        self._shell = matrix.getPythonContext() if matrix.getType() == "python" else None
         self.solves = self.iterations = 0
         self.ksp = PETSc.KSP().create(matrix.comm)
         self.ksp.setOptionsPrefix(prefix)
@@ -94,6 +100,11 @@ class Solver:
             **iterative,
         }
 
+    def _solve(self, right_side: Any, solution: Any) -> None:
+        self.ksp.solve(right_side, solution)
+        if self._shell is not None and self._shell.failure is not None:
+            raise self._shell.failure
+
     def _try_out(self) -> None:
         """Solve once, since PETSc reads some options and finds some faults only then."""
         solution, right_side = self._matrix.createVecs()
@@ -101,7 +112,7 @@ class Solver:
         self._matrix.mult(solution, right_side)
         solution.set(0)
         self.ksp.setErrorIfNotConverged(False)  # femom reports that itself
-        self.ksp.solve(right_side, solution)
+        self._solve(right_side, solution)
         if self.ksp.reason > 0 and (residual := self._residual(right_side, solution)) > self._worst_allowed:
             raise InputError(
                 f"with the PETSc options {named(self._changes)}, the {self.name} solver does not solve its system: "
@@ -137,7 +148,7 @@ class Solver:
         if not size < 1e100:  # left to the monitor, which knows the species and the cause
             solution.array_w[:] = np.nan
             return
-        self.ksp.solve(right_side, solution)
+        self._solve(right_side, solution)
         self.iterations += 0 if self.direct else self.ksp.its
         if size < 1e-100:
             return

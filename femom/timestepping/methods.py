@@ -129,5 +129,5 @@ def _measured(scheme: Scheme, on_circle: Array) -> Scheme:
     # Many methods make undamped waves grow very slowly. Those of low order do so at any useful step.
     stable = worst <= 1 + (1e-5 if order > 2 else 1e-3)
     accurate = abs(growth(1j * radii) - np.exp(1j * radii)) <= PHASE_ERROR * radii
-    stability, resolution = (float(radii[max(np.argmin(each) - 1, 0)]) for each in (stable, accurate))
+    stability, resolution = (float(radii[max(int(np.argmin(each)) - 1, 0)]) for each in (stable, accurate))
     return Scheme(scheme.options, order, stability, min(resolution, 0.25))

@@ -3,6 +3,7 @@
 import json
 import shutil
 from dataclasses import dataclass
+from functools import partial
 
 import firedrake
 import numpy as np
@@ -68,7 +69,7 @@ def test_each_change_of_the_physics_is_found_under_its_own_name():
         ({"fluid": {"velocity": [0, "0.1*x"]}}, "species.e.velocity"),
         ({"fields": {"self_field": True}}, "fields.self_field"),
         ({"right": {"fields": "open"}}, "boundaries.right.fields"),
-        ({"smoothing": True}, "discretization.smoothing"),
+        ({"fluid": {"relativistic": True}}, "species.e.relativistic"),
         ({"pulse": "0.01*sin(t) + " + PULSE.format(1.01, 50, 1e-4)}, antenna),
         ({"pulse": "0.01*sin(t) + " + PULSE.format(1, 50.0001, 1e-4)}, antenna),
         ({"pulse": "0.01*sin(t) + " + PULSE.format(1, 50, 2e-4)}, antenna),
@@ -123,9 +124,13 @@ def test_signatures_do_not_depend_on_the_ranks():
     assert differences(plane(world()), plane(MPI.COMM_SELF)) == []
 
 
-def test_tables_temperatures_and_given_particles_are_compared():
+def test_tables_closures_and_given_particles_are_compared():
     def warm(**keys):
-        return femom.Simulation(line(), [electrons(closure="warm", degree=2, damping=1, **keys)], momentum_dimensions=1)
+        fluid = electrons(closure="warm", degree=3, **{"damping": 1, **keys})
+        return femom.Simulation(line(), [fluid], momentum_dimensions=1)
+
+    def exact(smoothing):
+        return femom.Simulation(line(), [electrons(degree=2)], momentum_dimensions=1, smoothing=smoothing)
 
     def tabled(height):
         table = femom.Table(axes=[[0, 1, 2.0]], values=[0, height, 0])
@@ -137,6 +142,8 @@ def test_tables_temperatures_and_given_particles_are_compared():
 
     assert differences(warm(temperature=0.03), warm(thermal_speed=0.1)) == []
     assert differences(warm(temperature=0.03), warm(temperature=0.04)) == ["species.e.thermal_speed or temperature"]
+    assert differences(warm(thermal_speed=0.1), warm(thermal_speed=0.1, damping=2)) == ["species.e.damping"]
+    assert differences(exact(False), exact(True)) == ["discretization.smoothing"]
     assert differences(tabled(1), tabled(2)) == ["fields.E"] and differences(tabled(1), tabled(1)) == []
     assert differences(particles(0.5, 1), particles(0.5, 1.1)) == ["species.p.arrays.position"]
 
@@ -154,20 +161,21 @@ def test_a_newer_key_must_have_its_default():
 
 @pytest.mark.two_ranks
 def test_a_refusal_loses_nothing_and_probes_may_come_and_go(shared_path):
-    expected = device().run(0.6, probes={"a": [0.5], "b": [1.5]}, **OPTIONS)
-    device().run(0.1, shared_path, probes={"a": [0.5]}, **OPTIONS)
+    stepped = partial(device, step=0.01)
+    expected = stepped().run(0.6, probes={"a": [0.5], "b": [1.5]}, **OPTIONS)
+    stepped().run(0.1, shared_path, probes={"a": [0.5]}, **OPTIONS)
     before = files(shared_path)
     with pytest.raises(femom.InputError, match=r"boundaries.right.fields \(conductor, not magnetic\)"):
         device(right={"fields": "magnetic"}).run(0.6, shared_path, resume=True, **OPTIONS)
     assert files(shared_path) == before
-    resumed = device().run(0.6, shared_path, resume=True, probes={"b": [1.5]}, **OPTIONS)
+    resumed = stepped().run(0.6, shared_path, resume=True, probes={"b": [1.5]}, **OPTIONS)
     for name, known in (("a.Ez", expected["time"] <= 0.1), ("b.Ez", expected["time"] > 0.1)):
         np.testing.assert_allclose(resumed[name], np.where(known, expected[name], np.nan), rtol=1e-9)
     if world().size == 1:
         assert "spectrum" in kinds_for(resumed)
         assert all(resumed.plot(kind=kind).stat().st_size for kind in ("summary", "spectrum"))
         with pytest.warns(femom.FemomWarning, match="the probe 'b' was at"):
-            device().run(0.65, shared_path, resume=True, probes={"b": [1.0]}, **OPTIONS)
+            stepped().run(0.65, shared_path, resume=True, probes={"b": [1.0]}, **OPTIONS)
 
 
 def test_another_scheme_resumes_with_its_own_step(tmp_path):

@@ -56,7 +56,7 @@ def case(tmp_path):
 
 def assert_whole(case, folder):
     results = femom.load_results(folder / "results" / "case")
-    assert_same_columns(case.run(progress=False), results, 1e-9)
+    assert_same_columns(case.run(folder / "whole", progress=False), results, 1e-9)
     assert results.record["status"] == "finished" and results.snapshot_times == [k / 4 for k in range(25)]
     assert all(len(results.snapshot(k, "p").points) == 8 and results.snapshot(k).data for k in range(25))
     assert len(list(results.folder.glob("particles/*"))) == 25

@@ -108,7 +108,7 @@ def test_failed_solves_are_breakdowns_that_name_the_solver():
     with pytest.raises((femom.Breakdown, femom.InputError), match="mass_ksp_max_it"):
         cavity({"mass_pc_type": "jacobi", "mass_ksp_max_it": 1, "mass_ksp_norm_type": "none"})
     options = {"implicit_pc_type": "none", "implicit_ksp_max_it": 2}
-    fields = femom.Maxwell(antennas=[femom.Antenna("a", [0, 0, "(t > 0.51)*x"])])
+    fields = femom.Maxwell(antennas=[femom.Antenna("a", [0, 0, "(t > 0.5)*x"])])
     late = femom.Simulation(femom.box_mesh([1.0], [8]), [], fields, order=3, petsc_options=options, **IMEX)
     with pytest.raises(femom.Breakdown, match="at t = 0.5, the implicit solver's iteration did not converge") as raised:
         run(late, 1.0, 2)
@@ -117,6 +117,7 @@ def test_failed_solves_are_breakdowns_that_name_the_solver():
 
 @pytest.mark.two_ranks
 def test_a_rate_of_nan_on_one_rank_ends_every_scheme_cleanly(shared_path):
+    warnings.filterwarnings("ignore", "time.step")  # no step can follow a root to its end
     for scheme in ("rk3", "rk4", "adaptive", "imex"):
         for solver in ("direct", "iterative"):
             folder, current = shared_path / f"{scheme}-{solver}", "sqrt(0.6 - t*(x > 0.9))"
@@ -125,6 +126,13 @@ def test_a_rate_of_nan_on_one_rank_ends_every_scheme_cleanly(shared_path):
             results = femom.load_results(folder)
             assert raised.value.time == pytest.approx(0.6, abs=0.011) and results.record["status"] == "broke down"
             assert results["time"][-1] == 0.5 and np.isfinite(list(results.diagnostics.values())).all()
+
+
+def test_a_solver_that_fails_inside_another_is_the_one_named():
+    options = {"magnetic_pc_type": "none", "magnetic_ksp_max_it": 3}
+    mesh, fields = femom.box_mesh([1.0, 1.0], [4, 4]), femom.Maxwell(B=["sin(3*x)", "y*x", 0])
+    with pytest.raises(femom.Breakdown, match="the magnetic solver's iteration did not converge"):
+        run(femom.Simulation(mesh, [], fields, petsc_options=options), 0.1)
 
 
 def test_the_command_line_gives_one_message_for_a_failed_factorisation(tmp_path):

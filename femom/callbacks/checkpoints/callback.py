@@ -145,8 +145,8 @@ class Checkpoints(Callback):
                 f"the run in {self._folder.path} was made with another {listed}. "
                 "Resume with the case that wrote it, or start anew in another folder."
             )
-        for each in steered:
-            warn(f"the run changed, and the checkpoint has, another {each}. Set it as it was, to go on from there.")
+        for words in steered:
+            warn(f"the checkpoint has another {words}, which the run had changed. Set it as it was then.")
 
     def resume(self, integrator: Integrator) -> bool:
         """Put the integrator and the system in the state of the latest checkpoint that is whole.
