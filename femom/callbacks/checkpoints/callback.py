@@ -132,7 +132,11 @@ class Checkpoints(Callback):
             self._steered = set(physics["steered"])
             steered = [found.pop(key) for key in physics["steered"] if key in found]
             changes = [found["mesh"]] if "mesh" in found else [*changes[:1], *found.values()]
-        elif case := self._folder.record().get("case"):
+        elif case := (record := self._folder.record()).get("case"):
+            stated = record.get("case_file", {}).get("species", {})
+            for each in system.fluids.values():  # the automatic damping differs from release to release
+                if each.model.damping is None and "damping" not in stated.get(each.name, {}):
+                    case["species"].get(each.name, {}).pop("damping", None)
             signer = Signer(system.domain, system.scales, self._horizon)
             changes[1:] = dict.fromkeys(legacy.differences(case, self._case(), signer))
         if changes:
@@ -141,8 +145,8 @@ class Checkpoints(Callback):
                 f"the run in {self._folder.path} was made with another {listed}. "
                 "Resume with the case that wrote it, or start anew in another folder."
             )
-        for each in steered:
-            warn(f"the run changed, and the checkpoint has, another {each}. Set it as it was, to go on from there.")
+        for words in steered:
+            warn(f"the checkpoint has another {words}, which the run had changed. Set it as it was then.")
 
     def resume(self, integrator: Integrator) -> bool:
         """Put the integrator and the system in the state of the latest checkpoint that is whole.
