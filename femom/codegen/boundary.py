@@ -7,7 +7,7 @@ from femom.arrays import Array
 from femom.codegen.emit import functions_of_position
 from femom.codegen.lowering import Integral, Test, field_symbols
 from femom.codegen.variables import FieldVariable, Variables
-from femom.symbolic.expression import evaluate, free_symbols
+from femom.symbolic.expression import evaluate, free_symbols, symbols
 from femom.symbolic.variables import bind, normal
 
 
@@ -30,7 +30,9 @@ class BoundaryIntegrals:
                 ]
             )
         cells, points, stored, normals, self._weights = map(np.concatenate, zip(*pieces, strict=True))
-        self._stored, self._normals = dict(zip(functions, stored.T)), bind(normal(domain.dimension), normals.T)
+        names = symbols("stored", len(functions))
+        self._roots = evaluate(self._roots, {}, dict(zip(functions, names)))
+        self._constants = bind(names, stored.T) | bind(normal(domain.dimension), normals.T)
 
         def trace(variable: FieldVariable) -> csr_array:
             """The matrix from local unknowns to values [component and point]."""
@@ -42,22 +44,22 @@ class BoundaryIntegrals:
             matrix.eliminate_zeros()
             return matrix
 
-        names, tested = free_symbols(self._roots), {key.variable for key in self._keys if isinstance(key, Test)}
+        used, tested = free_symbols(self._roots), {key.variable for key in self._keys if isinstance(key, Test)}
         self._read = [
             (each, field_symbols(k), trace(each))
             for k, each in enumerate(variables.fields)
-            if names & free_symbols(field_symbols(k))
+            if used & free_symbols(field_symbols(k))
         ]
         self._tested = {each: trace(each).T for each in variables.fields if each in tested}
 
     def __call__(self, time: float, rate: Array | None, totals: Array) -> None:
-        values = {**self._normals, "t": np.float64(time)}
+        values = {**self._constants, "t": np.float64(time)}
         for variable, components, trace in self._read:
             variable.wait()
             values |= bind(components, (trace @ variable.values).reshape(3, -1))
         weighted = {variable: np.zeros((3, len(self._weights))) for variable in self._tested}
         with np.errstate(all="ignore"):
-            for key, factor in zip(self._keys, evaluate(self._roots, values, dict(self._stored))):
+            for key, factor in zip(self._keys, evaluate(self._roots, values)):
                 if isinstance(key, Test):
                     weighted[key.variable][key.component] = factor * self._weights  # type: ignore[index]
                 else:

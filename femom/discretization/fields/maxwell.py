@@ -267,12 +267,13 @@ class MaxwellSolver(FieldSolver):
         load = self.mass.space.halo.summed(self._electric.load)
         if self._implicit_waves:
             rate[self.magnetic] = 0
+            absorbed = [self.waves.wall_power(k, self._electric_vector) for k in range(len(self._walls))]
         else:
-            self.waves.apply(self._electric_vector, self._magnetic.owned, self._load, rate[self.magnetic])
+            absorbed = self.waves.apply(self._electric_vector, self._magnetic.owned, self._load, rate[self.magnetic])
             load = load + self._load.array_r
         powers = [self.add_source(each, self._electric, time) for each in self._antenna_operators]
-        for k, side in enumerate(self._walls):
-            powers.append(self.waves.wall_power(k, self._electric_vector))
+        for side, power in zip(self._walls, absorbed):
+            powers.append(power)
             if side.key in self._kept:
                 load = load + self._kept[side.key][0]
                 powers[-1] += float(self._kept[side.key][0] @ self._electric.owned)

@@ -46,13 +46,16 @@ class Waves:
         self._work.array_w[:] = self._magnetic_mass.times(magnetic)
         self.curl.multTranspose(self._work, load)
 
-    def apply(self, electric: Any, magnetic: Array, load: Any, magnetic_rate: Array) -> None:
-        """Write the right side of Ampère's law in a PETSc vector, and the rate of B."""
+    def apply(self, electric: Any, magnetic: Array, load: Any, magnetic_rate: Array) -> list[float]:
+        """Write the right side of Ampère's law in a PETSc vector, and the rate of B. Return each wall's power."""
         self.curl.mult(electric, self._work)
         np.negative(self._work.array_r, out=magnetic_rate)
         self.weak_curl(magnetic, load)
-        for wall in self.walls:
-            wall.multAdd(electric, load, load)
+        powers = []
+        for wall in range(len(self.walls)):
+            powers.append(self.wall_power(wall, electric))
+            load.axpy(1.0, self._product)
+        return powers
 
     def wall_power(self, wall: int, electric: Any) -> float:
         """Return this rank's share of the power that a wall's current gives the fields."""
