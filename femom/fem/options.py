@@ -90,8 +90,8 @@ class Options:
             del self._given[key]
             warn(f"the PETSc option '{key}' has no effect: {reason}")
 
-    def ignore_under(self, prefixes: tuple[str, ...], reason: str) -> None:
-        self.ignore([key for key in self._given if key.startswith(prefixes)], reason)
+    def ignore_unused(self, prefixes: tuple[str, ...], reason: str) -> None:
+        self.ignore(self._unused(*prefixes), reason)
 
     def _unused(self, *prefixes: str) -> list[str]:
         return sorted(key for key in self.unused if key.startswith(prefixes))
@@ -109,7 +109,7 @@ class Options:
 
     def report_unused(self, *prefixes: str) -> None:
         """Name the options that the objects with these prefixes did not read."""
-        self.ignore(self._unused(*prefixes), "PETSc did not use it. Check its spelling and the method that it is for.")
+        self.ignore_unused(prefixes, "PETSc did not use it. Check its spelling and the method that it is for.")
 
     def report_unbuilt(self) -> None:
         """Name the options of solvers that have not been needed so far. A later run may still use them."""

@@ -143,6 +143,7 @@ class Solver:
 
     def __call__(self, right_side: Any, solution: Any) -> None:
         self.solves += 1
+        right_side.stateIncrease()  # PETSc remembers norms, and misses writes through an array that is still held
         checked = self._changes and (self.solves <= CHECKED_SOLVES or not self.solves % CHECKED_SOLVES)
         size = right_side.norm() if checked or not self.direct else 1.0
         if not size < 1e100:  # left to the monitor, which knows the species and the cause

@@ -32,8 +32,8 @@ def scheme_for(name: str, options: Options, has_fixed_step: bool) -> Scheme:
     for key, ignored in SET_BY_FEMOM.items():
         options.ignore(ignored, f"femom sets that itself. Use {key}.")
     if name != "imex":
-        options.ignore_under(STEPPER[1:], f"an explicit scheme solves nothing. The prefixes are {', '.join(SOLVERS)}.")
-        options.ignore_under(("implicit_",), 'only time.scheme = "imex" has that solver.')
+        options.ignore_unused(STEPPER[1:], f"an explicit scheme solves nothing. The prefixes are {', '.join(SOLVERS)}.")
+        options.ignore_unused(("implicit_",), 'only time.scheme = "imex" and fields.self_field use that solver.')
     adaptive = (scheme.options | options.under("ts_"))["ts_adapt_type"] != "none"
     if not adaptive:
         options.ignore(options.under("ts_adapt_").keys() - {"ts_adapt_type"}, 'it needs time.scheme = "adaptive".')

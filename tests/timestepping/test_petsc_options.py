@@ -128,11 +128,23 @@ def test_a_rate_of_nan_on_one_rank_ends_every_scheme_cleanly(shared_path):
             assert results["time"][-1] == 0.5 and np.isfinite(list(results.diagnostics.values())).all()
 
 
-def test_a_solver_that_fails_inside_another_is_the_one_named():
+def test_a_failed_projection_is_not_taken_for_the_initial_field():
     options = {"magnetic_pc_type": "none", "magnetic_ksp_max_it": 3}
     mesh, fields = femom.box_mesh([1.0, 1.0], [4, 4]), femom.Maxwell(B=["sin(3*x)", "y*x", 0])
     with pytest.raises(femom.Breakdown, match="the magnetic solver's iteration did not converge"):
         run(femom.Simulation(mesh, [], fields, petsc_options=options), 0.1)
+
+
+def test_a_solver_that_fails_inside_another_is_the_one_named():
+    from femom.fem.options import Options
+    from femom.fem.solvers import Shell, Solver
+
+    vector = PETSc.Vec().createWithArray(np.arange(1.0, 10), comm=PETSc.COMM_SELF)
+    diagonal = Shell(lambda x, y: y.pointwiseMult(x, vector)).matrix(vector)
+    inner = Solver(diagonal, "mass", Options({}), None, {"pc_type": "none", "ksp_max_it": 2})
+    outer = Solver(Shell(inner).matrix(vector), "divergence", Options({}), None, {"pc_type": "none"})
+    with pytest.raises(femom.Breakdown, match="the mass solver's iteration did not converge in 2 steps"):
+        outer(vector, vector.duplicate())
 
 
 def test_the_command_line_gives_one_message_for_a_failed_factorisation(tmp_path):
