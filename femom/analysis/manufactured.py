@@ -70,13 +70,12 @@ def manufacture(
     wall = Boundary(
         fields="absorbing" if isinstance(fields, Maxwell) else "conductor",
         species="inflow",
-        incoming=[1] if isinstance(fields, Maxwell) else None,
         inflow=profiles,
     )
     # The sources add charge and energy, so nothing may act to keep Gauss's law or the energy.
     species = tuple(replace(each, limiter=False, **_initially(profiles[each.name])) for each in problem.species)  # type: ignore[call-arg]
     settings = replace(problem.settings, conserve_energy=False)
-    simulation = Simulation._of(mesh, Problem(species, fields, {"default": wall}, settings), coarser)
+    simulation = Simulation._of(mesh, Problem(species, fields, {"default": wall}, settings, manufactured=True), coarser)
     solved = [] if isinstance(fields, Prescribed) else FIELD_NAMES[: 6 if isinstance(fields, Maxwell) else 3]
     known = [
         *solved,

@@ -30,7 +30,7 @@ class Verdict(Callback):
 
     def finish(self, integrator: Integrator, status: str, message: str) -> None:
         system, history, state = self._system, self._system.history, integrator.state
-        if status != "finished":
+        if status != "finished" or system.problem.manufactured:
             return
         for label, speed in self._mean_speeds(integrator).items():
             if speed > 1 and label not in self._too_fast:

@@ -1,8 +1,8 @@
 """An operator from labelled forms: each on the fastest path that can evaluate it."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from femom.codegen.boundary import BoundaryIntegrals
 from femom.codegen.c_compiler import CompileError
 from femom.codegen.cells import CellKernel
 from femom.codegen.emit import parts_without_state
-from femom.codegen.lowering import EXTERIOR, LabelledForm, Lowered, Lowering
+from femom.codegen.lowering import EXTERIOR, Integral, LabelledForm, Lowered, Lowering
 from femom.codegen.plan import CellPlan, obstacle_to
 from femom.codegen.variables import Variables
 from femom.parallel import warn
@@ -20,6 +20,14 @@ from femom.symbolic.expression import Scalar, building_graphs
 
 Part = Callable[[float, Array | None, Array], None]  # (time, rate, totals)
 ON_REQUEST, NO_COMPILER = 'kernels is "assembled"', "there is no C compiler"
+
+
+def _join(integrals: list[Integral], new: Integral) -> None:
+    """Add an integral to a list. A form and its totals share their points and much of their arithmetic."""
+    if integrals and integrals[-1].markers == new.markers and not integrals[-1].factors.keys() & new.factors.keys():
+        integrals[-1] = replace(new, factors=integrals[-1].factors | new.factors)
+    else:
+        integrals.append(new)
 
 
 class FormCompiler:
@@ -74,13 +82,13 @@ class Operator:
             [value for each in self.lowered for integral in each.integrals for value in integral.factors.values()]
         )
 
-    def plan(self) -> tuple[CellPlan, list[Any]]:
+    def plan(self) -> tuple[CellPlan, list[Integral]]:
         """Return the tuned integrals: those for the loop over cells, and those that need only the boundary."""
-        plan, boundary = CellPlan(), []
+        plan, boundary = CellPlan(), list[Integral]()
         for k in (k for k, obstacle in enumerate(self._obstacles) if obstacle is None):
             for integral in self.lowered[k].integrals:
                 if integral.kind == EXTERIOR and self.lowered[k].variable is None:
-                    boundary.append(integral)
+                    _join(boundary, integral)
                 else:
                     plan.include(integral, self.lowered[k].variable, self._lowering.add)
         return plan, boundary

@@ -46,6 +46,6 @@ def advice(system: System, resolutions: list[Resolution]) -> Iterator[str]:
                 f"{domain.order} with degree {each.closure.degree}. Raise discretization.order to "
                 f"{each.model.default_order()}."
             )
-    for key in system.driving.idle():
+    for key in () if system.problem.manufactured else system.driving.idle():
         yield f"{key} is zero at every point of the mesh, at all times. Check its position, or refine the mesh there."
     yield from (each.warning(domain.order) for each in resolutions if each.cells < each.needed)

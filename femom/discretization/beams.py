@@ -32,7 +32,7 @@ def meet_current(
     """Add that field to the fields' state if it was asked for, or else warn if a beam lacks it. Collective."""
     model, domain = problem.fields, fields.mass.space.domain
     assert isinstance(model, Maxwell)
-    if not fields.corrects_initial_fields:
+    if problem.manufactured:
         return
 
     def add_current(solver: SpeciesSolver, block: Array) -> None:

@@ -177,7 +177,7 @@ class Boundary:
         default = "absorbing" if driven else "conductor"
         self.fields = checks.choice(default if self.fields is None else self.fields, "fields", FIELD_WALLS)
         if driven and not self.field_wall.passes_waves:
-            raise InputError('a wave can only come in through an absorbing or open wall. Set fields = "absorbing".')
+            raise InputError('a wave can only come in through an absorbing wall. Set fields = "absorbing" or "open".')
         self.potential = scalar_field(self.potential, "potential")
         if not is_zero(self.potential) and not self.field_wall.conducting:
             raise InputError('only a conductor has a potential. Set fields = "conductor".')

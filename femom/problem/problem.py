@@ -28,6 +28,7 @@ class Problem:
     boundaries: dict[Any, Boundary]
     settings: Settings
     terms: tuple[Term, ...] = ()
+    manufactured: bool = False  # whether femom made it up, with sources that no budget counts
 
     def __post_init__(self) -> None:
         names = [each.name for each in self.species]

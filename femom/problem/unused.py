@@ -15,6 +15,8 @@ from femom.symbolic.tracing import POSITION
 
 def unused_input(problem: Problem, dimension: int, sides: list[object]) -> Iterator[str]:
     """Yield one sentence for each, with its cure. `sides` are the keys of the boundaries that have facets."""
+    if problem.manufactured:
+        return
     for key, values in _functions_of_position(problem):
         if missing := [axis for axis in AXES[dimension:] if axis in _coordinates(values)]:
             yield (
@@ -76,7 +78,11 @@ def _of_species(problem: Problem, species: Species) -> Iterator[str]:
     count = problem.settings.momentum_dimensions
     for label, keys in _profiles(problem, species):
         widths = keys.get("thermal_speed", [0])
-        if isinstance(species, Fluid) and species.degree < 2 and not all(map(is_zero, widths)):
+        if (
+            isinstance(species, Fluid)
+            and species.closure_type.is_cold(species.degree)
+            and not all(map(is_zero, widths))
+        ):
             yield (
                 f"the thermal_speed or temperature of {label} has no effect, since a fluid of degree {species.degree} "
                 'is cold. Set closure = "warm" and degree = 2, or remove it.'

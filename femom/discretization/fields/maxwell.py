@@ -60,7 +60,7 @@ class MaxwellSolver(FieldSolver):
         self._implicit_waves = problem.settings.scheme == "imex"
         self._initial_electric = scales.to_solver(model.E, scales.electric)
         self._initial_magnetic = scales.to_solver(model.B, scales.magnetic)
-        self.corrects_initial_fields = True
+        self._corrects_initial_fields = not problem.manufactured
 
         electric, magnetic = field.electric.space, field.magnetic.space
         conductors = [marker for side in sides if side.conditions.field_wall.conducting for marker in side.markers]
@@ -82,7 +82,9 @@ class MaxwellSolver(FieldSolver):
         for name, current in self._antennas.items():
             domain.statistics(current, f"antennas.{name}.current")
         waves = {side.key: incoming_wave(side, domain, scales) for side in self._walls}
-        self._incoming = {key: wave for key, wave in waves.items() if not all(map(is_zero, wave))}
+        self._incoming = {
+            key: wave for key, wave in waves.items() if problem.manufactured or not all(map(is_zero, wave))
+        }
         self._kept: dict[Any, tuple[Array, Any]] = {}  # the constant load of each open wall, and its form
         self._magnetic_current: list[Scalar] = []
         self.is_driven = bool(self._antennas or self._incoming)
@@ -145,7 +147,6 @@ class MaxwellSolver(FieldSolver):
     def manufacture(
         self, electric: list[Scalar], magnetic: list[Scalar], charge: Scalar, current: list[Scalar]
     ) -> None:
-        self.corrects_initial_fields = False
         ampere = zip(curl(magnetic, POSITION), derivative(electric, TIME), current)
         self._antennas = dict.fromkeys(self._antennas, [a - b - c for a, b, c in ampere])
         self._magnetic_current = [-a - b for a, b in zip(derivative(magnetic, TIME), curl(electric, POSITION))]
@@ -157,7 +158,7 @@ class MaxwellSolver(FieldSolver):
         state[self.electric] = given_electric = projected(self.mass, self._initial_electric, "fields.E")
         if not all(map(is_zero, self._initial_magnetic)):
             given = projected(self.magnetic_mass, self._initial_magnetic, "fields.B")
-            state[self.magnetic] = self._divergence.removed(given) if self.corrects_initial_fields else given
+            state[self.magnetic] = self._divergence.removed(given) if self._corrects_initial_fields else given
             lost, whole = self.magnetic_mass.energy(given - state[self.magnetic]), self.magnetic_mass.energy(given)
             if lost > 0.01 * whole:
                 warn(
@@ -165,7 +166,7 @@ class MaxwellSolver(FieldSolver):
                     "its energy, was removed."
                 )
         charge = sum(charges, np.zeros(self.gauss.space.size))
-        if not self.corrects_initial_fields:
+        if not self._corrects_initial_fields:
             self.gauss.background = -self.gauss.residual(state[self.electric], charge)
             return state
         self.gauss.set_background(self._background, charges)

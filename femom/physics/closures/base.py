@@ -88,6 +88,11 @@ class Closure(ABC):
         """Estimate the arithmetic at one point, which sets the time to compile."""
 
     @classmethod
+    def is_cold(cls, degree: int) -> bool:
+        """Return whether it has no use for a thermal speed."""
+        return False
+
+    @classmethod
     def orders_lost(cls, degree: int) -> int:
         """Return how many orders of convergence the density falls behind the centre."""
         return 0

@@ -47,6 +47,10 @@ class ExactClosure(Closure):
         return 12 * dimensions * comb(degree + dimensions * (1 if linear_law else 2), degree)
 
     @classmethod
+    def is_cold(cls, degree: int) -> bool:
+        return degree < 2
+
+    @classmethod
     def orders_lost(cls, degree: int) -> int:
         return degree  # each level differentiates the error of the one above
 
