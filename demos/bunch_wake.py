@@ -34,7 +34,7 @@ def main(output: Path = RESULTS / "bunch_wake", small: bool = False) -> None:
     simulation = femom.Simulation(
         mesh,
         [plasma, bunch],
-        femom.Maxwell(background="matched", self_field=True),
+        femom.Maxwell(background="matched"),
         order=2 if small else 3,
         boundaries={
             "ends": femom.Boundary(fields="absorbing", species="open"),

@@ -13,7 +13,7 @@ from femom.parallel import warn
 from femom.problem.fields import Maxwell
 from femom.problem.problem import Problem
 from femom.problem.species import Particles, Species
-from femom.symbolic.expression import free_symbols, is_zero
+from femom.symbolic.expression import free_symbols, is_number, is_zero
 from femom.symbolic.functions import dot
 from femom.symbolic.variables import normal
 
@@ -24,6 +24,34 @@ SLOW = 0.01  # of c: below this, a beam's magnetic field is nothing beside its e
 def _may_carry_current(model: Species) -> bool:
     is_given = isinstance(model, Particles) and model.count is None
     return bool(model.charge and (is_given or model.profile.moments or not all(map(is_zero, model.profile.drift))))
+
+
+def _density(fields: MaxwellSolver, load: Array) -> Array:
+    """Return a current [cell, point, component], from its load."""
+    space = fields.mass.space
+    return space.evaluate(space.halo.with_ghosts(fields.mass.solve(load)), space.domain.reference.rule.points)
+
+
+def _gross(fields: MaxwellSolver, density: Array) -> float:
+    domain = fields.mass.space.domain
+    return float(domain.total((np.linalg.norm(density, axis=-1) * domain.weights(domain.reference.rule)).sum()))
+
+
+def _moves_charge(fields: MaxwellSolver, current: Array) -> bool:
+    """Whether a current changes the charge in a crossing of the mesh, as a bunch does and a steady beam does not."""
+    change = fields.gauss.weak_divergence(current)
+    change[fields.gauss.fixed] = 0
+    return bool(fields.gauss.domain.total(abs(change).sum()) > 0.1 * _gross(fields, _density(fields, current)))
+
+
+def _bunch_velocity(fields: MaxwellSolver, species: SpeciesSolver, block: Array, current: Array) -> Array | None:
+    """Return the velocity of a species that moves through the mesh as one body."""
+    if not all(map(is_number, species.model.profile.drift)) or not _moves_charge(fields, current):
+        return None
+    _, mass, *momentum = species.domain.total(species.totals(0.0, block))
+    proper = np.array(momentum) / (mass * species.inertia)
+    velocity = proper / np.sqrt(1 + species.model.relativistic * proper @ proper)
+    return velocity if 0 < velocity @ velocity < 1 else None
 
 
 def meet_current(
@@ -40,11 +68,18 @@ def meet_current(
 
     # An antenna that varies in time is meant to radiate.
     names = [each.name for each in model.antennas if model.self_field or "t" not in free_symbols(each.current)]
-    moving = [partial(add_current, each, block) for each, block in species if _may_carry_current(each.model)]
-    streams = fields.initial_currents(moving, names)
+    moving = [(each, block) for each, block in species if _may_carry_current(each.model)]
+    streams = fields.initial_currents([partial(add_current, *each) for each in moving], names)
     current = sum(streams, np.zeros(fields.mass.space.size))
-    if model.self_field and streams:
-        fields.add_own_field(state, current)
+    if model.self_field:
+        steady = streams[len(moving) :]
+        for (solver, block), stream in zip(moving, streams):
+            if (velocity := _bunch_velocity(fields, solver, block, stream)) is None:
+                steady.append(stream)
+            else:
+                fields.add_moving_field(state, solver.charge_load(block), velocity)
+        if steady:
+            fields.add_steady_field(state, np.sum(steady, axis=0))
     elif streams and domain.total(abs(current).sum() - 0.01 * np.abs(streams).sum()) > 0:  # they may cancel
         charge = sum((each.charge_load(block) for each, block in species if each.charge), fields.gauss.background)
         if _lacks_own_field(fields, sides, state, current, charge):
@@ -59,19 +94,16 @@ def _lacks_own_field(fields: MaxwellSolver, sides: list[Side], state: Array, cur
     space, domain = fields.mass.space, fields.mass.space.domain
     rule, weights = domain.reference.rule, domain.weights(domain.reference.rule)
 
-    def values(load: Array) -> Array:
-        return space.evaluate(space.halo.with_ghosts(fields.mass.solve(load)), rule.points)
-
-    def gross(density: Array) -> float:
-        return float(domain.total((np.linalg.norm(density, axis=-1) * weights).sum()))
-
-    density, matched = values(current), space.vector()
-    net, size = domain.total(np.einsum("cpi,cp->i", density, weights)), gross(density)
-    if np.linalg.norm(net) <= NET * size or size < SLOW * domain.total(abs(charge).sum()):
+    density, matched = _density(fields, current), space.vector()
+    net, size = domain.total(np.einsum("cpi,cp->i", density, weights)), _gross(fields, density)
+    net_charge = domain.total(abs(charge).sum())
+    if np.linalg.norm(net) <= NET * size or size < SLOW * net_charge:
+        return False
+    if net_charge < 1e-6 * size and _moves_charge(fields, current):  # a bunch that is meant to start with no field
         return False
     fields.waves.weak_curl(state[fields.magnetic], matched)
-    missing = values(current - matched.array_r)
-    if gross(missing) < NET * size:
+    missing = _density(fields, current - matched.array_r)
+    if _gross(fields, missing) < NET * size:
         return False
     direction = net / np.linalg.norm(net)
     markers = [marker for side in sides if side.conditions.field_wall.holds_charge for marker in side.markers]

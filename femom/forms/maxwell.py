@@ -1,11 +1,11 @@
 """Maxwell's equations. E, B and the test functions have three components on a mesh of any dimension."""
 
-from ufl import Form, Measure, as_vector, inner
+from ufl import Form, Measure, as_vector, grad, inner
 from ufl.core.expr import Expr
 from ufl.domain import extract_unique_domain
 
 from femom.physics.walls import FieldWall
-from femom.symbolic.functions import cross
+from femom.symbolic.functions import cross, dot
 
 
 def curl(field: Expr) -> Expr:
@@ -60,6 +60,18 @@ def incoming_power(wall: FieldWall, E_in: Expr, normal: Expr, ds: Measure) -> Fo
 def kept_field(wall: FieldWall, E0: Expr, B0: Expr, normal: Expr, w: Expr, ds: Measure) -> Form:
     """What makes a wall act only on the change of the fields from E0 and B0: ∫ (K(E0) + n × B0) · w ds."""
     return inner(_surface_current(wall, E0, normal) + as_vector(cross(list(normal), list(B0))), w) * ds
+
+
+def moving_laplacian(phi: Expr, psi: Expr, velocity: Expr, dx: Measure) -> Form:
+    """Gauss's law for the potential of a charge in rigid motion: ∫ ∇φ · ∇ψ − (v · ∇φ)(v · ∇ψ) dx."""
+    along = [dot(list(velocity), list(grad(each))) for each in (phi, psi)]
+    return (inner(grad(phi), grad(psi)) - along[0] * along[1]) * dx
+
+
+def moving_fields(gradient: Expr, velocity: Expr, w_E: Expr, w_B: Expr, dx: Measure) -> tuple[Form, Form]:
+    """What A = v φ adds to E = −∇φ, and B, given ∇φ: ∫ (v · ∇φ) v · w dx and ∫ (∇φ × v) · w dx."""
+    magnetic = as_vector(cross(list(gradient), list(velocity)))
+    return inner(velocity, gradient) * inner(velocity, w_E) * dx, inner(magnetic, w_B) * dx
 
 
 def implicit_stage(E: Expr, w: Expr, shift_squared: Expr, dx: Measure) -> Form:

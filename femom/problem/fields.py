@@ -91,7 +91,8 @@ class Maxwell(SelfConsistent):
         E: The initial electric field (V/m in SI). A gradient is added so that Gauss's law holds.
         B: The initial magnetic field (T in SI). Any divergence is removed.
         antennas: A list of `Antenna`.
-        self_field: Whether to add to B the magnetostatic field of the currents that flow at the start.
+        self_field: Whether to start with the fields of the initial currents: a beam's or coil's B, and the E and B
+            of a moving bunch.
         background: A fixed charge. `"uniform"` makes the whole neutral, `"matched"` cancels the initial charge
             everywhere, and `"none"` adds none.
         external_E: A field that acts on the species, and is left out of probes and field energies (V/m in SI). It

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from femom.discretization.fields.mass import Mass
 from femom.errors import InputError
 from femom.fem.solvers import MULTIGRID, Solver, SolverChoice, pin
 from femom.fem.space import Space
-from femom.forms import poisson
+from femom.forms import maxwell, poisson
 
 
 class Gauss:
@@ -45,7 +46,10 @@ class Gauss:
 
     @cached_property
     def solver(self) -> Solver:
-        matrix = self.space.matrix(-poisson.laplacian(self.space.trial, self.space.test, self.domain.dx), self.fixed)
+        return self._solver_for(-poisson.laplacian(self.space.trial, self.space.test, self.domain.dx))
+
+    def _solver_for(self, form: Any) -> Solver:
+        matrix = self.space.matrix(form, self.fixed)
         if self.closed:
             pin(matrix)
         direct = self._solvers.factorisation_for(self.space.halo.global_size)
@@ -78,6 +82,13 @@ class Gauss:
         """Return the potential of a charge, which is zero on the fixed boundaries."""
         self._load.array_w[:] = self.balanced(charge)
         self.solver(self._load, self._potential)
+        return np.array(self._potential.array_r)
+
+    def moving_potential(self, charge: Array, velocity: Any) -> Array:
+        """Return the potential of a charge that moves rigidly."""
+        solver = self._solver_for(maxwell.moving_laplacian(self.space.trial, self.space.test, velocity, self.domain.dx))
+        self._load.array_w[:] = self.balanced(charge)
+        solver(self._load, self._potential)
         return np.array(self._potential.array_r)
 
     def field_of(self, charge: Array) -> Array:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any
 
+import firedrake
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
@@ -195,7 +196,23 @@ class MaxwellSolver(FieldSolver):
         operators = [each for name, each in zip(self._antennas, self._antenna_operators) if name in antennas]
         return [-self._load_of(each, self._electric)[0] for each in [*species] + [partial(f, 0.0) for f in operators]]
 
-    def add_own_field(self, state: Array, current: Array) -> None:
+    def add_moving_field(self, state: Array, charge: Array, velocity: Array) -> None:
+        """Turn the electrostatic field of a charge into that of the same charge in rigid motion."""
+        electric, magnetic, v = self._electric, self._magnetic, firedrake.Constant(velocity)
+        gradient = self.gauss.gradient_of(self.gauss.moving_potential(charge, v))
+        electric.set(gradient)
+        forms = maxwell.moving_fields(
+            electric.function, ufl.as_vector(velocity), electric.test, magnetic.test, self._domain.dx
+        )
+        loads = [
+            self._load_of(self._compiler.operator([LabelledForm("moving", form)]), variable, 0.0)[0]
+            for form, variable in zip(forms, (electric, magnetic))
+        ]
+        state[self.electric] += self.mass.solve(loads[0]) - gradient
+        state[self.electric] -= self.gauss.field_of(charge)
+        state[self.magnetic] += self._divergence.removed(self.magnetic_mass.solve(loads[1]).copy())
+
+    def add_steady_field(self, state: Array, current: Array) -> None:
         """Add to B the magnetostatic field of a current."""
         own = magnetostatic_field(self._potential_mass(), self.magnetic_mass, current)
         state[self.magnetic] += own
