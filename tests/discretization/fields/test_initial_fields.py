@@ -34,13 +34,14 @@ def test_a_bunch_starts_with_the_flattened_field_of_its_motion():
     """The charge cos x cos y, moving along x, has the potential ρ/(1/γ² + 1), and E = −∇φ + v (v · ∇φ)."""
     bunch = electrons("1e-6*(1 + cos(x)*cos(y))", relativistic=True, velocity=[0.8])
     with warned():
-        simulation = femom.Simulation(torus(8), [bunch], femom.Maxwell(self_field=True), momentum_dimensions=2)
+        simulation = femom.Simulation(torus(6), [bunch], femom.Maxwell(self_field=True), momentum_dimensions=2, order=5)
         results = run(simulation, 1, 2, probes={"a": [1.0, 2.0]})
     potential, phase = -2e-6 * DENSITY / 1.36, 1.0 - 0.8 * results["time"]
     across = potential * np.cos(phase) * np.sin(2.0)
-    assert results["a.Ey"] == pytest.approx(across, rel=5e-3)
-    assert results["a.Bz"] == pytest.approx(0.8 * across, rel=5e-3)
-    assert results["a.Ex"] == pytest.approx(0.36 * potential * np.sin(phase) * np.cos(2.0), abs=5e-9)
+    assert results["a.Ey"] == pytest.approx(across, rel=1e-3)
+    assert results["a.Bz"] == pytest.approx(0.8 * across, rel=1e-3)
+    uniform = 2e-6 * DENSITY * 0.8 * results["time"]  # no B can balance the mean current of a periodic box
+    assert results["a.Ex"] == pytest.approx(0.36 * potential * np.sin(phase) * np.cos(2.0) + uniform, rel=2e-3)
     assert results["gauss_residual"].max() < 1e-12 and results["div_b"].max() < 1e-12
 
 
