@@ -44,7 +44,7 @@ def cell_sizes(domain: Domain) -> Array:
 
 
 def cells_for_light(order: int) -> float:
-    """Return the cells per wavelength at which the phase error is PHASE_ERROR (Ainsworth, SINUM 42, 2004)."""
+    """Return the cells per wavelength at which the phase error is PHASE_ERROR, to leading order in the cell."""
     constant = (math.factorial(order) / math.factorial(2 * order)) ** 2 / (4 * order + 2)
     return float(max(2 * math.pi * (constant / PHASE_ERROR) ** (1 / (2 * order)), math.pi / order))
 

@@ -137,7 +137,7 @@ def test_overrides_equal_edits(tmp_path):
         ("count = 2000", "velocity = [1]\nproper_velocity = [1]\ncount = 1", "both velocity"),
         ("count = 2000", "count = 1\ndamping = 1", "no meaning"),
         ('model = "maxwell"', 'model = "electrostatic"', "external_E"),
-        ('"absorbing"', '"magnetic"', "absorbing or open wall"),
+        ('"absorbing"', '"magnetic"', "absorbing wall"),
         ('fields = "absorbing"', 'species = { ions = "open" }', "unknown species 'ions'"),
         ("every = 0.1", "every = -1", "must be positive"),
         ("k = 0.5", "k = " + "[" * 3000 + "]" * 3000, "too deeply"),
