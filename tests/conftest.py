@@ -1,7 +1,7 @@
 """Tests marked `two_ranks` run once in this process and once under `mpiexec -n 2`.
 
 Of a test with several cases, only the first runs on two ranks by default, unless it is marked `every=True`; the others
-are among the long studies, as all are with `slow=True`. One launch serves all such tests of a file, because starting
+are among the long studies, as all are with `slow=True`. One launch serves all such tests of a package, because starting
 Firedrake costs seconds.
 """
 
@@ -52,7 +52,7 @@ def is_delegated(item):
 
 
 def run_on_two_ranks(items, report):
-    seconds = 1800 if any(item.get_closest_marker("long") for item in items) else 300
+    seconds = 1800 if any(item.get_closest_marker("long") for item in items) else 480
     command = [*mpiexec(2, seconds), sys.executable, "-m", "pytest", "-q", "-m", "", "-p", "no:cacheprovider"]
     finished = subprocess.run(
         command + [item.nodeid for item in items],
@@ -63,7 +63,15 @@ def run_on_two_ranks(items, report):
     )
     records = [json.loads(line) for path in report.parent.glob("*.jsonl") for line in path.read_text().splitlines()]
     for item in items:
-        outcomes[item.nodeid] = [record for record in records if record["id"] == item.nodeid], finished
+        own = [record for record in records if record["id"] == item.nodeid]
+        outcomes[item.nodeid] = own, finished
+        if len(own) != 2:  # the launch ended here, so the rest get another
+            break
+
+
+def launch_of(item):
+    """The long studies have a launch for each file."""
+    return item.path if item.get_closest_marker("long") else item.path.relative_to(ROOT).parts[1]
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -74,7 +82,7 @@ def pytest_pyfunc_call(pyfuncitem):
         waiting = [
             item
             for item in pyfuncitem.session.items
-            if is_delegated(item) and item.path == pyfuncitem.path and item.nodeid not in outcomes
+            if is_delegated(item) and launch_of(item) == launch_of(pyfuncitem) and item.nodeid not in outcomes
         ]
         run_on_two_ranks(waiting, pyfuncitem.config._tmp_path_factory.mktemp("ranks") / "report")
     records, finished = outcomes[pyfuncitem.nodeid]

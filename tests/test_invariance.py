@@ -57,7 +57,7 @@ def outcome(seed, units="normalized", ripple=0.0, comm=MPI.COMM_WORLD):
     return results.record["steps"], np.array([results[name] / unit for name, unit in columns.items()])
 
 
-@pytest.mark.two_ranks(every=True)
+@pytest.mark.two_ranks
 @pytest.mark.parametrize("seed", [*range(4), *(pytest.param(each, marks=pytest.mark.long) for each in range(4, 24))])
 def test_a_random_case_does_not_depend_on_how_it_is_stated(seed):
     with warned():

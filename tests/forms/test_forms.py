@@ -51,7 +51,9 @@ def device(kind, **settings):
     )
 
 
-@pytest.mark.parametrize("kind", MESHES)
+@pytest.mark.parametrize(
+    "kind", [pytest.param(kind, marks=[pytest.mark.long] * (kind in ("quadrilateral", "curved"))) for kind in MESHES]
+)
 def test_the_rate_is_the_sum_of_the_forms(kind):
     simulation = device(kind, monitor=False)
     run(simulation, 0.05, 1)

@@ -55,7 +55,7 @@ def test_a_moving_edge_is_followed():
     assert simulation.evaluate("Ex", np.linspace(0.5, 4.5, 41)[:, None]).mean() == pytest.approx(-0.01, rel=0.02)
 
 
-@pytest.mark.two_ranks
+@pytest.mark.two_ranks(slow=True)
 def test_a_brief_external_field_gives_its_impulse():
     fields = femom.Prescribed(E=["5*exp(-((t - 6)/1e-3)^2)"])
     simulation = femom.Simulation(ring(4, 400), [electrons()], fields, momentum_dimensions=1)

@@ -13,7 +13,7 @@ def lit(mesh, **keys):
     return femom.Simulation(mesh, boundaries={"left": femom.Boundary(**keys), "right": femom.Boundary(fields="open")})
 
 
-@pytest.mark.two_ranks
+@pytest.mark.two_ranks(slow=True)
 @pytest.mark.parametrize("centre", [[3, 2], [0, 2], [-7, 2]], ids=["inside", "on the wall", "outside"])
 def test_any_point_on_a_lasers_axis_is_its_centre(centre):
     with warned():
