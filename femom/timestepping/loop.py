@@ -78,6 +78,7 @@ class Loop:
                 assert failure.__cause__ is not None
                 error = failure.__cause__
             else:
+                bar.close()  # so that a last warning starts on a line of its own
                 return self._finish("finished")
         raise error
 
