@@ -87,6 +87,7 @@ def plasma(
 ) -> Any:
     """A nonlinear electromagnetic flow on an irregular periodic mesh, with all three momentum components."""
     mesh = femom.box_mesh([1.0] * dimension, [cells] * dimension, periodic=True, jitter=0.2, comm=comm)
+    diagonal = "x + z" if dimension == 3 else "x"
     electrons = femom.Fluid(
         "electrons",
         degree=degree,
@@ -94,8 +95,8 @@ def plasma(
         mass=1,
         density=25,
         relativistic=relativistic,
-        thermal_speed=1e-3,
-        proper_velocity=["0.1*sin(2*pi*y) + 0.05*cos(2*pi*x)", "0.1*sin(2*pi*x)", "0.1*sin(2*pi*(x + z))"],
+        thermal_speed=1e-3 * (degree > 1),
+        proper_velocity=["0.1*sin(2*pi*y) + 0.05*cos(2*pi*x)", "0.1*sin(2*pi*x)", f"0.1*sin(2*pi*({diagonal}))"],
     )
     return femom.Simulation(mesh, [electrons], order=order, **settings)
 
