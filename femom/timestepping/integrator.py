@@ -126,7 +126,7 @@ class Integrator:
     def limits(self) -> Limits:
         clock = self.clock
         limits = Limits.of(self._problem.rates(clock.time, self.state), self.scheme)
-        if self.fixed_step:
+        if self.fixed_step and not self.stepper.adaptive:
             return limits
         step = min(limits.automatic, max(clock.last_step, self._stop - clock.time))
         windows, rates = self._problem.driving_rates(clock.time, self.state, 2 * REVIEW_STEPS[1] * step, self._end)
@@ -166,6 +166,8 @@ class Integrator:
         clock, limits = self.clock, self.limits()
         self.stable_step = limits.stable if self.fixed_step and not self.stepper.adaptive else math.inf
         clock.step_limit = self.fixed_step or settled(clock.step_limit, min(limits.automatic, self.largest_step))
+        if self.stepper.adaptive and self.fixed_step:  # its error estimate cannot see a source that it steps over
+            clock.step_limit = min(self.fixed_step, limits.accurate)
         wait = 1 if clock.step_limit > self.stable_step else REVIEW_STEPS[limits.transport > 4 * clock.step_limit]
         clock.next_review = clock.steps + int(np.clip(self.longest_unchecked / clock.step_limit, 1, wait))
         if clock.steps and limits.stable < 1e-5 * clock.time / clock.steps:

@@ -97,6 +97,14 @@ def test_a_negligible_source_leaves_the_step_alone():
     assert steps(1e-12) == steps(0)
 
 
+@pytest.mark.two_ranks
+def test_an_adaptive_scheme_finds_a_source_below_its_given_step():
+    fields = femom.Maxwell(antennas=[femom.Antenna("kick", [0, 0, "exp(-((t - 0.73)/1e-3)^2)"])])
+    simulation = femom.Simulation(ring(4, 40), fields=fields, scheme="adaptive", step=0.5)
+    run(simulation, 1, 1)
+    assert simulation.evaluate("Ez", [[1.0]])[0] == pytest.approx(-1e-3 * math.sqrt(math.pi), rel=1e-5)
+
+
 def test_a_given_step_that_misses_a_source_is_reported():
     fields = femom.Maxwell(antennas=[femom.Antenna("kick", [0, 0, "exp(-((t - 0.73)/1e-3)^2)"])])
     with pytest.warns(femom.FemomWarning, match="too long to follow the sources"):
