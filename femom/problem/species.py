@@ -105,11 +105,17 @@ class Fluid(Species):
         damping: The rate at which the warm closure damps its highest moments (1/s in SI). By default femom chooses.
         limiter: Whether to keep the density positive and capture shocks. By default warm fluids and charged cold
             ones are limited.
+        on_breakdown: `"stop"`, or `"particles"` to hand the fluid's mass to particles where it is about to fail.
+        particles_per_cell: How many of those a cell at the peak initial density becomes. By default femom chooses.
+        kernel_width: The standard deviation of their kernel (m in SI). By default it follows the mesh.
     """
 
     closure: str = "exact"
     damping: Any = None
     limiter: bool | None = None
+    on_breakdown: str = "stop"
+    particles_per_cell: int | None = None
+    kernel_width: Any = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -131,6 +137,12 @@ class Fluid(Species):
         if self.limiter is not None:
             self.limiter = checks.flag(self.limiter, f"{label}.limiter")
         self.closure_type.check_options(label, self.degree, self.damping, self.limiter)
+        self.on_breakdown = checks.choice(self.on_breakdown, f"{label}.on_breakdown", ("stop", "particles"))
+        if self.particles_per_cell is not None:
+            self.particles_per_cell = checks.whole_number(
+                self.particles_per_cell, f"{label}.particles_per_cell", 1, 10**6
+            )
+        self.kernel_width = checks.optional_positive(self.kernel_width, f"{label}.kernel_width")
 
     def default_order(self) -> int:
         return self.closure_type.default_order(self.degree)
