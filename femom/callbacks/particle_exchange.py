@@ -1,9 +1,10 @@
-"""After each step particles bounce, leave, enter and change rank, and Gauss's law is restored."""
+"""Before each step particles split. After it they bounce, leave, enter, change rank and merge, under Gauss's law."""
 
 import numpy as np
 
 from femom.discretization.budget import BudgetTerm
 from femom.discretization.particles.migration import Migration
+from femom.discretization.particles.resampling import Resampler
 from femom.discretization.system import System
 from femom.errors import Breakdown
 from femom.timestepping.integrator import Callback, Integrator
@@ -13,14 +14,23 @@ class ParticleExchange(Callback):
     def __init__(self, system: System) -> None:
         self._system = system
         self._migrations = {k: Migration(each) for k, each in system.particles.items()}
+        self._resamplers = {k: Resampler(each) for k, each in system.particles.items() if each.model.resample}
 
     def start(self, integrator: Integrator, end: float) -> None:
         for migration in self._migrations.values():
             migration.prepare(end)
 
     def before_step(self, integrator: Integrator) -> None:
+        """All that may run out of memory is decided here, where a checkpoint can go on as if nothing had happened."""
+        system = self._system
+        for migration in self._migrations.values():
+            migration.require_room(integrator.step_start, integrator.step_end)
+        for k, resampler in self._resamplers.items():
+            # The charge keeps its moments, so Gauss's law can wait for the end of the step.
+            if split := resampler.split(integrator.state[system.blocks[k]]):
+                integrator.replace_state(system.with_particles(integrator.state, k, *split))
         for k, migration in self._migrations.items():
-            migration.before_step(integrator.state[self._system.blocks[k]])
+            migration.before_step(integrator.state[system.blocks[k]])
 
     def after_step(self, integrator: Integrator) -> None:
         system = self._system
@@ -36,10 +46,18 @@ class ParticleExchange(Callback):
                 )
             migration.bounce(integrator.state[system.blocks[k]])
         if any(each.charge for each in system.particles.values()):
-            system.history.gauss_correction += np.sqrt(system.restore_gauss(integrator.state))
+            self._restore_gauss(integrator)
         for k, migration in self._migrations.items():
             self._exchange(integrator, k, migration)
             migration.species.watch_spread(integrator.state[system.blocks[k]])
+        for k, resampler in self._resamplers.items():
+            if merged := resampler.merge(integrator.state[system.blocks[k]]):
+                integrator.replace_state(system.with_particles(integrator.state, k, *merged))
+                if system.particles[k].charge:
+                    self._restore_gauss(integrator)
+
+    def _restore_gauss(self, integrator: Integrator) -> None:
+        self._system.history.gauss_correction += np.sqrt(self._system.restore_gauss(integrator.state))
 
     def _exchange(self, integrator: Integrator, k: int, migration: Migration) -> None:
         system, species, time, place = self._system, migration.species, integrator.clock.time, self._system.blocks[k]
@@ -48,14 +66,7 @@ class ParticleExchange(Callback):
             return
         disturbs = bool(species.charge) and exchange.crossings.any()
         before = system.field_energy(time, integrator.state) if disturbs else 0.0
-        block = species.packed(exchange.ids, exchange.rows)
-        if species.domain.maximum(len(block) != place.stop - place.start):
-            integrator.replace_state(
-                np.concatenate([integrator.state[: place.start], block, integrator.state[place.stop :]])
-            )
-            system.lay_out()
-        else:
-            integrator.state[place] = block
+        integrator.replace_state(system.with_particles(integrator.state, k, exchange.ids, exchange.rows))
         for term, gain in exchange.gains.items():
             system.add_to_budget(integrator.state, term, gain)
         if disturbs:  # a particle takes the energy of its own field with it

@@ -137,6 +137,15 @@ class System:
         self._field_budget, *self._species_budgets, self._terms_budget = slices[len(sizes) :]
         self.budget_block = slice(ends[len(sizes)], ends[-1])
 
+    def with_particles(self, state: Array, k: int, ids: Array, rows: Array) -> Array:
+        """Make these this rank's particles of species k. Return the state: the same array if all fit. Collective."""
+        place, block = self.blocks[k], self.particles[k].packed(ids, rows)
+        if not self.domain.maximum(len(block) != place.stop - place.start):
+            state[place] = block
+            return state
+        self.lay_out()
+        return np.concatenate([state[: place.start], block, state[place.stop :]])
+
     @property
     def unknowns(self) -> int:
         """This rank's, without spare room and the budgets."""

@@ -1,7 +1,8 @@
-"""Estimating a run's memory before any of it is allocated."""
+"""Estimating a run's memory before any of it is allocated, and finding how much there is."""
 
 import os
-from math import comb, log2
+import resource
+from math import comb, inf, log2
 from pathlib import Path
 
 from femom.errors import InputError
@@ -43,6 +44,17 @@ def machine_memory() -> float:
         except (OSError, ValueError):
             pass  # no such group, or no limit
     return min(limits)
+
+
+def process_memory() -> tuple[float, float]:
+    """The bytes that this process has in the machine's memory, and how many more its own limits let it allocate."""
+    try:
+        pages = [int(each) * os.sysconf("SC_PAGE_SIZE") for each in Path("/proc/self/statm").read_text().split()]
+        mapped, resident, data = pages[0], pages[1], pages[5]
+    except OSError:  # not Linux
+        mapped = resident = data = int(BYTES_PER_PROCESS)
+    limits = [(resource.getrlimit(resource.RLIMIT_AS)[0], mapped), (resource.getrlimit(resource.RLIMIT_DATA)[0], data)]
+    return resident, min([most - used for most, used in limits if most != resource.RLIM_INFINITY], default=inf)
 
 
 def require_memory(problem: Problem, cell_type: str, cells: int, ranks: int, ranks_here: int) -> None:

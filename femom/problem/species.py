@@ -194,6 +194,9 @@ class Particles(Species):
         file_axes: The file's axes that become the mesh's, as in `"zx"`. By default, those that the particles fill.
         kernel: The shape that smooths charge and fields: `"compact"` or `"gaussian"`.
         kernel_width: Its standard deviation along each axis (m in SI). By default it follows the mesh.
+        resample: Whether particles split when they outgrow the kernel, and merge when they pass `max_count`.
+        max_count: The most particles that resampling leaves. By default four times as many as are loaded, and at
+            least 20,000.
     """
 
     count: int | None = None
@@ -205,6 +208,8 @@ class Particles(Species):
     file_axes: str | None = None
     kernel: str = "compact"
     kernel_width: Any = None
+    resample: bool = False
+    max_count: int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -218,6 +223,9 @@ class Particles(Species):
             raise InputError(f"{label} needs exactly one source of particles: a count, arrays or a file.")
         if self.count is not None:
             self.count = checks.whole_number(self.count, f"{label}.count", 1, 10**12)
+        self.resample = checks.flag(self.resample, f"{label}.resample")
+        if self.max_count is not None:
+            self.max_count = checks.whole_number(self.max_count, f"{label}.max_count", 1, 10**12)
         if self.file_axes is not None:
             if self.file is None:
                 raise InputError(f"{label}.file_axes has no meaning without a file. Remove it.")

@@ -107,6 +107,8 @@ def _of_particles(species: Particles, is_injected: bool) -> Iterator[str]:
     label = species.label
     if species.file_species is not None and species.file is None:
         yield f"{label}.file_species has no effect without a file. Remove it."
+    if species.max_count is not None and not species.resample:
+        yield f"{label}.max_count has no effect without resampling. Set resample = true, or remove it."
     if is_injected:
         return
     if species.count is None:

@@ -53,6 +53,9 @@ class Callback:
     def output(self, integrator: "Integrator", time: float) -> None:
         """Its output is due. `time` is in the user's units."""
 
+    def save(self, integrator: "Integrator") -> None:
+        """The run is about to end early, in a state that is still sound."""
+
     def finish(self, integrator: "Integrator", status: str, message: str) -> None:
         """The run has "finished", was "interrupted", "broke down", or has "failed" in a user's callback."""
 
@@ -79,6 +82,7 @@ class Integrator:
         self.stable_step = math.inf  # as last estimated, if the step is fixed
         self.longest_unchecked = math.inf  # a bound on the time between reviews
         self.step_start = self.seconds = 0.0  # when the last step began, and the wall-clock time of all steps
+        self.step_end = 0.0  # the latest that it was to end
         self._stop, self._end = 1.0, 0.0
         self._smooth_span = -math.inf, math.inf  # between the jumps on either side of this step
         self._stepper: Stepper | None = None
@@ -118,7 +122,9 @@ class Integrator:
         return first if first < stop - slack else stop
 
     def replace_state(self, state: Array) -> None:
-        """Take a state that may have another size."""
+        """Take a state that may have another size. Collective, unless it is the present one."""
+        if state is self.state:
+            return
         if self._stepper is not None:
             self._stepper.destroy()
         self.state, self._stepper = state, None
@@ -193,6 +199,7 @@ class Integrator:
             largest = min(largest, clock.proposed_step or 0.1 * largest)
         stop = self._first_jump(stop, largest)
         self.step_start, size = clock.time, dividing(stop - clock.time, largest)
+        self.step_end = clock.time + size
         for callback in self.callbacks:
             callback.before_step(self)
         with np.errstate(all="ignore"):  # the checks report what is not finite

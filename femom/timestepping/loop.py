@@ -40,7 +40,7 @@ def _noting_signals(received: list[int]) -> Iterator[None]:
 
 
 class Loop:
-    """One run up to the time `end`, in the user's units. `advice` ends the message of an interruption."""
+    """One run up to the time `end`, in the user's units. `advice` tells how to go on after a checkpoint."""
 
     def __init__(self, integrator: Integrator, end: float, outputs: Sequence[Callback], advice: str = "") -> None:
         self._integrator, self._end, self._outputs, self._advice = integrator, end, outputs, advice
@@ -68,13 +68,14 @@ class Loop:
                 while integrator.user_time < self._end * (1 - 1e-14):
                     self._to_next_output(bar)
             except (Breakdown, Interrupted) as stop:
-                if isinstance(stop, Breakdown) and stop.cause == "solver":  # a solver does not know the time
+                sound = isinstance(stop, Interrupted) or stop.cause == "memory"
+                if isinstance(stop, Breakdown) and stop.cause in ("solver", "memory"):  # these do not know the time
                     stop.time = integrator.user_time
-                    stop.args = (f"at t = {stop.time:.6g}, {stop}",)
-                self._finish("interrupted" if isinstance(stop, Interrupted) else "broke down", str(stop))
+                    stop.args = (f"at t = {stop.time:.6g}, {stop}{self._advice * sound}",)
+                self._finish("interrupted" if isinstance(stop, Interrupted) else "broke down", str(stop), sound)
                 raise
             except CallbackFailure as failure:
-                self._finish("failed", str(failure))
+                self._finish("failed", str(failure), True)
                 assert failure.__cause__ is not None
                 error = failure.__cause__
             else:
@@ -82,8 +83,10 @@ class Loop:
                 return self._finish("finished")
         raise error
 
-    def _finish(self, status: str, message: str = "") -> None:
+    def _finish(self, status: str, message: str = "", save: bool = False) -> None:
         for each in self._outputs:
+            if save:
+                each.save(self._integrator)
             each.finish(self._integrator, status, message)
 
     def _to_next_output(self, bar: Any) -> None:

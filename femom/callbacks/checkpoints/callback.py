@@ -97,9 +97,8 @@ class Checkpoints(Callback):
         write_checkpoint(self._path, clock.steps, description, arrays, integrator.comm)
         self._written = clock.steps
 
-    def finish(self, integrator: Integrator, status: str, message: str) -> None:
-        if status in ("interrupted", "failed"):
-            self.output(integrator, integrator.user_time)
+    def save(self, integrator: Integrator) -> None:
+        self.output(integrator, integrator.user_time)
 
     def _restored(self, checkpoint: Checkpoint, prefix: str) -> Array:
         system, domain = self._system, self._system.domain

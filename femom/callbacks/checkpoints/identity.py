@@ -124,8 +124,8 @@ class Physics:
 
     def _add_species(self, species: Any) -> None:
         model, label = species.model, species.model.label
-        chosen = {key: value for key, value in species.resolved().items() if key != "arrays"}
-        self._add_fields(label, model, (*PROFILE_KEYS, "name", "law", "file", *chosen))
+        chosen = {key: value for key, value in species.resolved().items() if key not in ("arrays", "max_count")}
+        self._add_fields(label, model, (*PROFILE_KEYS, "name", "law", "file", "max_count", *chosen))
         self._add(label, model.profile)
         for key, value in chosen.items():  # so that stating what femom chose changes nothing
             self._add(f"{label}.{key}", value)

@@ -16,6 +16,7 @@ from femom.problem.memory import machine_memory
 
 REACH = 2  # the spacings that a particle may move in one step
 BYTES_PER_NODE = 200
+HALF = 0.5000123  # keeps particles of a regular lattice clear of the ties between nodes, which round-off would decide
 
 
 def axis_periods(domain: Domain) -> list[float | None]:
@@ -55,7 +56,7 @@ class Grid:
         indices = (
             np.array(np.unravel_index(np.arange(self.size), self.shape, order="F")) + (first + margin + 1)[:, None]
         )
-        counts = np.where(self._counts, self._counts, extent)
+        self._whole_shape = counts = np.where(self._counts, self._counts, extent)
         names = np.ravel_multi_index(tuple(indices), counts, "wrap")
         # Across a seam or around a bend, most of the box may be far from this rank's cells. That part is never sent.
         near = np.flatnonzero(np.isin(names, names[self._covered(low - first, high - first)]))
@@ -114,10 +115,15 @@ class Grid:
 
     def nearest_nodes(self, positions: Array) -> Array:
         """The node nearest to each position, or −1 outside the box."""
-        # The offset keeps particles of a regular lattice clear of the ties, which round-off would decide.
-        indices = np.floor((self.nearby(positions) - self.origin) / self.spacing + 0.5000123)
+        indices = np.floor((self.nearby(positions) - self.origin) / self.spacing + HALF)
         inside = ((indices >= 0) & (indices < self.shape)).all(axis=1)
         return np.where(inside, indices @ self.strides, -1).astype(np.int64)
+
+    def nearest_names(self, positions: Array) -> tuple[Array, Array]:
+        """A number for each position's nearest node that is the same on all ranks, and the way from that node."""
+        indices = np.floor((positions - self.lower) / self.spacing + HALF).astype(np.int64)
+        names = np.ravel_multi_index(tuple(indices.T), self._whole_shape, "wrap")
+        return np.asarray(names), positions - self.lower - indices * self.spacing
 
     def nearest_of(self, chosen: Array) -> Array:
         """For each node, itself if it is chosen, else a chosen one up to REACH away along each axis, else −1."""

@@ -51,11 +51,21 @@ class Injector:
                 speeds = np.linalg.norm(self._species.domain.evaluate_anywhere(self._typical, middles, times), axis=-1)
                 self.speed = self.speed or float(f"{max(self._species.domain.maximum(speeds), 0):.6g}")
 
+    def _schedule(self, start: float, end: float) -> tuple[Array, Array, Array, Array]:
+        """Each facet's rate and phase, and how many it has emitted by each of two times."""
+        rates, phases = self.speed * self._areas / self._weight, uniform(self._species.model.seed, self._names, 0)
+        first, last = (np.floor(rates * time + phases).astype(np.int64) for time in (start, end))
+        return rates, phases, first, last
+
+    def count(self, start: float, end: float) -> int:
+        """How many this rank emits between two times, at most."""
+        _, _, first, last = self._schedule(start, end)
+        return int((last - first).sum())
+
     def emitted(self, start: float, end: float) -> tuple[Array, Array, Array]:
         """The ids and rows of those emitted between two times, as they are at the second, and where they entered."""
         species, equations, profile = self._species, self._species.equations, self._profile
-        rates, phases = self.speed * self._areas / self._weight, uniform(species.model.seed, self._names, 0)
-        first, last = (np.floor(rates * time + phases).astype(np.int64) for time in (start, end))
+        rates, phases, first, last = self._schedule(start, end)
         serials, facets = ranges(first + 1, last - first)
         times = (serials - phases[facets]) / rates[facets]
         draws = np.array(

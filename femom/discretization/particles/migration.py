@@ -8,6 +8,7 @@ from femom.arrays import Array
 from femom.discretization.budget import BudgetTerm
 from femom.discretization.particles.grid import REACH
 from femom.discretization.particles.injection import Injector
+from femom.discretization.particles.routing import sent
 from femom.discretization.particles.solver import ParticleSolver
 from femom.symbolic.variables import bind, normal
 
@@ -44,6 +45,11 @@ class Migration:
             injector.prepare(end)
         self.species.inflow_speed = max([each.speed for each in self._injectors.values()], default=0.0)
 
+    def require_room(self, start: float, end: float) -> None:
+        """Raise Breakdown if those that will enter between two times do not fit in memory. Collective."""
+        entering = sum(each.count(start, end) for each in self._injectors.values())
+        self.species.room.require(len(self.species.ids) + entering)
+
     def before_step(self, state: Array) -> None:
         self._origins = self.species.rows(state)[:, self._equations.position].copy()
 
@@ -53,6 +59,7 @@ class Migration:
 
     def bounce(self, state: Array) -> None:
         """Reflect in place. Those that meet an open wall stop on it, until `exchange` takes them away."""
+        self.species.room.stepped = len(self.species.ids)
         self._leaving = self._follow(self._origins, self.species.rows(state))
 
     def _follow(self, origins: Array, rows: Array) -> Array:
@@ -108,9 +115,5 @@ class Migration:
         owners = np.where(leaving >= 0, -1, np.where(owners < 0, comm.rank, owners))
         if not species.domain.maximum(len(ids) != len(species.ids) or (owners != comm.rank).any()):
             return None
-        stays, going = owners == comm.rank, np.flatnonzero(owners != comm.rank)
-        arrivals = comm.alltoall(
-            [(ids[each], rows[each]) for each in (going[owners[going] == k] for k in range(comm.size))]
-        )
-        ids, rows = map(np.concatenate, zip((ids[stays], rows[stays]), *arrivals))
+        ids, rows = sent(comm, owners, ids, rows)
         return Exchange(ids, rows, gains, species.domain.total(crossings))

@@ -15,6 +15,8 @@ from femom.discretization.particles.equations import ParticleEquations
 from femom.discretization.particles.grid import Grid, axis_periods
 from femom.discretization.particles.kernel import make_stencil
 from femom.discretization.particles.loops import Loops
+from femom.discretization.particles.room import SPARE, Room
+from femom.discretization.particles.routing import sent
 from femom.discretization.particles.sampling import Lattice
 from femom.discretization.particles.transfer import Transfer
 from femom.discretization.particles.walls import Walls
@@ -37,6 +39,7 @@ from femom.symbolic.variables import bind, inside
 
 DEFAULT_WIDTH = 1.5  # times the largest cell's size over the order
 UNRESOLVED, REFUSED = 0.6, 0.2  # of the default width
+GROWTH, LEAST_MAX_COUNT = 4, 20_000  # the default of `max_count`: times the loaded count, and at least
 
 
 FileReader = Callable[[Particles], Iterator[Records]]
@@ -48,7 +51,12 @@ def _needs_mesh(expression: Scalar) -> bool:
 
 
 class ParticleSolver(SpeciesSolver):
-    """The block of the state is rows [particle, entry], and then room for particles that arrive."""
+    """The block of the state is rows [particle, entry], and then room for particles that arrive.
+
+    To add particles between steps, call `room.require` with this rank's new count before anything is changed or
+    allocated, and then give what `joined` returns to `System.with_particles`. An owner may set `max_count`.
+    Ids below 2**60 are free for loading and for owners; splitting takes those from 2**61, and inflows from 2**62.
+    """
 
     model: Particles
 
@@ -74,6 +82,8 @@ class ParticleSolver(SpeciesSolver):
         self.ids = np.zeros(0, dtype=np.int64)
         self.size = 0
         self.typical_weight = self.inflow_speed = 0.0
+        self.max_count = model.max_count or max(GROWTH * (model.count or 0), LEAST_MAX_COUNT)  # over all ranks
+        self.room = Room(model, domain.comm, self.equations.size, problem.settings.scheme)
         self._variables, self._read_file = variables, read_file
         self._coupled = bool(model.charge and field.potential_space)
         given_work = not all(map(is_zero, given[:3]))
@@ -89,6 +99,7 @@ class ParticleSolver(SpeciesSolver):
         self._powered = given_work or not is_zero(power)
         self.budget_terms = [self.outside_term("energy")] * self._powered + self.wall_terms()
         self.counters = {"count": 0, **({"spread": 0.0} if model.degree else {})}
+        self.counters |= {"splits": 0, "merges": 0} if model.resample else {}
 
     @cached_property
     def variable(self) -> CellVariable:  # type: ignore[override]
@@ -134,11 +145,25 @@ class ParticleSolver(SpeciesSolver):
         """Make these this rank's particles, and give their block. It keeps its size if it can."""
         self.ids = ids
         if not self.size // 4 - 100 * self.equations.size <= rows.size <= self.size:
-            self.size = rows.size + (len(rows) // 8 + 16) * self.equations.size * bool(
-                self.inflows or self.domain.comm.size > 1
-            )
+            may_grow = bool(self.inflows or self.domain.comm.size > 1 or self.model.resample)
+            self.size = rows.size + (int(len(rows) * SPARE) + 16) * self.equations.size * may_grow
         self.counters["count"] = self.domain.total(len(ids))
         return np.concatenate([rows.ravel(), np.zeros(self.size - rows.size)])
+
+    def delivered(self, ids: Array, rows: Array) -> tuple[Array, Array]:
+        """Send particles to the ranks that own their places, and return those that this rank gets. Collective."""
+        comm, position = self.domain.comm, self.equations.position
+        rows[:, position] = self.grid.wrapped(rows[:, position])
+        if comm.size == 1:
+            return ids, rows
+        owners = self.owners(rows[:, position])
+        ids, rows = sent(comm, np.where(owners < 0, comm.rank, owners), ids, rows)
+        return ids, rows
+
+    def joined(self, state: Array, ids: Array, rows: Array) -> tuple[Array, Array]:
+        """This rank's ids and rows, once all ranks have added new particles in or near their own cells. Collective."""
+        ids, rows = self.delivered(ids, rows)
+        return np.concatenate([self.ids, ids]), np.concatenate([self.rows(state), rows])
 
     def owners(self, positions: Array) -> Array:
         """The rank that each position belongs to, or −1 if it is far from this rank's cells or from the mesh."""
@@ -166,6 +191,8 @@ class ParticleSolver(SpeciesSolver):
         if self.model.count is None:
             ids, rows = self._given_particles()
             self.typical_weight = domain.total(rows[:, weight].sum()) / max(domain.total(len(ids)), 1)
+            if self.model.max_count is None:
+                self.max_count = max(self.max_count, GROWTH * domain.total(len(ids)))
         else:
             # The lattice reaches beyond the walls, so it cannot tell whether tables cover the mesh.
             if tables := limited_calls([*self.profile.centre, *self.profile.widths]):
@@ -281,9 +308,10 @@ class ParticleSolver(SpeciesSolver):
             / self.width
         )
         if self.counters["spread"] <= 1 < spread:
+            cure = "Lower time.step" if self.model.resample else "Set resample = true"
             warn(
                 f"{self.model.label}: the moments of a particle have spread beyond the kernel's width, where their "
-                "expansion fails. Use more particles, a wider kernel, a lower degree or a shorter run."
+                f"expansion fails. {cure}, or use more particles, a wider kernel or a lower degree."
             )
         self.counters["spread"] = max(self.counters["spread"], spread)
 
@@ -325,4 +353,5 @@ class ParticleSolver(SpeciesSolver):
         )
 
     def resolved(self) -> dict[str, Any]:
-        return {"kernel_width": self.width * self.scales.length, "arrays": self.model.arrays and "given"}
+        chosen = {"kernel_width": self.width * self.scales.length, "arrays": self.model.arrays and "given"}
+        return chosen | ({"max_count": self.max_count} if self.model.resample else {})

@@ -1,0 +1,176 @@
+"""Splitting the particles that outgrow the kernel, and merging neighbours when there are too many.
+
+Every choice follows from the particles' values, ids and grid nodes, and so not from their order or their ranks.
+"""
+
+from itertools import combinations
+
+import numpy as np
+
+from femom.arrays import Array
+from femom.discretization.particles import merging
+from femom.discretization.particles.grid import REACH
+from femom.discretization.particles.moments import Moments
+from femom.discretization.particles.routing import serial_numbers
+from femom.discretization.particles.sampling import uniform
+from femom.discretization.particles.solver import ParticleSolver
+from femom.discretization.particles.splitting import Cut
+from femom.parallel import warn
+
+FIRST_ID = 2**61
+LARGEST = 0.5  # a particle's size, over the kernel's width
+NEARLY = 0.85  # of that: once one particle must split, those above this go with it, so that most steps have none
+KEPT = 0.9  # of max_count, after merging, for the same reason
+MOMENTUM_SCALE = 0.15  # of the species' spread in momentum: neighbours so far apart are as far as a kernel's width
+MOST_ROUNDS = 30  # in one step
+
+
+class Resampler:
+    """Both methods are collective. They return this rank's ids and rows, or None if nothing has changed on any."""
+
+    def __init__(self, species: ParticleSolver) -> None:
+        self._species, self._domain, self._position = species, species.domain, species.equations.position
+        self._algebra = algebra = Moments(species.equations, species.width, species.model.relativistic)
+        self._cuts = [Cut(algebra, axis) for axis in algebra.limited] if algebra.degree >= 2 else []
+        self._members = 2 if algebra.degree >= 2 else 3  # of a group that merges, and so loses one
+        self._warned = False
+
+    def _sizes(self, entries: Array) -> Array:
+        return self._algebra.sizes(entries[: self._algebra.axes], entries[self._algebra.axes :])
+
+    def _meets_wall(self, starts: Array, ends: Array) -> Array:
+        """For positions [axis, path]."""
+        blocked = np.zeros(starts.shape[1], dtype=bool)
+        if self._species.sides:
+            blocked[self._species.walls.first_hits(starts.T, ends.T)[0]] = True
+        return blocked
+
+    def split(self, state: Array) -> tuple[Array, Array] | None:
+        """Raises Breakdown, with nothing changed, if the halves would not fit in memory."""
+        species, domain = self._species, self._domain
+        ids, rows, splits, changed = species.ids, species.rows(state), int(species.counters["splits"]), False
+        for _ in range(MOST_ROUNDS if self._algebra.degree else 0):
+            sizes = self._sizes(rows.T).max(axis=0)
+            if not LARGEST < domain.maximum(sizes) < np.inf:
+                break
+            large = sizes > NEARLY * LARGEST
+            species.room.require(len(ids) + int(large.sum()) * bool(self._cuts))
+            whole, parents, pieces, moving = self._pieces(rows[large].T)
+            old = ids[large]
+            fresh = FIRST_ID + splits + serial_numbers(domain.comm, old[parents])
+            pieces_ids, pieces = species.delivered(np.concatenate([old[whole], old[parents], fresh]), pieces.T)
+            ids, rows = np.concatenate([ids[~large], pieces_ids]), np.concatenate([rows[~large], pieces])
+            count, moving = domain.total(np.array([len(parents), moving]))
+            splits, changed = splits + int(count), True
+            if not count and not moving:
+                break
+        species.counters["splits"] = splits
+        return (ids, rows) if changed else None
+
+    def _pieces(self, entries: Array) -> tuple[Array, Array, Array, int]:
+        """Return which stay whole, which are cut, all the pieces in that order, and how many have farther to move.
+
+        A particle that is large only because its mean has left its centre needs no cut.
+        """
+        algebra, axes = self._algebra, self._algebra.axes
+        centres, offsets = entries[:axes], algebra.offsets(entries[axes:])
+        moments = algebra.shifted(entries[axes:], -offsets)
+        chosen, cuts = np.full(entries.shape[1], -1), []
+        if self._cuts:
+            # Round-off must not choose between the equal sides of a square.
+            sizes = algebra.sizes(centres + offsets, moments) * (1 + 1e-6 * np.arange(len(self._cuts)))[:, None]
+            chosen = np.where(sizes.max(axis=0) > NEARLY * LARGEST, sizes.argmax(axis=0), -1)
+        for k, (axis, cut) in enumerate(zip(algebra.limited, self._cuts)):
+            along = np.flatnonzero(chosen == k)
+            hollow = along[moments[algebra.pure(axis, 2), along] <= 0]
+            if len(hollow):
+                self.hollow = getattr(self, "hollow", 0) + len(hollow)
+                moments[np.ix_([index[axis] > 0 for index in algebra.indices], hollow)] = 0
+                chosen[hollow], along = -1, np.setdiff1d(along, hollow)
+            if len(along):
+                cuts.append((along, np.split(cut(moments[:, along]), 2, axis=1)))
+        whole = np.flatnonzero(chosen < 0)
+        parents = np.concatenate([whole[:0], *(along for along, _ in cuts)])
+        moments = np.concatenate([moments[:, whole], *(each[side] for side in (0, 1) for _, each in cuts)], axis=1)
+        origins = np.concatenate([whole, parents, parents])
+        centres, offsets = centres[:, origins], offsets[:, origins]
+        moves = offsets + algebra.offsets(moments)
+        # Walls and other ranks are known only nearby. A centre that falls short of its mean has first moments instead.
+        spacings = (abs(moves[self._position]) / self._species.grid.spacing[:, None]).max(axis=0) / (REACH - 0.5)
+        moves[self._position] /= np.maximum(spacings, 1)
+        blocked = self._meets_wall(centres[self._position], (centres + moves)[self._position])
+        moves[self._position, blocked] = 0
+        pieces = np.concatenate([centres + moves, algebra.shifted(moments, offsets - moves)])
+        return whole, parents, pieces, int(((spacings > 1) & ~blocked).sum())
+
+    def merge(self, state: Array) -> tuple[Array, Array] | None:
+        species, domain = self._species, self._domain
+        ids, rows, most = species.ids, species.rows(state), species.max_count
+        count = before = int(species.counters["count"])
+        for _ in range(MOST_ROUNDS):
+            if count <= most:
+                break
+            groups, pieces = self._merged(ids, rows, count - int(KEPT * most))
+            if not (merged := domain.total(groups.shape[1])):
+                break
+            stays = np.ones(len(ids), dtype=bool)
+            stays[groups] = False
+            new_ids, pieces = species.delivered(ids[groups[:-1]].ravel(), np.concatenate(pieces, axis=1).T)
+            ids, rows = np.concatenate([ids[stays], new_ids]), np.concatenate([rows[stays], pieces])
+            count -= merged
+        if count > most and not self._warned:
+            self._warned = True
+            warn(
+                f"{species.model.label} has {count:,} particles, more than its max_count of {most:,}, and no more of "
+                "them are near enough to merge. Raise max_count, or widen the kernel."
+            )
+        species.counters["merges"] += before - count
+        return (ids, rows) if count < before else None
+
+    def _energy(self, entries: Array) -> Array:
+        return self._species.pointwise(self._species.total_expressions[:1], entries.T)[:, 0]
+
+    def _merged(self, ids: Array, rows: Array, wanted: int) -> tuple[Array, Array]:
+        """Return up to `wanted` groups over all ranks, as rows' numbers [member, group], and what they become."""
+        algebra, position = self._algebra, self._position
+        nodes, offsets = self._species.grid.nearest_names(rows[:, position])
+        numbers, costs = self._candidates(ids, rows, nodes, offsets)
+        # Some will prove too large, or to have a wall between them.
+        tried = merging.cheapest(self._domain.comm, costs, 2 * wanted)
+        numbers, costs = numbers[:, tried], costs[tried]
+        groups = np.ascontiguousarray(rows[numbers].swapaxes(1, 2))
+        groups[:, position] = groups[0, position] + (offsets[numbers] - offsets[numbers[0]]).swapaxes(1, 2)
+        if algebra.degree >= 2:
+            pieces = merging.two_into_one(algebra, groups, self._energy)
+            fit = self._sizes(pieces[0]).max(axis=0) < LARGEST
+        else:
+            guess = np.array([uniform(0, ids[numbers[0]], axis) - 0.5 for axis in range(algebra.axes)])
+            pieces, fit = merging.three_into_two(algebra, groups, self._energy, guess), np.ones(len(costs), dtype=bool)
+        for each in (*groups[1:], *pieces):
+            fit &= ~self._meets_wall(groups[0, position], each[position])
+        fit[fit] = merging.cheapest(self._domain.comm, costs[fit], wanted)
+        return numbers[:, fit], pieces[..., fit]
+
+    def _candidates(self, ids: Array, rows: Array, nodes: Array, offsets: Array) -> tuple[Array, Array]:
+        """Return groups of neighbours that share a node and no particle, and the variance that merging each hides."""
+        algebra, domain, members = self._algebra, self._domain, self._members
+        weights, momenta = rows[:, algebra.axes], rows[:, : algebra.momenta].T
+        mass = max(domain.total(weights.sum()), 1e-300)
+        mean = domain.total(momenta @ weights) / mass
+        momenta = momenta - mean[:, None]
+        spread = np.sqrt(domain.total((momenta**2).sum(axis=0) @ weights) / mass) + 1e-6 * abs(mean).max() + 1e-12
+        points = np.concatenate([momenta / (MOMENTUM_SCALE * spread), offsets.T / self._species.width])
+        # A regular lattice is full of ties, which round-off would decide.
+        points += 0.31416 + 1e-3 * uniform(0, ids, 0) * np.sqrt(np.arange(2, 2 + len(points)))[:, None]
+        order = merging.curve_order(points, nodes, ids)
+        points, weights, nodes = points[:, order], weights[order], nodes[order]
+        count = max(len(ids) + 1 - members, 0)
+        windows = [slice(k, k + count) for k in range(members)]
+        costs = sum(
+            weights[a] * weights[b] * ((points[:, a] - points[:, b]) ** 2).sum(axis=0)
+            for a, b in combinations(windows, 2)
+        )
+        allowed = (nodes[windows[0]] == nodes[windows[-1]]) & np.all([weights[each] > 0 for each in windows], axis=0)
+        costs = np.where(allowed, costs / np.where(allowed, sum(weights[each] for each in windows), 1), np.inf)
+        firsts = merging.local_minima(costs, members - 1)
+        return order[firsts + np.arange(members)[:, None]], costs[firsts]
