@@ -10,6 +10,7 @@ from math import comb, prod
 from femom.physics.indices import Index, first_axis, stepped
 from femom.physics.jets import Jet
 from femom.symbolic.expression import Scalar, is_zero
+from femom.symbolic.functions import dot, maximum, sqrt
 
 Moments = dict[Index, Scalar]
 
@@ -82,6 +83,27 @@ def gaussian_moments(variance: Scalar, degree: int) -> list[Scalar]:
     moments: list[Scalar] = [1, 0]
     for k in range(2, degree + 1):
         moments.append(moments[k - 2] * variance * (k - 1))
+    return moments
+
+
+def cholesky(covariance: Sequence[Sequence[Scalar]]) -> list[list[Scalar]]:
+    """The lower triangular L with L Lᵀ = covariance. A direction without variance gets next to none."""
+    size = len(covariance)
+    least = 1e-12 * abs(sum(covariance[i][i] for i in range(size))) + 1e-100
+    root: list[list[Scalar]] = [[0] * size for _ in range(size)]
+    for i in range(size):
+        for j in range(i + 1):
+            rest = covariance[i][j] - dot(root[i][:j], root[j][:j])
+            root[i][j] = sqrt(maximum(rest, least)) if i == j else rest / root[j][j]
+    return root
+
+
+def correlated_gaussian(covariance: Sequence[Sequence[Scalar]], indices: Sequence[Index]) -> Moments:
+    """The centred moments of a Gaussian of unit mass, by Isserlis's recurrence."""
+    moments: Moments = {indices[0]: 1}
+    for index in indices[1:]:
+        row, lower = covariance[first_axis(index)], stepped(index, first_axis(index), -1)
+        moments[index] = sum(count * row[j] * moments[stepped(lower, j, -1)] for j, count in enumerate(lower) if count)
     return moments
 
 

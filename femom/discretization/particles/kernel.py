@@ -45,6 +45,11 @@ def _b_spline(nodes: int) -> list[Polynomial]:
     ]
 
 
+def stencil_nodes(degree: int) -> int:
+    """The nodes along an axis of the compact stencil, for particles of a degree."""
+    return 6 if degree <= 2 else 8
+
+
 def make_stencil(kind: str, width: float, degree: int, period: float | None) -> Stencil:
     """The stencil whose kernel has this standard deviation, on a grid that fits the period if there is one."""
     if kind == "gaussian":
@@ -58,7 +63,7 @@ def make_stencil(kind: str, width: float, degree: int, period: float | None) -> 
         fits[GAUSSIAN_NODES // 2] += np.eye(GAUSSIAN_DEGREE + 1)[0] - fits.sum(axis=0)  # they sum to one, exactly
         return Stencil(spacing, [Polynomial(each) for each in fits])
     # A blend of two B-splines has the wanted variance on a spacing that the period has rounded.
-    nodes = 6 if degree <= 2 else 8
+    nodes = stencil_nodes(degree)
     spacing = width * np.sqrt(6 / nodes)
     spacing = period / max(np.floor(period / spacing + 1e-9), 1) if period else spacing
     share = float(np.clip(3 * (width / spacing) ** 2 - (nodes - 2) / 2, 0, 1))

@@ -5,15 +5,17 @@ field is gathered exactly. A node whose stencil misses the mesh defers to a near
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from mpi4py import MPI
+from scipy.ndimage import maximum_filter
 
 from femom.arrays import Array
 from femom.discretization.fields.electromagnetic import ElectromagneticField
 from femom.discretization.particles.grid import Grid
 from femom.discretization.particles.loops import Loops
-from femom.fem.domain import Domain
+from femom.fem.domain import Cells, Domain
 from femom.fem.reference import Rule
 from femom.symbolic.expression import Scalar, free_symbols, is_zero
 
@@ -25,21 +27,11 @@ class Transfer:
         self, domain: Domain, field: ElectromagneticField, given: Sequence[Scalar], grid: Grid, loops: Loops, rule: Rule
     ) -> None:
         self._domain, self._field, self._grid, self._loops, self._rule = domain, field, grid, loops, rule
-        self._given, self._given_values = given, np.zeros(0)
+        self._given = given
         self._has_given, self._given_changes = not all(map(is_zero, given)), "t" in free_symbols(given)
-        self._points = np.ascontiguousarray(domain.positions(rule.points).reshape(-1, domain.dimension))
-        self._weights = domain.weights(rule)
-        self._values = np.zeros((*self._weights.shape, 8))
-        self._sampled = np.zeros((*self._weights.shape, 4))
-        self._spaces = [
-            (
-                space,
-                vector,
-                space.piola_array(domain.jacobians(rule.points)),
-                space.table(rule.points).reshape(-1, space.cell_size),
-            )
-            for space, vector in ((each.space, each.values) for each in field.solved)
-        ]
+        self._all_points, self._all_weights = domain.positions(rule.points), domain.weights(rule)
+        self._piolas = [each.space.piola_array(domain.jacobians(rule.points)) for each in field.solved]
+        self._use(slice(None))
         self._values[..., 0] = self._weights
         own = self._spread().copy()[:, 0]
         volumes = own.copy()
@@ -55,6 +47,33 @@ class Transfer:
         # The rank with most of a node's stencil owns the particles there.
         self.owners = np.where(reached, claims % grid.comm.size, -1).astype(int)
 
+    def _use(self, cells: Cells) -> None:
+        """Work on these cells alone."""
+        self._cells, self._given_values = cells, np.zeros(0)
+        self._points = np.ascontiguousarray(self._all_points[cells].reshape(-1, self._domain.dimension))
+        self._weights = self._all_weights[cells]
+        self._values = np.zeros((*self._weights.shape, 8))
+        self._sampled = np.zeros((*self._weights.shape, 4))
+        self._spaces = [
+            (space, vector, piola[cells], space.table(self._rule.points).reshape(-1, space.cell_size))
+            for (space, vector), piola in zip(((each.space, each.values) for each in self._field.solved), self._piolas)
+        ]
+
+    @cached_property
+    def _nodes_of_points(self) -> Array:
+        return self._grid.nearest_nodes(self._all_points)
+
+    def focus(self, positions: Array, reach: int) -> None:
+        """Leave out the cells that lie more than so many nodes from every rank's positions. Collective."""
+        grid = self._grid
+        marks = np.zeros(grid.size)
+        marks[grid.nearest_nodes(positions)] = 1
+        grid.combine(marks)
+        near = maximum_filter(marks.reshape(grid.shape[::-1]) > 0, 2 * reach + 1).ravel()
+        cells = np.flatnonzero(near[self._nodes_of_points].any(axis=1))
+        if isinstance(self._cells, slice) or not np.array_equal(cells, self._cells):
+            self._use(cells)
+
     def _spread(self) -> Array:
         self._loops.fields.fill(0)
         self._loops("spread", self._points, self._values, self._loops.fields)
@@ -63,11 +82,11 @@ class Transfer:
     def fields_to_grid(self, time: float) -> None:
         self._field.wait()
         for k, (space, vector, piola, table) in enumerate(self._spaces):
-            reference = (vector[space.cell_dofs] @ table.T).reshape(*self._weights.shape, 3)
+            reference = (vector[space.cell_dofs[self._cells]] @ table.T).reshape(*self._weights.shape, 3)
             np.multiply(_mapped(piola, reference), self._weights[..., None], out=self._values[..., 3 * k : 3 * k + 3])
         if self._has_given:
-            if self._given_changes or not self._given_values.size:
-                self._given_values = self._domain.evaluate(self._given, self._rule.points, time=time)
+            if self._given_changes or not self._given_values.ndim > 1:
+                self._given_values = self._domain.evaluate(self._given, self._rule.points, self._cells, time)
             self._values[..., 3 * len(self._spaces) :] = 0
             self._values[..., :6] += self._given_values * self._weights[..., None]
         fields = self._spread()
@@ -93,7 +112,8 @@ class Transfer:
         if self._field.electric:
             space, _, piola, table = self._spaces[0]
             reference = _mapped(piola.swapaxes(-1, -2), current)
-            self._field.electric.load -= charge * space.add_cells(reference.reshape(len(reference), -1) @ table)
+            loads = reference.reshape(len(reference), len(table)) @ table
+            self._field.electric.load -= charge * space.add_cells(loads, self._cells)
         return charge * float((current * self._given_values[..., :3]).sum()) if self._has_given else 0.0
 
     def number_load(self, deposit: Array) -> Array:
@@ -101,14 +121,17 @@ class Transfer:
         space = self._field.potential_space
         assert space is not None
         return space.halo.summed(
-            space.add_cells(self._weighted(deposit)[..., 0] @ space.table(self._rule.points)[:, 0])
+            space.add_cells(self._weighted(deposit)[..., 0] @ space.table(self._rule.points)[:, 0], self._cells)
         )
 
     def nodal_density(self, deposit: Array) -> Array:
         """[cell, node, 1]"""
         domain = self._domain
         basis = domain.table(domain.reference.element, self._rule.points)[:, 0]
-        return np.linalg.solve((basis.T * self._weights[:, None]) @ basis, basis.T @ self._weighted(deposit)[..., :1])
+        result = np.zeros((domain.cell_count, domain.reference.size, 1))
+        loads = basis.T @ self._weighted(deposit)[..., :1]
+        result[self._cells] = np.linalg.solve((basis.T * self._weights[:, None]) @ basis, loads)
+        return result
 
 
 def _mapped(matrices: Array, vectors: Array) -> Array:

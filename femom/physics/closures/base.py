@@ -7,10 +7,11 @@ from math import prod
 from typing import Any, ClassVar, Protocol
 
 from femom.errors import InputError
-from femom.physics.functional import Moments, gaussian_moments
-from femom.physics.indices import multi_indices
+from femom.physics.functional import Moments, cholesky, gaussian_moments
+from femom.physics.indices import multi_indices, stepped
 from femom.physics.law import Law, Vector
 from femom.symbolic.expression import Scalar
+from femom.symbolic.functions import dot
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,7 @@ class Closure(ABC):
     breakdown_checks: ClassVar[tuple[str, ...]] = ()  # the monitor's tests, by name
     cure: ClassVar[str] = "raise the order"  # for structure that is not resolved
     ill_posed: ClassVar[bool] = False  # whether a spurious mode and wave breaking are to be forecast
+    handover_triggers: ClassVar[tuple[str, ...]] = ("folding",)  # the tests that send it to particles, by name
 
     differentiated = 0  # so many leading components of the state appear in non-conservative products
     damping: Scalar = 0  # the rate at which the highest moments are made to decay
@@ -170,6 +172,37 @@ class Closure(ABC):
     def chosen_rates(self) -> dict[str, float]:
         """Return the rates that the user may leave out, by their keys."""
         return {}
+
+    # Handing over to particles. These defaults suit a closure with a pressure, whose state is linear in g.
+
+    @classmethod
+    def particle_degree(cls, degree: int) -> int:
+        """Return the degree of the particles that it becomes."""
+        return 0
+
+    def covariance(self, state: Vector) -> list[list[Scalar]]:
+        """Return that of the momentum, as far as it acts as a pressure."""
+        _, moments = self.centred(state)
+        zero, axes = (0,) * self.dimensions, range(self.dimensions)
+        return [[moments[stepped(stepped(zero, i), j)] / moments[zero] for j in axes] for i in axes]
+
+    def misfit(self, state: Vector) -> list[Scalar]:
+        """Return numbers without dimension that grow as g departs from what the closure can stand for."""
+        return []
+
+    def sampled(self, state: Vector, draw: Vector) -> tuple[list[Scalar], Moments]:
+        """Return a particle's momentum and its moments per volume. Their mean over standard normal draws is g."""
+        offsets = [dot(row, draw) for row in cholesky(self.covariance(state))]
+        momentum = [a + b for a, b in zip(self.centre(state), offsets, strict=True)]
+        return momentum, {(0,) * self.dimensions: state[self.density_slot]}
+
+    def summands(self, u: Vector, origin: Vector) -> list[Scalar]:
+        """Return the functions of a particle's momentum whose densities `merged` needs. `origin` is a typical u."""
+        return self.state(u, {index: int(not any(index)) for index in multi_indices(self.dimensions, self.degree)})
+
+    def merged(self, state: Vector, sums: Vector, origin: Vector, least_density: Scalar) -> list[Scalar]:
+        """Return the state of fluid and particles together. A density below the least one means nothing."""
+        return [a + b for a, b in zip(state, sums, strict=True)]
 
 
 def maxwellian(density: Scalar, widths: Vector, degree: int) -> Moments:

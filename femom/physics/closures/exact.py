@@ -5,12 +5,12 @@ from math import comb
 
 from femom.errors import InputError
 from femom.physics.closures.base import Balance, Closure, InitialState, Printed
-from femom.physics.functional import Functional, Moments, at_centre, deviation, mapped, mirror
-from femom.physics.indices import AXES, Index, moment_name, stepped
+from femom.physics.functional import Functional, Moments, at_centre, deviation, mapped, mirror, shifted
+from femom.physics.indices import AXES, Index, moment_name, multi_indices, stepped
 from femom.physics.jets import variables
 from femom.physics.law import Law, Vector
 from femom.symbolic.expression import Scalar
-from femom.symbolic.functions import dot, where
+from femom.symbolic.functions import dot, maximum, where
 
 
 class ExactClosure(Closure):
@@ -25,6 +25,7 @@ class ExactClosure(Closure):
     degrees = range(11)
     breakdown_checks = ("roughness",)
     ill_posed = True
+    handover_triggers = ("folding", "noise")
 
     def __init__(self, degree: int, dimensions: int, thermal_speed: float = 0.0) -> None:
         self.differentiated = dimensions
@@ -125,6 +126,32 @@ class ExactClosure(Closure):
     def energy_direction(self, state: Vector, deviation: Vector) -> list[Scalar]:
         """The energy is not convex in the deviation, but it always grows with the speed."""
         return [*self.centre(state), deviation[self.density_slot], *[0] * (len(self.indices) - 1)]
+
+    @classmethod
+    def particle_degree(cls, degree: int) -> int:
+        return degree
+
+    def covariance(self, state: Vector) -> list[list[Scalar]]:
+        """The centre feels no pressure, so nothing keeps it from folding."""
+        return [[0] * self.dimensions] * self.dimensions
+
+    def sampled(self, state: Vector, draw: Vector) -> tuple[list[Scalar], Moments]:
+        return self.centred(state)
+
+    def summands(self, u: Vector, origin: Vector) -> list[Scalar]:
+        point = {index: int(not any(index)) for index in multi_indices(self.dimensions, max(self.degree, 1))}
+        return list(shifted(point, [a - b for a, b in zip(u, origin, strict=True)]).values())
+
+    def merged(self, state: Vector, sums: Vector, origin: Vector, least_density: Scalar) -> list[Scalar]:
+        """The centre moves to the mean over the mass, and both parts' moments are taken about that."""
+        total = state[self.density_slot] + sums[0]
+        over_total = total / maximum(total * total, least_density * least_density)
+        apart = [a - b for a, b in zip(origin, self.centre(state), strict=True)]
+        moves = [(sums[1 + j] + sums[0] * each) * over_total for j, each in enumerate(apart)]
+        own = shifted(self.moments(state), [-each for each in moves])
+        added = shifted(dict(zip(self.indices, sums)), [a - b for a, b in zip(apart, moves)])
+        centre = [a + b for a, b in zip(self.centre(state), moves)]
+        return self.state(centre, {index: own[index] + added[index] for index in self.indices})
 
 
 def particle_rates(centre: Vector, moments: Moments, flow: Callable[[Vector], Vector]) -> tuple[list[Scalar], Moments]:

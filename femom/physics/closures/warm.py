@@ -8,12 +8,23 @@ from typing import Any
 
 from femom.errors import InputError
 from femom.physics.closures.base import Balance, Closure, InitialState, Printed
-from femom.physics.functional import Functional, Moments, at_centre, mapped, mirror, scaled, shifted, widened
+from femom.physics.functional import (
+    Functional,
+    Moments,
+    at_centre,
+    cholesky,
+    correlated_gaussian,
+    mapped,
+    mirror,
+    scaled,
+    shifted,
+    widened,
+)
 from femom.physics.indices import AXES, letters, stepped
 from femom.physics.jets import Jet, variables
 from femom.physics.law import Law, Vector
 from femom.symbolic.expression import Scalar, is_zero
-from femom.symbolic.functions import dot, maximum, reciprocal, sqrt
+from femom.symbolic.functions import apply, dot, maximum, reciprocal, sqrt
 
 # G, F and R are expanded about the mean to the closure's degree, but no further than this: the series in the
 # thermal speed is only asymptotic.
@@ -37,6 +48,7 @@ class WarmClosure(Closure):
     lowest_free_moment = 2
     breakdown_checks = ("Hermite series",)
     cure = "raise its damping or degree"
+    handover_triggers = ("folding", "temperature gradient", "misfit")
 
     def __init__(self, degree: int, widths: Vector, origin: Vector, damping: Scalar = 0, vacuum: float = 0) -> None:
         super().__init__(degree, len(widths))
@@ -109,6 +121,36 @@ class WarmClosure(Closure):
         """Return the normalised coefficients above degree 2 of the Hermite series about the mean."""
         terms = zip(self.about_mean(state).items(), self.typical_sizes(0.0), strict=True)
         return [value / size for (index, value), size in terms if sum(index) > 2]
+
+    def _beyond_gaussian(self, state: Vector) -> Moments:
+        """The Hermite moments above degree 2, less those of the Gaussian with the same covariance."""
+        w = self.widths
+        excess = [
+            [entry / (w[i] * w[j]) - (i == j) for j, entry in enumerate(row)]
+            for i, row in enumerate(self.covariance(state))
+        ]
+        gaussian, local = correlated_gaussian(excess, self.indices), self.about_mean(state)
+        return {index: local[index] - state[0] * gaussian[index] for index in self.indices if sum(index) > 2}
+
+    def misfit(self, state: Vector) -> list[Scalar]:
+        """The normalised coefficients of the two highest degrees, which show what the series leaves out."""
+        sizes = dict(zip(self.indices, self.typical_sizes(0.0), strict=True))
+        beyond = self._beyond_gaussian(state)
+        return [value / (state[0] * sizes[index]) for index, value in beyond.items() if sum(index) >= self.degree - 1]
+
+    def sampled(self, state: Vector, draw: Vector) -> tuple[list[Scalar], Moments]:
+        """Draws follow the local Gaussian, and the weights add the rest of the series."""
+        momentum, moments = super().sampled(state, draw)
+        if self.degree == 2:
+            return momentum, moments
+        z = [(u - c) / w for u, c, w in zip(momentum, self.centre(state), self.widths, strict=True)]
+        hermite = shifted(widened({index: int(not any(index)) for index in self.indices}, -1), z)
+        series = sum(
+            value * hermite[index] / float(math.prod(map(math.factorial, index)))
+            for index, value in self._beyond_gaussian(state).items()
+        )
+        volume = math.prod(row[j] / self.widths[j] for j, row in enumerate(cholesky(self.covariance(state))))
+        return momentum, {self.indices[0]: state[0] + series * volume * apply("exp", (dot(draw, draw) - dot(z, z)) / 2)}
 
     def per_particle(self, state: Vector) -> Scalar:
         """1/n, going smoothly to zero in vacuum."""
