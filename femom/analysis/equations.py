@@ -27,7 +27,7 @@ _charge = sympy.Symbol("q")
 
 
 def equations(
-    degree: int,
+    degree: int | None = None,
     *,
     law: str | Law = "vlasov",
     model: str = "fluid",
@@ -39,21 +39,25 @@ def equations(
     """Return a model's equations as text, one to a line.
 
     Args:
-        degree: The degree N of the highest moments.
+        degree: The degree N of the highest moments. The five-moment closure needs none.
         law: "vlasov", "relativistic", "general", or a `Law` of your own.
         model: "fluid" or "particles".
-        closure: "exact" or "warm".
+        closure: "exact", "warm" or "five-moment".
         dimensions: The number of space dimensions.
         momentum_dimensions: The number of momentum components; by default as many as `dimensions`.
         latex: Whether to write a LaTeX `align*` block.
     """
-    degree = whole_number(degree, "degree", 0, 32)
     dimensions = whole_number(dimensions, "dimensions", 1, 3)
     components = whole_number(
         dimensions if momentum_dimensions is None else momentum_dimensions, "momentum_dimensions", dimensions, 3
     )
     model, closure = choice(model, "model", ("fluid", "particles")), choice(closure, "closure", CLOSURES)
-    least = CLOSURES[closure].degrees.start
+    least, most = CLOSURES[closure].degrees[0], CLOSURES[closure].degrees[-1]
+    if degree is None and least < most:
+        raise InputError(f"the {closure} closure needs a degree. Give one, such as 2.")
+    degree = whole_number(least if degree is None else degree, "degree", 0, most if least == most else 32)
+    if law == "relativistic" and not CLOSURES[closure].allows_relativity:
+        raise InputError(f"the {closure} closure is not relativistic. Use the warm one.")
     if degree < least or (model == "particles" and closure != "exact"):
         raise InputError(
             f"the {closure} closure is for fluids of degree {least} and above. Raise the degree, or use 'exact'."
@@ -76,6 +80,7 @@ def equations(
         return "\\begin{align*}\n" + " \\\\\n".join(rows) + "\n\\end{align*}"
     title = f"# {closure} {model} closure of degree {degree}, {name} law, {dimensions}x{components}u"
     legend = "\n# gamma = sqrt(1 + |u|^2/(m c)^2) at the centre" if name == "relativistic" else ""
+    legend += f"\n# {CLOSURES[closure].legend}" if CLOSURES[closure].legend else ""
     return "\n".join([title + legend, *(f"d_t({_text(unknown)}) = {_text(rate)}" for unknown, rate in system)])
 
 

@@ -63,10 +63,10 @@ def make_parser() -> argparse.ArgumentParser:
     dispersion.add_argument("--plot", type=Path, metavar="PICTURE", help="draw the branches over that range of k")
 
     equations = command("equations", "print a model's equations", takes_case=False)
-    equations.add_argument("--degree", type=int, required=True)
+    equations.add_argument("--degree", type=int, help="of the highest moments; five-moment needs none")
     equations.add_argument("--law", default="vlasov", help="vlasov (the default), relativistic or general")
     equations.add_argument("--model", default="fluid", help="fluid (the default) or particles")
-    equations.add_argument("--closure", default="exact", help="exact (the default) or warm")
+    equations.add_argument("--closure", default="exact", help="exact (the default), warm or five-moment")
     equations.add_argument("--dimensions", type=int, default=1, help="of space (default: 1)")
     equations.add_argument("--momentum-dimensions", type=int, help="default: as many as of space")
     equations.add_argument("--latex", action="store_true", help="print LaTeX")

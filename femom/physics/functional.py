@@ -153,6 +153,20 @@ def mapped(moments: Moments, matrix: Sequence[Sequence[Scalar]], variance: int =
     return {index: sum(c * moments[a] for a, c in expansions[index].items()) for index in moments}
 
 
+def scattered(moments: Moments, drag: Scalar, pushes: Sequence[Scalar], diffusions: Sequence[Scalar]) -> Moments:
+    """The rates of plain moments under ∂t g = Σ_j ∂_j ((drag ξ_j − pushes_j) g + diffusions_j ∂_j g)."""
+    return {
+        index: sum(
+            count * pushes[axis] * moments[stepped(index, axis, -1)]
+            + count * (count - 1) * diffusions[axis] * moments.get(stepped(index, axis, -2), 0)
+            for axis, count in enumerate(index)
+            if count
+        )
+        - drag * sum(index) * value
+        for index, value in moments.items()
+    }
+
+
 def mirror(normal: Sequence[Scalar], dimensions: int) -> list[list[Scalar]]:
     """The matrix of the reflection in a wall. In one space dimension it does not depend on the normal's sign."""
     n = [1] if len(normal) == 1 else list(normal)

@@ -33,7 +33,12 @@ class Hierarchy:
     @cached_property
     def energy(self) -> Scalar:
         """The energy in a unit volume."""
-        return self.closure.averages(self.state, lambda u: [self.law.energy(u, self.x, TIME)])[0]
+        return self.closure.averages(self.state, lambda u: [self.law.energy(u, self.x, TIME)])[0] + self.internal_energy
+
+    @cached_property
+    def internal_energy(self) -> Scalar:
+        """The part of it that the particles' momenta do not show."""
+        return self.closure.internal_energy(self.state, self.law, self.x, TIME)
 
     def momentum(self) -> list[Scalar]:
         """Return the three components of the momentum in a unit volume."""
@@ -42,9 +47,10 @@ class Hierarchy:
     def energy_flux(self) -> Scalar:
         """Return the flux of energy along the normal."""
         law, x = self.law, self.x
-        return self.closure.averages(
+        (flux,) = self.closure.averages(
             self.state, lambda u: [law.energy(u, x, TIME) * dot(law.G(u, x, TIME), self.normal)]
-        )[0]
+        )
+        return flux + self.internal_energy * dot(self.centre_velocity(), self.normal)
 
     def centre_velocity(self) -> list[Scalar]:
         """Return G at the closure's centre."""

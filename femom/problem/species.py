@@ -101,7 +101,9 @@ class Fluid(Species):
         temperature: Or the temperature as an energy (J in SI), as in `"10*eV"`. The thermal speed is then √(T/m).
         moments: Centred moments that replace the Maxwellian's, as in `{"xxx": 1e-4}` (density times momentum to
             the degree).
-        closure: `"exact"`, or `"warm"` for long runs with a temperature.
+        closure: `"exact"`, `"warm"` for long runs with a temperature, or `"five-moment"` for a scalar pressure. The
+            last needs no degree.
+        adiabatic_index: Of the five-moment closure; by default 5/3. With 1 the fluid is isothermal.
         damping: The rate at which the warm closure damps its highest moments (1/s in SI). By default femom chooses.
         limiter: Whether to keep the density positive and capture shocks. By default warm fluids and charged cold
             ones are limited.
@@ -111,6 +113,7 @@ class Fluid(Species):
     """
 
     closure: str = "exact"
+    adiabatic_index: Any = None
     damping: Any = None
     limiter: bool | None = None
     on_breakdown: str = "stop"
@@ -123,6 +126,9 @@ class Fluid(Species):
         self.closure = checks.choice(self.closure, f"{label}.closure", CLOSURES)
         self.closure_type = CLOSURES[self.closure]
         degrees = self.closure_type.degrees
+        if len(degrees) == 1 and checks.number(self.degree, f"{label}.degree") not in (0, degrees[0]):
+            raise InputError(f'{label}.degree has no meaning for the {self.closure} closure. Remove it, or use "warm".')
+        self.degree = degrees[0] if len(degrees) == 1 else self.degree
         self.degree = checks.whole_number(
             self.degree, f"{label}.degree, for the {self.closure} closure,", degrees[0], degrees[-1]
         )
@@ -137,12 +143,29 @@ class Fluid(Species):
         if self.limiter is not None:
             self.limiter = checks.flag(self.limiter, f"{label}.limiter")
         self.closure_type.check_options(label, self.degree, self.damping, self.limiter)
+        self._check_adiabatic_index()
+        if self.relativistic and not self.closure_type.allows_relativity:
+            raise InputError(
+                f"{label}: the {self.closure} closure is not relativistic, since a fast gas is not isotropic in "
+                'momentum. Set closure = "warm" and degree = 2, or remove relativistic.'
+            )
         self.on_breakdown = checks.choice(self.on_breakdown, f"{label}.on_breakdown", ("stop", "particles"))
         if self.particles_per_cell is not None:
             self.particles_per_cell = checks.whole_number(
                 self.particles_per_cell, f"{label}.particles_per_cell", 1, 10**6
             )
         self.kernel_width = checks.optional_positive(self.kernel_width, f"{label}.kernel_width")
+
+    def _check_adiabatic_index(self) -> None:
+        label, default = f"{self.label}.adiabatic_index", self.closure_type.default_adiabatic_index
+        if self.adiabatic_index is None:
+            self.adiabatic_index = default
+            return
+        if default is None:
+            raise InputError(f'{label} has no meaning for this closure. Remove it, or set closure = "five-moment".')
+        self.adiabatic_index = checks.number(self.adiabatic_index, label)
+        if self.adiabatic_index < 1:
+            raise InputError(f"{label} is {self.adiabatic_index:g}, but must be 1 (isothermal) or more.")
 
     def default_order(self) -> int:
         return self.closure_type.default_order(self.degree)

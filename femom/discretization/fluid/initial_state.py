@@ -9,13 +9,15 @@ from femom.discretization.species import SpeciesSolver, jacobian_norm
 from femom.discretization.wavenumbers import initial_wavenumber
 from femom.physics.indices import stepped
 from femom.problem.problem import Problem
+from femom.problem.species import Fluid
+from femom.symbolic.functions import maximum
 from femom.symbolic.tracing import MOMENTUM, POSITION, TIME, at
 
 
 class MeasuredInitialState:
     """The `InitialState` of the closures, measured on the mesh. All methods are collective."""
 
-    def __init__(self, species: SpeciesSolver, damping: float | None, problem: Problem) -> None:
+    def __init__(self, species: SpeciesSolver, model: Fluid, problem: Problem) -> None:
         self._species, self._domain, self._problem = species, species.domain, problem
         self._profiles = [species.profile, *species.inflows.values()]
         self.label, self.dimensions, self.space_dimension = (
@@ -23,7 +25,8 @@ class MeasuredInitialState:
             species.dimensions,
             species.domain.dimension,
         )
-        self.damping = None if damping is None else damping * species.scales.time
+        self.damping = None if model.damping is None else model.damping * species.scales.time
+        self.adiabatic_index = model.adiabatic_index or 0.0
 
     def momentum_spread(self) -> float:
         return self._spread
@@ -59,6 +62,19 @@ class MeasuredInitialState:
             sums = sums + self._domain.statistics([profile.density, *first, *second], self.label)[2]
         means = (sums[1:] / (sums[0] or 1)).tolist()
         return means[:count], means[count:]
+
+    def variance_range(self) -> tuple[float, float]:
+        zero, variances = (0,) * self.dimensions, []
+        for profile in self._profiles:
+            squares = [profile.overrides.get(stepped(zero, j, 2)) for j in range(self.dimensions)]
+            pairs = zip(profile.widths, squares, strict=True)
+            along = [w * w if given is None else given / maximum(profile.density, 1e-100) for w, given in pairs]
+            variances.append(sum(along) / self.dimensions)
+        least, most, _ = self._domain.statistics(variances, f"the temperature of {self.label}")
+        return float(least.min()), float(most.max())
+
+    def relaxation_rate(self) -> float:
+        return 0.0
 
     def wavenumber(self) -> float:
         return initial_wavenumber(self._species, self._problem, float(np.sqrt(max(self.mean_and_variances()[1]))))

@@ -53,7 +53,7 @@ class FluidSolver(SpeciesSolver):
         super().__init__(model, problem.settings.momentum_dimensions, domain, scales, field, sides)
         if model.law is not None:
             check_seams(self.law, self.dimensions, domain, model.label)
-        initial = MeasuredInitialState(self, model.damping, problem)
+        initial = MeasuredInitialState(self, model, problem)
         self.closure = closure = model.closure_type.fitted(model.degree, initial)
         self.spread = initial.momentum_spread()
         self.hierarchy = Hierarchy(closure, self.law, domain.dimension)
@@ -94,6 +94,7 @@ class FluidSolver(SpeciesSolver):
     def _volume_budget(self) -> dict[BudgetTerm, Scalar]:
         x, power = self.hierarchy.x, self.outside_power()
         gain, loss = self.closure.averages(self.hierarchy.state, lambda u: [at([power], u)[0], self.law.R(u, x, TIME)])
+        gain -= self.hierarchy.internal_energy * self.law.R(self.closure.centre(self.hierarchy.state), x, TIME)
         terms = {self.outside_term("energy"): gain * self.inertia, self.outside_term("mass"): -loss}
         return {term: value for term, value in terms.items() if not is_zero(value)}
 
@@ -274,7 +275,9 @@ class FluidSolver(SpeciesSolver):
         rates = "".join(
             f", {key} {rate / self.scales.time:.4g}" for key, rate in self.closure.chosen_rates().items() if rate
         )
-        return f"{kind}, {self.model.closure} closure of degree {self.closure.degree}{rates}"
+        index = self.model.adiabatic_index
+        which = f"with adiabatic index {index:.6g}" if index else f"of degree {self.closure.degree}"
+        return f"{kind}, {self.model.closure} closure {which}{rates}"
 
     def resolved(self) -> dict[str, Any]:
         rates = {key: rate / self.scales.time for key, rate in self.closure.chosen_rates().items()}

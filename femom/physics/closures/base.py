@@ -7,11 +7,13 @@ from math import prod
 from typing import Any, ClassVar, Protocol
 
 from femom.errors import InputError
-from femom.physics.functional import Moments, cholesky, gaussian_moments
+from femom.physics.functional import Moments, cholesky, gaussian_moments, scattered
 from femom.physics.indices import multi_indices, stepped
 from femom.physics.law import Law, Vector
-from femom.symbolic.expression import Scalar
+from femom.symbolic.calculus import directional_derivative
+from femom.symbolic.expression import Scalar, evaluate, symbols
 from femom.symbolic.functions import dot
+from femom.symbolic.variables import bind
 
 
 @dataclass(frozen=True)
@@ -33,12 +35,19 @@ class InitialState(Protocol):
     dimensions: int  # of momentum
     space_dimension: int
     damping: float | None  # as the user gave it
+    adiabatic_index: float
 
     def momentum_spread(self) -> float:
         """Return the largest width in momentum that the moments imply."""
 
     def mean_and_variances(self) -> tuple[Sequence[float], Sequence[float]]:
         """Return the mean momentum and its thermal variance along each axis, both weighted by the density."""
+
+    def variance_range(self) -> tuple[float, float]:
+        """Return the least and the greatest thermal variance, as a mean over the axes."""
+
+    def relaxation_rate(self) -> float:
+        """Return the least rate at which collisions take it to its own Maxwellian."""
 
     def mobility(self) -> float:
         """Return a bound on ∂G/∂u."""
@@ -69,6 +78,11 @@ class Closure(ABC):
     breakdown_checks: ClassVar[tuple[str, ...]] = ()  # the monitor's tests, by name
     cure: ClassVar[str] = "raise the order"  # for structure that is not resolved
     ill_posed: ClassVar[bool] = False  # whether a spurious mode and wave breaking are to be forecast
+    relaxes: ClassVar[bool] = False  # whether it has a temperature of its own, and `momentum_and_energy`
+    always_maxwellian: ClassVar[bool] = False
+    allows_relativity: ClassVar[bool] = True
+    default_adiabatic_index: ClassVar[float | None] = None  # None if that key has no meaning
+    legend: ClassVar[str] = ""  # what its printed unknowns are, if not moments
     handover_triggers: ClassVar[tuple[str, ...]] = ("folding",)  # the tests that send it to particles, by name
 
     differentiated = 0  # so many leading components of the state appear in non-conservative products
@@ -145,6 +159,10 @@ class Closure(ABC):
     def averages(self, state: Vector, functions: Callable[[Vector], Vector]) -> list[Scalar]:
         """∫ h(u) g du for each h in functions(u)."""
 
+    def internal_energy(self, state: Vector, law: Law, x: Vector, t: Scalar) -> Scalar:
+        """Return the energy in a unit volume that is not an average over the momentum, such as that of rotation."""
+        return 0
+
     @abstractmethod
     def signal_speed(self, state: Vector, law: Law, x: Vector, t: Scalar, normal: Vector) -> Scalar:
         """A bound on the speed of signals along a unit normal."""
@@ -204,11 +222,47 @@ class Closure(ABC):
         """Return the state of fluid and particles together. A density below the least one means nothing."""
         return [a + b for a, b in zip(state, sums, strict=True)]
 
+    # Collisions. The defaults suit a closure that can only meet a gas.
+
+    @property
+    def kinetic_freedoms(self) -> float:
+        """In how many directions collisions exchange heat."""
+        return self.dimensions
+
+    @property
+    def heat_capacity(self) -> float | None:
+        """The thermal energy over the pressure, or None if heat does not change the temperature."""
+        return self.dimensions / 2
+
+    def scattered(self, state: Vector, drag: Scalar, push: Vector, diffusion: Scalar) -> list[Scalar]:
+        """Return the state's rates under ∂t g = ∂/∂u · ((drag u − push) g + diffusion ∂g/∂u)."""
+        centre, moments = self.centred(state)
+        changes = scattered(moments, drag, [0] * self.dimensions, [diffusion] * self.dimensions)
+        rates = [*(a - drag * b for a, b in zip(push, centre, strict=True)), *changes.values()]
+        names = symbols("primitive", len(rates))
+        built = self.state(names[: self.dimensions], dict(zip(moments, names[self.dimensions :], strict=True)))
+        return evaluate(
+            directional_derivative(built, dict(zip(names, rates))), bind(names, [*centre, *moments.values()])
+        )
+
+    def momentum_and_energy(self, state: Vector) -> list[Scalar]:
+        """Return <u_j> and the energy <|u|²/2> as linear functions of the state, or nothing if they are not such."""
+        return []
+
+    def equilibrium(self, density: Scalar, velocity: Vector, variance: Scalar) -> list[Scalar]:
+        """Return the state of a Maxwellian."""
+        return self.state(velocity, aligned_gaussian(density, [variance] * self.dimensions, self.degree))
+
 
 def maxwellian(density: Scalar, widths: Vector, degree: int) -> Moments:
     """The centred moments of a Gaussian with these standard deviations."""
-    along = [gaussian_moments(width * width, degree) for width in widths]
+    return aligned_gaussian(density, [width * width for width in widths], degree)
+
+
+def aligned_gaussian(density: Scalar, variances: Vector, degree: int) -> Moments:
+    """The same for variances, which may be negative."""
+    along = [gaussian_moments(variance, degree) for variance in variances]
     return {
         index: density * prod(along[axis][count] for axis, count in enumerate(index))
-        for index in multi_indices(len(widths), degree)
+        for index in multi_indices(len(variances), degree)
     }

@@ -7,7 +7,7 @@ from math import comb
 from typing import Any
 
 from femom.errors import InputError
-from femom.physics.closures.base import Balance, Closure, InitialState, Printed
+from femom.physics.closures.base import Balance, Closure, InitialState, Printed, aligned_gaussian
 from femom.physics.functional import (
     Functional,
     Moments,
@@ -17,6 +17,7 @@ from femom.physics.functional import (
     mapped,
     mirror,
     scaled,
+    scattered,
     shifted,
     widened,
 )
@@ -48,6 +49,7 @@ class WarmClosure(Closure):
     lowest_free_moment = 2
     breakdown_checks = ("Hermite series",)
     cure = "raise its damping or degree"
+    relaxes = True
     handover_triggers = ("folding", "temperature gradient", "misfit")
 
     def __init__(self, degree: int, widths: Vector, origin: Vector, damping: Scalar = 0, vacuum: float = 0) -> None:
@@ -74,6 +76,7 @@ class WarmClosure(Closure):
         if initial.damping is None and degree > 2:  # the rate at which streaming carries a wave up the series
             speed = max(widths[: initial.space_dimension]) * initial.mobility()
             damping = DAMPING_FACTOR * math.sqrt(degree) * speed * initial.wavenumber()
+            damping = max(damping - initial.relaxation_rate(), 0.0)  # collisions do that work themselves
         return cls(degree, widths, origin, damping, VACUUM)
 
     @classmethod
@@ -222,6 +225,30 @@ class WarmClosure(Closure):
         if self.degree > 2:  # the characteristics of high moments follow the basis, however cold the gas is
             variance = maximum(variance, dot(spread.coefficients.values(), spread.coefficients.values()))
         return abs(at_centre(along)) + _largest_hermite_root(self.degree + 1) * sqrt(variance)
+
+    def scattered(self, state: Vector, drag: Scalar, push: Vector, diffusion: Scalar) -> list[Scalar]:
+        """Hermite polynomials are the operator's own modes, if it drives towards the Gaussian of the basis."""
+        pushes = [(each - drag * o) / w for each, o, w in zip(push, self.origin, self.widths, strict=True)]
+        return list(
+            scattered(self.moments(state), drag, pushes, [diffusion / w**2 - drag for w in self.widths]).values()
+        )
+
+    def momentum_and_energy(self, state: Vector) -> list[Scalar]:
+        moments, density = self.moments(state), state[0]
+        axes = [
+            (o, w, moments[unit], moments[stepped(unit, j)])
+            for j, (o, w, unit) in enumerate(zip(self.origin, self.widths, self._units, strict=True))
+        ]
+        energy = sum(
+            density * (o * o + w * w) / 2 + first * (o * w) + second * (w * w / 2) for o, w, first, second in axes
+        )
+        return [*(density * o + first * w for o, w, first, _ in axes), energy]
+
+    def equilibrium(self, density: Scalar, velocity: Vector, variance: Scalar) -> list[Scalar]:
+        """Without the plain moments, which would lose the digits of high degrees."""
+        excess = aligned_gaussian(density, [variance / w**2 - 1 for w in self.widths], self.degree)
+        shifts = [(v - o) / w for v, o, w in zip(velocity, self.origin, self.widths, strict=True)]
+        return list(shifted(excess, shifts).values())
 
     def reflected(self, state: Vector, normal: Vector) -> list[Scalar]:
         matrix, w = mirror(normal, self.dimensions), self.widths
