@@ -14,6 +14,7 @@ from femom.arrays import Array
 from femom.callbacks.checkpoints import Checkpoints
 from femom.callbacks.diagnostics import Diagnostics
 from femom.callbacks.energy_correction import EnergyCorrection
+from femom.callbacks.handover import HandOver
 from femom.callbacks.limiters import Limiters
 from femom.callbacks.monitor import Monitor
 from femom.callbacks.particle_exchange import ParticleExchange
@@ -127,6 +128,7 @@ class Simulation:
         integrator.callbacks = [
             *([ParticleExchange(system)] if system.particles else []),
             Limiters(system),
+            *(HandOver(system, k) for k in system.handed),
             *([EnergyCorrection(system, state)] if settings.conserve_energy else []),
             Monitor(system, state, self._forecast),
         ]
@@ -339,7 +341,7 @@ class Simulation:
         return self._system.forms(self._integrator.clock.time, self._integrator.state)
 
     def particles(self, name: str) -> dict[str, Array]:
-        """Return this rank's particles of a species, as they are now.
+        """Return this rank's particles of a species as they are now, or those that a fluid has handed over.
 
         Returns:
             The arrays `id`, `position` (m in SI), `momentum` of one real particle (kg m/s in SI), `weight`, and

@@ -104,6 +104,10 @@ class Diagnostics(Callback):
             "div_b": divergence,
             **self._budgets(state, energy, totals[:, 1].tolist()),
             **{f"{each.name}.{name}": value for each in system.species for name, value in each.counters.items()},
+            **{
+                f"{each.name}.particle_mass": each.mass(state[system.blocks[j]]) * each.mass_unit
+                for j, each in system.handed.values()
+            },
         }
         if system.problem.settings.conserve_energy:
             row["energy_correction"] = history.energy_correction * scales.energy

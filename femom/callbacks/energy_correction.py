@@ -21,7 +21,7 @@ class EnergyCorrection(Callback):
     def __init__(self, system: System, state: Array) -> None:
         self._system = system
         # With particles the charge is not linear in the state, so a mean state would not have it.
-        system.history.mean_state = None if system.particles else state.copy()
+        system.history.mean_state = None if len(system.particles) > len(system.handed) else state.copy()
 
     def _direction(self, state: Array) -> Array:
         system = self._system

@@ -13,11 +13,16 @@ from femom.timestepping.integrator import Callback, Integrator
 class ParticleExchange(Callback):
     def __init__(self, system: System) -> None:
         self._system = system
-        self._migrations = {k: Migration(each) for k, each in system.particles.items()}
+        self._all = {k: Migration(each) for k, each in system.particles.items()}
         self._resamplers = {k: Resampler(each) for k, each in system.particles.items() if each.model.resample}
 
+    @property
+    def _migrations(self) -> dict[int, Migration]:
+        """Those of the species that have any particles, or may get some from a wall."""
+        return {k: each for k, each in self._all.items() if each.species.counters["count"] or each.species.inflows}
+
     def start(self, integrator: Integrator, end: float) -> None:
-        for migration in self._migrations.values():
+        for migration in self._all.values():
             migration.prepare(end)
 
     def before_step(self, integrator: Integrator) -> None:
@@ -25,9 +30,9 @@ class ParticleExchange(Callback):
         system = self._system
         for migration in self._migrations.values():
             migration.require_room(integrator.step_start, integrator.step_end)
-        for k, resampler in self._resamplers.items():
+        for k in (k for k in self._migrations if k in self._resamplers):
             # The charge keeps its moments, so Gauss's law can wait for the end of the step.
-            if split := resampler.split(integrator.state[system.blocks[k]]):
+            if split := self._resamplers[k].split(integrator.state[system.blocks[k]]):
                 integrator.replace_state(system.with_particles(integrator.state, k, *split))
         for k, migration in self._migrations.items():
             migration.before_step(integrator.state[system.blocks[k]])
@@ -45,7 +50,7 @@ class ParticleExchange(Callback):
                     name,
                 )
             migration.bounce(integrator.state[system.blocks[k]])
-        if any(each.charge for each in system.particles.values()):
+        if any(each.species.charge for each in self._migrations.values()):
             self._restore_gauss(integrator)
         for k, migration in self._migrations.items():
             self._exchange(integrator, k, migration)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import platform
+from copy import deepcopy
 from importlib import metadata
 from typing import Any
 
@@ -69,7 +70,7 @@ def _describe(system: System, run: dict[str, Any]) -> dict[str, Any]:
             **{package: _version(package) for package in ("firedrake", "petsc4py", "numpy")},
         },
         "ranks": mesh.comm.size,
-        "particles": {each.name: series_name(k) for k, each in system.particles.items()},
+        "particles": {each.name: series_name(system.number(each.name)) for each in system.particles.values()},
         "case": {
             **_plain(problem.settings),
             "order": system.domain.order,
@@ -85,7 +86,12 @@ def _describe(system: System, run: dict[str, Any]) -> dict[str, Any]:
             },
             "fields": {"model": type(problem.fields).__name__.lower(), **_plain(problem.fields)},
             "boundaries": _plain(problem.boundaries),
-            "species": {each.name: _species(each.model, each.dimensions) | each.resolved() for each in system.species},
+            "species": {
+                each.name: _species(each.model, each.dimensions)
+                | each.resolved()
+                | (system.handed[k][1].resolved() if k in system.handed else {})
+                for k, each in enumerate(system.named)
+            },
             "terms": [term.label for term in problem.terms],
         },
     }
@@ -114,5 +120,7 @@ class Record(Callback):
             "steps": integrator.clock.steps,
             "stepping_seconds": integrator.seconds - self._seconds_before,
         }
+        if self._system.handed:
+            self.content["handed_over"] = deepcopy(self._system.history.handed_over)
         if self._folder:
             self._folder.write_record(self.content, alone)

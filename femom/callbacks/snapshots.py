@@ -25,7 +25,9 @@ class Snapshots(Callback):
         self._observer.look(integrator.clock.time, state)
         self._write_fields(file)
         clouds = [
-            Cloud(k, each.model, int(each.counters["count"]), each.records(state[system.blocks[k]]))
+            Cloud(
+                system.number(each.name), each.model, int(each.counters["count"]), each.records(state[system.blocks[k]])
+            )
             for k, each in system.particles.items()
         ]
         step, units = integrator.clock.last_step * integrator.time_unit, system.problem.settings.units

@@ -28,7 +28,7 @@ def faster_than_light(system: System, what: str, speed: float) -> str:
 def advice(system: System, resolutions: list[Resolution]) -> Iterator[str]:
     """Yield the warnings. Collective."""
     domain = system.domain
-    for species in system.species:
+    for species in system.named:
         model = species.model
         if light_speed_matters(system, species) and not model.relativistic:
             profiles = [species.profile, *species.inflows.values()]

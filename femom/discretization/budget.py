@@ -1,6 +1,7 @@
 """The bookkeeping of a run: what has entered by which way, and what else must be remembered besides the state."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 from femom.arrays import Array
 
@@ -29,3 +30,4 @@ class History:
     energy_correction: float = 0.0  # the sum of the sizes of the corrections of `conserve_energy`
     mean_state: Array | None = None  # the running mean that those corrections move away from
     monitor: dict[str, float] = field(default_factory=dict)
+    handed_over: dict[str, dict[str, Any]] = field(default_factory=dict)  # when and how much, in the user's units

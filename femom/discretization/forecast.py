@@ -39,13 +39,16 @@ class Forecast:
 
     def __str__(self) -> str:
         if self.cause is None:
-            return "no spurious instability. A cold flow may still break, and the monitor then stops the run."
+            return (
+                "no spurious instability that would end the run. A cold flow may still break, and the monitor then "
+                'stops the run, unless on_breakdown = "particles".'
+            )
         start = f"the exact closure of '{self.species}' can be trusted until about t = {self.trusted_until:.3g}"
         if self.cause == "wave breaking":
-            return f"{start}, when its flow breaks. Particles or the warm closure can go on past that."
+            return f'{start}, when its flow breaks. To go on past that, set on_breakdown = "particles".'
         return (
             f"{start}. It is ill-posed: a spurious instability grows at a rate of {self.growth_rate:.3g} on this "
-            'mesh, and faster on a finer one. For long runs set closure = "warm".'
+            'mesh, and faster on a finer one. For long runs set closure = "warm", or on_breakdown = "particles".'
         )
 
 
@@ -58,7 +61,7 @@ def forecast(system: System, state: Array) -> Forecast:
     found = [Forecast()]
     system.load(0.0, state)
     for fluid, block in zip(system.species, system.blocks):
-        if isinstance(fluid, FluidSolver) and fluid.closure.ill_posed:
+        if isinstance(fluid, FluidSolver) and fluid.closure.ill_posed and fluid.model.on_breakdown == "stop":
             found += [_wave_breaking(fluid, state[block]), _spurious(system, state, fluid, state[block])]
     growth = max(each.growth_rate for each in found)
     first = min(found, key=lambda each: each.trusted_until)

@@ -29,7 +29,7 @@ class Functionals:
 
     def __call__(self, time: float, state: Array) -> dict[str, float]:
         if self._forms:
-            self._system.update_functions(time, state, self._used)
+            self._system.update_functions(time, state, self._used, whole=True)
         return {
             name: float(firedrake.assemble(form)) if form.integrals() else 0.0 for name, form in self._forms.items()
         }

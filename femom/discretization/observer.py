@@ -30,7 +30,7 @@ class Observer:
         """Take the state to observe from now on. Collective."""
         self._system.load(time, state)
         self._time = time
-        self._nodal = [species.nodal(state[block]) for species, block in zip(self._system.species, self._system.blocks)]
+        self._nodal = [self._system.nodal(k, state) for k in range(len(self._system.species))]
 
     def _combined(self, prescribed: Array, solved: list[Array], species: list[Array]) -> Array:
         scales = self._system.scales

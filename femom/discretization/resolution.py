@@ -60,7 +60,7 @@ def resolutions(system: System, start: float, end: float) -> list[Resolution]:
         for source, k in _light_waves(system, start, end).items()
     ]
     has_light = bool(found) or system.fields.is_driven
-    for species in system.species:
+    for species in system.named:
         if not isinstance(species.model, Particles) or species.model.count or species.inflows:
             found += _of_species(system, species, size, has_light)
     return found

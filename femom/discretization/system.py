@@ -20,6 +20,7 @@ from femom.discretization.fields.electromagnetic import ElectromagneticField
 from femom.discretization.fields.electrostatic import ElectrostaticSolver
 from femom.discretization.fields.maxwell import MaxwellSolver
 from femom.discretization.fluid.solver import FluidSolver
+from femom.discretization.handover.particles import HandedParticles
 from femom.discretization.particles.solver import FileReader, ParticleSolver
 from femom.discretization.scales import MeshScales
 from femom.discretization.sides import find_sides
@@ -47,6 +48,9 @@ from femom.symbolic.external import calls
 class System:
     """One rank's state is the fields' block, each species' block, and its share of each budget term's running total.
 
+    `named` are the user's species. In `species` they are followed by the particles that fluids hand over to, each
+    with its fluid's name. `handed` takes such a fluid's number to that of its particles, and to them.
+
     `coarser` is the user's mesh of a system that this one refines, if the user's UFL is on that.
     """
 
@@ -67,6 +71,10 @@ class System:
         self.fields = self._field_solver()
         self.species = [self._species_solver(model, read_particles) for model in problem.species]
         self.fluids = {k: each for k, each in enumerate(self.species) if isinstance(each, FluidSolver)}
+        self.named, self.handed = list(self.species), dict[int, tuple[int, HandedParticles]]()
+        for k in (k for k, each in self.fluids.items() if each.model.on_breakdown == "particles"):
+            self.handed[k] = len(self.species), HandedParticles(self.fluids[k], problem, self.compiler.variables)
+            self.species.append(self.handed[k][1])
         self.particles = {k: each for k, each in enumerate(self.species) if isinstance(each, ParticleSolver)}
 
         self.user_state = State(self.user_mesh, self.field, self.species, scales.time * self.compiler.variables.time)
@@ -86,7 +94,8 @@ class System:
 
         self._parts: list[FieldSolver | SpeciesSolver | UserTerms] = [self.fields, *self.species, self.terms]
         self.budget_terms: list[BudgetTerm] = [term for part in self._parts for term in part.budget_terms]
-        columns = [term.column for term in self.budget_terms]
+        parts = [each for each in self._parts if not isinstance(each, HandedParticles)]  # those share their fluids'
+        columns = [term.column for part in parts for term in part.budget_terms]
         for column in (each for each in columns if columns.count(each) > 1):
             raise InputError(f"two budgets would share the column {column}. Rename the boundary or species in it.")
         self.stiff_part = self.fields.stiff_part()
@@ -158,7 +167,7 @@ class System:
         state[self.field_block] = self.fields.initial_state(self.charges(state))
         if isinstance(self.fields, MaxwellSolver):
             self.load(0.0, state)
-            species = [(each, state[block]) for each, block in zip(self.species, self.blocks)]
+            species = [(each, state[block]) for each, block in zip(self.named, self.blocks)]
             meet_current(self.problem, self.fields, self.sides, state[self.field_block], species)
             self.fields.keep(state[self.field_block])
         self.history.initial_energy = self.energy(0.0, state)
@@ -250,9 +259,23 @@ class System:
         return self.fields.restore_gauss(state[self.field_block], partial(self.charge, state))
 
     def species_totals(self, time: float, state: Array) -> Array:
-        """[species, TOTALS], over all ranks."""
+        """[named species, TOTALS], over all ranks."""
         shares = [each.totals(time, state[block]) for each, block in zip(self.species, self.blocks, strict=True)]
-        return self.domain.total(np.reshape(shares, (-1, len(TOTALS))))
+        for k, (j, _) in self.handed.items():
+            shares[k] = shares[k] + shares[j]
+        return self.domain.total(np.reshape(shares[: len(self.named)], (-1, len(TOTALS))))
+
+    def number(self, name: str) -> int:
+        """Return the place of a species among those that the user has given."""
+        return [each.name for each in self.named].index(name)
+
+    def nodal(self, k: int, state: Array) -> Array:
+        """Return species k as DG data, with any particles that it has handed over. Collective."""
+        values = self.species[k].nodal(state[self.blocks[k]])
+        if k not in self.handed:
+            return values
+        j, particles = self.handed[k]
+        return particles.merged(state[self.blocks[j]], values)
 
     def field_energy(self, time: float, state: Array) -> float:
         self.load(time, state)
@@ -263,7 +286,10 @@ class System:
 
     def budget(self, state: Array) -> dict[BudgetTerm, float]:
         """Return each budget term's total since the start, over all ranks."""
-        return dict(zip(self.budget_terms, self.domain.total(state[self.budget_block]).tolist(), strict=True))
+        totals = dict.fromkeys(self.budget_terms, 0.0)  # a fluid and its particles share theirs
+        for term, total in zip(self.budget_terms, self.domain.total(state[self.budget_block]).tolist(), strict=True):
+            totals[term] += total
+        return totals
 
     def add_to_budget(self, state: Array, term: BudgetTerm, share: float) -> None:
         """Count this rank's share of something that entered between two steps."""
@@ -277,12 +303,15 @@ class System:
     def operators(self) -> list[Operator]:
         return [operator for part in self._parts for operator in part.operators()]
 
-    def update_functions(self, time: float, state: Array, used: Any) -> None:
-        """Give those of the forms' Functions and Constants that are in `used` the values of a state."""
+    def update_functions(self, time: float, state: Array, used: Any, whole: bool = False) -> None:
+        """Give those of the forms' Functions and Constants that are in `used` the values of a state.
+
+        With `whole`, a fluid's include the particles that it has handed over.
+        """
         self.load(time, state)
-        for species, block in zip(self.species, self.blocks):
+        for k, (species, block) in enumerate(zip(self.species, self.blocks)):
             if species.variable.function in used:
-                species.variable.values = species.nodal(state[block])
+                species.variable.values = self.nodal(k, state) if whole else species.nodal(state[block])
         self.fields.update_functions(used)
         self.compiler.variables.update(time, used)
 
@@ -299,7 +328,7 @@ class System:
     def matrix_forms(self) -> dict[str, Any]:
         """Return the forms that are applied as matrices, by label."""
         densities = {
-            each.name: each.charge
+            each.name + ".particles" * (k >= len(self.named)): each.charge
             * each.variable.function[self.fluids[k].closure.density_slot if k in self.fluids else 0]
             for k, each in enumerate(self.species)
             if each.charge

@@ -15,6 +15,7 @@ from femom.problem.constants import waits_for_units
 from femom.problem.profiles import read_profile
 
 MAX_PARTICLE_DEGREE = 4
+HANDOVER_KEYS = ("on_breakdown", "particles_per_cell", "kernel_width", "resample", "max_count")
 MAX_OPERATIONS = 150_000  # in a fluid's kernel, at one point
 # A temperature above this was meant in eV or K: 0.001 erg is as much. Heavier bodies than this are not atoms.
 HOTTEST_IN_EV, HEAVIEST_IN_AMU = 6e8, 1e6
@@ -110,6 +111,8 @@ class Fluid(Species):
         on_breakdown: `"stop"`, or `"particles"` to hand the fluid's mass to particles where it is about to fail.
         particles_per_cell: How many of those a cell at the peak initial density becomes. By default femom chooses.
         kernel_width: The standard deviation of their kernel (m in SI). By default it follows the mesh.
+        resample: Whether they split and merge, as they do by default.
+        max_count: The most that resampling leaves. By default four times as many as the whole fluid would become.
     """
 
     closure: str = "exact"
@@ -119,6 +122,8 @@ class Fluid(Species):
     on_breakdown: str = "stop"
     particles_per_cell: int | None = None
     kernel_width: Any = None
+    resample: bool | None = None
+    max_count: int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -154,7 +159,22 @@ class Fluid(Species):
             self.particles_per_cell = checks.whole_number(
                 self.particles_per_cell, f"{label}.particles_per_cell", 1, 10**6
             )
-        self.kernel_width = checks.optional_positive(self.kernel_width, f"{label}.kernel_width")
+        self.as_particles()  # which checks their keys
+
+    def as_particles(self) -> "Particles":
+        """Return the particles that it hands over to. Their `count` means nothing."""
+        particles = Particles(
+            self.name,
+            degree=min(self.closure_type.particle_degree(self.degree), MAX_PARTICLE_DEGREE),
+            count=1,
+            resample=True if self.resample is None else self.resample,
+            **{
+                key: getattr(self, key)
+                for key in ("charge", "mass", "relativistic", "law", "kernel_width", "max_count")
+            },
+        )
+        particles.profile = self.profile
+        return particles
 
     def _check_adiabatic_index(self) -> None:
         label, default = f"{self.label}.adiabatic_index", self.closure_type.default_adiabatic_index

@@ -8,7 +8,7 @@ from femom.problem.fields import Boundary, Prescribed
 from femom.problem.problem import Problem
 from femom.problem.profiles import Profile
 from femom.problem.settings import Settings
-from femom.problem.species import Fluid, Particles, Species
+from femom.problem.species import HANDOVER_KEYS, Fluid, Particles, Species
 from femom.symbolic.expression import Expression, Scalar, in_order, is_number, is_zero
 from femom.symbolic.tracing import POSITION
 
@@ -97,6 +97,11 @@ def _of_species(problem: Problem, species: Species) -> Iterator[str]:
                 yield f"{label}.{key} has no effect, since the species does not carry that moment. Remove it."
     if isinstance(species, Fluid) and species.damping and species.degree < 3:
         yield f"{species.label}.damping has no effect below degree 3. Raise the degree, or remove it."
+    if isinstance(species, Fluid) and species.on_breakdown == "stop":
+        for key in (key for key in HANDOVER_KEYS[1:] if getattr(species, key) is not None):
+            yield f'{species.label}.{key} has no effect on a fluid. Set on_breakdown = "particles", or remove it.'
+    elif isinstance(species, Fluid) and species.max_count is not None and species.resample is False:
+        yield f"{species.label}.max_count has no effect without resampling. Remove it, or resample."
     if isinstance(species, Particles):
         yield from _of_particles(
             species, any(b.species_wall(species.name).injects for b in problem.boundaries.values())

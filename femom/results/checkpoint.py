@@ -16,7 +16,7 @@ from femom.parallel import on_root, together, warn
 from femom.results.files import flush_to_disk
 from femom.results.run_data import BEGINNING
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 2 may hold the particles that fluids have handed over
 KEPT = 2
 
 

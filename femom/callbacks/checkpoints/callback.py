@@ -66,7 +66,8 @@ class Checkpoints(Callback):
 
     def _arrays(self, state: Array, prefix: str) -> dict[str, Array]:
         system, domain = self._system, self._system.domain
-        groups = {f"species{k}": each.stored(state[system.blocks[k]]) for k, each in enumerate(system.species)}
+        groups = {f"species{k}": each.stored(state[system.blocks[k]]) for k, each in enumerate(system.named)}
+        groups |= {f"handed{k}": each.stored(state[system.blocks[j]]) for k, (j, each) in system.handed.items()}
         if system.field.magnetic:
             system.load(0.0, state)
             nodes, chunks = domain.reference.nodes, list(domain.chunks(domain.reference.size))
@@ -88,7 +89,12 @@ class Checkpoints(Callback):
             **self.description(),
             "clock": asdict(clock) | {key: getattr(history, key) for key in WITH_THE_CLOCK},
             "flows": {name: list(system.budget(state).values()) for name, state in states.items()},
-            "counters": [each.counters for each in system.species],
+            "counters": [each.counters for each in system.named],
+            "handed_over": {
+                each.name: {"record": history.handed_over[each.name], "counters": each.counters, **each.identity()}
+                for _, each in system.handed.values()
+                if each.name in history.handed_over
+            },
             "monitor": history.monitor,
             "energy_correction": history.energy_correction,
         }
@@ -103,11 +109,15 @@ class Checkpoints(Callback):
     def _restored(self, checkpoint: Checkpoint, prefix: str) -> Array:
         system, domain = self._system, self._system.domain
         blocks = [
-            each.restored(partial(checkpoint.rows, f"{prefix}.species{k}")) for k, each in enumerate(system.species)
+            each.restored(partial(checkpoint.rows, f"{prefix}.species{k}")) for k, each in enumerate(system.named)
         ]
+        for k, (_, each) in system.handed.items():
+            rows = partial(checkpoint.rows, f"{prefix}.handed{k}")
+            blocks.append(each.restored(rows) if each.name in system.history.handed_over else each.initial_state())
         system.lay_out()
-        budget = np.multiply(checkpoint.manifest["flows"][prefix], domain.comm.rank == 0)
-        state = np.concatenate([np.zeros(system.fields.size), *blocks, budget])
+        state = np.concatenate([np.zeros(system.fields.size), *blocks, np.zeros(len(system.budget_terms))])
+        for term, total in zip(dict.fromkeys(system.budget_terms), checkpoint.manifest["flows"][prefix], strict=True):
+            system.add_to_budget(state, term, total * (domain.comm.rank == 0))
         if system.field.magnetic:
             values = domain.from_rows(partial(checkpoint.rows, f"{prefix}.fields"))
             electric, magnetic = (
@@ -138,6 +148,12 @@ class Checkpoints(Callback):
                     case["species"].get(each.name, {}).pop("damping", None)
             signer = Signer(system.domain, system.scales, self._horizon)
             changes[1:] = dict.fromkeys(legacy.differences(case, self._case(), signer))
+        particles = {each.name: each.identity() for _, each in system.handed.values()}
+        for name, then in stored.get("handed_over", {}).items():
+            now = particles.get(name, {"on_breakdown": "stop"})
+            changes += [
+                change(f"species.{name}.{key}", then[key], now[key]) for key in now if not same(then[key], now[key])
+            ]
         if changes:
             listed = ", and another ".join(changes[:6]) + f", and {len(changes) - 6} more" * (len(changes) > 6)
             raise InputError(
@@ -158,6 +174,9 @@ class Checkpoints(Callback):
         system, history, checkpoint = self._system, self._system.history, Checkpoint(self._path, integrator.comm)
         manifest = checkpoint.manifest
         self._refuse_changes(manifest)
+        handed = manifest.get("handed_over", {})  # format 1 has none
+        history.handed_over = {name: each["record"] for name, each in handed.items()}
+        history.mean_state = None if handed else history.mean_state
         integrator.replace_state(self._restored(checkpoint, "state"))
         if history.mean_state is not None:
             history.mean_state = self._restored(checkpoint, "mean" if "mean" in manifest["flows"] else "state")
@@ -167,6 +186,8 @@ class Checkpoints(Callback):
         integrator.clock = Clock(**manifest["clock"])
         for species, counters in zip(system.species, manifest["counters"]):
             species.counters = counters
+        for _, each in system.handed.values():
+            each.counters = handed.get(each.name, {}).get("counters", each.counters)
         self._written = integrator.clock.steps
         if manifest.get("stepping") != self._stepping():  # the old step may be unstable now
             integrator.clock = Clock(integrator.clock.time, integrator.clock.steps)

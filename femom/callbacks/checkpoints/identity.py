@@ -20,6 +20,7 @@ from femom.errors import InputError
 from femom.parallel import on_root
 from femom.physics.indices import letters
 from femom.problem.profiles import PROFILE_KEYS, Profile
+from femom.problem.species import HANDOVER_KEYS, Fluid
 from femom.symbolic.expression import Expression, is_number, is_zero
 from femom.symbolic.tracing import MOMENTUM, POSITION, TIME
 
@@ -57,9 +58,9 @@ def layout(system: System) -> dict[str, Any]:
         "momentum_dimensions": settings.momentum_dimensions,
         "fields model": type(system.problem.fields).__name__,
         "mesh": [mesh.cell_count, mesh.length_unit, *domain.total(weights @ centres).tolist()],
-        "list of species": [each.name for each in system.species],
-        **{f"{key} of {each.name}": value for each in system.species for key, value in each.identity().items()},
-        "list of open boundaries and sources": [term.column for term in system.budget_terms],
+        "list of species": [each.name for each in system.named],
+        **{f"{key} of {each.name}": value for each in system.named for key, value in each.identity().items()},
+        "list of open boundaries and sources": [term.column for term in dict.fromkeys(system.budget_terms)],
     }
 
 
@@ -94,7 +95,7 @@ class Physics:
         self._add("mesh", [mesh.cell_type, *POSITION[: mesh.dimension]])
         self._add_fields("discretization", problem.settings, (*MAY_CHANGE, "order"))
         self._add_fields("fields", problem.fields)
-        for each in system.species:
+        for each in system.named:
             self._add_species(each)
         for side in system.sides:
             for marker in side.markers:
@@ -125,7 +126,8 @@ class Physics:
     def _add_species(self, species: Any) -> None:
         model, label = species.model, species.model.label
         chosen = {key: value for key, value in species.resolved().items() if key not in ("arrays", "max_count")}
-        self._add_fields(label, model, (*PROFILE_KEYS, "name", "law", "file", "max_count", *chosen))
+        free = HANDOVER_KEYS if isinstance(model, Fluid) else ()  # so that a run that stopped can go on with them
+        self._add_fields(label, model, (*PROFILE_KEYS, "name", "law", "file", "max_count", *chosen, *free))
         self._add(label, model.profile)
         for key, value in chosen.items():  # so that stating what femom chose changes nothing
             self._add(f"{label}.{key}", value)
@@ -144,7 +146,7 @@ class Physics:
         label = "boundaries." + "+".join(sorted(each.name or str(each.number) for each in groups))
         self._add(f"mesh: the facets of {label}", POSITION[0] + 1.3 * POSITION[1] + 1.7 * POSITION[2] + 0.37, marker)
         self._add_fields(label, side.conditions, ("species", "inflow"), marker)
-        for each in self._system.species:
+        for each in self._system.named:
             self._add(f"{label}.species.{each.name}", side.conditions.condition(each.name))
         self._add(f"{label}.inflow", side.inflows, marker)
 

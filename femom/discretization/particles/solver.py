@@ -59,6 +59,7 @@ class ParticleSolver(SpeciesSolver):
     """
 
     model: Particles
+    narrowing = 1.0  # of the kernel, if the user gives no width
 
     def __init__(
         self,
@@ -126,7 +127,7 @@ class ParticleSolver(SpeciesSolver):
         domain, length, label = self.domain, self.scales.length, f"{self.model.label}.kernel_width"
         size = (domain.maximum(domain.cell_volumes) / domain.reference.rule.weights.sum()) ** (1 / domain.dimension)
         default = float(f"{DEFAULT_WIDTH * size / domain.order:.8g}")
-        width = self.model.kernel_width / length if self.model.kernel_width else default
+        width = self.model.kernel_width / length if self.model.kernel_width else default * self.narrowing
         advice = f"{label} is {width * length:.3g}, and the largest cells resolve about {default * length:.3g}."
         if width < REFUSED * default:
             raise InputError(f"{advice} Widen it, refine the mesh, or raise the order.")

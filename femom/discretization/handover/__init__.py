@@ -1,0 +1,1 @@
+"""Fluids that hand their mass to particles where they are about to fail."""
