@@ -1,19 +1,23 @@
-"""Every few steps, fluids hand their mass to particles where they are about to fail."""
+"""Every few steps, a fluid hands its mass to particles where it is about to fail."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from femom.arrays import Array
 from femom.discretization.fluid.roughness import place_of_largest
 from femom.discretization.handover.conversion import NEGLIGIBLE, Conversion
-from femom.discretization.handover.triggers import Triggers
+from femom.discretization.handover.survey import Layout, Survey
+from femom.discretization.handover.triggers import TRIGGERS
 from femom.discretization.handover.zone import Zone
 from femom.discretization.system import System
+from femom.parallel import warn
 from femom.timestepping.integrator import Callback, Integrator
 
 INTERVAL = 4  # steps, in which a stable scheme moves a fluid by less than half a cell
-MOST = 0.6  # of a fluid's mass: trouble that would take more than this takes it all
+NEARLY = 0.4  # once a trigger fires, cells with this score go too, and not each in a hand-over of its own
+MOST = 0.7  # of the species' mass: once particles would carry more, they take all
 
 
 class HandOver(Callback):
@@ -22,56 +26,80 @@ class HandOver(Callback):
     def __init__(self, system: System, k: int) -> None:
         self._system, self._k, self._fluid = system, k, system.fluids[k]
         self._j, self._particles = system.handed[k]
-        self._triggers, self._zone = Triggers(self._particles), Zone(system.domain)
+        self._layout, self._zone = Layout(self._particles), Zone(system.domain)
+        self._triggers = {name: TRIGGERS[name](self._layout) for name in self._fluid.closure.handover_triggers}
         self._conversion = Conversion(self._particles)
+        gains = [term for term in system.budget_terms if term.quantity == "mass" and term.receiver == self._fluid.name]
+        self._is_closed = not gains  # so that a fluid that has given all stays empty
+
+    def start(self, integrator: Integrator, end: float) -> None:
+        record = self._system.history.handed_over.get(self._fluid.name, {})
+        self._fluid.is_empty = record.get("all", False)
+
+    def survey(self, integrator: Integrator) -> Survey:
+        system, state, time = self._system, integrator.state, integrator.clock.time
+        blocks = state[system.blocks[self._k]], state[system.blocks[self._j]]
+        return Survey(self._layout, time, *blocks, partial(system.load, time, state))
 
     def after_step(self, integrator: Integrator) -> None:
-        system, state, time = self._system, integrator.state, integrator.clock.time
-        own = state[system.blocks[self._j]]
         if not self._particles.is_empty:
-            self._particles.focus(own)
-        if integrator.clock.steps % INTERVAL == 0:
-            found = self._triggers(time, state[system.blocks[self._k]], own, partial(system.load, time, state))
-            if found:
-                self.hand_over(integrator, np.any(list(found.values()), axis=0), next(iter(found)))
+            self._particles.focus(integrator.state[self._system.blocks[self._j]])
+        if integrator.clock.steps % INTERVAL or self._fluid.is_empty:
+            return
+        survey = self.survey(integrator)
+        scores = [np.where(survey.occupied, each(survey), 0) for each in self._triggers.values()]
+        highest = self._system.domain.maxima([each.max() for each in scores])
+        if fired := [k for k, score in enumerate(highest) if score > 1]:
+            worst = np.max([scores[k] for k in fired], axis=0)
+            self.hand_over(integrator, survey, worst, list(self._triggers)[fired[0]])
 
-    def hand_over(self, integrator: Integrator, troubled: Array, cause: str) -> None:
-        """Turn the fluid in and around some cells into particles. Collective."""
+    def _shares(self, survey: Survey, scores: Array, own: Array) -> tuple[Array, bool]:
+        """Return the share [cell, node] of the fluid to hand over, and whether that is all of it."""
+        fluid, domain = self._fluid, self._system.domain
+        shares = self._zone.shares(scores > NEARLY)
+        masses = fluid.nodal(survey.state)[..., fluid.closure.density_slot] * domain.node_weights
+        taken, whole = domain.total(np.array([(shares * masses).sum(), masses.sum()])) + self._particles.mass(own)
+        takes_all = bool(taken > MOST * whole) and self._is_closed
+        return np.ones_like(shares) if takes_all else shares, takes_all
+
+    def hand_over(self, integrator: Integrator, survey: Survey, scores: Array, cause: str) -> None:
+        """Turn the fluid in and around the cells with high scores into particles. Collective."""
         system, fluid, particles, domain = self._system, self._fluid, self._particles, self._system.domain
-        values = fluid.nodal(integrator.state[system.blocks[self._k]])
-        shares, density = self._zone.shares(troubled), values[..., fluid.closure.density_slot] * domain.node_weights
-        taken, whole = domain.total(np.array([(shares * density).sum(), density.sum()]))
-        if takes_all := taken > MOST * whole:
-            shares[:] = 1
-        given = (shares * density).sum(axis=1) / domain.cell_volumes
-        plan = self._conversion.plan(given)
+        values, own, slot = (
+            fluid.nodal(survey.state),
+            integrator.state[system.blocks[self._j]],
+            fluid.closure.density_slot,
+        )
+        shares, takes_all = self._shares(survey, scores, own)
+        given = domain.cell_means(shares[..., None] * values[..., slot, None])[:, 0]
+        plan = self._conversion.plan(given, survey.density)
         particles.room.require(len(particles.ids) + int(plan.counts.sum()))
         if not takes_all:
             shares[given <= NEGLIGIBLE] = 0
         left = values.copy()
-        left[..., fluid.closure.density_slot :] *= 1 - shares[..., None]
+        left[..., slot:] *= 1 - shares[..., None]
 
-        record = system.history.handed_over.setdefault(
-            fluid.name,
-            {
-                "first_time": integrator.user_time,
-                "first_place": place_of_largest(fluid, troubled * density.sum(axis=1)),
-                "first_cause": cause,
-                "times": 0,
-                "mass": 0.0,
-                "particles": 0,
-            },
-        )
-        ids, rows = self._conversion.particles(plan, values, left, integrator.clock.time, record["particles"])
+        record = system.history.handed_over.get(fluid.name) or self._begin_record(integrator, scores, cause)
+        ids, rows = self._conversion.particles(plan, values, left, survey.time, record["particles"])
         record["last_time"] = integrator.user_time
         record["times"] += 1
         record["mass"] += float(domain.total(rows[:, particles.equations.weight].sum())) * fluid.mass_unit
         record["particles"] += int(domain.total(plan.counts.sum()))
 
-        values[:] = left
-        everyone = particles.joined(integrator.state[system.blocks[self._j]], ids, rows)
-        integrator.replace_state(system.with_particles(integrator.state, self._j, *everyone))
+        record["all"] = fluid.is_empty = takes_all
+        values[:] = 0 if takes_all else left
+        integrator.replace_state(system.with_particles(integrator.state, self._j, *particles.joined(own, ids, rows)))
         system.history.mean_state = None  # the charge is no longer linear in the state
         if fluid.charge:
             system.history.gauss_correction += np.sqrt(system.restore_gauss(integrator.state))
         integrator.review_within(0)
+
+    def _begin_record(self, integrator: Integrator, scores: Array, cause: str) -> dict[str, Any]:
+        system, fluid = self._system, self._fluid
+        for label in system.terms.involving(fluid):
+            warn(
+                f"{fluid.model.label} has begun to hand over to particles, but the term {label} sees and acts on only "
+                'the part that is still fluid. Set on_breakdown = "stop" if that is not what you want.'
+            )
+        first = {"first_time": integrator.user_time, "first_place": place_of_largest(fluid, scores), "cause": cause}
+        return system.history.handed_over.setdefault(fluid.name, {**first, "times": 0, "mass": 0.0, "particles": 0})

@@ -39,6 +39,7 @@ class FluidSolver(SpeciesSolver):
     """The block of the state is an array [cell, node, component]."""
 
     model: Fluid
+    is_empty = False  # for good, once it has handed all its mass to particles
 
     def __init__(
         self,
@@ -139,6 +140,8 @@ class FluidSolver(SpeciesSolver):
         return [self.operator]
 
     def rate(self, time: float, state: Array, rate: Array, budget: Array) -> None:
+        if self.is_empty:
+            return rate.fill(0)
         nodal = self.nodal(state)
         self.variable.values = nodal = self.limiter.for_stage(nodal) if self.limiter else nodal
         totals = self.operator(time, rate)
@@ -193,6 +196,8 @@ class FluidSolver(SpeciesSolver):
         return [self.hierarchy.top_speed(state), *local]
 
     def rates(self, time: float, state: Array) -> SpeciesRates:
+        if self.is_empty:
+            return SpeciesRates(0.0, 0.0, 0.0)
         domain, order = self.domain, self.domain.order
         transport = frequency = 0.0
         for cells in domain.chunks(domain.reference.size):

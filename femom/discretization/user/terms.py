@@ -126,6 +126,11 @@ class UserTerms:
         places = [self._place(BudgetTerm(quantity, term.name, fluid.name)) for quantity in ("energy", "mass")]
         return _Applied(self._compiler.operator([LabelledForm(term.label, rate, totals)]), fluid, places)
 
+    def involving(self, fluid: FluidSolver) -> list[str]:
+        """Return the labels of the terms that act on a fluid, or read it."""
+        terms = [(each.target, each.operator.terms[0]) for each in self._applied]
+        return [term.label for on, term in terms if on is fluid or fluid.variable.function in term.form.coefficients()]
+
     def operators(self) -> list[Operator]:
         return [each.operator for each in self._applied]
 
