@@ -7,7 +7,7 @@ import numpy as np
 
 from femom.arrays import Array
 from femom.discretization.fluid.roughness import place_of_largest
-from femom.discretization.handover.conversion import NEGLIGIBLE, Conversion
+from femom.discretization.handover.conversion import Conversion
 from femom.discretization.handover.survey import Layout, Survey
 from femom.discretization.handover.triggers import TRIGGERS
 from femom.discretization.handover.zone import Zone
@@ -72,10 +72,10 @@ class HandOver(Callback):
         )
         shares, takes_all = self._shares(survey, scores, own)
         given = domain.cell_means(shares[..., None] * values[..., slot, None])[:, 0]
-        plan = self._conversion.plan(given, survey.density)
+        plan = self._conversion.plan(given, survey.density, takes_all | (scores > NEARLY))
         particles.room.require(len(particles.ids) + int(plan.counts.sum()))
         if not takes_all:
-            shares[given <= NEGLIGIBLE] = 0
+            shares[np.setdiff1d(np.arange(len(shares)), plan.cells)] = 0
         left = values.copy()
         left[..., slot:] *= 1 - shares[..., None]
 

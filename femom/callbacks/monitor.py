@@ -159,7 +159,7 @@ class Monitor(Callback):
         cause, advice = self._diagnosis(
             integrator, species if isinstance(species, FluidSolver) else None, symptom.breaking
         )
-        names = ", ".join(f"'{each.name}'" for each in self._system.species)
+        names = ", ".join(f"'{each.name}'" for each in self._system.named)
         subject = (
             f"the species '{species.name}'" if species else "the fields" + f" (with species {names})" * bool(names)
         )

@@ -18,6 +18,7 @@ from femom.symbolic.variables import bind
 
 HIGHEST_RULE = {"interval": 999, "quadrilateral": 199, "triangle": 50, "tetrahedron": 20}
 NEGLIGIBLE = 1e-6  # of the peak density: a cell that would give less gives nothing
+GATHERED = 0.02  # of a full cell: so much is worth handing over, even if it is less than a particle
 HOLLOW = 0.05  # of a cell's mean density, below which the quotients of its polynomials are not trusted
 STRIDES = np.array([(math.sqrt(5) - 1) / 2, math.sqrt(2) - 1])  # their multiples fill the unit square evenly
 BROADENING = 1.6
@@ -80,12 +81,17 @@ class Conversion:
                 return degree
         return HIGHEST_RULE[cell_type]
 
-    def plan(self, densities: Array, surrounding: Array) -> Plan:
-        """Decide on the particles, given the mean density that each cell is to give, and that of the plasma there."""
-        domain, particles, cells = self._domain, self._particles, np.flatnonzero(densities > NEGLIGIBLE)
+    def plan(self, densities: Array, surrounding: Array, urgent: Array) -> Plan:
+        """Decide on the particles, given the mean density that each cell is to give, and that of the plasma there.
+
+        A cell with too little for a particle keeps it, unless it is urgent.
+        """
+        domain, particles = self._domain, self._particles
         # A tenuous plasma gets lighter particles, or it would have none.
-        weights = particles.typical_weight * np.sqrt(np.clip(surrounding[cells], NEGLIGIBLE, 1))
-        wanted = densities[cells] * domain.cell_volumes[cells] / weights
+        weights = particles.typical_weight * np.sqrt(np.clip(surrounding, NEGLIGIBLE, 1))
+        wanted = densities * domain.cell_volumes / weights
+        cells = np.flatnonzero((densities > NEGLIGIBLE) & (urgent | (wanted > min(1, GATHERED * particles.per_cell))))
+        wanted = wanted[cells]
         momenta = np.ones(len(cells), dtype=int)
         if particles.per_place > 1:  # a small mass keeps its places, which follow its shape, and has fewer momenta
             halvings = np.maximum(np.floor(np.log2(particles.per_cell / wanted) - 0.0123), 0).astype(int)

@@ -23,7 +23,7 @@ from femom.symbolic.tracing import MOMENTUM, POSITION, TIME
 from femom.symbolic.variables import bind
 
 # By the mesh's dimension: the places in a kernel's width along each axis, and the momenta at a place of a warm fluid.
-COLD_PLACES, WARM_PLACES, MOMENTA = {1: 4.0, 2: 2.0, 3: 1.0}, {1: 2.0, 2: 1.5, 3: 1.0}, {1: 64, 2: 16, 3: 8}
+COLD_PLACES, WARM_PLACES, MOMENTA = {1: 3.0, 2: 1.5, 3: 1.0}, {1: 2.0, 2: 1.0, 3: 0.7}, {1: 64, 2: 16, 3: 8}
 FAINT = 0.01  # of the highest density in a cell: the particles' mean momentum means nothing below this
 
 

@@ -10,7 +10,7 @@ from femom.discretization.handover.particles import HandedParticles
 from femom.symbolic.functions import dot, sqrt
 
 SIGNIFICANT = 1e-3  # of the peak density: less than this may go on gathering
-BESIDE = 0.02  # of the densest neighbour: in a cell with less, the velocity says nothing of the fluid
+BESIDE = 0.02  # of the density next door or at the start: so may less than this
 
 
 class Layout:
@@ -54,7 +54,7 @@ class Survey:
         self.means = self.domain.cell_means(self.fluid.nodal(state))
         density = self.means[:, self.fluid.closure.density_slot]
         self._densest = np.maximum(density, self.around(density).max(axis=1))
-        self.occupied = density > np.maximum(SIGNIFICANT, BESIDE * self._densest)
+        self.occupied = density > np.maximum(SIGNIFICANT, BESIDE * self.fluid_density)
 
     def around(self, values: Array) -> Array:
         """[cell, facet, ...]: the values of the cell across each facet."""

@@ -12,10 +12,10 @@ from femom.discretization.fluid.roughness import NOISY, measure
 from femom.discretization.handover.survey import Layout, Survey
 from femom.symbolic.expression import is_zero
 
-NARROW = 0.4  # a compression that falls to this share within the next cell is about to be unresolved
+NARROW = 0.5  # a compression that falls to this share within the next cell is about to be unresolved
 SUPERSONIC = 2.0  # thermal speeds, at which streams pass through each other and make no shock
-KNUDSEN = 0.3  # the Debye length over the temperature's scale length
-MISFIT = 0.03
+KNUDSEN = 0.05  # the Debye length over the temperature's scale length
+MISFIT = 0.1
 EARLY = 0.1  # of the noise at which the monitor would stop the run
 
 
@@ -38,7 +38,10 @@ class Folding:
         jumps = _approach(survey, on_facets, domain.halo.with_ghosts(on_facets)[domain.neighbours])
         rate = np.maximum(rates.max(axis=1), (jumps * domain.order / layout.depths).max(axis=1))
         # Without a charge nothing resists, and the time so far is the only scale.
-        found = survey.occupied & (rate * survey.time > 0.5) & (rate > survey.plasma_frequency(survey.fluid_density))
+        found = survey.occupied & (rate * survey.time > 0.5)
+        # A cold sheet folds if it is compressed faster than √2 times its plasma frequency (Engelberg, Liu, Tadmor).
+        peak = fluid.nodal(survey.state)[..., fluid.closure.density_slot].max(axis=1)
+        found &= rate > survey.plasma_frequency(2 * np.maximum(peak, survey.fluid_density))
         if not domain.maximum(found):
             return np.zeros(len(rate))
         found &= survey.least_around(rates.min(axis=1)) < NARROW * rate
@@ -47,7 +50,7 @@ class Folding:
             closing = _approach(survey, means[:, None], survey.around(means)).sum(axis=1)
             found &= closing > SUPERSONIC * survey.least_around(survey.thermal_speed)
         if fluid.charge and domain.maximum(found):
-            plasma, cells = survey.plasma_frequency(survey.density), np.flatnonzero(found)
+            plasma, cells = survey.plasma_frequency(2 * np.maximum(peak, survey.density)), np.flatnonzero(found)
             nodes = rates[cells].argmax(axis=1)
             gradients = np.einsum("aci,caj->cij", slopes[:, cells, nodes], self._inverses[cells, nodes])
             directions = np.linalg.eigh(gradients + gradients.swapaxes(1, 2))[1][..., 0]

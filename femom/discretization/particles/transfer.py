@@ -61,7 +61,8 @@ class Transfer:
 
     @cached_property
     def _nodes_of_points(self) -> Array:
-        return self._grid.nearest_nodes(self._all_points)
+        points = self._all_points
+        return self._grid.nearest_nodes(points.reshape(-1, points.shape[2])).reshape(points.shape[:2])
 
     def focus(self, positions: Array, reach: int) -> None:
         """Leave out the cells that lie more than so many nodes from every rank's positions. Collective."""
