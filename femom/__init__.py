@@ -22,6 +22,7 @@ _HOMES = {
     "Law": "physics.law",
     "Fluid": "problem.species",
     "Particles": "problem.species",
+    "Collision": "problem.collisions",
     "Antenna": "problem.fields",
     "Boundary": "problem.fields",
     "Electrostatic": "problem.fields",

@@ -1,5 +1,6 @@
 """What a discretisation offers the time stepping: du/dt = rate(t, u), and what bounds the step."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
@@ -16,6 +17,8 @@ class Rates:
     oscillation: float = 0.0  # a frequency that the step must resolve, and that adds to those two in squares
     extra: float = 0.0  # the spectral radius of further terms, which adds to them outright
     change: float = 0.0  # another rate that the step must resolve
+    stiff: float = 0.0  # the fastest decay among the `StiffTerms`, which bounds only an explicit step
+    slowest: float = math.inf  # and their slowest
 
 
 @dataclass(frozen=True)
@@ -26,10 +29,34 @@ class StiffPart:
     solve: Callable[[float, Array, Array], None]  # (σ, r, out): out = (σ − L)⁻¹ r
 
 
+class StiffTerms(Protocol):
+    """Terms S(t, u) that need not be linear, and that solve their own stage equation. All methods are collective."""
+
+    implicit: bool  # the stepper sets this, and the problem's rate then leaves them out
+    always_implicit: bool  # else only while they would limit the step
+    varies: bool  # whether their rates of decay may change
+
+    def decay_rates(self, time: float, state: Array) -> tuple[float, float]:
+        """Return the fastest and the slowest."""
+
+    def begin(self, time: float, step: float, state: Array) -> None:
+        """An implicit step begins."""
+
+    def first_rate(self, time: float, state: Array, rate: Array) -> None:
+        """Add S at the state that the step begins with."""
+
+    def solve(self, time: float, span: float, start: Array, state: Array) -> None:
+        """Turn `state`, a copy of `start`, into the solution of state = start + span S(time, state)."""
+
+    def end(self, time: float, state: Array) -> None:
+        """The step has ended in this state, which may be changed."""
+
+
 class SemiDiscreteProblem(Protocol):
     """A state is one rank's share of the unknowns. All methods are collective."""
 
     stiff_part: StiffPart | None
+    stiff_terms: StiffTerms | None
 
     def rate(self, time: float, state: Array, rate: Array) -> None:
         """Write du/dt, without the stiff part."""

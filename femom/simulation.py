@@ -14,6 +14,7 @@ from femom.arrays import Array
 from femom.callbacks.checkpoints import Checkpoints
 from femom.callbacks.diagnostics import Diagnostics
 from femom.callbacks.energy_correction import EnergyCorrection
+from femom.callbacks.gas_kicks import GasKicks
 from femom.callbacks.handover import HandOver
 from femom.callbacks.limiters import Limiters
 from femom.callbacks.monitor import Monitor
@@ -33,6 +34,7 @@ from femom.fem.user_mesh import UserMesh
 from femom.mesh import Mesh, as_mesh
 from femom.parallel import on_root, together, warn
 from femom.problem import checks
+from femom.problem.collisions import Collision
 from femom.problem.constants import in_units
 from femom.problem.fields import Boundary, Fields
 from femom.problem.memory import require_memory
@@ -59,6 +61,7 @@ class Simulation:
         fields: `Maxwell` (the default), `Electrostatic` or `Prescribed`.
         boundaries: A `Boundary` for each boundary's name or number. `"default"` stands for all the others, which
             otherwise are conducting and reflecting.
+        collisions: A list of `Collision`.
         terms: A list of `Term`, to add to the equations.
 
     Keyword Args:
@@ -86,11 +89,12 @@ class Simulation:
         fields: Fields | None = None,
         *,
         boundaries: Mapping[Any, Boundary] | None = None,
+        collisions: Sequence[Collision] = (),
         terms: Sequence[Term] = (),
         **settings: Any,
     ) -> None:
         known = checks.known_keys(settings, "the arguments of Simulation", [f.name for f in dataclass_fields(Settings)])
-        problem = make_problem(species, fields, boundaries, Settings(**known), terms)
+        problem = make_problem(species, fields, boundaries, Settings(**known), terms, collisions)
         self._set_up(as_mesh(mesh), problem)
 
     @classmethod
@@ -126,7 +130,7 @@ class Simulation:
         integrator = Integrator(system, state, scheme, system.options, self.mesh.comm, unit, settings.tolerance)
         integrator.fixed_step = settings.step and settings.step / unit
         integrator.callbacks = [
-            *([ParticleExchange(system)] if system.particles else []),
+            *([GasKicks(system), ParticleExchange(system)] if system.particles else []),
             Limiters(system),
             *(HandOver(system, k) for k in system.handed),
             *([EnergyCorrection(system, state)] if settings.conserve_energy else []),
@@ -169,6 +173,7 @@ class Simulation:
         limits, end = integrator.limits(), (until or 0) / integrator.time_unit
         step = settings.step or limits.automatic * integrator.time_unit
         steps = f"{step:.4g} (stable up to {limits.stable * integrator.time_unit:.4g})"
+        steps += ", with implicit collisions" * limits.implicit
         steps += f", {until / step:.3g} steps" if until else ""
         return "\n".join(
             [

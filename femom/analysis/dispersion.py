@@ -9,14 +9,19 @@ import numpy as np
 from femom.analysis.kinetic import Maxwellian, kinetic_roots
 from femom.arrays import Array
 from femom.discretization.fluid.linearisation import linearise, roots
+from femom.discretization.system import System
 from femom.errors import InputError
+from femom.fem.cell_data import CellData
 from femom.parallel import on_root
 from femom.problem import checks
 from femom.problem.fields import Maxwell, Prescribed
 from femom.problem.profiles import PROFILE_KEYS
 from femom.problem.species import Fluid, Particles, Species
 from femom.simulation import Simulation
-from femom.symbolic.expression import is_zero
+from femom.symbolic.calculus import derivative
+from femom.symbolic.expression import evaluate, is_zero
+from femom.symbolic.external import calls
+from femom.symbolic.variables import bind, coupled
 
 PARTICLE_DEGREE = 6  # of the warm fluid that stands in for particles with a thermal spread
 
@@ -45,14 +50,28 @@ class MeanPlasma:
         self._species = [
             linearise(each, state, middle, self._magnetic.tolist()) for each, state in zip(self._fluids, self._states)
         ]
+        self._collisions = self._linearised_collisions(system, middle)
         self._widths = [
             np.sqrt(domain.statistics([w * w for w in each.profile.widths], each.model.label)[2])
             for each in self._fluids
         ]
 
+    def _linearised_collisions(self, system: System, position: list[float]) -> Array:
+        """The Jacobian by all fluids' states. Rates that vary in space are taken at the position."""
+        states = {each.name: coupled(k, each.closure.size) for k, each in enumerate(self._fluids)}
+        changes = system.collisions.changes_at(states)
+        unknowns = [each for state in states.values() for each in state]
+        rates = [each for name, state in states.items() for each in changes.get(name, [0] * len(state))]
+        data = calls(rates, CellData)  # these have values only on the mesh, and count with their means
+        means = dict(zip(data, system.domain.statistics(data, "the collisions")[2].tolist())) if data else {}
+        rates = evaluate(rates, {}, means)
+        values = bind(unknowns, np.concatenate([[], *self._states])) | dict(zip("xyz", position)) | {"t": 0.0}
+        columns = evaluate([entry for each in unknowns for entry in derivative(rates, each)], values)
+        return np.array(columns, dtype=float).reshape(len(unknowns), len(unknowns)).T
+
     def roots(self, k: float) -> Array:
         wavevector = np.array([k * self._scales.length, 0, 0])
-        return roots(self._species, wavevector, type(self._fields).__name__) / self._scales.time
+        return roots(self._species, wavevector, type(self._fields).__name__, self._collisions) / self._scales.time
 
     def maxwellians(self) -> list[Maxwellian] | None:
         """The species as the kinetic relation takes them, or None where that relation does not apply."""
@@ -75,7 +94,7 @@ class MeanPlasma:
                         widths,
                     )
                 )
-        return None if isinstance(self._fields, Prescribed) else result or None
+        return None if isinstance(self._fields, Prescribed) or self._collisions.any() else result or None
 
     def kinetic_roots(self, k: float) -> Array:
         species, scales = self.maxwellians(), self._scales
@@ -147,5 +166,5 @@ def _draw(plasma: MeanPlasma, wavenumbers: list[float], path: Path) -> None:
     imaginary.set(xlabel="k", ylabel="Im ω", title="growth rate")
     real.legend()
     if not kinetic:
-        figure.suptitle("kinetic branches are drawn for Maxwellians whose drift and B lie along x", fontsize="medium")
+        figure.suptitle("kinetic branches need collisionless Maxwellians, with drift and B along x", fontsize="medium")
     save(figure, path)

@@ -75,7 +75,8 @@ def manufacture(
     # The sources add charge and energy, so nothing may act to keep Gauss's law or the energy.
     species = tuple(replace(each, limiter=False, **_initially(profiles[each.name])) for each in problem.species)  # type: ignore[call-arg]
     settings = replace(problem.settings, conserve_energy=False)
-    simulation = Simulation._of(mesh, Problem(species, fields, {"default": wall}, settings, manufactured=True), coarser)
+    changes = {"species": species, "fields": fields, "boundaries": {"default": wall}, "settings": settings}
+    simulation = Simulation._of(mesh, replace(problem, manufactured=True, **changes), coarser)  # type: ignore[arg-type]
     solved = [] if isinstance(fields, Prescribed) else FIELD_NAMES[: 6 if isinstance(fields, Maxwell) else 3]
     known = [
         *solved,
@@ -94,13 +95,16 @@ def _add_sources(system: System, electric: list[Scalar], magnetic: list[Scalar])
     exact_fields = {**bind(ELECTRIC_FIELD, electric), **bind(MAGNETIC_FIELD, magnetic)}
     charge: Scalar = 0
     current: list[Scalar] = [0, 0, 0]
-    for fluid in system.fluids.values():
-        closure, x = fluid.closure, fluid.hierarchy.x
-        state = fluid.state_of(fluid.scaled(system.problem.inflow("default", fluid.model)))
+    fluids = system.fluids.values()
+    states = {each.name: each.state_of(each.scaled(system.problem.inflow("default", each.model))) for each in fluids}
+    collisions = system.collisions.changes_at(states)
+    for fluid in fluids:
+        closure, x, state = fluid.closure, fluid.hierarchy.x, states[fluid.name]
         balance = closure.balance(state, fluid.law, x, TIME)
         transport = balance.transport(list(zip(*(derivative(state[: closure.differentiated], axis) for axis in x))))
         divergence = zip(*(derivative([row[i] for row in balance.flux], x[i]) for i in range(dimension)))
-        terms = zip(derivative(state, TIME), divergence, transport, balance.source)
+        sources = map(sum, zip(balance.source, collisions.get(fluid.name, [0] * closure.size)))
+        terms = zip(derivative(state, TIME), divergence, transport, sources)
         fluid.forcing = evaluate(
             [rate + sum(flux) + product - source for rate, flux, product, source in terms], exact_fields
         )

@@ -92,6 +92,7 @@ def _describe(system: System, run: dict[str, Any]) -> dict[str, Any]:
                 | (system.handed[k][1].resolved() if k in system.handed else {})
                 for k, each in enumerate(system.named)
             },
+            "collisions": {each.name: _plain(each) for each in problem.collisions},
             "terms": [term.label for term in problem.terms],
         },
     }

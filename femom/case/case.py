@@ -13,6 +13,7 @@ from femom.errors import InputError
 from femom.physics.law import Law
 from femom.physics.units import physical_constants
 from femom.problem import checks
+from femom.problem.collisions import Collision
 from femom.problem.constants import with_constants
 from femom.problem.fields import Antenna, Boundary, Electrostatic, Fields, Maxwell, Prescribed
 from femom.problem.memory import require_memory
@@ -39,6 +40,7 @@ TABLES = (
     "antennas",
     "boundaries",
     "species",
+    "collisions",
     "output",
     "petsc",
     "converge",
@@ -130,7 +132,11 @@ def make_case(document: dict[str, Any], path: Path) -> Case:
         for name, keys in checks.table(top.get("boundaries", {}), "[boundaries]").items()
     }
     fields = _fields(top.get("fields", {}), top.get("antennas", {})) if "fields" in top or "antennas" in top else None
-    problem = make_problem(species, fields, boundaries, settings)
+    collisions = [
+        Collision(name, **checks.known_keys(keys, f"[collisions.{name}]", _keys_of(Collision, "name")))
+        for name, keys in checks.table(top.get("collisions", {}), "[collisions]").items()
+    ]
+    problem = make_problem(species, fields, boundaries, settings, collisions=collisions)
     output = Output(**checks.known_keys(top.get("output", {}), "[output]", _keys_of(Output)))
     converge = checks.known_keys(top.get("converge", {}), "[converge]", CONVERGE_KEYS)
     return Case(problem, _mesh(top.get("mesh", {}), path.parent, problem), output, converge, document, end)

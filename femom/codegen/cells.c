@@ -11,7 +11,15 @@ static vec state[NODES][ROW], rate[NODES][ROW];
 static vec values[POINTS][ROW], slopes[POINTS][DIMENSION][AT_LEAST_ONE(DIFFERENTIATED)];
 static vec sources[POINTS][ROW], fluxes[POINTS][DIMENSION][ROW], outflows[FACETS][FACET_POINTS][ROW];
 static vec fields[AT_LEAST_ONE(3 * FIELDS)][POINTS], loads[AT_LEAST_ONE(3 * FIELDS)][POINTS];
+static vec coupled_nodes[AT_LEAST_ONE(NODES * COUPLED)], coupled[POINTS][AT_LEAST_ONE(COUPLED)];
 static vec unknowns[AT_LEAST_ONE(FIELD_DOFS)];
+
+#define READ_COUPLED(number, first, size) { \
+  const double *from[LANES]; \
+  EACH_LANE from[l] = data->coupled[number] + (size_t)data->cells[(size_t)batch * LANES + l] * NODES * size; \
+  load_rows(NODES * size, from, coupled_nodes); \
+  contract(POINTS, size, NODES, data->basis, coupled_nodes, size, &coupled[0][first], COUPLED, 0); \
+}
 
 #define READ_PART(field, part, row, components, first, dofs, all) \
   gather(dofs, data->field##_dofs + ((size_t)batch * all + first) * LANES, data->field, unknowns); \
@@ -25,10 +33,11 @@ static void volume_terms(const Data *data, int batch, vec *totals) {
   contract(POINTS, SIZE, NODES, data->basis, state[0], ROW, values[0], ROW, 0);
   contract(POINTS * DIMENSION, DIFFERENTIATED, NODES, data->basis_gradient, state[0], ROW, slopes[0][0],
            DIFFERENTIATED, 0);
+  EACH_COUPLED(READ_COUPLED)
   READ_PARTS(READ_PART)
   for (int q = 0; q < POINTS; q++) {
     vec weight = data->present[batch] * data->weights[q];
-    at_point(data->k, values[q], slopes[q][0], &fields[0][q],
+    at_point(data->k, values[q], coupled[q], slopes[q][0], &fields[0][q],
              data->geometry + ((size_t)batch * GEOMETRY_POINTS + (AFFINE ? 0 : q)) * GEOMETRY,
              data->stored + ((size_t)batch * POINTS + q) * STORED, &weight,
              sources[q], fluxes[q][0], &loads[0][q], totals);

@@ -12,7 +12,7 @@ from femom.codegen.c_compiler import build
 from femom.codegen.emit import Arguments, Emitter, functions_of_position, slots
 from femom.codegen.lowering import Test, field_symbols
 from femom.codegen.plan import CellPlan, Factors
-from femom.codegen.variables import Variables
+from femom.codegen.variables import CellVariable, Variables
 from femom.symbolic import variables as pointwise
 from femom.symbolic.expression import Expression, Scalar, free_symbols, is_zero, symbol, symbols
 from femom.symbolic.functions import dot, where
@@ -26,6 +26,7 @@ class CellKernel:
 
     def __init__(self, plan: CellPlan, variables: Variables, totals: Array) -> None:
         self._variable, self._fields, self._domain = plan.variable, variables.fields, variables.domain
+        self._cells, self._coupled = variables.cells, list[CellVariable]()
         self._size = size = plan.variable.size if plan.variable else 0
         self._has_facets, domain, reference = plan.has_facets, self._domain, self._domain.reference
         needs_ghosts = domain.neighbours[0].max(axis=1) >= domain.cell_count
@@ -78,6 +79,8 @@ class CellKernel:
         geometry, needed = Geometry(domain.dimension), free_symbols(plan.volume.values())
         inputs = {**slots(pointwise.inside(size), "u"), **slots(geometry.variables, "geometry"), _WEIGHT: "*weight"}
 
+        inputs |= slots(self._add_coupled(needed), "coupled")
+
         # Cartesian gradients and fields, from their components on the reference cell.
         derived: dict[Expression, Scalar] = {}
         gradient = pointwise.gradient(size, domain.dimension)
@@ -98,7 +101,7 @@ class CellKernel:
         outputs += self._field_outputs(plan.volume, needed, geometry)
         self._emitter.function(
             "at_point",
-            ["u", "slopes", "fields", "geometry", "stored", "weight", "source", "flux", "loads", "totals"],
+            ["u", "coupled", "slopes", "fields", "geometry", "stored", "weight", "source", "flux", "loads", "totals"],
             inputs | self._stored("stored", outputs, reference.rule.points),
             outputs,
             derived,
@@ -110,6 +113,19 @@ class CellKernel:
         data.add("weights", reference.rule.weights)
         data.add("basis", reference.values)
         data.add("basis_gradient", reference.basis_gradient(reference.rule.points).swapaxes(0, 1))
+
+    def _add_coupled(self, needed: set[str]) -> list[Expression]:
+        """Let the kernel read the other discontinuous unknowns that it needs. Return the symbols for their values."""
+        found, calls = list[Expression](), []
+        for number, each in enumerate(self._cells):
+            if needed & free_symbols(state := pointwise.coupled(number, each.size)):
+                calls.append(f"DO({len(self._coupled)}, {len(found)}, {each.size})")
+                self._coupled.append(each)
+                found += state
+        self._macros |= {"COUPLED": len(found), "EACH_COUPLED(DO)": " ".join(calls)}
+        self._addresses = np.zeros(len(self._coupled), dtype=np.uintp)
+        self._data.share("coupled", self._addresses, "const double *")
+        return found
 
     def _rate_outputs(self, factors: Factors, geometry: Geometry) -> Outputs:
         dimension, size = self._domain.dimension, self._size
@@ -236,6 +252,8 @@ class CellKernel:
 
     def __call__(self, time: float, rate: Array | None, totals: Array) -> None:
         self._constants.set_time(time)
+        if self._coupled:
+            self._addresses[:] = [each.values.ctypes.data for each in self._coupled]
         state = self._variable.values if self._variable else None
         arguments = (self._pointers, *(None if each is None else each.ctypes.data for each in (state, rate)))
         if self._domain.comm.size == 1:

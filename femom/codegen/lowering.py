@@ -51,7 +51,7 @@ class Integral:
 
 @dataclass
 class Lowered:
-    """A labelled form's integrals, the discontinuous unknown in them, and why no kernel can be generated, if so."""
+    """A labelled form's integrals, its main discontinuous unknown, and why no kernel can be generated, if so."""
 
     integrals: list[Integral] = field(default_factory=list)
     variable: CellVariable | None = None
@@ -81,13 +81,15 @@ class Lowering(Translation):
         super().__init__()
         self._variables, self._domain = variables, variables.domain
         self._owners = {each.function: each for each in variables.unknowns}
-        self._states: dict[CellVariable, None] = {}  # that any form so far has used, as they share one kernel
+        self._state: CellVariable | None = None  # the one that the forms test, or else read first; they share a kernel
         self._outside: Any = None
         self._leaves: dict[Any, Value] = {}
         self.unreadable: dict[str, str] = {}  # those bare symbols, and what each is
 
     def lowered(self, term: LabelledForm, first_total: int) -> Lowered:
         result = Lowered()
+        for test in () if term.form is None else term.form.arguments():
+            self._owner(test)
         forms = [(None, term.form), *enumerate(term.totals, first_total)]
         for total, integral in ((k, each) for k, form in forms if form is not None for each in form.integrals()):
             kind, integrand = integral.integral_type(), integral.integrand()
@@ -103,9 +105,7 @@ class Lowering(Translation):
                 )
             )
             result.obstacle = result.obstacle or self._foreign_measure(integral)
-        result.variable = next(iter(self._states), None)
-        if len(self._states) > 1:
-            result.obstacle = result.obstacle or "it joins several discontinuous unknowns"
+        result.variable = self._state
         if self.unreadable:
             names = free_symbols([each for integral in result.integrals for each in integral.factors.values()])
             result.obstacle = result.obstacle or next((v for k, v in self.unreadable.items() if k in names), None)
@@ -113,7 +113,7 @@ class Lowering(Translation):
 
     def _state_outside(self, integrand: Any) -> Any:
         """A boundary integral marks a ghost state with `ufl.variable`, so that it can share the facets' code."""
-        shapes = {each.function.ufl_shape for each in self._states}
+        shapes = [self._state.function.ufl_shape] if self._state else []
         marked = [each for each in ufl.algorithms.extract_type(integrand, classes.Variable) if each.ufl_shape in shapes]
         return marked[0] if len(marked) == 1 else None
 
@@ -134,7 +134,7 @@ class Lowering(Translation):
         else:
             owner = self._owners.get(terminal)
         if isinstance(owner, CellVariable):
-            self._states[owner] = None
+            self._state = self._state or owner
         return owner
 
     def variable(self, node: Any, side: str) -> Value:
@@ -168,6 +168,12 @@ class Lowering(Translation):
     def _coefficient(self, function: Any, order: int, side: str) -> Value:
         owner, dimension = self._owner(function), self._domain.dimension
         shape = function.ufl_shape + (dimension,) * order
+        if isinstance(owner, CellVariable) and owner is not self._state:
+            if order or side == "-":
+                return tensor(
+                    shape, lambda *index: self._bare("it has another species' derivatives, or across a facet")
+                )
+            return np.array(pointwise.coupled(self._variables.cells.index(owner), owner.size), dtype=object)
         if isinstance(owner, CellVariable) and not (order and side == "-"):
             state = pointwise.inside if side == "+" else pointwise.outside
             return np.array(pointwise.gradient(*shape) if order else state(*shape), dtype=object)

@@ -31,9 +31,9 @@ def obstacle_to(term: Lowered, dimension: int, sides_alike: bool) -> str | None:
             node.operands[0] for node in in_order(integral.factors.values()) if node.operation in ("symbol", "call")
         ]
         if any(each.axis is not None for each in integral.factors if isinstance(each, Test)) or any(
-            isinstance(each, str) and each.startswith(("gradient", "field")) for each in leaves
+            isinstance(each, str) and each.startswith(("gradient", "field", "coupled")) for each in leaves
         ):
-            return "it has derivatives or fields on facets"
+            return "it has derivatives, fields or another species on facets"
         if integral.kind == INTERIOR:
             if any(isinstance(each, CellData) for each in leaves) or not all(
                 isinstance(k, Test) for k in integral.factors
@@ -95,7 +95,7 @@ class CellPlan:
         return self.has_facets or any(isinstance(key, Test) and key.variable is self.variable for key in self.volume)
 
     def include(self, integral: Integral, variable: CellVariable | None, add: Callable[[Any, Any], Any]) -> None:
-        assert variable is None or self.variable in (None, variable), "a kernel has one discontinuous unknown"
+        assert variable is None or self.variable in (None, variable), "a kernel has one main discontinuous unknown"
         self.variable = variable or self.variable
         if integral.kind == CELL:
             self.volume = add(self.volume, integral.factors)

@@ -13,6 +13,7 @@ from femom.codegen.operators import FormCompiler, Operator
 from femom.codegen.variables import Variables
 from femom.discretization.beams import meet_current
 from femom.discretization.budget import BudgetTerm, History
+from femom.discretization.collisions.terms import Collisions
 from femom.discretization.drivers import drivers_of
 from femom.discretization.driving import Driving
 from femom.discretization.fields.base import FieldSolver
@@ -40,7 +41,7 @@ from femom.problem.fields import Electrostatic, Maxwell
 from femom.problem.problem import Problem
 from femom.problem.profiles import UflProfile
 from femom.problem.species import Fluid, Particles, Species
-from femom.semidiscrete import Rates
+from femom.semidiscrete import Rates, StiffTerms
 from femom.symbolic.expression import free_symbols, is_zero
 from femom.symbolic.external import calls
 
@@ -90,15 +91,18 @@ class System:
             scales,
             self.compiler,
         )
+        self.collisions = Collisions(problem.collisions, self.species, self.compiler)
         self._copied_inputs = self._watch_lasting_inputs()
 
-        self._parts: list[FieldSolver | SpeciesSolver | UserTerms] = [self.fields, *self.species, self.terms]
+        self._parts: list[FieldSolver | SpeciesSolver | UserTerms | Collisions] = [self.fields, *self.species]
+        self._parts += [self.terms, self.collisions]
         self.budget_terms: list[BudgetTerm] = [term for part in self._parts for term in part.budget_terms]
         parts = [each for each in self._parts if not isinstance(each, HandedParticles)]  # those share their fluids'
         columns = [term.column for part in parts for term in part.budget_terms]
         for column in (each for each in columns if columns.count(each) > 1):
             raise InputError(f"two budgets would share the column {column}. Rename the boundary or species in it.")
         self.stiff_part = self.fields.stiff_part()
+        self.stiff_terms: StiffTerms | None = self.collisions or None
         self.history = History()
         self.lay_out()
 
@@ -143,7 +147,8 @@ class System:
         ends = np.cumsum([0, *sizes, *(len(part.budget_terms) for part in self._parts)]).tolist()
         slices = [slice(*pair) for pair in pairwise(ends)]
         self.field_block, *self.blocks = slices[: len(sizes)]
-        self._field_budget, *self._species_budgets, self._terms_budget = slices[len(sizes) :]
+        self._field_budget, *self._species_budgets, self._terms_budget, collisions = slices[len(sizes) :]
+        self.collisions.lay_out(self.blocks, collisions)
         self.budget_block = slice(ends[len(sizes)], ends[-1])
 
     def with_particles(self, state: Array, k: int, ids: Array, rows: Array) -> Array:
@@ -170,6 +175,7 @@ class System:
             species = [(each, state[block]) for each, block in zip(self.named, self.blocks)]
             meet_current(self.problem, self.fields, self.sides, state[self.field_block], species)
             self.fields.keep(state[self.field_block])
+        self.collisions.decay_rates(0.0, state)  # refuses a negative rate
         self.history.initial_energy = self.energy(0.0, state)
         self.history.initial_masses = self.species_totals(0.0, state)[:, TOTALS.index("mass")].tolist()
         return state
@@ -199,6 +205,7 @@ class System:
         self.field.wait()
         if self.terms:
             self.terms.add_rates(time, self.blocks, state, rate, rate[self._terms_budget])
+        self.collisions.add_rates(time, state, rate)
         self.fields.rate(time, rate[self.field_block], rate[self._field_budget])
 
     def _rate_of_terms(self, time: float, state: Array) -> Array:
@@ -222,12 +229,14 @@ class System:
         self.load(time, state)
         each = [species.rates(time, state[block]) for species, block in zip(self.species, self.blocks, strict=True)]
         oscillation = np.linalg.norm([*(rates.plasma for rates in each), max([r.turning for r in each], default=0.0)])
-        transport = max([rates.transport for rates in each], default=0.0)
-        return Rates(transport, self.fields.highest_frequency(), float(oscillation), extra, change)
+        transport = self.collisions.transport(time, state, max([rates.transport for rates in each], default=0.0))
+        stiff, slowest = self.collisions.decay_rates(time, state)
+        return Rates(transport, self.fields.highest_frequency(), float(oscillation), extra, change, stiff, slowest)
 
     @cached_property
     def driving(self) -> Driving:
         drivers = [*self.field.drivers(), *self.fields.drivers(), *(f for each in self.species for f in each.drivers())]
+        drivers += self.collisions.drivers()
         for each in self.terms.operators():
             drivers += drivers_of(f"the term {each.terms[0].label}", each.given_functions())
         return Driving(self.domain, drivers)
@@ -240,7 +249,7 @@ class System:
     def rates_follow_time(self) -> bool:
         laws = [f.value for each in self.species if each.model.law for f in each.drivers()]
         terms = [f for each in self.terms.operators() if self.terms.depend_on_state for f in each.given_functions()]
-        return "t" in free_symbols([*self.field.applied, *laws, *terms])
+        return self.collisions.follow_time or "t" in free_symbols([*self.field.applied, *laws, *terms])
 
     def jumps(self, start: float, stop: float) -> Array:
         return self.driving.jumps.between(start, stop)

@@ -8,6 +8,7 @@ from femom.errors import InputError, suggestion
 from femom.physics.indices import AXES, letters
 from femom.physics.units import UNITS
 from femom.problem import checks
+from femom.problem.collisions import Collision
 from femom.problem.constants import in_units
 from femom.problem.fields import Boundary, Electrostatic, Fields, Maxwell, Prescribed
 from femom.problem.profiles import PROFILE_KEYS, Profile, overridden, read_profile
@@ -29,6 +30,7 @@ class Problem:
     settings: Settings
     terms: tuple[Term, ...] = ()
     manufactured: bool = False  # whether femom made it up, with sources that no budget counts
+    collisions: tuple[Collision, ...] = ()
 
     def __post_init__(self) -> None:
         names = [each.name for each in self.species]
@@ -49,6 +51,7 @@ class Problem:
                 if numbers := [value for value in profile.temperature if is_number(value)]:
                     each.check_temperature(min(numbers), max(numbers), self.settings.units, profile.label)
         self._check_terms()
+        self._check_collisions()
         for name, value in self.left_out_components():
             if not calls([value]):  # data can be looked at only on the mesh
                 self.refuse_component(name)
@@ -71,15 +74,30 @@ class Problem:
         """Return the profiles that act throughout a run, and not only at its start."""
         found = [value for vector in self.fields.applied() for value in vector]
         found += [value for each in getattr(self.fields, "antennas", ()) for value in each.current]
+        found += [value for each in self.collisions for values in each.profiles().values() for value in values]
         for key, boundary in self.boundaries.items():
             found += [boundary.potential, *(boundary.incoming or ())]
             for profile in (self.inflow(key, each) for each in self.species if each.name in boundary.inflow):
                 found += [profile.density, *profile.drift, *profile.thermal_speed, *profile.moments.values()]
         return found
 
-    def _check_terms(self) -> None:
+    def _taken_names(self) -> set[str]:
         antennas = [each.name for each in getattr(self.fields, "antennas", ())]
-        taken = {*RESERVED_NAMES, *antennas, *map(str, self.boundaries)}
+        return {*RESERVED_NAMES, *antennas, *map(str, self.boundaries)}
+
+    def _check_collisions(self) -> None:
+        taken = {*self._taken_names(), "flux", "source", "transport", *(term.name for term in self.terms)}
+        for each in self.collisions:
+            if each.name in taken or each.name.startswith(RESERVED_PREFIXES):
+                raise InputError(
+                    f"{each.label} shares its name with a boundary, an antenna, a term or other collisions, so their "
+                    "forms and budgets could not be told apart. Rename it."
+                )
+            taken.add(each.name)
+            each.check({species.name: species for species in self.species}, self.settings.units)
+
+    def _check_terms(self) -> None:
+        taken = self._taken_names()
         labels = [term.label for term in self.terms]
         for term in self.terms:
             if term.name in taken or term.name.startswith(RESERVED_PREFIXES):
@@ -121,6 +139,11 @@ class Problem:
                 for index, value in each.profile.moments.items()
                 if any(index[count:])
             ]
+        found += [
+            (f"the {AXES[axis]} velocity of {gas.label}", gas.gas_velocity[axis])
+            for gas in self.collisions
+            for axis in range(count, 3)
+        ]
         if any(each.charge for each in self.species):
             vectors = self.fields.vectors()
             for key, boundary in self.boundaries.items():
@@ -143,6 +166,7 @@ def make_problem(
     boundaries: Mapping[Any, Boundary] | None,
     settings: Settings,
     terms: Sequence[Term] = (),
+    collisions: Sequence[Collision] = (),
 ) -> Problem:
     """Without `fields`, Maxwell's equations are solved unless every species has a law of its own."""
     if not isinstance(species, Sequence) or not all(isinstance(each, Species) for each in species):
@@ -156,5 +180,8 @@ def make_problem(
         raise InputError("boundaries must map names to femom.Boundary.")
     if not isinstance(terms, Sequence) or not all(isinstance(each, Term) for each in terms):
         raise InputError("terms must be a list of femom.Term.")
-    species, fields, walls = in_units((tuple(species), fields, walls), settings.units)
-    return Problem(tuple(species), fields, {"default": Boundary(), **walls}, settings, tuple(terms))
+    if not isinstance(collisions, Sequence) or not all(isinstance(each, Collision) for each in collisions):
+        raise InputError("collisions must be a list of femom.Collision.")
+    species, fields, walls, collisions = in_units((tuple(species), fields, walls, tuple(collisions)), settings.units)
+    walls = {"default": Boundary(), **walls}
+    return Problem(tuple(species), fields, walls, settings, tuple(terms), collisions=tuple(collisions))

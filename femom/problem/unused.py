@@ -9,7 +9,7 @@ from femom.problem.problem import Problem
 from femom.problem.profiles import Profile
 from femom.problem.settings import Settings
 from femom.problem.species import HANDOVER_KEYS, Fluid, Particles, Species
-from femom.symbolic.expression import Expression, Scalar, in_order, is_number, is_zero
+from femom.symbolic.expression import Expression, Scalar, free_symbols, in_order, is_number, is_zero
 from femom.symbolic.tracing import POSITION
 
 
@@ -25,6 +25,7 @@ def unused_input(problem: Problem, dimension: int, sides: list[object]) -> Itera
             )
     for each in problem.species:
         yield from _of_species(problem, each)
+    yield from _of_collisions(problem)
     for side, boundary in problem.boundaries.items():
         yield from _of_boundary(problem, f"boundaries.{side}", boundary, dimension)
         is_driven = boundary.laser or boundary.incoming or boundary.inflow or not is_zero(boundary.potential)
@@ -69,6 +70,8 @@ def _functions_of_position(problem: Problem) -> Iterator[tuple[str, list[Scalar]
     for side, boundary in problem.boundaries.items():
         yield f"boundaries.{side}.potential", [boundary.potential]
         yield f"boundaries.{side}.incoming", boundary.incoming or []
+    for each in problem.collisions:
+        yield from each.profiles().items()
     for species in problem.species:
         for label, keys in _profiles(problem, species):
             yield from ((f"{label}.{key}", values) for key, values in keys.items())
@@ -92,6 +95,11 @@ def _of_species(problem: Problem, species: Species) -> Iterator[str]:
                 f"{label}.thermal_speed has more components than the run's {count}, and the rest have no effect. "
                 "Raise discretization.momentum_dimensions, or remove them."
             )
+        elif isinstance(species, Fluid) and species.closure_type.always_maxwellian and len(set(widths[:count])) > 1:
+            yield (
+                f"the thermal speeds of {label} differ, but the {species.closure} closure keeps only their root mean "
+                'square. Give one, or set closure = "warm" and degree = 2.'
+            )
         for key in (each for each in keys if each.startswith("moments.")):
             if isinstance(species, Particles) or len(key.removeprefix("moments.")) > species.degree:
                 yield f"{label}.{key} has no effect, since the species does not carry that moment. Remove it."
@@ -103,12 +111,27 @@ def _of_species(problem: Problem, species: Species) -> Iterator[str]:
     elif isinstance(species, Fluid) and species.max_count is not None and species.resample is False:
         yield f"{species.label}.max_count has no effect without resampling. Remove it, or resample."
     if isinstance(species, Particles):
-        yield from _of_particles(
-            species, any(b.species_wall(species.name).injects for b in problem.boundaries.values())
-        )
+        is_kicked = any(species.name in c.species and not is_zero(c.gas_temperature) for c in problem.collisions)
+        is_injected = any(b.species_wall(species.name).injects for b in problem.boundaries.values())
+        yield from _of_particles(species, is_injected, is_kicked)
 
 
-def _of_particles(species: Particles, is_injected: bool) -> Iterator[str]:
+def _of_collisions(problem: Problem) -> Iterator[str]:
+    fluids = {each.name: each for each in problem.species if isinstance(each, Fluid)}
+    for each, own in ((c, fluids[name]) for c in problem.collisions for name in c.species if name in fluids):
+        if own.closure_type.is_cold(own.degree):
+            if not is_zero(each.gas_temperature) and own.on_breakdown == "stop":
+                yield (
+                    f"{each.label}.temperature has no effect on {own.label}, since a fluid of degree {own.degree} is "
+                    'cold. Set closure = "warm" and degree = 2, or remove it.'
+                )
+            if free_symbols([each.rate]) & {"thermal_speed", "temperature"}:
+                yield f"{each.label}.rate sees no temperature in {own.label}, which is cold. Write its value instead."
+        elif own.closure_type.always_maxwellian and not each.operator_type.moves_energy:
+            yield f'{each.label} has no effect, since {own.label} is always Maxwellian. Use closure = "warm".'
+
+
+def _of_particles(species: Particles, is_injected: bool, is_kicked: bool) -> Iterator[str]:
     label = species.label
     if species.file_species is not None and species.file is None:
         yield f"{label}.file_species has no effect without a file. Remove it."
@@ -123,7 +146,7 @@ def _of_particles(species: Particles, is_injected: bool) -> Iterator[str]:
                 yield f"{label}.{key} has no effect on particles from arrays or a file. Remove it, or give a count."
         if species.loading != "quiet":
             yield f"{label}.loading has no effect on particles from arrays or a file. Remove it, or give a count."
-    if species.seed and (species.loading == "quiet" or species.count is None):
+    if species.seed and not is_kicked and (species.loading == "quiet" or species.count is None):
         yield f'{label}.seed has no effect, since nothing is drawn at random. Set loading = "random", or remove it.'
 
 

@@ -153,6 +153,8 @@ class _Parser:
         if not token.isidentifier():
             raise self.unexpected("a number, a name or a bracket")
         self.tokens.pop()
+        if len(self.tokens) > 1 and any(name.startswith(token + ".") for name in self.names) and self.take("."):
+            token += "." + self.tokens.pop()  # as in e.density
         is_table = isinstance(self.names.get(token), Limited)
         if (is_table or token not in self.names) and self.take("("):
             return self.call(token)

@@ -16,6 +16,11 @@ def outside(size: int) -> list[Expression]:
     return symbols("outside", size)
 
 
+def coupled(number: int, size: int) -> list[Expression]:
+    """The state of another discontinuous unknown, at the same point."""
+    return symbols(f"coupled{number}_", size)
+
+
 def gradient(count: int, dimension: int) -> list[list[Expression]]:
     """[component][axis]: the gradient of the state's first components."""
     return [symbols(f"gradient{component}_", dimension) for component in range(count)]

@@ -13,8 +13,12 @@ from femom.arrays import Array
 from femom.errors import Breakdown
 from femom.fem.options import Options
 from femom.semidiscrete import SemiDiscreteProblem
-from femom.timestepping.step_size import REVIEW_STEPS, Limits, dividing, driven_step, settled
+from femom.timestepping.methods import stiff_scheme_for
+from femom.timestepping.stages import Stages
+from femom.timestepping.step_size import REVIEW_STEPS, Limits, dividing, driven_step, settled, stiff_limits
 from femom.timestepping.stepper import Scheme, Stepper
+
+FIRST_STIFF_STEP = 0.01  # of the usual one
 
 
 @dataclass
@@ -27,6 +31,7 @@ class Clock:
     step_limit: float = 0.0
     last_step: float = 0.0
     proposed_step: float = 0.0  # by an adaptive scheme
+    implicit: bool = False  # whether the stiff terms are
 
 
 class Callback:
@@ -73,7 +78,8 @@ class Integrator:
         time_unit: float,
         tolerance: float,
     ) -> None:
-        self.state, self.scheme, self.comm, self.time_unit = state, scheme, comm, time_unit
+        self.state, self.comm, self.time_unit = state, comm, time_unit
+        self._plain_scheme, self._stiff_scheme = scheme, stiff_scheme_for(scheme, options)
         self._problem, self._options, self._tolerance = problem, options, tolerance
         self.clock = Clock()
         self.callbacks: Sequence[Callback] = ()
@@ -91,6 +97,10 @@ class Integrator:
     def user_time(self) -> float:
         return float(f"{self.clock.time * self.time_unit:.15g}")
 
+    @property
+    def scheme(self) -> Scheme:
+        return self._stiff_scheme if self.clock.implicit and self._stiff_scheme else self._plain_scheme
+
     def start(self, end: float) -> None:
         """Get ready to run up to a time."""
         self._stop = self._end = end
@@ -101,16 +111,26 @@ class Integrator:
 
     @property
     def stepper(self) -> Stepper:
+        terms, linear = self._problem.stiff_terms, self._problem.stiff_part
+        if self._stepper is not None and bool(self._stepper.stages) != self.clock.implicit:
+            self._stepper.destroy()
+            self._stepper = None
         if self._stepper is None:
-            problem = self._problem
-            self._stepper = Stepper(self.state, self._rate, problem.stiff_part, self.scheme, self._options, self.comm)
+            stages = None
+            if terms:
+                terms.implicit = self.clock.implicit
+                stages = Stages(terms, linear, self._within_step) if terms.implicit else None
+            self._stepper = Stepper(self.state, self._rate, linear, self.scheme, self._options, self.comm, "", stages)
             if self._stepper.adaptive:
                 self._set_tolerances()
         return self._stepper
 
-    def _rate(self, time: float, state: Array, rate: Array) -> None:
+    def _within_step(self, time: float) -> float:
         """A stage that falls on a jump must see its own step's side of it."""
-        self._problem.rate(min(max(time, self._smooth_span[0]), self._smooth_span[1]), state, rate)
+        return min(max(time, self._smooth_span[0]), self._smooth_span[1])
+
+    def _rate(self, time: float, state: Array, rate: Array) -> None:
+        self._problem.rate(self._within_step(time), state, rate)
 
     def _first_jump(self, stop: float, largest: float) -> float:
         """Return the stop, or an earlier time in reach at which a given function is switched."""
@@ -129,9 +149,16 @@ class Integrator:
             self._stepper.destroy()
         self.state, self._stepper = state, None
 
+    def _limits_at(self, time: float) -> Limits:
+        clock, terms, rates = self.clock, self._problem.stiff_terms, self._problem.rates(time, self.state)
+        if not terms:
+            return Limits.of(rates, self.scheme)
+        longest = self.fixed_step or min(max(clock.last_step, self._stop - clock.time), self.largest_step)
+        explicit = None if terms.always_implicit else self._plain_scheme
+        return stiff_limits(rates, explicit, self._stiff_scheme, self._stop, longest, bool(self.fixed_step))
+
     def limits(self) -> Limits:
-        clock = self.clock
-        limits = Limits.of(self._problem.rates(clock.time, self.state), self.scheme)
+        clock, limits = self.clock, self._limits_at(self.clock.time)
         if self.fixed_step and not self.stepper.adaptive:
             return limits
         step = min(limits.automatic, max(clock.last_step, self._stop - clock.time))
@@ -149,7 +176,7 @@ class Integrator:
         for _ in range(20):
             times = [self.clock.time + share * min(REVIEW_STEPS[1] * step, horizon) for share in (0.02, 0.38, 1)]
             with np.errstate(all="ignore"):
-                later = [Limits.of(self._problem.rates(time, self.state), self.scheme).automatic for time in times]
+                later = [self._limits_at(time).automatic for time in times]
             if (least := min([each for each in later if each > 0], default=step)) > step / 4:
                 return min(step, least)
             step /= 4
@@ -170,15 +197,29 @@ class Integrator:
     def _review(self) -> None:
         self.check()
         clock, limits = self.clock, self.limits()
+        clock.implicit = limits.implicit
         self.stable_step = limits.stable if self.fixed_step and not self.stepper.adaptive else math.inf
         clock.step_limit = self.fixed_step or settled(clock.step_limit, min(limits.automatic, self.largest_step))
         if self.stepper.adaptive and self.fixed_step:  # its error estimate cannot see a source that it steps over
             clock.step_limit = min(self.fixed_step, limits.accurate)
         wait = 1 if clock.step_limit > self.stable_step else REVIEW_STEPS[limits.transport > 4 * clock.step_limit]
         clock.next_review = clock.steps + int(np.clip(self.longest_unchecked / clock.step_limit, 1, wait))
+        if limits.fading and not self.fixed_step:
+            self.review_within(math.ceil(max(self._stop - clock.time, 0) / clock.step_limit))
         if clock.steps and limits.stable < 1e-5 * clock.time / clock.steps:
             self._stall()
         PETSc.garbage_cleanup(self.comm)
+
+    def _watch_stiffness(self, size: float) -> float:
+        """Go over to implicit steps at once if a rate has risen since the review. Return the size of the step."""
+        clock, terms = self.clock, self._problem.stiff_terms
+        if not (terms and self._stiff_scheme) or (clock.steps and (clock.implicit or not terms.varies)):
+            return size
+        times = [clock.time, clock.time + size] if self._problem.rates_follow_time else [clock.time]
+        stiffness = size * max(terms.decay_rates(self._within_step(each), self.state)[0] for each in times)
+        clock.implicit |= stiffness > 1.5
+        # The fluxes of a first step would count an initial transient as if it lasted for a part of that step.
+        return size * FIRST_STIFF_STEP if not clock.steps and stiffness * FIRST_STIFF_STEP > 1 else size
 
     def _set_tolerances(self) -> None:
         scales, unknowns = self._problem.error_scales(self.clock.time, self.state)
@@ -198,7 +239,7 @@ class Integrator:
             self._set_tolerances()
             largest = min(largest, clock.proposed_step or 0.1 * largest)
         stop = self._first_jump(stop, largest)
-        self.step_start, size = clock.time, dividing(stop - clock.time, largest)
+        self.step_start, size = clock.time, self._watch_stiffness(dividing(stop - clock.time, largest))
         self.step_end = clock.time + size
         for callback in self.callbacks:
             callback.before_step(self)

@@ -63,6 +63,17 @@ def scheme_for(name: str, options: Options, has_fixed_step: bool) -> Scheme:
     return replace(measured, resolution=scheme.resolution) if adaptive and name == "adaptive" else measured
 
 
+def stiff_scheme_for(scheme: Scheme, options: Options) -> Scheme | None:
+    """Return the scheme that takes over while terms are stiff, or None if the user has chosen an explicit method."""
+    if scheme.options["ts_type"] == "arkimex":
+        return scheme
+    if options.under(*METHOD):
+        return None
+    imex, adapts = SCHEMES["imex"], scheme.options["ts_adapt_type"]
+    resolution = imex.resolution if adapts == "none" else scheme.resolution
+    return replace(imex, options=imex.options | {"ts_adapt_type": adapts}, resolution=resolution)
+
+
 def _refuse(options: Mapping[str, Any], problem: str, cure: str = "Correct or remove that") -> NoReturn:
     raise InputError(f"with the PETSc option{'s' * (len(options) > 1)} {named(options)}, {problem}. {cure}.")
 

@@ -1,7 +1,7 @@
 """Choosing the time step."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from femom.timestepping.stepper import Scheme
 WAVE_MARGIN = 0.97  # the highest frequency is known well
 TRANSPORT_MARGIN = 0.8  # speeds change between reviews
 REVIEW_STEPS = (10, 40)  # between reviews, when transport limits the step and when it is far from doing so
+SEEN = 4.0  # the step resolves a transient that has not decayed by so many e-foldings at the next output
+GONE = 1e4  # after so many of them, a single implicit step has removed it
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,8 @@ class Limits:
     stable: float
     accurate: float
     transport: float
+    implicit: bool = False  # whether they hold with the stiff terms implicit
+    fading: bool = False  # whether a transient sets the accurate step, so that it will soon grow
 
     @classmethod
     def of(cls, rates: Rates, scheme: Scheme) -> "Limits":
@@ -35,6 +39,29 @@ class Limits:
     @property
     def automatic(self) -> float:
         return min(self.stable, self.accurate)
+
+
+def stiff_limits(
+    rates: Rates, explicit: Scheme | None, implicit: Scheme | None, stop: float, longest: float, fixed: bool
+) -> Limits:
+    """Return the limits with the stiff terms explicit, unless they would then shorten the step.
+
+    `stop` is the next output time. `longest` is the time until then, or else the `fixed` step.
+    """
+    transient = min(rates.stiff, SEEN / stop) if rates.slowest * stop < GONE else 0.0
+    fading, rates = (
+        rates.stiff > transient > max(rates.change, rates.oscillation),
+        replace(rates, change=max(rates.change, transient)),
+    )
+    plain = Limits.of(replace(rates, extra=rates.extra + rates.stiff), explicit) if explicit else None
+    if implicit is None:
+        assert plain is not None
+        return replace(plain, fading=fading)
+    limits = replace(Limits.of(rates, implicit), implicit=True)
+    step = longest if fixed else min(limits.automatic, longest)
+    if plain and rates.stiff * step <= 1 and not (fixed and plain.stable < step <= limits.stable):
+        limits = plain
+    return replace(limits, fading=fading)
 
 
 def driven_step(windows: Array, rates: Array, scheme: Scheme) -> float:

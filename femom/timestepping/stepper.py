@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from femom.errors import Breakdown
 from femom.fem.options import Options, quiet_errors, reason_for
 from femom.fem.solvers import Shell
 from femom.semidiscrete import StiffPart
+from femom.timestepping.stages import Stages
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,10 @@ RETRIES = (0.2, 0.04)  # the shares of its size that an adaptive step falls back
 
 
 class Stepper:
-    """Advances the array `state` in place by du/dt = rate(t, u), plus the stiff part if there is one."""
+    """Advances the array `state` in place by du/dt = rate(t, u), plus the stiff part if there is one.
+
+    With `stages`, those solve for the stiff part and for further terms.
+    """
 
     def __init__(
         self,
@@ -54,16 +59,22 @@ class Stepper:
         options: Options,
         comm: Any,
         prefix: str = "",
+        stages: Stages | None = None,
     ) -> None:
         self.evaluations, self._state, self._comm = 0, state, comm
         self._not_finite: Array | None = None  # the entries of a rate in this step that were not
         self._rate, self._stiff, self._shift = rate, stiff, 0.0
+        self.stages, self._stage = stages, list[tuple[float, Array]]()
+        self._is_implicit, self._in_solve = bool(stiff or stages), False
         self._failure: BaseException | None = None
         self._vector = PETSc.Vec().createWithArray(state, (len(state), None), comm=comm)
         self.ts = ts = PETSc.TS().create(comm)
         ts.setOptionsPrefix(prefix or None)
         ts.setRHSFunction(self._explicit)
-        if stiff is not None:
+        if stages is not None:
+            ts.setIFunction(self._implicit_terms)
+            ts.setIJacobian(self._set_shift, Shell(lambda x, y: None).matrix(self._vector))
+        elif stiff is not None:
             inverse = Shell(lambda x, y: self._guarded(stiff.solve, y.array_w, self._shift, x.array_r))
             ts.setIFunction(self._implicit)
             ts.setIJacobian(self._set_shift, Shell(self._shifted).matrix(self._vector))
@@ -74,6 +85,10 @@ class Stepper:
         ts.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
         with options.inserted(prefix, {"ts_max_step_rejections": 50, **scheme.options}):
             ts.setFromOptions()
+            if stages is not None:
+                ts.getSNES().setType("python")
+                ts.getSNES().setPythonContext(SimpleNamespace(solve=self._solve_stage))
+            self._settles = stages is not None and ts.getARKIMEXType() == SCHEMES["imex"].options["ts_arkimex_type"]
             ts.setErrorIfStepFails(False)
             ts.setUp()
             self.adaptive = PETSc.Options().getString(f"{prefix}ts_adapt_type") != "none"
@@ -93,7 +108,7 @@ class Stepper:
         values = rate.array_w
         self._guarded(self._rate, values, time, state.array_r)
         # PETSc's error control and its stage solver would stop at such a rate, without a word on where it is.
-        if (self.adaptive or self._stiff) and not abs(values).max(initial=0) < 1e100:
+        if (self.adaptive or self._is_implicit) and not abs(values).max(initial=0) < 1e100:
             if self._not_finite is None:
                 self._not_finite = ~(abs(values) < 1e100)
             values.fill(0)
@@ -102,6 +117,25 @@ class Stepper:
         assert self._stiff is not None
         self._guarded(self._stiff.rate, residual.array_w, state.array_r)
         residual.aypx(-1, derivative)
+
+    def _implicit_terms(self, ts: Any, time: float, state: Any, derivative: Any, residual: Any) -> None:
+        assert self.stages is not None
+        if self._in_solve:  # this only asks which stage it is
+            self._stage = [(time, derivative.array_r.copy())]
+            return
+        self._guarded(self.stages.first_rate, residual.array_w, time, state.array_r)
+        residual.aypx(-1, derivative)
+
+    def _solve_stage(self, snes: Any, right_side: Any, state: Any) -> None:
+        """PETSc's derivative of a stage is shift × (state − start), which tells the start."""
+        assert self.stages is not None
+        self._in_solve = True
+        snes.computeFunction(state, snes.getFunction()[0])
+        snes.computeJacobian(state, snes.getJacobian()[0])
+        self._in_solve, (time, derivative) = False, self._stage.pop()
+        start = state.array_r - derivative / self._shift
+        self._guarded(self.stages.solve, state.array_w, time, self._shift, start)
+        snes.setConvergedReason(PETSc.SNES.ConvergedReason.CONVERGED_ITS)
 
     def _shifted(self, x: Any, y: Any) -> None:
         self._implicit(None, 0.0, x, x * self._shift, y)
@@ -122,13 +156,17 @@ class Stepper:
         self.ts.setTime(time)
         self.ts.setTimeStep(size)
         self.ts.monitor(number, time, self._vector)
-        if not (self.adaptive or self._stiff):
+        if not (self.adaptive or self._is_implicit):
             return self._attempt(time, size, number)
         start = self._state.copy()
+        if self.stages:
+            self.stages.begin(time, size, start)
         for share in (1, *(RETRIES if self.adaptive else ())):
             self._not_finite, self._state[:] = None, start
             taken, proposed = self._attempt(time, share * size, number)
             if not self._comm.allreduce(self._not_finite is not None):
+                if self.stages and taken:
+                    self.stages.end(time + taken, self._state, self._settles)
                 return taken, proposed if share == 1 else size
         self._state[:] = np.where(False if self._not_finite is None else self._not_finite, np.nan, start)
         return share * size, size

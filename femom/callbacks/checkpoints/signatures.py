@@ -160,6 +160,8 @@ class Signer:
         places = (mesh.cell_ids[cells, None].astype(np.int64) * count + np.arange(count)).repeat(size, axis=1)
         times = span[0] + (span[1] - span[0]) * (places * 0.6180339887498949 % 1)
         symbols = {each.operands[0]: np.float64(momentum * share) for each, share in zip(MOMENTUM, (1, -0.73, 0.47))}
+        for name in free_symbols([expression]) - {*"xyzt", *symbols}:  # the local state, in a rate
+            symbols[name] = np.float64(1 + zlib.crc32(name.encode()) / 2**32)
         symbols |= dict(zip("xyz", np.moveaxis(positions.clip(lower, mesh.upper / mesh.length_unit), -1, 0)))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

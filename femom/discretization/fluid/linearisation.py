@@ -58,10 +58,11 @@ def linearise(fluid: FluidSolver, state: Array, position: Sequence[float], magne
     )
 
 
-def wave_matrix(species: Sequence[Linearised], wavevector: Array, fields: str) -> Array:
+def wave_matrix(species: Sequence[Linearised], wavevector: Array, fields: str, coupling: Array | float = 0.0) -> Array:
     """The matrix whose eigenvalues are the ω of waves exp(i k·x − i ω t). `fields` names the field model.
 
     E along k follows from Gauss's law, and B along k is zero, so neither adds a root of its own.
+    `coupling` is the Jacobian of further sources, by the states of all species.
     """
     k = float(np.linalg.norm(wavevector))
     along = wavevector / k if k else np.array([1.0, 0.0, 0.0])
@@ -78,6 +79,7 @@ def wave_matrix(species: Sequence[Linearised], wavevector: Array, fields: str) -
         forcing[block], current[:, block] = each.forcing, each.current
         if k and fields != "Prescribed":
             field_values[:3, block] = np.outer(along, each.charge / (1j * k))
+    rate[:moments, :moments] += coupling
     if fields == "Maxwell":
         e, b = slice(moments, moments + 2), slice(moments + 2, moments + 4)
         field_values[:3, e] = field_values[3:, b] = across.T
@@ -90,6 +92,6 @@ def wave_matrix(species: Sequence[Linearised], wavevector: Array, fields: str) -
     return 1j * (rate + forcing @ field_values)
 
 
-def roots(species: Sequence[Linearised], wavevector: Array, fields: str) -> Array:
-    found = np.linalg.eigvals(wave_matrix(species, wavevector, fields))
+def roots(species: Sequence[Linearised], wavevector: Array, fields: str, coupling: Array | float = 0.0) -> Array:
+    found = np.linalg.eigvals(wave_matrix(species, wavevector, fields, coupling))
     return found[np.lexsort([found.imag, found.real.round(12)])]

@@ -1,0 +1,43 @@
+"""Formulas in the local state of species, such as `5*thermal_speed` or `1e3*e.density`."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from femom.problem.profiles import scalar_field
+from femom.symbolic.expression import Scalar, free_symbols, symbol
+from femom.symbolic.tracing import as_expression
+
+
+@dataclass(frozen=True)
+class LocalState:
+    """A species at a point, in the user's units."""
+
+    QUANTITIES: ClassVar = ("density", "thermal_speed", "temperature")
+
+    charge: float
+    mass: float
+    density: Scalar
+    thermal_speed: Scalar
+
+    def names(self, prefix: str = "") -> dict[str, Scalar]:
+        """Return the value of each name that a formula may use."""
+        values = self.density, self.thermal_speed, self.thermal_speed**2 * self.mass
+        return {prefix + name: value for name, value in zip(self.QUANTITIES, values, strict=True)}
+
+
+def formula_in_state(value: Any, label: str, more: Iterable[str] = ()) -> Scalar:
+    """Return a profile in position and time. As text it may also use the state, by names that become symbols."""
+    if not isinstance(value, str):
+        return scalar_field(value, label, timed=True)
+    species = re.findall(r"([^\W\d]\w*)\.[^\W\d]", value)
+    dotted = [f"{name}.{quantity}" for name in species for quantity in LocalState.QUANTITIES]
+    return as_expression(
+        value, label, {name: symbol(name) for name in (*"xyzt", *LocalState.QUANTITIES, *more, *dotted)}
+    )
+
+
+def species_read(expression: Scalar) -> list[str]:
+    """Return the names of the species that such a formula spells out."""
+    return sorted({name.partition(".")[0] for name in free_symbols([expression]) if "." in name})
