@@ -28,6 +28,7 @@ class ParticleExchange(Callback):
     def before_step(self, integrator: Integrator) -> None:
         """All that may run out of memory is decided here, where a checkpoint can go on as if nothing had happened."""
         system = self._system
+        self._merge(integrator)  # a run may start with too many, or resume with a lower max_count
         for migration in self._migrations.values():
             migration.require_room(integrator.step_start, integrator.step_end)
         for k in (k for k in self._migrations if k in self._resamplers):
@@ -55,6 +56,10 @@ class ParticleExchange(Callback):
         for k, migration in self._migrations.items():
             self._exchange(integrator, k, migration)
             migration.species.watch_spread(integrator.state[system.blocks[k]])
+        self._merge(integrator)
+
+    def _merge(self, integrator: Integrator) -> None:
+        system = self._system
         for k, resampler in self._resamplers.items():
             if merged := resampler.merge(integrator.state[system.blocks[k]]):
                 integrator.replace_state(system.with_particles(integrator.state, k, *merged))

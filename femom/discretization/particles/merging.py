@@ -100,4 +100,19 @@ def three_into_two(algebra: Moments, groups: Array, energy: Callable[[Array], Ar
     away = np.concatenate([along_u * np.sqrt(variances[0].clip(0)), along_x * np.sqrt(variances[1])])
     pair = np.zeros((2, *groups.shape[1:]))
     pair[:, : algebra.axes], pair[:, algebra.axes] = [mean - away, mean + away], weights.sum(axis=0) / 2
+    if algebra.degree == 1:
+        offset = np.sqrt((shares * offsets[:, u] ** 2).sum(axis=(0, 1)))
+        return _with_energy(algebra, pair, along_u * offset, energy, np.sum([*map(energy, groups)], axis=0))
     return pair
+
+
+def _with_energy(algebra: Moments, pair: Array, move: Array, energy: Callable[[Array], Array], wanted: Array) -> Array:
+    """At degree 1 a centre that is off the mean in momentum lowers the energy. Scale such a move to reach `wanted`."""
+    centred = sum(map(energy, pair))
+    for _ in range(20 if algebra.relativistic and move.any() else 1):
+        moved = pair.copy()
+        moved[:, : algebra.momenta] += move
+        moved[:, algebra.axes + 1 : algebra.axes + 1 + algebra.momenta] -= move * pair[:, algebra.axes, None]
+        fall = centred - sum(map(energy, moved))
+        move = move * np.sqrt(((centred - wanted) / np.where(fall > 0, fall, np.inf)).clip(0.25, 4))
+    return moved

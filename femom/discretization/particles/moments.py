@@ -6,21 +6,17 @@ import numpy as np
 
 from femom.arrays import Array
 from femom.discretization.particles.equations import ParticleEquations
-from femom.physics.indices import stepped
+from femom.physics.indices import multi_indices, stepped
 
-RELATIVISTIC_REACH = 0.6  # of γ m c: the spread in momentum that counts as much as a kernel's width in position
+RELATIVISTIC_REACH = 0.4  # of γ m c: the spread in momentum that counts as much as a kernel's width in position
 
 
-class Moments:
-    """The moments W of one species' particles. The axes of phase space are the momentum's, and then the position's."""
+class Algebra:
+    """Moments up to a degree, in the order of `multi_indices`."""
 
-    def __init__(self, equations: ParticleEquations, width: float, relativistic: bool) -> None:
-        self.axes, self.momenta, self._width = equations.weight, equations.momenta, width
-        self.indices, self.degree = equations.indices, sum(equations.indices[-1])
+    def __init__(self, axes: int, degree: int) -> None:
+        self.axes, self.degree, self.indices = axes, degree, multi_indices(axes, degree)
         self.place = {index: k for k, index in enumerate(self.indices)}
-        self.relativistic = relativistic
-        # The axes along which the law and the kernel are expanded in series that have a limited reach.
-        self.limited = range(0 if relativistic else self.momenta, self.axes)
         self._binomials: dict[tuple[int, int | None], list[tuple[Array, Array, Array]]] = {}
 
     def pure(self, axis: int, power: int) -> int:
@@ -51,6 +47,16 @@ class Moments:
         """From each particle's centre to its mean."""
         return moments[1 : 1 + self.axes] / moments[0] if self.degree else np.zeros((self.axes, moments.shape[1]))
 
+
+class Moments(Algebra):
+    """The moments W of one species' particles. The axes of phase space are the momentum's, and then the position's."""
+
+    def __init__(self, equations: ParticleEquations, width: float, relativistic: bool) -> None:
+        super().__init__(equations.weight, sum(equations.indices[-1]))
+        self.momenta, self.relativistic, self._width = equations.momenta, relativistic, width
+        # The axes along which the law and the kernel are expanded in series that have a limited reach.
+        self.limited = range(0 if relativistic else self.momenta, self.axes)
+
     def reach(self, centres: Array, axis: int) -> Array | float:
         """The length along an axis over which the series hold."""
         if axis >= self.momenta:
@@ -58,13 +64,9 @@ class Moments:
         return RELATIVISTIC_REACH * np.sqrt(1 + (centres[: self.momenta] ** 2).sum(axis=0))
 
     def extent(self, moments: Array, axis: int) -> Array:
-        """The standard deviation of the narrowest uniform particle whose moments along an axis are all as large."""
-        weights, extent = np.where(moments[0] > 0, moments[0], np.inf), np.zeros(moments.shape[1])
-        for n in range(1, self.degree + 1):
-            extent = np.maximum(
-                extent, (abs(moments[self.pure(axis, n)]) * ((n + 1) / 3 ** (n / 2)) / weights) ** (1 / n)
-            )
-        return extent
+        """The largest n-th root of an n-th moment along an axis, for a unit weight."""
+        weights, powers = np.where(moments[0] > 0, moments[0], np.inf), range(1, self.degree + 1)
+        return np.asarray(np.max([(abs(moments[self.pure(axis, n)]) / weights) ** (1 / n) for n in powers], axis=0))
 
     def sizes(self, centres: Array, moments: Array) -> Array:
         """[limited axis, particle]: the extent over the reach."""

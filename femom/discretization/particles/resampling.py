@@ -18,10 +18,11 @@ from femom.discretization.particles.splitting import Cut
 from femom.parallel import warn
 
 FIRST_ID = 2**61
-LARGEST = 0.5  # a particle's size, over the kernel's width
+LARGEST = 0.7  # a particle's size, over the kernel's width
 NEARLY = 0.85  # of that: once one particle must split, those above this go with it, so that most steps have none
 KEPT = 0.9  # of max_count, after merging, for the same reason
 MOMENTUM_SCALE = 0.15  # of the species' spread in momentum: neighbours so far apart are as far as a kernel's width
+CLEARANCE = 0.02  # of the kernel's width, between a wall and a centre that would have passed it
 MOST_ROUNDS = 30  # in one step
 
 
@@ -38,55 +39,59 @@ class Resampler:
     def _sizes(self, entries: Array) -> Array:
         return self._algebra.sizes(entries[: self._algebra.axes], entries[self._algebra.axes :])
 
-    def _meets_wall(self, starts: Array, ends: Array) -> Array:
-        """For positions [axis, path]."""
-        blocked = np.zeros(starts.shape[1], dtype=bool)
+    def _free_share(self, starts: Array, ends: Array) -> Array:
+        """For positions [axis, path]: 1 if a path meets no wall, or else the share of it that stops just short."""
+        shares = np.ones(starts.shape[1])
         if self._species.sides:
-            blocked[self._species.walls.first_hits(starts.T, ends.T)[0]] = True
-        return blocked
+            paths, _, fractions = self._species.walls.first_hits(starts.T, ends.T)
+            lengths = np.linalg.norm((ends - starts)[:, paths], axis=0)
+            shares[paths] = (fractions - CLEARANCE * self._species.width / lengths).clip(0)
+        return shares
 
     def split(self, state: Array) -> tuple[Array, Array] | None:
         """Raises Breakdown, with nothing changed, if the halves would not fit in memory."""
         species, domain = self._species, self._domain
-        ids, rows, splits, changed = species.ids, species.rows(state), int(species.counters["splits"]), False
+        ids, rows, tallies = species.ids, species.rows(state), [np.zeros(3, dtype=int)]
         for _ in range(MOST_ROUNDS if self._algebra.degree else 0):
             sizes = self._sizes(rows.T).max(axis=0)
             if not LARGEST < domain.maximum(sizes) < np.inf:
                 break
             large = sizes > NEARLY * LARGEST
             species.room.require(len(ids) + int(large.sum()) * bool(self._cuts))
-            whole, parents, pieces, moving = self._pieces(rows[large].T)
+            whole, parents, pieces, tally = self._pieces(rows[large].T)
             old = ids[large]
-            fresh = FIRST_ID + splits + serial_numbers(domain.comm, old[parents])
+            first = FIRST_ID + int(species.counters["splits"]) + sum(int(each[0]) for each in tallies)
+            fresh = first + serial_numbers(domain.comm, old[parents])
             pieces_ids, pieces = species.delivered(np.concatenate([old[whole], old[parents], fresh]), pieces.T)
             ids, rows = np.concatenate([ids[~large], pieces_ids]), np.concatenate([rows[~large], pieces])
-            count, moving = domain.total(np.array([len(parents), moving]))
-            splits, changed = splits + int(count), True
-            if not count and not moving:
+            tallies.append(domain.total(tally))
+            if not tallies[-1].any():
                 break
-        species.counters["splits"] = splits
-        return (ids, rows) if changed else None
+        for name, count in zip(("splits", "repairs"), np.sum(tallies, axis=0).tolist()):
+            species.counters[name] += count
+        return (ids, rows) if len(tallies) > 1 else None
 
-    def _pieces(self, entries: Array) -> tuple[Array, Array, Array, int]:
-        """Return which stay whole, which are cut, all the pieces in that order, and how many have farther to move.
+    def _pieces(self, entries: Array) -> tuple[Array, Array, Array, Array]:
+        """Return which stay whole, which are cut, all the pieces in that order, and a tally.
 
-        A particle that is large only because its mean has left its centre needs no cut.
+        The tally counts those cut, those repaired, and those with farther to move. A particle that is large only
+        because its mean has left its centre needs no cut.
         """
         algebra, axes = self._algebra, self._algebra.axes
         centres, offsets = entries[:axes], algebra.offsets(entries[axes:])
         moments = algebra.shifted(entries[axes:], -offsets)
-        chosen, cuts = np.full(entries.shape[1], -1), []
+        chosen, cuts, repairs = np.full(entries.shape[1], -1), [], 0
         if self._cuts:
             # Round-off must not choose between the equal sides of a square.
             sizes = algebra.sizes(centres + offsets, moments) * (1 + 1e-6 * np.arange(len(self._cuts)))[:, None]
             chosen = np.where(sizes.max(axis=0) > NEARLY * LARGEST, sizes.argmax(axis=0), -1)
-        for k, (axis, cut) in enumerate(zip(algebra.limited, self._cuts)):
+        for k, cut in enumerate(self._cuts):
             along = np.flatnonzero(chosen == k)
-            hollow = along[moments[algebra.pure(axis, 2), along] <= 0]
-            if len(hollow):
-                self.hollow = getattr(self, "hollow", 0) + len(hollow)
-                moments[np.ix_([index[axis] > 0 for index in algebra.indices], hollow)] = 0
-                chosen[hollow], along = -1, np.setdiff1d(along, hollow)
+            if len(along):
+                some = moments[:, along]
+                if (hollow := cut.repair(some)).any():
+                    repairs += int(hollow.sum())
+                    moments[:, along], chosen[along[hollow]], along = some, -1, along[~hollow]
             if len(along):
                 cuts.append((along, np.split(cut(moments[:, along]), 2, axis=1)))
         whole = np.flatnonzero(chosen < 0)
@@ -95,13 +100,16 @@ class Resampler:
         origins = np.concatenate([whole, parents, parents])
         centres, offsets = centres[:, origins], offsets[:, origins]
         moves = offsets + algebra.offsets(moments)
+        if not self._cuts:  # without second moments, moving a centre in momentum would change its energy
+            momentum = moves[: algebra.momenta]
+            momentum *= algebra.relativistic * (abs(momentum) > NEARLY * LARGEST * algebra.reach(centres, 0))
         # Walls and other ranks are known only nearby. A centre that falls short of its mean has first moments instead.
         spacings = (abs(moves[self._position]) / self._species.grid.spacing[:, None]).max(axis=0) / (REACH - 0.5)
         moves[self._position] /= np.maximum(spacings, 1)
-        blocked = self._meets_wall(centres[self._position], (centres + moves)[self._position])
-        moves[self._position, blocked] = 0
+        free = self._free_share(centres[self._position], (centres + moves)[self._position])
+        moves[self._position] *= free
         pieces = np.concatenate([centres + moves, algebra.shifted(moments, offsets - moves)])
-        return whole, parents, pieces, int(((spacings > 1) & ~blocked).sum())
+        return whole, parents, pieces, np.array([len(parents), repairs, ((spacings > 1) & (free == 1)).sum()])
 
     def merge(self, state: Array) -> tuple[Array, Array] | None:
         species, domain = self._species, self._domain
@@ -147,12 +155,15 @@ class Resampler:
             guess = np.array([uniform(0, ids[numbers[0]], axis) - 0.5 for axis in range(algebra.axes)])
             pieces, fit = merging.three_into_two(algebra, groups, self._energy, guess), np.ones(len(costs), dtype=bool)
         for each in (*groups[1:], *pieces):
-            fit &= ~self._meets_wall(groups[0, position], each[position])
+            fit &= self._free_share(groups[0, position], each[position]) == 1
         fit[fit] = merging.cheapest(self._domain.comm, costs[fit], wanted)
         return numbers[:, fit], pieces[..., fit]
 
     def _candidates(self, ids: Array, rows: Array, nodes: Array, offsets: Array) -> tuple[Array, Array]:
-        """Return groups of neighbours that share a node and no particle, and the variance that merging each hides."""
+        """Return groups of neighbours that share a node and no particle, and what merging each costs.
+
+        The cost is about the root of the fourth moment that is lost. So light particles go first, but not far.
+        """
         algebra, domain, members = self._algebra, self._domain, self._members
         weights, momenta = rows[:, algebra.axes], rows[:, : algebra.momenta].T
         mass = max(domain.total(weights.sum()), 1e-300)
@@ -163,7 +174,7 @@ class Resampler:
         # A regular lattice is full of ties, which round-off would decide.
         points += 0.31416 + 1e-3 * uniform(0, ids, 0) * np.sqrt(np.arange(2, 2 + len(points)))[:, None]
         order = merging.curve_order(points, nodes, ids)
-        points, weights, nodes = points[:, order], weights[order], nodes[order]
+        points, weights, nodes = points[:, order], np.sqrt(weights[order]), nodes[order]
         count = max(len(ids) + 1 - members, 0)
         windows = [slice(k, k + count) for k in range(members)]
         costs = sum(

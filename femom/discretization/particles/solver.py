@@ -21,11 +21,12 @@ from femom.discretization.particles.sampling import Lattice
 from femom.discretization.particles.transfer import Transfer
 from femom.discretization.particles.walls import Walls
 from femom.discretization.sides import Side
-from femom.discretization.species import SpeciesRates, SpeciesSolver
+from femom.discretization.species import SpeciesRates, SpeciesSolver, jacobian_norm
 from femom.errors import InputError
 from femom.fem.domain import RowReader, at_positions
 from femom.fem.reference import quadrature
 from femom.parallel import together, warn
+from femom.physics.indices import stepped
 from femom.physics.law import ELECTRIC_FIELD, MAGNETIC_FIELD, Law
 from femom.physics.units import Scales
 from femom.problem.problem import Problem
@@ -100,7 +101,7 @@ class ParticleSolver(SpeciesSolver):
         self._powered = given_work or not is_zero(power)
         self.budget_terms = [self.outside_term("energy")] * self._powered + self.wall_terms()
         self.counters = {"count": 0, **({"spread": 0.0} if model.degree else {})}
-        self.counters |= {"splits": 0, "merges": 0} if model.resample else {}
+        self.counters |= {"splits": 0, "merges": 0, "repairs": 0} if model.resample else {}
 
     @cached_property
     def variable(self) -> CellVariable:  # type: ignore[override]
@@ -272,6 +273,11 @@ class ParticleSolver(SpeciesSolver):
         equations = self.equations
         velocity = self.law.G(MOMENTUM[: self.dimensions], POSITION, TIME)[: equations.dimension]
         expressions = [sqrt(dot(velocity, velocity)), self.local_acceleration(), self.local_frequency()]
+        if self.model.resample and self.model.degree >= 2:  # a particle must not outgrow the kernel within a step
+            u, moments = MOMENTUM[: self.dimensions], equations.moments
+            variance = sum(abs(moments[stepped(equations.indices[0], j, 2)]) for j in range(len(u)))
+            spread = sqrt(variance / (len(u) * len(velocity) * equations.row[equations.weight] + 1e-300))
+            expressions[0] += 3 * spread * jacobian_norm(velocity, u)
         return at(expressions, equations.row[: self.dimensions], equations.row[equations.position])
 
     def rates(self, time: float, state: Array) -> SpeciesRates:
