@@ -71,6 +71,12 @@ class Resampler:
             species.counters[name] += count
         return (ids, rows) if len(tallies) > 1 else None
 
+    def _longest_axes(self, means: Array, moments: Array) -> Array:
+        """The cut that each particle needs most, or −1."""
+        sizes = self._algebra.sizes(means, moments)
+        sizes *= 1 + 1e-6 * np.arange(len(sizes))[:, None]  # round-off must not choose between the sides of a square
+        return np.where((sizes.max(axis=0) > NEARLY * LARGEST) & bool(self._cuts), sizes.argmax(axis=0), -1)
+
     def _pieces(self, entries: Array) -> tuple[Array, Array, Array, Array]:
         """Return which stay whole, which are cut, all the pieces in that order, and a tally.
 
@@ -80,20 +86,18 @@ class Resampler:
         algebra, axes = self._algebra, self._algebra.axes
         centres, offsets = entries[:axes], algebra.offsets(entries[axes:])
         moments = algebra.shifted(entries[axes:], -offsets)
-        chosen, cuts, repairs = np.full(entries.shape[1], -1), [], 0
-        if self._cuts:
-            # Round-off must not choose between the equal sides of a square.
-            sizes = algebra.sizes(centres + offsets, moments) * (1 + 1e-6 * np.arange(len(self._cuts)))[:, None]
-            chosen = np.where(sizes.max(axis=0) > NEARLY * LARGEST, sizes.argmax(axis=0), -1)
+        chosen, cuts, repairs = self._longest_axes(centres + offsets, moments), [], 0
         for k, cut in enumerate(self._cuts):
-            along = np.flatnonzero(chosen == k)
+            if not len(along := np.flatnonzero(chosen == k)):
+                continue
+            some = moments[:, along]
+            if (repaired := cut.repair(some)).any():
+                repairs += int(repaired.sum())
+                moments[:, along] = some
+                stays = self._longest_axes((centres + offsets)[:, along], some) != k
+                chosen[along[stays]], along, some = -1, along[~stays], some[:, ~stays]
             if len(along):
-                some = moments[:, along]
-                if (hollow := cut.repair(some)).any():
-                    repairs += int(hollow.sum())
-                    moments[:, along], chosen[along[hollow]], along = some, -1, along[~hollow]
-            if len(along):
-                cuts.append((along, np.split(cut(moments[:, along]), 2, axis=1)))
+                cuts.append((along, np.split(cut(some), 2, axis=1)))
         whole = np.flatnonzero(chosen < 0)
         parents = np.concatenate([whole[:0], *(along for along, _ in cuts)])
         moments = np.concatenate([moments[:, whole], *(each[side] for side in (0, 1) for _, each in cuts)], axis=1)

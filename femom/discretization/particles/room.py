@@ -10,7 +10,6 @@ from femom.problem.memory import STATE_COPIES, machine_memory, process_memory
 from femom.problem.species import Particles
 
 SPARE = 0.25  # of a block that may grow. The time stepper is rebuilt only when that is used up.
-HELD_COPIES = 6  # of the state, that any time stepper has in memory between steps
 WORKING_COPIES = 8  # of the rows, while they are exchanged, resampled, summed or written
 WORKING_COLUMNS = 24  # numbers for each particle on top of those, whatever its degree
 
@@ -19,7 +18,8 @@ class Room:
     """The memory for one species' particles, whose rows have `columns` numbers."""
 
     def __init__(self, model: Particles, comm: Any, columns: int, scheme: str) -> None:
-        self._model, self._comm, self._columns = model, comm, columns
+        self._model, self._comm = model, comm
+        self._held = 8 * columns * STATE_COPIES[scheme]  # the bytes of one particle that stay allocated between steps
         self._bytes = 8 * (columns * (STATE_COPIES[scheme] + WORKING_COPIES) + WORKING_COLUMNS)  # for one particle
         self._granted = 0  # the count that this rank is known to have the memory for
         self.stepped = 0  # the count that its time stepper has already allocated for
@@ -33,7 +33,7 @@ class Room:
         if not (comm.allreduce(count > self._granted) if comm.size > 1 else count > self._granted):
             return
         granted = int(count * (1 + SPARE / 2))
-        needed = granted * (1 + SPARE) * self._bytes - 8 * HELD_COPIES * self._columns * self.stepped
+        needed = granted * (1 + SPARE) * self._bytes - self._held * self.stepped
         resident, allowed = process_memory()
         machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
         needed_here, resident_here = machine.allreduce(np.array([needed, resident]))

@@ -8,7 +8,7 @@ from femom.physics.indices import Index, first_axis, stepped
 
 NODES = 10  # of the quadrature rule that stands for a particle along the cut axis
 BLADE = 0.3  # standard deviations: the mass nearer to the cut than this is shared by both halves
-HOLLOW = 0.55  # of the extent: no plausible distribution has a smaller standard deviation
+PLAUSIBLE = 1.8  # standard deviations: no n-th moment of a usual distribution is more than this to the power n
 KEPT_VARIANCE = 0.1  # of the variance across the cut axis: the least that each half is left with
 SLACK = 0.01  # of an axis's whole variance: a thin filament's variance across itself is no more accurate than that
 
@@ -53,14 +53,24 @@ class Cut:
             powers = range(algebra.degree - degree + 1)
             self._series.append((np.array([[place(others.indices[k], n) for n in powers] for k in rows]), rows))
 
-    def repair(self, moments: Array) -> Array:
-        """Drop, in place, the moments that no cut could make smaller. Return which particles that has changed.
+    def _slack(self, moments: Array) -> Array:
+        """[axis, particle]: the variance that may be an error of truncation, or of round-off."""
+        return SLACK * abs(moments[self._variances] / moments[0]) + 1e-24
 
-        Truncation errors can leave moments that belong to no distribution. Those above degree 2 then become a
-        Gaussian's, and a negative variance along s becomes zero. Mass, mean and the momentum's variance stay.
+    def repair(self, moments: Array) -> Array:
+        """Replace, in place, the moments that cuts would only amplify. Return which particles that has changed.
+
+        Truncation errors can leave moments that belong to no usual distribution. Those above degree 2 then become a
+        Gaussian's, and a negative variance along s becomes zero. The mass and the mean stay.
         """
         algebra, variance = self._algebra, moments[self._variances[self._axis]]
-        hollow = variance < moments[0] * (HOLLOW * algebra.extent(moments, self._axis)) ** 2
+        hollow = variance <= 0
+        if algebra.degree > 2:
+            slopes = moments[self._crossed] / np.where(hollow, np.inf, variance)
+            upright, orders = algebra.shifted(moments, -slopes, self._axis) / moments[0], np.array(algebra.indices)
+            widths = PLAUSIBLE * np.sqrt(abs(upright[self._variances]) + self._slack(moments))
+            higher = orders.sum(axis=1) > 2
+            hollow |= (abs(upright[higher]) > np.exp(orders[higher] @ np.log(widths))).any(axis=0)
         if hollow.any():
             mended = moments[:, hollow] / moments[0, hollow]
             mended[self._powers > 0] *= variance[hollow] > 0
@@ -79,9 +89,11 @@ class Cut:
     def __call__(self, moments: Array) -> Array:
         """Return the moments of all the left halves, and then of all the right ones."""
         algebra, axis, degree = self._algebra, self._axis, self._algebra.degree
-        variances = moments[self._variances] / moments[0]
         slopes = moments[self._crossed] / moments[self._crossed[axis]]
-        units = moments[0] * (np.sqrt(variances[axis]) ** np.arange(degree + 1)[:, None])[self._powers]
+        units = (
+            moments[0]
+            * (np.sqrt(moments[self._variances[axis]] / moments[0]) ** np.arange(degree + 1)[:, None])[self._powers]
+        )
         upright = algebra.shifted(moments, -slopes, axis) / units
         along = upright[self._series[0][0][0]]
         nodes, weights = _quadrature(along[3] if degree > 2 else np.zeros(1), along[4] if degree > 3 else None)
@@ -90,7 +102,7 @@ class Cut:
         difference = self._difference(upright, upright[self._across, :, None], *rule)
         if degree > 2:
             detail = self._difference(upright, self._profiles(upright, *rule[:2]), *rule) - difference
-            difference += detail * self._safe_share(upright, difference + detail, variances)
+            difference += detail * self._safe_share(upright, difference + detail, self._slack(moments))
         difference = algebra.shifted(difference * units, slopes, axis)
         return np.concatenate([moments - difference, moments + difference], axis=1) / 2
 
@@ -117,11 +129,10 @@ class Cut:
         table = (powers * weights * (signs - lean)) @ (profiles * np.ones(NODES)).transpose(1, 2, 0)
         return table[:, self._powers, self._other_places].T + lean[:, 0, 0] * upright
 
-    def _safe_share(self, upright: Array, difference: Array, variances: Array) -> Array:
+    def _safe_share(self, upright: Array, difference: Array, slack: Array) -> Array:
         """How much of the other axes' dependence on s leaves both halves a positive variance across s."""
         algebra, axis = self._algebra, self._axis
-        slack = SLACK * abs(variances) + 1e-24
-        plain, share = np.maximum(upright[self._variances], 0) + slack, np.ones_like(variances)
+        plain, share = np.maximum(upright[self._variances], 0) + slack, np.ones_like(slack)
         for half in (upright - difference, upright + difference):
             means = algebra.offsets(half)
             crossed = half[self._crossed] / half[0] - means * means[axis]
