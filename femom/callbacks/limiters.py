@@ -1,6 +1,13 @@
-"""Limiting the fluids after each step, in a way that keeps Gauss's law and enters the budgets."""
+"""Limiting the fluids after each step. The charge that this moves is a current, and the fluid pays for its work."""
 
+from functools import cached_property
+
+import numpy as np
+
+from femom.arrays import Array
 from femom.discretization.budget import BudgetTerm
+from femom.discretization.fields.displacement import displacement_matrix
+from femom.discretization.fluid.limiter import Limited
 from femom.discretization.system import System
 from femom.timestepping.integrator import Callback, Integrator
 
@@ -8,22 +15,53 @@ from femom.timestepping.integrator import Callback, Integrator
 class Limiters(Callback):
     def __init__(self, system: System) -> None:
         self._system = system
-        self._counted = (
-            not system.problem.settings.conserve_energy
-        )  # else the correction undoes the gain, and counts it
+        # Else the correction undoes the gain, and counts it.
+        self._counted = not system.problem.settings.conserve_energy
+
+    @cached_property
+    def _displacement(self) -> Array:
+        assert self._system.field.electric
+        return displacement_matrix(self._system.field.electric.space)
+
+    def start(self, integrator: Integrator, end: float) -> None:
+        for k, fluid in self._system.fluids.items():
+            if fluid.limiter:
+                fluid.limiter.measure(fluid.nodal(integrator.state[self._system.blocks[k]]))
 
     def after_step(self, integrator: Integrator) -> None:
-        system, state, time = self._system, integrator.state, integrator.clock.time
+        system, state, clock = self._system, integrator.state, integrator.clock
+        blocks = {k: state[system.blocks[k]] for k in system.fluids}
+        stable = integrator.scheme.stability / clock.step_limit
+        found = {k: fluid.limited(blocks[k], clock.last_step, stable) for k, fluid in system.fluids.items()}
+        limited = {k: each for k, each in found.items() if each is not None}
+        before = {k: blocks[k].copy() for k in limited}
+        work = self._move_charge(clock.time, state, limited)
         for k, fluid in system.fluids.items():
-            limited = fluid.limited(state[system.blocks[k]])
-            if limited is None:
-                continue
-            before = system.energy(time, state) if self._counted else 0.0
-            state[system.blocks[k]] = limited
-            if fluid.charge:
-                system.restore_gauss(state)
-            if self._counted:
-                gain = system.energy(time, state) - before
-                system.add_to_budget(state, BudgetTerm("energy", "limiter", fluid.name), gain / integrator.comm.size)
-            if fluid.limiter and fluid.limiter.captures_shocks:
+            if k in limited and fluid.limiter and fluid.limiter.pays and (k in work or limited[k].repaired):
+                fluid.limiter.pay(fluid.nodal(before[k]), limited[k], work.get(k, 0.0) / fluid.inertia)
+            if k in limited:
+                blocks[k][:] = limited[k].values.ravel()
+            fluid.follow_into_vacuum(blocks[k], clock.time + clock.last_step)
+            if k in limited and self._counted:
+                gain = fluid.totals(clock.time, blocks[k])[0] - fluid.totals(clock.time, before[k])[0]
+                system.add_to_budget(state, BudgetTerm("energy", "limiter", fluid.name), gain + np.sum(work.get(k, 0)))
+            if k in limited and fluid.limiter and fluid.limiter.is_gas:  # its speeds may have jumped
                 integrator.review_within(2)
+
+    def _move_charge(self, time: float, state: Array, limited: dict[int, Limited]) -> dict[int, Array]:
+        """Put the limited charges in the state, with their field. Return the energy that each cell has given that."""
+        system, electric = self._system, self._system.field.electric
+        charged = {k: each for k, each in limited.items() if system.fluids[k].charge}
+        if not (electric and charged):
+            return {}
+        loads = {k: -system.fluids[k].charge * each.moved @ self._displacement for k, each in charged.items()}
+        system.load(time, state)
+        old = electric.values.copy()
+        for k, each in charged.items():
+            state[system.blocks[k]] = each.values.ravel()
+        load = electric.space.halo.summed(electric.space.add_cells(sum(loads.values(), np.zeros(1))))
+        for term, share in system.fields.displace(state[system.field_block], load).items():
+            system.add_to_budget(state, term, share)
+        system.load(time, state)
+        midway = ((old + electric.values) / 2)[electric.space.cell_dofs]
+        return {k: np.einsum("cd,cd->c", each, midway) for k, each in loads.items()}

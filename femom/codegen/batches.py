@@ -17,9 +17,9 @@ class Batches:
     A batch that is not full repeats its last cell, and `present` is zero in those lanes.
     """
 
-    def __init__(self, domain: Domain, needs_ghosts: Array, vectors: int = 1) -> None:
+    def __init__(self, domain: Domain, needs_ghosts: Array, vectors: int = 1, compiler: str | None = None) -> None:
         self.domain = domain
-        self.lanes = lanes = vectors * simd_width()
+        self.lanes = lanes = vectors * simd_width(compiler)
         groups = [np.flatnonzero(~needs_ghosts), np.flatnonzero(needs_ghosts)]
         self.cells = np.concatenate([np.append(group, np.repeat(group[-1:], -len(group) % lanes)) for group in groups])
         self.present = np.diff(self.cells, prepend=-1) != 0

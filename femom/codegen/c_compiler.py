@@ -44,9 +44,18 @@ def _target(compiler: str) -> str:
     return "\n".join(sorted(_run(compiler, [FLAGS[0], "-dM", "-E"], "").splitlines()))
 
 
-def simd_width() -> int:
+def working_compiler() -> str:
+    """Return the user's compiler, or if that fails the one that Firedrake cannot do without."""
+    try:
+        _target(_compiler())
+    except CompileError:
+        return "mpicc"
+    return _compiler()
+
+
+def simd_width(compiler: str | None = None) -> int:
     """Doubles in one vector register."""
-    macros = _target(_compiler())
+    macros = _target(compiler or _compiler())
     return 8 if "__AVX512F__" in macros else 4 if "__AVX__" in macros else 2
 
 
@@ -55,8 +64,8 @@ def _cache_folder() -> Path:
     return Path(os.environ.get("FEMOM_CACHE") or Path.home() / ".cache" / "femom") / "kernels"
 
 
-def _load(source: str, optimisation: str) -> ctypes.CDLL:
-    key = hashlib.sha256("\0".join([source, optimisation, *FLAGS, _target(_compiler())]).encode()).hexdigest()[:32]
+def _load(source: str, optimisation: str, compiler: str) -> ctypes.CDLL:
+    key = hashlib.sha256("\0".join([source, optimisation, *FLAGS, _target(compiler)]).encode()).hexdigest()[:32]
     library = _cache_folder() / f"{key}.so"
     try:
         return ctypes.CDLL(str(library))
@@ -70,22 +79,28 @@ def _load(source: str, optimisation: str) -> ctypes.CDLL:
         library = Path(scratch.name) / library.name
     with scratch:
         built = Path(scratch.name) / "kernel.so"
-        _run(_compiler(), [optimisation, *FLAGS, "-o", str(built), "-lm"], source)
+        _run(compiler, [optimisation, *FLAGS, "-o", str(built), "-lm"], source)
         built.replace(library)
         return ctypes.CDLL(str(library))
 
 
-def build(generated: str, template: str, comm: Any) -> ctypes.CDLL:
+def build(generated: str, template: str, comm: Any, compiler: str | None = None) -> ctypes.CDLL:
     """Compile `simd.h`, the generated code and a template as one file. Rank 0 goes first, and fills the cache."""
+    compiler = compiler or _compiler()
     source = "\n".join(
-        [f"#define LANES {simd_width()}", (FOLDER / "simd.h").read_text(), generated, (FOLDER / template).read_text()]
+        [
+            f"#define LANES {simd_width(compiler)}",
+            (FOLDER / "simd.h").read_text(),
+            generated,
+            (FOLDER / template).read_text(),
+        ]
     )
     failure = None
     if comm.rank == 0:
         try:
-            library = _load(source, "-O2")
+            library = _load(source, "-O2", compiler)
         except CompileError as error:
             failure = error
     if failure := comm.bcast(failure):
         raise failure
-    return library if comm.rank == 0 else _load(source, "-O2")
+    return library if comm.rank == 0 else _load(source, "-O2", compiler)

@@ -89,6 +89,7 @@ class SpeciesSolver(ABC):
             model.check_temperature(least.min(), most.max(), scales.units.name, profile.label)
         peaks = [self._peak_density(profile) for profile in (model.profile, *inflows.values())]
         self.density_unit = max(peaks) or self._density_of_unit_frequency()
+        self.initial_peak = float(max(peaks) > 0)  # in that unit
         self.momentum_unit = model.mass * scales.speed
         self.mass_unit = model.mass * self.density_unit * scales.volume
         self.acceleration = model.charge / model.mass * scales.electric * scales.time / scales.speed

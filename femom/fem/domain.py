@@ -135,6 +135,11 @@ class Domain:
         return 2 * self.cell_volumes / surface
 
     @cached_property
+    def stiffness(self) -> Array:
+        """For each cell, a bound on the spectral radius of advection at unit speed."""
+        return (self.order + 1) * (self.order + 2) / self.cell_widths
+
+    @cached_property
     def neighbours(self) -> tuple[Array, Array]:
         """[cell, facet]: the cell across each facet, which may be a ghost, and its number for that facet.
 

@@ -137,7 +137,7 @@ class Reference:
         return self.values.T @ (self.rule.weights[:, None] * self.values)
 
     @cached_property
-    def _top_modes(self) -> Array:
+    def top_modes(self) -> Array:
         """Takes nodal values to the coefficients of the orthonormal modes of the highest degree."""
         lower = tabulate(self.make_element("DG", self.order - 1), self.nodes)[:, 0]
         root = np.linalg.cholesky(self.mass / self.rule.weights.sum()).T
@@ -145,7 +145,7 @@ class Reference:
 
     def top_mode_sizes(self, values: Array) -> Array:
         """[cell, component]: the root mean square of the part of highest degree, for values [cell, node, component]."""
-        return np.sqrt(((self._top_modes @ values) ** 2).sum(axis=1))
+        return np.sqrt(((self.top_modes @ values) ** 2).sum(axis=1))
 
     def facet_corners(self, facet: int) -> Array:
         """[corner, axis]"""
@@ -161,6 +161,12 @@ class Reference:
         """[facet, point, axis]"""
         frames = map(self._facet_frame, range(self.facet_count))
         return np.array([origin + self.facet_rule.points @ edges for origin, edges in frames])
+
+    @cached_property
+    def facet_means(self) -> Array:
+        """[facet, node]: takes nodal values to their mean over each facet."""
+        weights = self.facet_rule.weights / self.facet_rule.weights.sum()
+        return np.array([weights @ self.basis(points) for points in self.facet_points])
 
     @cached_property
     def facet_normals(self) -> Array:

@@ -60,12 +60,14 @@ def test_what_will_spoil_a_run_is_reported(build, expected):
 
 
 @pytest.mark.two_ranks
-def test_a_limiter_that_heats_is_reported_with_the_debye_length():
-    slab = electrons("(x > 1)*(x < 3)", thermal_speed=0.01, **WARM)
+def test_a_limiter_that_changes_the_energy_is_reported():
+    """Cold streams that meet beside a vacuum stick together."""
+    slab = electrons("(x > 1)*(x < 3)", velocity=[0.3])
     fields = femom.Electrostatic(background="matched")
-    with warned("0.1 cells per Debye length .* sheath", r"limiter of species.e has changed the energy by \+.*Debye"):
-        results = run(femom.Simulation(femom.box_mesh([4], [40]), [slab], fields, momentum_dimensions=1), 10)
-    assert results["energy_in.limiter.e"][-1] > 0.01 * results["energy"][0]
+    simulation = femom.Simulation(femom.box_mesh([4], [20]), [slab], fields, momentum_dimensions=1, monitor=False)
+    with warned("limiter of species.e has changed the energy by -", "no budget explains"):
+        results = run(simulation, 10)
+    assert results["energy_in.limiter.e"][-1] < -0.01 * results["energy"][0]
 
 
 @pytest.mark.two_ranks

@@ -38,6 +38,10 @@ class FieldSolver:
         """Take note of charge that appears without a current, as (∂t ρ, φ). Return this rank's share of its power."""
         return 0.0
 
+    def displace(self, state: Array, load: Array) -> dict[BudgetTerm, float]:
+        """Apply a current's impulse, −(∫ J dt, w). Return this rank's share of the energy that enters meanwhile."""
+        return {}
+
     def stiff_part(self) -> StiffPart | None:
         """Return what `rate` leaves to an implicit scheme. It acts on a whole state, which starts with this block."""
         return None

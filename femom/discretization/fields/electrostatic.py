@@ -122,6 +122,9 @@ class ElectrostaticSolver(FieldSolver):
         if self.budget_terms:
             budget[0] = -self.mass.space.halo.summed(self._electric.load) @ self._vacuum_field
 
+    def displace(self, state: Array, load: Array) -> dict[BudgetTerm, float]:
+        return {term: float(-load @ self._vacuum_field) for term in self.budget_terms}
+
     def energies(self) -> tuple[float, float]:
         return self.mass.energy(self._electric.owned), 0.0
 

@@ -239,6 +239,10 @@ class MaxwellSolver(FieldSolver):
         state[self.electric] += correction
         return self.mass.energy(correction)
 
+    def displace(self, state: Array, load: Array) -> dict[BudgetTerm, float]:
+        state[self.electric] += self.mass.solve(load)
+        return {}
+
     def from_fields(self, electric: Array, magnetic: Array, charge: Charge) -> Array:
         electric[self.mass.fixed] = 0
         return np.concatenate(

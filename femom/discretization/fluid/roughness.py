@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from femom.arrays import Array
-from femom.discretization.fluid.limiter import TENUOUS
+from femom.discretization.fluid.limiter_rules import TENUOUS
 from femom.discretization.fluid.solver import FluidSolver
 
 CENTRE_WEIGHT = 0.1  # in the signal: in a long wave the centre varies much more than the moments that noise spoils
@@ -21,6 +21,10 @@ class Roughness:
     signal: float  # the largest smooth variation over the mesh, in the units of `moments`
 
 
+def _peak(fluid: FluidSolver) -> float:
+    return fluid.limiter.peak if fluid.limiter else 1.0
+
+
 def measure(fluid: FluidSolver, state: Array) -> Roughness:
     domain, closure, values = fluid.domain, fluid.closure, fluid.nodal(state)
     top, means, count = domain.reference.top_mode_sizes(values), domain.cell_means(values), closure.dimensions
@@ -29,8 +33,12 @@ def measure(fluid: FluidSolver, state: Array) -> Roughness:
     natural = np.array([spread] * count + [spread ** sum(index) for index in closure.indices])
     moments = (top / np.maximum(natural, abs(means)))[:, count:].max(axis=1)
     velocity = top[:, :count].max(axis=1)
-    occupied = means[:, closure.density_slot] > TENUOUS
-    scale = max(ranges[:count].max(), 1e-9 * abs(means[:, :count]).max(), 1e-300)
+    density, centres = means[:, closure.density_slot], means[:, :count]
+    occupied = density > TENUOUS * _peak(fluid)
+    most, least = (np.array(domain.maxima((s * centres[occupied]).max(axis=0, initial=-np.inf))) for s in (1, -1))
+    # A kink that compresses the fluid more slowly than it oscillates cannot fold it.
+    harmless = fluid.plasma_frequency(domain.maximum(density)) / domain.stiffness
+    scale = np.maximum(max((most + least).max(), 1e-9 * most.max(), 1e-9 * least.max(), 1e-300), harmless)
     ranges[:count] *= CENTRE_WEIGHT
     return Roughness(moments, velocity * occupied / scale, float((ranges / 2 / natural).max()))
 
@@ -44,7 +52,7 @@ def steepest_slope(fluid: FluidSolver, state: Array) -> tuple[float, float]:
         inverse = np.linalg.inv(domain.jacobians(reference.nodes, cells))
         slopes = np.einsum("apn,cni->cpai", domain.table(reference.element, reference.nodes, True)[:, :, 0], velocity)
         density = values[cells, :, fluid.closure.density_slot]
-        rates = np.nan_to_num(-(slopes * inverse).sum(axis=(2, 3)) * (density > TENUOUS))
+        rates = np.nan_to_num(-(slopes * inverse).sum(axis=(2, 3)) * (density > TENUOUS * _peak(fluid)))
         worst = max(worst, (float(rates.max()), float(density.flat[rates.argmax()])))
     return max(domain.comm.allgather(worst))
 

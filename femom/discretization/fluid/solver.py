@@ -1,6 +1,7 @@
 """A fluid species on a mesh."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from math import prod, sqrt
 from typing import Any
@@ -13,9 +14,11 @@ from femom.codegen.operators import FormCompiler, Operator
 from femom.discretization.budget import BudgetTerm
 from femom.discretization.fields.electromagnetic import ElectromagneticField
 from femom.discretization.fluid.initial_state import MeasuredInitialState
-from femom.discretization.fluid.limiter import LIMITERS
+from femom.discretization.fluid.limiter import Limited, Limiter
 from femom.discretization.fluid.seams import check_seams
 from femom.discretization.fluid.smoothing import Smoothing
+from femom.discretization.fluid.speeds import Crossing, Inflows
+from femom.discretization.fluid.vacuum import Vacuum, fitted_velocity
 from femom.discretization.sides import Side
 from femom.discretization.species import ScaledProfile, SpeciesRates, SpeciesSolver
 from femom.fem.domain import RowReader, at_positions
@@ -32,7 +35,6 @@ from femom.symbolic.tracing import TIME, at
 from femom.symbolic.variables import bind
 
 SMOOTHING_STRENGTH = 0.25
-STEPS_AHEAD = 10  # the step must stay stable while the fluid speeds up for so many steps
 
 
 class FluidSolver(SpeciesSolver):
@@ -56,6 +58,8 @@ class FluidSolver(SpeciesSolver):
             check_seams(self.law, self.dimensions, domain, model.label)
         initial = MeasuredInitialState(self, model, problem)
         self.closure = closure = model.closure_type.fitted(model.degree, initial)
+        if closure.vacuum and not self.initial_peak:  # the density has no scale yet, so the limiter must find one
+            closure.vacuum = 1e-40
         self.spread = initial.momentum_spread()
         self.hierarchy = Hierarchy(closure, self.law, domain.dimension)
         self.variable, self._compiler = compiler.variables.cell_variable(closure.size), compiler
@@ -67,10 +71,15 @@ class FluidSolver(SpeciesSolver):
         self._volume_terms = self._volume_budget()
         self.budget_terms = [*self._volume_terms, *self.wall_terms()]
         limiter = closure.limiter(bool(model.charge), model.limiter)
-        self.limiter = None if limiter is None else LIMITERS[limiter](domain, closure)
+        self.limiter = None if limiter is None else Limiter(domain, self.hierarchy, limiter, self.initial_peak)
         if self.limiter:
             self.budget_terms.append(BudgetTerm("energy", "limiter", self.name))
             self.counters = {"limited_cells": 0, "limited_mass": 0.0}
+        self._vacuum = None
+        if closure.differentiated and (
+            model.on_breakdown == "particles" or not (model.degree or model.limiter is False)
+        ):
+            self._vacuum = Vacuum(domain, self.dimensions, self._on_inflows(lambda each: [each.density, *each.centre]))
 
     def nodal(self, state: Array) -> Array:
         return state.reshape(self.shape)
@@ -79,18 +88,32 @@ class FluidSolver(SpeciesSolver):
         return self.closure.state(profile.centre, profile.moments(self.closure.degree))
 
     def initial_state(self) -> Array:
-        state = self.domain.project(self.state_of(self.profile), f"the initial state of {self.model.label}").ravel()
-        limited = self.limited(state)
-        return state if limited is None else limited
+        values = self.domain.project(self.state_of(self.profile), f"the initial state of {self.model.label}")
+        if self._vacuum:
+            fitted_velocity(self.domain, self.profile.density, self.profile.centre, values[..., : self.dimensions])
+        self.follow_into_vacuum(values, 0.0)
+        limited = self.limited(values, 0.0, np.inf)
+        return (values if limited is None else limited.values).ravel()
 
-    def limited(self, state: Array) -> Array | None:
-        """Return the state after the limiter, if that changes it on any rank."""
-        result = self.limiter(self.nodal(state)) if self.limiter else None
-        if result is None:
+    def limited(self, state: Array, step: float, stable_rate: float) -> Limited | None:
+        """Return what the limiter makes of the state after a step, if it changes that on any rank.
+
+        It slows tenuous cells whose signals cross them faster than `stable_rate`.
+        """
+        if not self.limiter or self.is_empty:
             return None
-        self.counters["limited_cells"] += result.cells
-        self.counters["limited_mass"] += result.moved_mass * self.mass_unit
-        return result.values.ravel()
+        result = self.limiter(
+            self.nodal(state), step, self._crossing.ceilings(np.inf if self.model.law else stable_rate)
+        )
+        if result is not None:
+            self.counters["limited_cells"] += result.cells
+            self.counters["limited_mass"] += result.moved_mass * self.mass_unit
+        return result
+
+    def follow_into_vacuum(self, state: Array, time: float) -> None:
+        """Give a centre that does not depend on the density the value that the fluid nearby has. Collective."""
+        if self._vacuum and not self.is_empty:
+            self._vacuum.extend(self.nodal(state), time, self.limiter.peak if self.limiter else self.initial_peak)
 
     def _volume_budget(self) -> dict[BudgetTerm, Scalar]:
         x, power = self.hierarchy.x, self.outside_power()
@@ -198,29 +221,34 @@ class FluidSolver(SpeciesSolver):
     def rates(self, time: float, state: Array) -> SpeciesRates:
         if self.is_empty:
             return SpeciesRates(0.0, 0.0, 0.0)
-        domain, order = self.domain, self.domain.order
-        transport = frequency = 0.0
-        for cells in domain.chunks(domain.reference.size):
-            values = self.at_nodes(self._rate_expressions, state, cells, time, self.field.at_centres(cells)).max(axis=1)
-            stiffness = (order + 1) * (order + 2) / domain.cell_widths[cells]
-            ahead = np.sqrt(6 * STEPS_AHEAD * values[:, 1] * stiffness)
-            ahead = np.minimum(ahead, stiffness) if self.model.relativistic else ahead
-            transport = max(transport, np.maximum(values[:, 0] * stiffness, ahead).max())
-            frequency = max(frequency, values[:, 2].max())
-        density = np.max(self.nodal(state)[..., self.closure.density_slot], initial=0.0)
-        transport, frequency, density = domain.maxima([transport, frequency, density])
-        if self.inflows:
-            density = max(density, 1.0)
-            transport = max(
-                transport, self._inflow_speed * (order + 1) * (order + 2) / -domain.maximum(-domain.cell_widths)
-            )
+        domain, limiter, nodal = self.domain, self.limiter, self.nodal(state)
+        speeds, accelerations, frequencies = np.concatenate(
+            [
+                self.at_nodes(self._rate_expressions, state, cells, time, self.field.at_centres(cells)).max(axis=1)
+                for cells in domain.chunks(domain.reference.size)
+            ]
+        ).T
+        densities = limiter.measure(nodal) / (limiter.peak or 1) if limiter and self.model.law is None else None
+        transport = self._crossing.rate(speeds, accelerations, densities)
+        frequency, density = domain.maxima([frequencies.max(), nodal[..., self.closure.density_slot].max()])
+        density, transport = np.maximum([density, transport], self._crossing.entering(time))
         damping = self.closure.damping + self.smoothing_rate
         return SpeciesRates(transport + damping, self.plasma_frequency(density), frequency)
 
+    def _on_inflows(self, of_profile: Callable[[ScaledProfile], list[Scalar]]) -> Inflows:
+        sides = [side for side in self.sides if side.key in self.inflows]
+        return Inflows(self.domain, {side.markers: of_profile(self.inflows[side.key]) for side in sides})
+
     @cached_property
-    def _inflow_speed(self) -> float:
-        speeds = [self.hierarchy.top_speed(self.state_of(profile)) for profile in self.inflows.values()]
-        return float(self.domain.statistics(speeds, "an inflow")[1].max())
+    def _crossing(self) -> Crossing:
+        def density_and_speed(profile: ScaledProfile) -> list[Scalar]:
+            return [
+                profile.density,
+                self.hierarchy.top_speed(self.state_of(profile if profile.overrides else replace(profile, density=1))),
+            ]
+
+        initial, inflows = density_and_speed(self.profile), self._on_inflows(density_and_speed)
+        return Crossing(self.domain, self.model.relativistic, initial, inflows)
 
     def typical_sizes(self, state: Array, least_speed: float) -> list[float]:
         """Return what to measure each component's error against. Collective."""

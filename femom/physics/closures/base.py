@@ -86,6 +86,7 @@ class Closure(ABC):
     handover_triggers: ClassVar[tuple[str, ...]] = ("folding",)  # the tests that send it to particles, by name
 
     differentiated = 0  # so many leading components of the state appear in non-conservative products
+    vacuum = 0.0  # the density below which it carries no flow, if its velocity is a quotient with that
     damping: Scalar = 0  # the rate at which the highest moments are made to decay
 
     @classmethod

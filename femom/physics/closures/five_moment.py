@@ -63,6 +63,13 @@ class FiveMomentClosure(Closure):
     def operations(cls, degree: int, dimensions: int, linear_law: bool) -> int:
         return (20 if linear_law else 100) * dimensions**2
 
+    @classmethod
+    def check_options(cls, label: str, degree: int, damping: float | None, limiter: bool | None) -> None:
+        super().check_options(label, degree, damping, None)
+
+    def limiter(self, charged: bool, asked: bool | None) -> str | None:
+        return None if asked is False else "warm"
+
     def typical_sizes(self, speed: float) -> list[float]:
         speed = max(speed, math.sqrt(self.variance))
         return [1.0, *[speed] * self.dimensions, speed**2]

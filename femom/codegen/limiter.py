@@ -1,0 +1,120 @@
+"""Generated C for a limiter. `limiter.c` has the loops, and the rules say what happens at a point."""
+
+import ctypes
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from femom.arrays import Array
+from femom.codegen.batches import Batches
+from femom.codegen.c_compiler import build, working_compiler
+from femom.codegen.emit import Arguments, Emitter, slots
+from femom.fem import filters
+from femom.fem.domain import Domain
+from femom.symbolic.expression import Expression, Scalar, free_symbols, symbol, symbols
+from femom.symbolic.variables import inside
+
+CELL_INPUTS = ("rate", "peak", "top_speed", "ceiling", "heating")
+RATE, PEAK, TOP_SPEED, CEILING, _ = CELL = [symbol(name) for name in CELL_INPUTS]
+SHARE = symbol("share")
+SIZES = symbols("size", 2)  # the mean squares of what is watched: of its highest modes, and of its variation or 0
+
+
+def mean_state(size: int) -> list[Expression]:
+    return symbols("mean", size)
+
+
+def bound_symbols(count: int) -> list[Expression]:
+    return symbols("bound", count)
+
+
+@dataclass(frozen=True)
+class Rules:
+    """Expressions in the state at a point, the cell's mean state and the symbols above."""
+
+    bounds: Sequence[Scalar]  # what `violation` needs of the mean
+    violation: Scalar  # not zero if a state is not admissible
+    repaired: Sequence[Scalar]  # the mean, made admissible by SHARE = 1 at the latest
+    replaced: Scalar  # whether that differs from the mean even for SHARE = 0
+    empty: Scalar  # whether the cell is to be uniform
+    watched: Sequence[Scalar]  # linear in the state: what jumps in a shock
+    damping: Scalar  # the share of the highest modes to take away
+    first_positive: int  # the density; the components before it are per particle, and never inadmissible
+    heating: Sequence[Scalar] = ()  # a change that adds energy, and keeps the density
+    energies: Sequence[Scalar] = ()  # the energy in a unit volume, and its derivative along that change
+    thin: Scalar = 0  # whether a cell's states are to be replaced by `thinned`
+    thinned: Sequence[Scalar] = ()
+
+
+class LimiterKernel:
+    """Works in place on values [cell, node, component]. `inputs` holds the cells' values of CELL_INPUTS."""
+
+    def __init__(self, domain: Domain, rules: Rules) -> None:
+        reference, size, compiler = domain.reference, len(rules.repaired), working_compiler()
+        self._batches = batches = Batches(domain, np.zeros(domain.cell_count, dtype=bool), compiler=compiler)
+        self._inputs = np.zeros((domain.cell_count, len(CELL_INPUTS)))
+        self.inputs = dict(zip(CELL_INPUTS, self._inputs.T))
+        self.changed, self.energies = np.zeros(domain.cell_count, dtype=np.int32), np.zeros((domain.cell_count, 2))
+
+        emitter, self._data, state = Emitter(), Arguments(), inside(size)
+        names = {
+            **slots(state, "u"),
+            **slots(mean_state(size), "mean"),
+            **slots(CELL, "cell"),
+            **slots(bound_symbols(len(rules.bounds)), "bounds"),
+            **slots(SIZES, "sizes"),
+            SHARE: "*share",
+        }
+        for name, parameters, results in (
+            ("bounded", ["mean", "cell"], {"out": rules.bounds}),
+            ("violates", ["u", "bounds"], {"out": [rules.violation]}),
+            ("repaired", ["mean", "cell", "share"], {"out": rules.repaired, "flags": [rules.replaced, rules.empty]}),
+            ("watched", ["u", "mean"], {"out": rules.watched}),
+            ("damping", ["mean", "cell", "sizes"], {"out": [rules.damping]}),
+            ("heating", ["u", "mean"], {"out": rules.heating}),
+            ("energies", ["u", "mean"], {"out": rules.energies}),
+            ("is_thin", ["mean", "cell"], {"out": [rules.thin]}),
+            ("thinned", ["u"], {"out": rules.thinned}),
+        ):
+            outputs = [(f"{array}[{k}] =", each) for array, values in results.items() for k, each in enumerate(values)]
+            emitter.function(name, [*parameters, *results], names, outputs)
+
+        checks = np.vstack([reference.nodes, reference.rule.points, *reference.facet_points])
+        checks = reference.basis(checks[np.unique(checks.round(12) + 0.0, axis=0, return_index=True)[1]])
+        for name, table in (
+            ("k", emitter.constants().values),
+            ("checks", checks),
+            ("basis", reference.values),
+            ("smoothing", filters.durrmeyer(reference)),
+            ("viscosity", filters.viscosity(reference)),
+            ("variation", filters.variation(reference)),
+            ("top_modes", reference.top_modes),
+        ):
+            self._data.add(name, table)
+        self._data.add("cells", batches.cells, "int")
+        self._data.add("shares", batches.interleaved(domain.node_weights / domain.cell_volumes[:, None]), "vec")
+        self._data.add("weights", batches.interleaved(domain.weights(reference.rule)), "vec")
+        self._data.share("inputs", self._inputs)
+        self._data.share("energies", self.energies)
+        self._data.share("changed", self.changed, "int")
+        used = free_symbols([rules.violation])
+        macros = {
+            "SIZE": size,
+            "NODES": reference.size,
+            "POINTS": len(reference.rule.points),
+            "CHECKS": len(checks),
+            "CHECKED": max(c + 1 for c, each in enumerate(state) if each.operands[0] in used),
+            "BOUNDS": len(rules.bounds),
+            "CELL_INPUTS": len(CELL_INPUTS),
+            "WATCHED": len(rules.watched),
+            "TOP_MODES": len(reference.top_modes),
+            "FIRST_POSITIVE": rules.first_positive,
+            "THINS": int(bool(rules.thinned)),
+        }
+        self._library = build(emitter.source(macros) + self._data.declaration(), "limiter.c", domain.comm, compiler)
+        self._pointers = self._data.pointers()
+
+    def __call__(self, name: str, values: Array) -> None:
+        """Run the C function of this name over the cells."""
+        getattr(self._library, name)(self._pointers, ctypes.c_void_p(values.ctypes.data), self._batches.count)
