@@ -34,6 +34,7 @@ class StiffTerms(Protocol):
 
     implicit: bool  # the stepper sets this, and the problem's rate then leaves them out
     always_implicit: bool  # else only while they would limit the step
+    settles: bool  # whether a step's last stage may be solved again, from another start
     varies: bool  # whether their rates of decay may change
 
     def decay_rates(self, time: float, state: Array) -> tuple[float, float]:

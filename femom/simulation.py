@@ -75,6 +75,7 @@ class Simulation:
         scheme (str): `"rk4"`, `"rk3"`, `"adaptive"` or `"imex"`.
         step (float): The largest time step (s in SI). By default femom chooses.
         tolerance (float): The relative error in one step of the adaptive scheme.
+        implicit_oscillations (bool): Whether the step may pass over the fluids' plasma and cyclotron periods.
         monitor (bool): Whether to stop when the solution turns to noise.
         petsc_options (dict): Options for PETSc's time stepper and solvers.
 
@@ -126,7 +127,7 @@ class Simulation:
         system, settings, unit = self._system, self._problem.settings, self._system.scales.time
         state = system.initial_state()
         self._forecast = forecast(system, state)
-        scheme = scheme_for(settings.scheme, system.options, bool(settings.step))
+        scheme = scheme_for(settings.scheme, system.options, bool(settings.step), bool(system.oscillations))
         integrator = Integrator(system, state, scheme, system.options, self.mesh.comm, unit, settings.tolerance)
         integrator.fixed_step = settings.step and settings.step / unit
         integrator.callbacks = [
@@ -173,7 +174,7 @@ class Simulation:
         limits, end = integrator.limits(), (until or 0) / integrator.time_unit
         step = settings.step or limits.automatic * integrator.time_unit
         steps = f"{step:.4g} (stable up to {limits.stable * integrator.time_unit:.4g})"
-        steps += ", with implicit collisions" * limits.implicit
+        steps += f", with implicit {'oscillations' if self._system.oscillations else 'collisions'}" * limits.implicit
         steps += f", {until / step:.3g} steps" if until else ""
         return "\n".join(
             [

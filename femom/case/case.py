@@ -47,7 +47,7 @@ TABLES = (
 )
 MESH_KEYS = ("file", "scale", "box", "origin", "cells", "periodic", "quadrilateral", "jitter")
 DISCRETIZATION_KEYS = ("order", "momentum_dimensions", "conserve_energy", "smoothing", "solver", "kernels")
-TIME_KEYS = ("end", "step", "scheme", "tolerance", "monitor")
+TIME_KEYS = ("end", "step", "scheme", "tolerance", "implicit_oscillations", "monitor")
 CONVERGE_KEYS = ("refine", "levels", "exact", "manufactured")
 FIELD_MODELS = {"maxwell": Maxwell, "electrostatic": Electrostatic, "prescribed": Prescribed}
 SPECIES_MODELS = {"fluid": Fluid, "particles": Particles}

@@ -22,6 +22,7 @@ from femom.discretization.fields.electrostatic import ElectrostaticSolver
 from femom.discretization.fields.maxwell import MaxwellSolver
 from femom.discretization.fluid.solver import FluidSolver
 from femom.discretization.handover.particles import HandedParticles
+from femom.discretization.oscillations.terms import Oscillations
 from femom.discretization.particles.solver import FileReader, ParticleSolver
 from femom.discretization.scales import MeshScales
 from femom.discretization.sides import find_sides
@@ -102,7 +103,12 @@ class System:
         for column in (each for each in columns if columns.count(each) > 1):
             raise InputError(f"two budgets would share the column {column}. Rename the boundary or species in it.")
         self.stiff_part = self.fields.stiff_part()
-        self.stiff_terms: StiffTerms | None = self.collisions or None
+        self.oscillations = None
+        if settings.implicit_oscillations and any(each.charge for each in self.fluids.values()):
+            stiff = self.fields, self.stiff_part, self.collisions
+            self.oscillations = Oscillations(self.species, self.field, *stiff, self.compiler, self.load)
+            self.stiff_part = None  # their stage includes it
+        self.stiff_terms: StiffTerms | None = self.oscillations or self.collisions or None
         self.history = History()
         self.lay_out()
 
@@ -149,6 +155,8 @@ class System:
         self.field_block, *self.blocks = slices[: len(sizes)]
         self._field_budget, *self._species_budgets, self._terms_budget, collisions = slices[len(sizes) :]
         self.collisions.lay_out(self.blocks, collisions)
+        if self.oscillations:
+            self.oscillations.lay_out(self.blocks)
         self.budget_block = slice(ends[len(sizes)], ends[-1])
 
     def with_particles(self, state: Array, k: int, ids: Array, rows: Array) -> Array:
@@ -203,9 +211,12 @@ class System:
         for species, block, budget in zip(self.species, self.blocks, self._species_budgets, strict=True):
             species.rate(time, state[block], rate[block], rate[budget])
         self.field.wait()
+        stiff = self.oscillations.take_current(time) if self.oscillations else {}
         if self.terms:
             self.terms.add_rates(time, self.blocks, state, rate, rate[self._terms_budget])
         self.collisions.add_rates(time, state, rate)
+        for species, force in stiff.items():  # only now, since the budgets of collisions need the whole rate
+            rate[self.blocks[self.species.index(species)]] -= force.ravel()
         self.fields.rate(time, rate[self.field_block], rate[self._field_budget])
 
     def _rate_of_terms(self, time: float, state: Array) -> Array:
@@ -228,6 +239,8 @@ class System:
             )
         self.load(time, state)
         each = [species.rates(time, state[block]) for species, block in zip(self.species, self.blocks, strict=True)]
+        if self.oscillations:
+            each = list(map(self.oscillations.left_explicit, self.species, each))
         oscillation = np.linalg.norm([*(rates.plasma for rates in each), max([r.turning for r in each], default=0.0)])
         transport = self.collisions.transport(time, state, max([rates.transport for rates in each], default=0.0))
         stiff, slowest = self.collisions.decay_rates(time, state)

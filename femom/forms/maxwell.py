@@ -79,6 +79,12 @@ def implicit_stage(E: Expr, w: Expr, shift_squared: Expr, dx: Measure) -> Form:
     return (shift_squared * inner(E, w) + inner(curl(E), curl(w))) * dx
 
 
+def plasma_stage(E: Expr, w: Expr, susceptibility: Expr, span_squared: Expr, dx: Measure) -> Form:
+    """The same over σ², with the fluids eliminated too: ∫ (E + χ E) · w + τ² curl E · curl w dx. χ is given by rows."""
+    polarisation = as_vector([sum(susceptibility[3 * i + j] * E[j] for j in range(3)) for i in range(3)])
+    return (inner(E + polarisation, w) + span_squared * inner(curl(E), curl(w))) * dx
+
+
 def field_momentum(E: Expr, B: Expr, dx: Measure) -> list[Form]:
     """The three components of ∫ E × B dx."""
     return [(E[(i + 1) % 3] * B[(i + 2) % 3] - E[(i + 2) % 3] * B[(i + 1) % 3]) * dx for i in range(3)]

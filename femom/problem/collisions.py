@@ -105,6 +105,11 @@ class Collision:
             values["coulomb"] = coulomb_rate(a, b, speed, units, self.coulomb_logarithm)
         return evaluate([self.rate], values)[0]
 
+    def initial_rate(self, species: Mapping[str, Species], dimensions: int, units: str) -> Scalar:
+        """Return the rate of one species with itself at the initial profiles, in the user's units."""
+        states = {name: LocalState.initial(each, dimensions) for name, each in species.items()}
+        return self.local_rate(self.species, states, 0.0, units)
+
     def check(self, species: Mapping[str, Species], units: str) -> None:
         """Raise InputError unless it suits a problem's species, given by name."""
         for key, names in (("species", self.species), ("rate", species_read(self.rate))):

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from femom.problem.profiles import scalar_field
+from femom.problem.species import Species
 from femom.symbolic.expression import Scalar, free_symbols, symbol
+from femom.symbolic.functions import dot, maximum, sqrt
 from femom.symbolic.tracing import as_expression
 
 
@@ -20,6 +22,13 @@ class LocalState:
     mass: float
     density: Scalar
     thermal_speed: Scalar
+
+    @classmethod
+    def initial(cls, species: Species, dimensions: int) -> "LocalState":
+        """Return what its profiles give, kept above zero."""
+        widths = species.profile.thermal_speed[:dimensions]
+        speed = sqrt(dot(widths, widths) / dimensions + 1e-60)
+        return cls(species.charge, species.mass, maximum(species.profile.density, 1e-30), speed)
 
     def names(self, prefix: str = "") -> dict[str, Scalar]:
         """Return the value of each name that a formula may use."""

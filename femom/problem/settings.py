@@ -29,6 +29,7 @@ class Settings:
     scheme: str = "rk4"
     step: float | None = None
     tolerance: float = 1e-8
+    implicit_oscillations: bool = False
     monitor: bool = True
     petsc_options: Any = None
 
@@ -46,6 +47,7 @@ class Settings:
         self.scheme = checks.choice(self.scheme, "time.scheme", SCHEMES, {"explicit": "rk4"})
         self.step = checks.optional_positive(in_units(self.step, self.units), "time.step")
         self.tolerance = checks.positive(self.tolerance, "time.tolerance")
+        self.implicit_oscillations = checks.flag(self.implicit_oscillations, "time.implicit_oscillations")
         self.monitor = checks.flag(self.monitor, "time.monitor")
         self.petsc_options = {
             str(key).lstrip("-"): value for key, value in checks.table(self.petsc_options or {}, "petsc").items()

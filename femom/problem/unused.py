@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import fields
 
 from femom.physics.indices import AXES, letters
-from femom.problem.fields import Boundary, Prescribed
+from femom.problem.fields import Boundary, Electrostatic, Prescribed
 from femom.problem.problem import Problem
 from femom.problem.profiles import Profile
 from femom.problem.settings import Settings
@@ -173,6 +173,13 @@ def _of_settings(problem: Problem) -> Iterator[str]:
     if settings.tolerance != defaults["tolerance"] and not adapts:
         yield f'time.tolerance has no effect on the {settings.scheme} scheme. Set scheme = "adaptive", or remove it.'
     fluids = [each for each in problem.species if isinstance(each, Fluid)]
+    if settings.implicit_oscillations and not any(each.charge for each in fluids):
+        yield "time.implicit_oscillations has no effect, since it acts only on charged fluids. Remove it."
+    elif settings.implicit_oscillations and isinstance(problem.fields, Electrostatic):
+        yield (
+            "time.implicit_oscillations leaves the plasma frequency explicit in an electrostatic run. To pass over "
+            'that too, use the "maxwell" model with scheme = "imex".'
+        )
     if settings.smoothing and not any(each.closure_type.orders_lost(each.degree) for each in fluids):
         yield "discretization.smoothing has no effect, since no species has a closure that loses orders. Remove it."
     if settings.solver != defaults["solver"] and isinstance(problem.fields, Prescribed):

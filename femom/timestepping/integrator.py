@@ -10,7 +10,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from femom.arrays import Array
-from femom.errors import Breakdown
+from femom.errors import Breakdown, InputError
 from femom.fem.options import Options
 from femom.semidiscrete import SemiDiscreteProblem
 from femom.timestepping.methods import stiff_scheme_for
@@ -104,6 +104,12 @@ class Integrator:
     def start(self, end: float) -> None:
         """Get ready to run up to a time."""
         self._stop = self._end = end
+        if (terms := self._problem.stiff_terms) and terms.always_implicit:
+            if self._stiff_scheme is None:
+                raise InputError(
+                    "time.implicit_oscillations needs an IMEX method. Remove it, or the explicit ts_ options."
+                )
+            self.clock.implicit = True
         for callback in self.callbacks:
             callback.start(self, end)
         self.stepper  # noqa: B018  (bad options should fail before anything is written)
@@ -243,6 +249,8 @@ class Integrator:
         self.step_end = clock.time + size
         for callback in self.callbacks:
             callback.before_step(self)
+        if self.stepper.stages:
+            self.stepper.stages.is_observed = self._stop - self.step_end < 1e-6 * size
         with np.errstate(all="ignore"):  # the checks report what is not finite
             taken, proposed = self.stepper.step(clock.time, size, clock.steps)
             if taken < 1e-13 * clock.time or not taken:

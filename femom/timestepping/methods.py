@@ -26,13 +26,14 @@ CIRCLE = np.exp(2j * np.pi * np.arange(64) / 64)  # more points than any method 
 PHASE_ERROR = 1e-6  # in each radian, as with the automatic step of rk3 and rk4
 
 
-def scheme_for(name: str, options: Options, has_fixed_step: bool) -> Scheme:
+def scheme_for(name: str, options: Options, has_fixed_step: bool, has_stages: bool = False) -> Scheme:
     """Return a scheme of `SCHEMES`, with the order and the limits of the method that the options choose."""
     scheme = SCHEMES[name]
     for key, ignored in SET_BY_FEMOM.items():
         options.ignore(ignored, f"femom sets that itself. Use {key}.")
     if name != "imex":
         options.ignore_unused(STEPPER[1:], f"an explicit scheme solves nothing. The prefixes are {', '.join(SOLVERS)}.")
+    if name != "imex" and not has_stages:
         options.ignore_unused(("implicit_",), 'only time.scheme = "imex" and fields.self_field use that solver.')
     adaptive = (scheme.options | options.under("ts_"))["ts_adapt_type"] != "none"
     if not adaptive:

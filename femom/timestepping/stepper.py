@@ -88,7 +88,7 @@ class Stepper:
             if stages is not None:
                 ts.getSNES().setType("python")
                 ts.getSNES().setPythonContext(SimpleNamespace(solve=self._solve_stage))
-            self._settles = stages is not None and ts.getARKIMEXType() == SCHEMES["imex"].options["ts_arkimex_type"]
+            self._is_ark4 = stages is not None and ts.getARKIMEXType() == SCHEMES["imex"].options["ts_arkimex_type"]
             ts.setErrorIfStepFails(False)
             ts.setUp()
             self.adaptive = PETSc.Options().getString(f"{prefix}ts_adapt_type") != "none"
@@ -112,6 +112,8 @@ class Stepper:
             if self._not_finite is None:
                 self._not_finite = ~(abs(values) < 1e100)
             values.fill(0)
+        if self.stages:
+            self.stages.note_explicit(values)
 
     def _implicit(self, ts: Any, time: float, state: Any, derivative: Any, residual: Any) -> None:
         assert self._stiff is not None
@@ -166,7 +168,7 @@ class Stepper:
             taken, proposed = self._attempt(time, share * size, number)
             if not self._comm.allreduce(self._not_finite is not None):
                 if self.stages and taken:
-                    self.stages.end(time + taken, self._state, self._settles)
+                    self.stages.end(time + taken, self._state, self._is_ark4)
                 return taken, proposed if share == 1 else size
         self._state[:] = np.where(False if self._not_finite is None else self._not_finite, np.nan, start)
         return share * size, size

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from femom.codegen.variables import CellVariable
 from femom.discretization.collisions.local import Group, Process, local_state
 from femom.discretization.fluid.solver import FluidSolver
 from femom.discretization.species import SpeciesSolver
+from femom.fem.domain import Domain
 from femom.fem.reference import nodes_of
 from femom.forms.collisions import collision as collision_form
 from femom.forms.pointwise import vanishes
@@ -29,6 +31,13 @@ from femom.symbolic.tracing import TIME
 from femom.symbolic.variables import bind, coupled
 
 
+def inner_points(domain: Domain) -> tuple[Any, Array, Sites]:
+    """Return the moments' element with its nodes at Gauss-Legendre points, those points, and their tables."""
+    element = domain.reference.make_element("DG", domain.order, "gl")
+    to_points = domain.reference.basis(nodes_of(element))
+    return element, nodes_of(element), Sites(to_points, np.linalg.inv(to_points))
+
+
 class FluidCollisions(Group):
     """The points of a cell are as many as its nodes, and lie inside it.
 
@@ -41,9 +50,8 @@ class FluidCollisions(Group):
     @building_graphs()
     def __init__(self, collisions: Sequence[Collision], fluids: Sequence[FluidSolver], compiler: FormCompiler) -> None:
         domain, by_name = compiler.variables.domain, {each.name: each for each in fluids}
-        self._points = nodes_of(domain.reference.make_element("DG", domain.order, "gl"))
-        to_points = domain.reference.basis(self._points)
-        super().__init__(compiler, Sites(to_points, np.linalg.inv(to_points)))
+        _, self._points, sites = inner_points(domain)
+        super().__init__(compiler, sites)
         self.weights = (domain.node_weights @ self._sites.to_nodes)[..., None]
         groups = [(each, names) for each in collisions for names in each.groups() if names[0] in by_name]
         used = {name for each, names in groups for name in (*names, *species_read(each.rate))}
@@ -153,6 +161,8 @@ class FluidCollisions(Group):
         """The fluids' variables already hold the values that their own rates were computed from."""
         gains = np.zeros(len(self.budgets))
         for own, (operator, places) in self._operators.items():
+            if own.is_empty:
+                continue
             rate = rates[self.species.index(own)]
             change = np.empty_like(rate)
             gains[places] = operator(time, change)

@@ -29,7 +29,7 @@ class Collisions:
     what all other terms have given it.
     """
 
-    always_implicit = False
+    always_implicit, settles = False, True
 
     def __init__(
         self, collisions: Sequence[Collision], species: Sequence[SpeciesSolver], compiler: FormCompiler

@@ -39,6 +39,7 @@ class Waves:
             magnetic, np.stack([slopes[i - 2, :, i - 1] - slopes[i - 1, :, i - 2] for i in range(3)], axis=1)
         )
         self.walls = [_without_zeros(electric.matrix(form)) for form in walls]
+        self._electric, self._load = electric.vector(), electric.vector()
         self._work, self._product = magnetic.vector(), electric.vector()
 
     def weak_curl(self, magnetic: Array, load: Any) -> None:
@@ -56,6 +57,20 @@ class Waves:
             powers.append(self.wall_power(wall, electric))
             load.axpy(1.0, self._product)
         return powers
+
+    def _electric_vector(self, state: Array) -> Any:
+        self._electric.array_w[:] = state[self.electric]
+        return self._electric
+
+    def curl_of(self, state: Array) -> Array:
+        """Return the curl of a state's E, in an array that the next call reuses."""
+        self.curl.mult(self._electric_vector(state), self._work)
+        return np.asarray(self._work.array_r)
+
+    def load_of(self, state: Array) -> Array:
+        """Return the right side of Ampère's law in a state, without currents, in such an array."""
+        self.apply(self._electric_vector(state), state[self.magnetic], self._load, np.empty(self._work.local_size))
+        return np.asarray(self._load.array_r)
 
     def wall_power(self, wall: int, electric: Any) -> float:
         """Return this rank's share of the power that a wall's current gives the fields."""

@@ -1,0 +1,1 @@
+"""Plasma and cyclotron oscillations as implicit terms, so that the step need not resolve them."""
