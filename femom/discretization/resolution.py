@@ -127,7 +127,7 @@ def _of_species(system: System, species: SpeciesSolver, size: float, has_light: 
         needed = (cells_in(thermal, edges) < 1 / order) / order
         found.append(
             Resolution(
-                "Debye length", label, cells, needed, "the sheath at its edge will be too wide, and stir the plasma"
+                "Debye length", label, cells, needed, "the sheath at its edge will be too wide"
             )
         )
     if isinstance(system.problem.fields, Maxwell):

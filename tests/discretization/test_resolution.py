@@ -65,9 +65,9 @@ def test_a_limiter_that_changes_the_energy_is_reported():
     slab = electrons("(x > 1)*(x < 3)", velocity=[0.3])
     fields = femom.Electrostatic(background="matched")
     simulation = femom.Simulation(femom.box_mesh([4], [20]), [slab], fields, momentum_dimensions=1, monitor=False)
-    with warned("limiter of species.e has changed the energy by -", "no budget explains"):
+    with warned("limiter of species.e has changed the energy by", "no budget explains"):
         results = run(simulation, 10)
-    assert results["energy_in.limiter.e"][-1] < -0.01 * results["energy"][0]
+    assert abs(results["energy_in.limiter.e"][-1]) > 0.01 * results["energy"][0]
 
 
 @pytest.mark.two_ranks

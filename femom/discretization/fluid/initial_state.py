@@ -1,6 +1,7 @@
 """What a closure may ask about a species' initial state and inflows, to choose its constants."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -56,6 +57,8 @@ class MeasuredInitialState:
     def _mean_and_variances(self) -> tuple[Sequence[float], Sequence[float]]:
         count, zero, sums = self.dimensions, (0,) * self.dimensions, np.zeros(1 + 2 * self.dimensions)
         for profile in self._profiles:
+            if not self._species.initial_peak:  # what is yet to enter must set the scales
+                profile = replace(profile, density=1)
             moments = profile.moments(2)
             first = [profile.density * profile.centre[j] + moments[stepped(zero, j)] for j in range(count)]
             second = [moments[stepped(zero, j, 2)] for j in range(count)]
