@@ -66,13 +66,15 @@ def _approach(survey: Survey, here: Array, there: Array) -> Array:
 
 
 def _cyclotron_frequency(survey: Survey, cells: Array, directions: Array) -> Array:
-    """That of the magnetic field across a direction in each of these cells."""
+    """That of the magnetic field across a direction in each of these cells, or next door, as a wave has nodes."""
     fluid, field, nodes = survey.fluid, survey.fluid.field, survey.domain.reference.nodes
-    magnetic = survey.domain.evaluate(field.applied[3:], nodes, cells, survey.time)
+    magnetic = survey.domain.evaluate(field.applied[3:], nodes, time=survey.time)
     if field.magnetic:
         survey.load_fields()
-        magnetic += field.magnetic.space.evaluate(field.magnetic.values, nodes, cells)
-    across = np.cross(np.pad(directions, [(0, 0), (0, 3 - directions.shape[1])])[:, None], magnetic)
+        magnetic += field.magnetic.space.evaluate(field.magnetic.values, nodes)
+    strongest = np.take_along_axis(magnetic, (magnetic**2).sum(axis=-1).argmax(axis=1)[:, None, None], 1)[:, 0]
+    near = np.concatenate([strongest[cells, None], survey.around(strongest)[cells]], axis=1)
+    across = np.cross(np.pad(directions, [(0, 0), (0, 3 - directions.shape[1])])[:, None], near)
     return abs(fluid.acceleration) * np.linalg.norm(across, axis=-1).max(axis=1) / survey.lorentz_factor[cells]
 
 
