@@ -1,5 +1,6 @@
 """Every few steps, a fluid hands its mass to particles where it is about to fail."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -15,7 +16,8 @@ from femom.discretization.system import System
 from femom.parallel import warn
 from femom.timestepping.integrator import Callback, Integrator
 
-INTERVAL = 4  # steps, in which a stable scheme moves a fluid by less than half a cell
+LONGEST_WAIT = 6  # steps between surveys, in which a stable scheme moves a fluid by about half a cell
+GROWTH = 0.2  # of a compression, between surveys
 NEARLY = 0.4  # once a trigger fires, cells with this score go too, and not each in a hand-over of its own
 MOST = 0.7  # of the species' mass: once particles would carry more, they take all
 
@@ -44,20 +46,29 @@ class HandOver(Callback):
     def after_step(self, integrator: Integrator) -> None:
         if not self._particles.is_empty:
             self._particles.focus(integrator.state[self._system.blocks[self._j]])
-        if integrator.clock.steps % INTERVAL or self._fluid.is_empty:
+            if self._particles.model.degree and not self._fluid.is_empty:
+                self._cool_traces(self.survey(integrator))
+        clock, memory, key = integrator.clock, self._system.history.monitor, f"next survey {self._k}"
+        if clock.steps < memory.get(key, 0) or self._fluid.is_empty:
             return
         survey = self.survey(integrator)
         scores = [np.where(survey.occupied, each(survey), 0) for each in self._triggers.values()]
+        memory[key] = clock.steps + math.ceil(min(GROWTH / max(survey.fastest * clock.last_step, 1e-9), LONGEST_WAIT))
         highest = self._system.domain.maxima([each.max() for each in scores])
         if fired := [k for k, score in enumerate(highest) if score > 1]:
             worst = np.max([scores[k] for k in fired], axis=0)
             self.hand_over(integrator, survey, worst, list(self._triggers)[fired[0]])
+
+    def _cool_traces(self, survey: Survey) -> None:
+        """Where streams meet in an emptied cell, the moments of a trace of fluid would grow without bound."""
+        self._fluid.nodal(survey.state)[~survey.occupied, :, self._fluid.closure.density_slot + 1 :] = 0
 
     def _shares(self, survey: Survey, scores: Array, own: Array) -> tuple[Array, bool]:
         """Return the share [cell, node] of the fluid to hand over, and whether that is all of it."""
         fluid, domain = self._fluid, self._system.domain
         shares = self._zone.shares(scores > NEARLY)
         masses = fluid.nodal(survey.state)[..., fluid.closure.density_slot] * domain.node_weights
+        shares[survey.remnants] = 1
         taken, whole = domain.total(np.array([(shares * masses).sum(), masses.sum()])) + self._particles.mass(own)
         takes_all = bool(taken > MOST * whole) and self._is_closed
         return np.ones_like(shares) if takes_all else shares, takes_all
@@ -72,10 +83,10 @@ class HandOver(Callback):
         )
         shares, takes_all = self._shares(survey, scores, own)
         given = domain.cell_means(shares[..., None] * values[..., slot, None])[:, 0]
-        plan = self._conversion.plan(given, survey.density, takes_all | (scores > NEARLY))
+        emptied = (shares == 1).all(axis=1)
+        plan = self._conversion.plan(given, survey.density, emptied)
         particles.room.require(len(particles.ids) + int(plan.counts.sum()))
-        if not takes_all:
-            shares[np.setdiff1d(np.arange(len(shares)), plan.cells)] = 0
+        shares[np.setdiff1d(np.flatnonzero(~emptied), plan.cells)] = 0
         left = values.copy()
         left[..., slot:] *= 1 - shares[..., None]
 

@@ -4,12 +4,15 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib import rc_context
+from matplotlib.patches import Patch
 
 from femom.results.drawing import literal
 from femom.results.run_data import RunData, Snapshot
 from femom.results.slices import cut
 
 MOST_PARTICLES_DRAWN = 50_000
+PARTICLES = "darkorange"  # the colour of what a fluid has handed over
 
 
 def flattened(snapshot: Snapshot, plane: str | None) -> tuple[Snapshot, str]:
@@ -35,15 +38,34 @@ def colour_range(values: Any, name: str) -> tuple[float, float]:
     return float(low), float(high)
 
 
+def _in_particles(snapshot: Snapshot, name: str) -> Any:
+    """The part of a fluid's density that it has handed over to particles, or None."""
+    carried = snapshot.data.get(name.removesuffix(".density") + ".particle_density")
+    return carried if carried is not None and carried.any() else None
+
+
+def _outline_particles(axes: Any, snapshot: Snapshot, excess: Any) -> None:
+    """Hatch where particles carry most of the density, which is where `excess` is positive."""
+    if excess.max() > 0:
+        with rc_context({"hatch.color": PARTICLES, "hatch.linewidth": 0.5}):
+            where = *snapshot.points[:, :2].T, snapshot.cells, excess
+            axes.tricontourf(*where, levels=[0, 2 * excess.max()], colors="none", hatches=["..."])
+            key = Patch(fill=False, hatch="...", edgecolor=PARTICLES, label="mostly particles")
+        axes.legend(handles=[key], fontsize="small", loc="upper right")
+
+
 def draw_quantity(
     axes: Any, snapshot: Snapshot, axis_names: str, name: str, limits: Sequence[float] | None = None
 ) -> None:
-    values, points = snapshot[name], snapshot.points
+    values, points, carried = snapshot[name], snapshot.points, _in_particles(snapshot, name)
     axes.set(title=f"{literal(name)} at t = {snapshot.time:.4g}", xlabel=axis_names[0])
     if len(axis_names) == 1:
         cells = snapshot.cells[np.argsort(points[snapshot.cells, 0].mean(axis=1))]
         order = np.take_along_axis(cells, np.argsort(points[cells, 0], axis=1), axis=1).ravel()
         axes.plot(points[order, 0], values[order], linewidth=1.2)
+        if carried is not None:
+            axes.fill_between(points[order, 0], carried[order], color=PARTICLES, linewidth=0, label="in particles")
+            axes.legend(fontsize="small", loc="upper right")
         if limits is not None and limits[1] > limits[0]:
             margin = 0.08 * (limits[1] - limits[0])
             axes.set_ylim(limits[0] - margin, limits[1] + margin)
@@ -60,6 +82,8 @@ def draw_quantity(
         cmap="RdBu_r" if low == -high else "viridis",
         rasterized=True,
     )
+    if carried is not None:
+        _outline_particles(axes, snapshot, carried - 0.5 * values - 0.01 * high)
     width, height = np.ptp(points[:, :2], axis=0)
     axes.set(ylabel=axis_names[1], aspect="equal" if 0.15 < height / width < 4 else "auto", facecolor="0.85")
     axes.margins(0)

@@ -79,17 +79,33 @@ def _probe_columns(results: RunData) -> list[str]:
     return columns
 
 
+def _clouds(results: RunData) -> list[str]:
+    """The species that have particles to draw. A fluid has none until it hands over."""
+    names = results.record.get("particles", {}) if results.folder else []
+    return [name for name in names if name not in _handing(results) or np.nanmax(results[f"{name}.count"]) > 0]
+
+
+def _handing(results: RunData) -> list[str]:
+    return [name for name in _species(results) if f"{name}.particle_mass" in results.diagnostics]
+
+
 def _summary(results: RunData, names: list[str], index: int, plane: str | None) -> Figure:
-    probes, clouds = _probe_columns(results), list(results.record.get("particles", {}))[:1] if results.folder else []
+    probes, clouds = _probe_columns(results), _clouds(results)[:1]
     pictures = []
     if results.snapshot_times:
         snapshot, axis_names = flattened(results.snapshot(index), plane)
         pictures = names or default_names(snapshot, 1)[:4]
-    figure, axes = panels(len(pictures) + len(clouds) + 2 + bool(probes))
+    shares = {
+        name: results[f"{name}.particle_mass"] / np.maximum(results[f"{name}.mass"], 1e-300)
+        for name in _handing(results)
+    }
+    figure, axes = panels(len(pictures) + len(clouds) + bool(shares) + 2 + bool(probes))
     for name in pictures:
         draw_quantity(axes.pop(0), snapshot, axis_names, name)
     for species in clouds:
         draw_phase_space(axes.pop(0), results, species, index)
+    if shares:
+        _lines(axes.pop(0), results["time"], shares, "share of the mass in particles")
     _draw_energies(axes[0], results)
     _draw_errors(axes[1], results)
     if probes:
@@ -152,7 +168,7 @@ def _spectrum(results: RunData, names: list[str], *unused: Any) -> Figure:
 
 
 def _phase(results: RunData, names: list[str], index: int, plane: str | None) -> Figure:
-    names = names or list(results.record.get("particles", {}))
+    names = names or _clouds(results)
     if not names:
         raise InputError("this run has no particles, so it has no phase space to draw.")
     figure, axes = panels(len(names), size=(6, 4))
@@ -209,7 +225,7 @@ def kinds_for(results: RunData) -> list[str]:
     probes = _probe_columns(results)
     available = {
         "fields": results.snapshot_times,
-        "phase": results.record.get("particles"),
+        "phase": _clouds(results),
         "animation": False,
         "spectrum": probes and np.isfinite([results[name] for name in probes]).all(axis=0).sum() >= 8,
     }

@@ -77,9 +77,12 @@ class RunData:
             particles: The name of a species of particles, to get those in place of the fields and moments.
         """
         series = self._series(particles)
-        if self.folder is None or not -len(series) <= index < len(series):
-            raise InputError(f"there is no snapshot {index}: this run has {len(series)}.")
-        return Snapshot(series[index][0], *read_grid(self.folder / series[index][1]))
+        times = self.snapshot_times
+        if self.folder is None or not -len(times) <= index < len(times):
+            raise InputError(f"there is no snapshot {index}: this run has {len(times)}.")
+        if (file := dict(series).get(times[index])) is None:  # the run was resumed with on_breakdown set
+            raise InputError(f"'{particles}' had no particles yet at snapshot {index}. Take a later one.")
+        return Snapshot(times[index], *read_grid(self.folder / file))
 
 
 def read_rows(path: Path) -> list[list[str]]:

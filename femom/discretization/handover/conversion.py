@@ -73,6 +73,8 @@ class Conversion:
     def _degree_for(self, places: int) -> int:
         """The least degree of a rule with about so many points, all of positive weight."""
         cell_type, dimension = self._domain.mesh.cell_type, self._domain.dimension
+        if not places:  # a trace of mass needs no shape
+            return 1
         if cell_type in ("interval", "quadrilateral"):
             return min(2 * max(round(places ** (1 / dimension)), 2) - 1, HIGHEST_RULE[cell_type])
         for degree in range(3, HIGHEST_RULE[cell_type]):

@@ -43,8 +43,10 @@ def match(species: ParticleSolver, rows: Array, groups: Array, wanted: Array, re
         return species.pointwise(species.total_expressions, rows, time)
 
     masses = wanted[:, 1:2]
-    momenta += ((wanted - sums(totals()))[:, 2 : 2 + count] / (masses * species.inertia))[groups]
     apart = momenta - (sums(momenta * weights[:, None]) / masses)[groups]
+    # Where a density of both signs all but cancels, the mean of what was lost may lie anywhere.
+    reach = np.sqrt(sums(apart**2 * weights[:, None]) / masses)
+    momenta += np.clip((wanted - sums(totals()))[:, 2 : 2 + count] / (masses * species.inertia), -reach, reach)[groups]
     energy = wanted[:, :1]
     momenta += _stretch(lambda s: sums(energies(s[groups])) - energy, energy.shape, 1e-11 * abs(energy))[groups] * apart
 

@@ -35,6 +35,11 @@ class HandedParticles(ParticleSolver):
     def __init__(self, fluid: FluidSolver, problem: Problem, variables: Variables) -> None:
         if not is_zero(fluid.law.R(MOMENTUM[: fluid.dimensions], POSITION, TIME)):
             raise InputError(f"{fluid.model.label}.on_breakdown: particles cannot follow a loss. Remove it, or R.")
+        if abs((fluid.closure.heat_capacity or 0) - fluid.dimensions / 2) > 1e-9:
+            raise InputError(
+                f"{fluid.model.label}.on_breakdown: particles cannot hold the internal energy of this gas. Set its "
+                f"adiabatic_index to {1 + 2 / fluid.dimensions:.16g}, that of {fluid.dimensions} momentum component(s)."
+            )
         model = fluid.model.as_particles()
         super().__init__(model, problem, fluid.field, fluid.sides, fluid.scales, variables, lambda model: iter(()))
         self.fluid, self.inflows = fluid, {}  # what enters is fluid

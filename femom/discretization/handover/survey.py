@@ -51,6 +51,7 @@ class Survey:
     ) -> None:
         self.layout, self.time, self.state, self.load_fields = layout, time, state, load_fields
         self.fluid, self.domain, self._particles = layout.fluid, layout.fluid.domain, particles
+        self.fastest = 0.0  # the highest rate at which a trigger has seen trouble grow
         self.means = self.domain.cell_means(self.fluid.nodal(state))
         density = self.means[:, self.fluid.closure.density_slot]
         self._densest = np.maximum(density, self.around(density).max(axis=1))
@@ -91,6 +92,13 @@ class Survey:
             return self.fluid_density
         own = self.domain.cell_means(particles.nodal(self._particles))[:, 0]
         return np.maximum(self._densest + own, self.fluid_density)
+
+    @cached_property
+    def remnants(self) -> Array:
+        """The cells that hold only a trace of the plasma that was or is there, and have no fluid next door."""
+        density = self.means[:, self.fluid.closure.density_slot]
+        alone = ~self.occupied & ~(self.around(self.occupied) > 0).any(axis=1)
+        return alone & (density != 0) & (density < BESIDE * self.density)
 
     def plasma_frequency(self, density: Array) -> Array:
         return self.fluid.plasma_frequency(1.0) * np.sqrt(np.maximum(density, 0) / self.lorentz_factor)

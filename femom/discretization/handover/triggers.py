@@ -37,8 +37,10 @@ class Folding:
         on_facets = layout.facet_means @ velocity
         jumps = _approach(survey, on_facets, domain.halo.with_ghosts(on_facets)[domain.neighbours])
         rate = np.maximum(rates.max(axis=1), (jumps * domain.order / layout.depths).max(axis=1))
-        # Without a charge nothing resists, and the time so far is the only scale.
-        found = survey.occupied & (rate * survey.time > 0.5)
+        survey.fastest = domain.maximum(rate * survey.occupied)
+        found = survey.occupied.copy()
+        if not fluid.plasma_frequency(1.0):  # nothing resists, and the time so far is the only scale
+            found &= rate * survey.time > 0.5
         # A cold sheet folds if it is compressed faster than √2 times its plasma frequency (Engelberg, Liu, Tadmor).
         peak = fluid.nodal(survey.state)[..., fluid.closure.density_slot].max(axis=1)
         found &= rate > survey.plasma_frequency(2 * np.maximum(peak, survey.fluid_density))
