@@ -13,6 +13,7 @@ from femom.discretization.handover.survey import Layout, Survey
 from femom.symbolic.expression import is_zero
 
 NARROW = 0.5  # a compression that falls to this share within the next cell is about to be unresolved
+QUIVER = 1.2  # cyclotron frequencies: the compression that a magnetic field is taken to hold
 SUPERSONIC = 2.0  # thermal speeds, at which streams pass through each other and make no shock
 KNUDSEN = 0.05  # the Debye length over the temperature's scale length
 MISFIT = 0.1
@@ -56,8 +57,10 @@ class Folding:
             nodes = rates[cells].argmax(axis=1)
             gradients = np.einsum("aci,caj->cij", slopes[:, cells, nodes], self._inverses[cells, nodes])
             directions = np.linalg.eigh(gradients + gradients.swapaxes(1, 2))[1][..., 0]
-            # The quiver in a light wave compresses at up to √2 times the cyclotron frequency, and does not fold.
-            found[cells] = rate[cells] > np.hypot(plasma[cells], 2 * _cyclotron_frequency(survey, cells, directions))
+            gamma = fluid.of_state([layout.lorentz_factor], fluid.nodal(survey.state)[cells, nodes])[:, 0]
+            # The quiver in a light wave compresses at up to 0.71 times the cyclotron frequency, and does not fold.
+            turning = QUIVER * _cyclotron_frequency(survey, cells, directions) / gamma
+            found[cells] = rate[cells] > np.hypot(plasma[cells], turning)
         return 2.0 * found
 
 
@@ -68,7 +71,8 @@ def _approach(survey: Survey, here: Array, there: Array) -> Array:
 
 
 def _cyclotron_frequency(survey: Survey, cells: Array, directions: Array) -> Array:
-    """That of the magnetic field across a direction in each of these cells, or next door, as a wave has nodes."""
+    """At rest, that of the magnetic field across a direction in each of these cells. A wave has nodes, so
+    their neighbours count too."""
     fluid, field, nodes = survey.fluid, survey.fluid.field, survey.domain.reference.nodes
     magnetic = survey.domain.evaluate(field.applied[3:], nodes, time=survey.time)
     if field.magnetic:
@@ -77,7 +81,7 @@ def _cyclotron_frequency(survey: Survey, cells: Array, directions: Array) -> Arr
     strongest = np.take_along_axis(magnetic, (magnetic**2).sum(axis=-1).argmax(axis=1)[:, None, None], 1)[:, 0]
     near = np.concatenate([strongest[cells, None], survey.around(strongest)[cells]], axis=1)
     across = np.cross(np.pad(directions, [(0, 0), (0, 3 - directions.shape[1])])[:, None], near)
-    return abs(fluid.acceleration) * np.linalg.norm(across, axis=-1).max(axis=1) / survey.lorentz_factor[cells]
+    return abs(fluid.acceleration) * np.linalg.norm(across, axis=-1).max(axis=1)
 
 
 class Noise:
