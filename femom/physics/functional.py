@@ -94,7 +94,10 @@ def cholesky(covariance: Sequence[Sequence[Scalar]]) -> list[list[Scalar]]:
     for i in range(size):
         for j in range(i + 1):
             rest = covariance[i][j] - dot(root[i][:j], root[j][:j])
-            root[i][j] = sqrt(maximum(rest, least)) if i == j else rest / root[j][j]
+            if i == j:
+                root[i][j] = sqrt(maximum(rest, least))
+            else:  # no entry may exceed the whole deviation, though the matrix be indefinite
+                root[i][j] = rest / maximum(root[j][j], abs(rest) / sqrt(maximum(covariance[i][i], least)))
     return root
 
 

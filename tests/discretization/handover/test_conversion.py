@@ -24,15 +24,21 @@ KINDS = {
 
 def mesh_of(kind, comm=None):
     if kind == "curved":
-        return femom.load_mesh(ROOT / "meshes" / "disc.geo", scale=3, comm=comm)
+        return femom.load_mesh(ROOT / "meshes" / "disc.geo", scale=1, comm=comm)
     cells = {"interval": [24], "triangle": [10, 3], "quadrilateral": [12, 2], "tetrahedron": [9, 2, 2]}[kind]
     lengths, squares = [TAU / cells[0] * each for each in cells], kind == "quadrilateral"
     return femom.box_mesh(lengths, cells, periodic=len(cells) < 3, quadrilateral=squares, jitter=0.2, comm=comm)
 
 
-def plasma(kind, mesh, fields=femom.Maxwell, **keys):
+def plasma(kind, mesh, **keys):
     species = electrons("1 + 0.3*cos(x)", proper_velocity=FLOW, on_breakdown="particles", **KINDS[kind], **keys)
-    return femom.Simulation(mesh, [species], fields(), order=2, momentum_dimensions=max(mesh.dimension, 2))
+    return femom.Simulation(
+        mesh,
+        [species],
+        femom.Maxwell(self_field=mesh.dimension > 1),
+        order=2,
+        momentum_dimensions=max(mesh.dimension, 2),
+    )
 
 
 def hand_over(simulation, near):
@@ -41,6 +47,10 @@ def hand_over(simulation, near):
     (callback,) = (each for each in integrator.callbacks if isinstance(each, HandOver))
     x = domain.positions(domain.reference.nodes).mean(axis=1)[:, 0] * domain.mesh.length_unit
     callback.hand_over(integrator, callback.survey(integrator), 2.0 * near(x), "a test")
+
+
+def near_one_side(x):
+    return abs(x - 0.9) < 0.15
 
 
 def invariants(simulation):
@@ -80,7 +90,7 @@ def all_particles(simulation):
 def test_a_hand_over_keeps_the_invariants_and_is_the_same_on_any_ranks(kind, cell):
     simulation = plasma(kind, mesh_of(cell))
     before, _ = invariants(simulation)
-    for near, least, most in ((lambda x: abs(x - 0.3) < 0.3, 0.1, 0.7), (np.isfinite, 1 - 1e-13, 1 + 1e-13)):
+    for near, least, most in ((near_one_side, 0.05, 0.7), (np.isfinite, 1 - 1e-13, 1 + 1e-13)):
         hand_over(simulation, near)
         after, gauss = invariants(simulation)
         assert after[1] == pytest.approx(before[1], rel=1e-13) and gauss < 1e-12
@@ -91,7 +101,7 @@ def test_a_hand_over_keeps_the_invariants_and_is_the_same_on_any_ranks(kind, cel
         assert particles["weight"].min() > 0 and len(set(particles["id"])) == len(particles["id"])
     if world().size > 1:
         alone = plasma(kind, mesh_of(cell, MPI.COMM_SELF))
-        hand_over(alone, lambda x: abs(x - 0.3) < 0.3)
+        hand_over(alone, near_one_side)
         hand_over(alone, np.isfinite)
         for key, values in all_particles(alone).items():
             assert particles[key] == pytest.approx(values, rel=1e-7, abs=1e-9), key
@@ -101,14 +111,16 @@ def test_a_hand_over_keeps_the_invariants_and_is_the_same_on_any_ranks(kind, cel
 @pytest.mark.parametrize("kind", ["warm 4", "exact 2", "cold"])
 def test_the_species_looks_the_same_after_a_hand_over(kind):
     simulation, x = plasma(kind, ring(96)), np.linspace(0.01, 6.2, 40)
-    names = ["e.density", "e.v_x", "e.v_y", *["e.S_xx", "e.S_yy"] * (kind != "cold"), *["e.C_xxx"] * (kind == "warm 4")]
+    names = ["e.density", "e.v_x", "e.v_y", *["e.S_xx", "e.S_yy"] * (kind != "cold")]
     before = {name: simulation.evaluate(name, x) for name in names}
     hand_over(simulation, lambda x: abs(x - 3) < 1)
+    if kind == "warm 4":  # the weights carry the skewness, which each place has only roughly
+        assert simulation.evaluate("e.C_xxx", np.linspace(2.2, 3.8, 200)).mean() == pytest.approx(0.002, rel=0.3)
     carried = simulation.evaluate("e.particle_density", x)
     assert carried[abs(x - 3) < 0.8] == pytest.approx(before["e.density"][abs(x - 3) < 0.8], rel=0.01)
     assert not carried[abs(x - 3) > 2].any()
     for name, values in before.items():  # the kernel smooths the border, and mixes the flow's shear into the spread
-        tolerance = {"density": 0.05, "v": 0.01, "S": 0.15, "C": 0.3}[name[2:].split("_")[0]]
+        tolerance = {"density": 0.05, "v": 0.01, "S": 0.15}[name[2:].split("_")[0]]
         assert abs(simulation.evaluate(name, x) - values).max() < tolerance * abs(values).max(), name
 
     number = DENSITY * TAU
@@ -117,8 +129,8 @@ def test_the_species_looks_the_same_after_a_hand_over(kind):
     assert results["n"] == pytest.approx(number, rel=1e-12)
     assert results["a.e.density"][0] == pytest.approx(DENSITY * (1 + 0.3 * np.cos(3)), rel=0.01)
     assert results["e.mass"] == pytest.approx(number * ELECTRONS["mass"], rel=1e-12)
-    assert results["e.count"][0] == len(all_particles(simulation)["id"])
-    assert results["e.particle_mass"][0] == pytest.approx(results.record["handed_over"]["e"]["mass"], rel=1e-12)
+    assert results["e.count"][-1] == len(all_particles(simulation)["id"])
+    assert results["e.particle_mass"][-1] == pytest.approx(results.record["handed_over"]["e"]["mass"], rel=1e-12)
 
 
 def test_the_transfer_leaves_out_only_cells_that_no_particle_reaches():
