@@ -73,9 +73,8 @@ def manufacture(
         inflow=profiles,
     )
     # The sources add charge and energy, so nothing may act to keep Gauss's law or the energy.
-    species = tuple(
-        replace(each, limiter=False, on_breakdown="stop", **_initially(profiles[each.name])) for each in problem.species
-    )  # type: ignore[call-arg]
+    plain = {"limiter": False, "on_breakdown": "stop"}
+    species = tuple(replace(each, **plain | _initially(profiles[each.name])) for each in problem.species)
     settings = replace(problem.settings, conserve_energy=False)
     changes = {"species": species, "fields": fields, "boundaries": {"default": wall}, "settings": settings}
     simulation = Simulation._of(mesh, replace(problem, manufactured=True, **changes), coarser)  # type: ignore[arg-type]

@@ -13,7 +13,7 @@ from femom.discretization.handover.survey import Layout, Survey
 from femom.symbolic.expression import is_zero
 
 NARROW = 0.5  # a compression that falls to this share within the next cell is about to be unresolved
-QUIVER = 1.2  # cyclotron frequencies: the compression that a magnetic field is taken to hold
+QUIVER = 1.5  # cyclotron frequencies: the compression that a magnetic field is taken to hold
 SUPERSONIC = 2.0  # thermal speeds, at which streams pass through each other and make no shock
 KNUDSEN = 0.05  # the Debye length over the temperature's scale length
 MISFIT = 0.1
@@ -57,8 +57,8 @@ class Folding:
             nodes = rates[cells].argmax(axis=1)
             gradients = np.einsum("aci,caj->cij", slopes[:, cells, nodes], self._inverses[cells, nodes])
             directions = np.linalg.eigh(gradients + gradients.swapaxes(1, 2))[1][..., 0]
-            gamma = fluid.of_state([layout.lorentz_factor], fluid.nodal(survey.state)[cells, nodes])[:, 0]
-            # The quiver in a light wave compresses at up to 0.71 times the cyclotron frequency, and does not fold.
+            gamma = fluid.of_state([layout.lorentz_factor], fluid.nodal(survey.state)[cells]).min(axis=(1, 2))
+            # The quiver in a light wave compresses at up to the cyclotron frequency, and does not fold.
             turning = QUIVER * _cyclotron_frequency(survey, cells, directions) / gamma
             found[cells] = rate[cells] > np.hypot(plasma[cells], turning)
         return 2.0 * found
