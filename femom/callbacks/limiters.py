@@ -8,8 +8,17 @@ from femom.arrays import Array
 from femom.discretization.budget import BudgetTerm
 from femom.discretization.fields.displacement import displacement_matrix
 from femom.discretization.fluid.limiter import Limited
+from femom.discretization.fluid.solver import FluidSolver
 from femom.discretization.system import System
 from femom.timestepping.integrator import Callback, Integrator
+
+URGENT = 0.9  # of the stable rate: when a shock's signals cross cells that fast, the step is chosen anew
+
+
+def _keeps_energy(fluid: FluidSolver, limited: Limited) -> bool:
+    """Whether no charge has moved, and the energy is linear in a state whose means are as they were."""
+    linear = not (fluid.closure.differentiated or fluid.model.relativistic or fluid.model.law)
+    return linear and not (limited.repaired or (limited.moved_mass and fluid.charge))
 
 
 class Limiters(Callback):
@@ -34,19 +43,21 @@ class Limiters(Callback):
         stable = integrator.scheme.stability / clock.step_limit
         found = {k: fluid.limited(blocks[k], clock.last_step, stable) for k, fluid in system.fluids.items()}
         limited = {k: each for k, each in found.items() if each is not None}
+        if limited and system.domain.maximum([each.crossing for each in limited.values()]) > URGENT * stable:
+            integrator.review_within(0)
+        for k in [k for k, each in limited.items() if _keeps_energy(system.fluids[k], each)]:
+            blocks[k][:] = limited.pop(k).values.ravel()
         before = {k: blocks[k].copy() for k in limited}
         work = self._move_charge(clock.time, state, limited)
         for k, fluid in system.fluids.items():
-            if k in limited and fluid.limiter and fluid.limiter.pays and (k in work or limited[k].repaired):
-                fluid.limiter.pay(fluid.nodal(before[k]), limited[k], work.get(k, 0.0) / fluid.inertia)
             if k in limited:
+                if fluid.limiter and fluid.limiter.pays and (k in work or limited[k].repaired):
+                    fluid.limiter.pay(fluid.nodal(before[k]), limited[k], work.get(k, 0.0) / fluid.inertia)
                 blocks[k][:] = limited[k].values.ravel()
             fluid.follow_into_vacuum(blocks[k], clock.time + clock.last_step)
             if k in limited and self._counted:
                 gain = fluid.totals(clock.time, blocks[k])[0] - fluid.totals(clock.time, before[k])[0]
                 system.add_to_budget(state, BudgetTerm("energy", "limiter", fluid.name), gain + np.sum(work.get(k, 0)))
-            if k in limited and fluid.limiter and fluid.limiter.is_gas:  # its speeds may have jumped
-                integrator.review_within(2)
 
     def _move_charge(self, time: float, state: Array, limited: dict[int, Limited]) -> dict[int, Array]:
         """Put the limited charges in the state, with their field. Return the energy that each cell has given that."""

@@ -135,15 +135,17 @@ static void keep_momentum(const Data *data, int batch, mask changed) {
   EACH(c, 0, FIRST_POSITIVE) {
     vec mass = splat(0), loss = splat(0);
     EACH(q, 0, POINTS) {
-      const vec weight = weights[q] * vec_absolute(after[q][FIRST_POSITIVE]);
-      mass += weight, loss += weight * (before[q][c] - after[q][c]);
+      const vec was = before[q][FIRST_POSITIVE], is = after[q][FIRST_POSITIVE];
+      mass += weights[q] * (vec_absolute(is) + vec_maximum(-was, splat(0))); /* bounds it if the cell is nearly empty */
+      loss += weights[q] * (was * (before[q][c] - mean[c]) - is * (after[q][c] - mean[c]));
     }
     EACH_NODE state[n][c] += blend(changed & (mass > 0), loss / mass, splat(0));
   }
 }
 #endif
 
-/* Limits in place, and writes for each cell 0 if it is unchanged, 2 if its mean was repaired, and otherwise 1. */
+/* Limits in place, and writes for each cell 0 if it is unchanged, 2 if its mean was repaired, and otherwise 1.
+   A changed cell also gets its greatest signal speed. */
 void limit(const Data *data, double *values, int batches) {
   EACH(batch, 0, batches) {
     load(data, batch, values);
@@ -151,7 +153,7 @@ void limit(const Data *data, double *values, int batches) {
     const mask repaired = repair_mean(data), shocked = damp_shocks(data);
     mask changed = repaired | shocked | make_admissible(data);
 #if FIRST_POSITIVE > 0
-    if (any(shocked)) keep_momentum(data, batch, shocked);
+    if (any(changed)) keep_momentum(data, batch, changed);
 #endif
 #if THINS
     vec thin;
@@ -165,7 +167,11 @@ void limit(const Data *data, double *values, int batches) {
     mask differs = {0};
     if (any(changed)) EACH_NODE EACH(c, 0, SIZE) differs |= state[n][c] != given[n][c];
     EACH_LANE data->changed[data->cells[batch * LANES + l]] = differs[l] ? 1 - repaired[l] : 0;
-    if (any(differs)) store(data, batch, values);
+    if (!any(differs)) continue;
+    store(data, batch, values);
+    vec fastest = splat(0), here;
+    EACH_NODE speed(data->k, state[n], &here), fastest = vec_maximum(fastest, here);
+    EACH_LANE data->speeds[data->cells[batch * LANES + l]] = fastest[l];
   }
 }
 

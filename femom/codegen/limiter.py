@@ -40,6 +40,7 @@ class Rules:
     empty: Scalar  # whether the cell is to be uniform
     watched: Sequence[Scalar]  # linear in the state: what jumps in a shock
     damping: Scalar  # the share of the highest modes to take away
+    speed: Scalar  # of signals
     first_positive: int  # the density; the components before it are per particle, and never inadmissible
     heating: Sequence[Scalar] = ()  # a change that adds energy, and keeps the density
     energies: Sequence[Scalar] = ()  # the energy in a unit volume, and its derivative along that change
@@ -56,6 +57,7 @@ class LimiterKernel:
         self._inputs = np.zeros((domain.cell_count, len(CELL_INPUTS)))
         self.inputs = dict(zip(CELL_INPUTS, self._inputs.T))
         self.changed, self.energies = np.zeros(domain.cell_count, dtype=np.int32), np.zeros((domain.cell_count, 2))
+        self.speeds = np.zeros(domain.cell_count)
 
         emitter, self._data, state = Emitter(), Arguments(), inside(size)
         names = {
@@ -72,6 +74,7 @@ class LimiterKernel:
             ("repaired", ["mean", "cell", "share"], {"out": rules.repaired, "flags": [rules.replaced, rules.empty]}),
             ("watched", ["u", "mean"], {"out": rules.watched}),
             ("damping", ["mean", "cell", "sizes"], {"out": [rules.damping]}),
+            ("speed", ["u"], {"out": [rules.speed]}),
             ("heating", ["u", "mean"], {"out": rules.heating}),
             ("energies", ["u", "mean"], {"out": rules.energies}),
             ("is_thin", ["mean", "cell"], {"out": [rules.thin]}),
@@ -97,6 +100,7 @@ class LimiterKernel:
         self._data.add("weights", batches.interleaved(domain.weights(reference.rule)), "vec")
         self._data.share("inputs", self._inputs)
         self._data.share("energies", self.energies)
+        self._data.share("speeds", self.speeds)
         self._data.share("changed", self.changed, "int")
         used = free_symbols([rules.violation])
         macros = {

@@ -260,7 +260,8 @@ class System:
 
     @property
     def rates_follow_time(self) -> bool:
-        laws = [f.value for each in self.species if each.model.law for f in each.drivers()]
+        followed = [each for k, each in enumerate(self.species) if each.model.law or k in self.fluids]  # with inflows
+        laws = [f.value for each in followed for f in each.drivers()]
         terms = [f for each in self.terms.operators() if self.terms.depend_on_state for f in each.given_functions()]
         return self.collisions.follow_time or "t" in free_symbols([*self.field.applied, *laws, *terms])
 

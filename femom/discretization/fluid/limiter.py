@@ -26,6 +26,7 @@ class Limited:
     cells: int
     moved_mass: float
     repaired: bool  # whether a cell's mean was changed, and with it its energy
+    crossing: float  # the greatest rate at which signals cross a changed cell of this rank that is not tenuous
 
 
 class Limiter:
@@ -82,7 +83,8 @@ class Limiter:
         moved[changed] = (change @ basis.T * self._weights[changed]) @ basis
         if inflows is not None:
             moved -= inflows @ domain.reference.facet_means
-        return Limited(limited, changed, moved, int(count), float(moved_mass), bool(repairs))
+        crossing = (kernel.speeds * domain.stiffness)[changed & ~self._tenuous].max(initial=0)
+        return Limited(limited, changed, moved, int(count), float(moved_mass), bool(repairs), crossing)
 
     @cached_property
     def _weights(self) -> Array:

@@ -68,6 +68,7 @@ def cold_rules(hierarchy: Hierarchy, order: int) -> Rules:
         empty=mean[slot] <= 0,
         watched=state[:slot],
         damping=_damping(COLD_ONSET * TOP_SPEED, TOP_SPEED, order),
+        speed=0,  # nothing makes a cold fluid's jump
         first_positive=slot,
     )
 
@@ -91,7 +92,7 @@ def gas_rules(hierarchy: Hierarchy, order: int) -> Rules:
     repaired = [where(empty, 0, where(share, a + share * (b - a), a)) for a, b in zip(mean, thermal, strict=True)]
 
     heating = closure.scattered(state, -1, [-each for each in centre], 0)
-    energy = hierarchy.energy
+    energy, top_speed = hierarchy.energy, hierarchy.top_speed(state)
     has_heat = not is_zero(energy) and free_symbols([energy]) <= free_symbols(state)  # a user's law may have none
     return Rules(
         bounds=[SPARSE * mean[0], OVERTAKING * speed],
@@ -101,6 +102,7 @@ def gas_rules(hierarchy: Hierarchy, order: int) -> Rules:
         empty=empty,
         watched=directional_derivative(centre[: hierarchy.dimension], dict(zip(mean, state))),
         damping=where(empty, 0, _damping(ONSET * sound, speed, order)),
+        speed=top_speed if free_symbols([top_speed]) <= free_symbols(state) else 1e100,
         first_positive=0,
         heating=heating if has_heat else (),
         energies=[energy, *directional_derivative([energy], dict(zip(state, heating)))] if has_heat else (),

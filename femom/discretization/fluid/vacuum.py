@@ -52,7 +52,8 @@ class Vacuum:
         """Give cells that are empty, or outweighed by a neighbour, their neighbours' velocity. Collective."""
         domain, count = self._domain, self._count
         densities = np.einsum("cn,cn->c", values[..., count], domain.node_weights) / domain.cell_volumes
-        if not self._inflows and -domain.maximum(-densities) > OUTWEIGHED * domain.maximum(densities) > 0:
+        most, minus_least = domain.maxima([densities.max(), -densities.min()])
+        if not self._inflows and -minus_least > OUTWEIGHED * most > 0:
             return
         walls = [(cells, facets, each.mean(axis=1)) for cells, facets, each in self._inflows.at(time)]
         for _, _, entering in walls:  # one that has yet to start still sets the velocity of a vacuum
