@@ -1,6 +1,7 @@
 """The hierarchies as SymPy equations, text and LaTeX."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from math import comb
 from typing import Any
@@ -12,18 +13,28 @@ from sympy.printing.str import StrPrinter
 
 from femom.errors import InputError
 from femom.physics.closures import CLOSURES, Closure
+from femom.physics.closures.base import Printed
 from femom.physics.closures.exact import particle_rates
+from femom.physics.closures.five_moment import FiveMomentClosure
+from femom.physics.collisions import Exchange, GasCollisions, Relaxation
+from femom.physics.collisions.base import Partner
 from femom.physics.indices import AXES, Index, multi_indices
 from femom.physics.jets import Jet
 from femom.physics.law import Law, Vector, vlasov
 from femom.problem.checks import choice, whole_number
 
 MAX_PRINTED_MOMENTS = 130
+COLLISIONS = {
+    "gas": (GasCollisions, "with a gas of velocity V and temperature T_b"),
+    "relaxation": (Relaxation, "towards the species' own Maxwellian"),
+    "exchange": (Exchange, "with a species of mass m_b, velocity V and temperature T_b"),
+}
 Equation = tuple[Any, Any]  # an unknown and its rate of change
 
 _x, _t = sympy.symbols("x y z", real=True), sympy.Symbol("t", real=True)
 _gamma, _mass, _light_speed = sympy.symbols("gamma m c", positive=True)
-_charge = sympy.Symbol("q")
+_freedoms = sympy.Symbol("f")
+_charge, _rate_symbol, _other_velocity = sympy.Symbol("q"), sympy.Symbol("nu_c"), sympy.symbols("V_x V_y V_z")
 
 
 def equations(
@@ -34,6 +45,7 @@ def equations(
     closure: str = "exact",
     dimensions: int = 1,
     momentum_dimensions: int | None = None,
+    collisions: str | None = None,
     latex: bool = False,
 ) -> str:
     """Return a model's equations as text, one to a line.
@@ -45,6 +57,7 @@ def equations(
         closure: "exact", "warm" or "five-moment".
         dimensions: The number of space dimensions.
         momentum_dimensions: The number of momentum components; by default as many as `dimensions`.
+        collisions: Terms to add: "gas", "relaxation", or "exchange" with a second species.
         latex: Whether to write a LaTeX `align*` block.
     """
     dimensions = whole_number(dimensions, "dimensions", 1, 3)
@@ -73,7 +86,12 @@ def equations(
     else:
         name = choice(law, "law", ("general", "vlasov", "relativistic"))
         symbolic = _general_law(dimensions) if name == "general" else _plasma_law(name == "relativistic", dimensions)
-    derive = _particle if model == "particles" else partial(_fluid, CLOSURES[closure])
+    if collisions is not None:
+        collisions = choice(collisions, "collisions", COLLISIONS)
+        if collisions != "gas" and (not CLOSURES[closure].relaxes or name == "relativistic"):
+            raise InputError(f"{collisions} needs the warm or the five-moment closure, without relativity. Choose one.")
+        symbolic = _with_drag(symbolic) if model == "particles" else symbolic
+    derive = _particle if model == "particles" else partial(_fluid, CLOSURES[closure], collisions)
     system = derive(degree, symbolic, dimensions, components)
     if latex:
         rows = [rf"\partial_t {_latex(unknown)} &= {_latex(rate)}" for unknown, rate in system]
@@ -81,6 +99,9 @@ def equations(
     title = f"# {closure} {model} closure of degree {degree}, {name} law, {dimensions}x{components}u"
     legend = "\n# gamma = sqrt(1 + |u|^2/(m c)^2) at the centre" if name == "relativistic" else ""
     legend += f"\n# {CLOSURES[closure].legend}" if CLOSURES[closure].legend else ""
+    legend += f"\n# collisions at the rate nu_c: {COLLISIONS[collisions][1]}" if collisions else ""
+    legend += "; heat passes in f directions" * any(rate.has(_freedoms) for _, rate in system if rate != 0)
+    legend += ", which gives random kicks as well" * (bool(collisions) and model == "particles")
     return "\n".join([title + legend, *(f"d_t({_text(unknown)}) = {_text(rate)}" for unknown, rate in system)])
 
 
@@ -147,12 +168,40 @@ def _rate(flux: Vector, rest: Any, dimensions: int) -> Any:
     return _tidy(rest) - sum(sympy.Derivative(each, x) for each, x in zip(tidied, _x, strict=False) if each != 0)
 
 
-def _fluid(kind: type[Closure], degree: int, law: Law, dimensions: int, components: int) -> list[Equation]:
+def _with_drag(law: Law) -> Law:
+    def force(u: Vector, x: Vector, t: Any) -> Vector:
+        return [f + (own - _mass * v) * -_rate_symbol for f, own, v in zip(law.F(u, x, t), u, _other_velocity)]
+
+    return replace(law, F=force)
+
+
+def _collisions(kind: str, printed: Printed) -> list[Any]:
+    """The printed states hold momenta, so the partner's are given as if it had this species' mass."""
+    count = printed.closure.dimensions
+    density, mass, temperature = sympy.symbols("n_b m_b T_b", positive=True)
+    velocity, closure = (
+        [_mass * each for each in _other_velocity[:count]],
+        FiveMomentClosure(count, sympy.Rational(count + 2, count)),
+    )
+    other = Partner(closure, closure.equilibrium(density, velocity, _mass**2 * temperature / mass), mass, mass / _mass)
+    own = Partner(printed.closure, printed.state, _mass)
+    operator = COLLISIONS[kind][0](
+        [own, other][: 1 + (kind == "exchange")], _rate_symbol, velocity, _mass**2 * temperature
+    )
+    changes = [sympy.sympify(each).replace(sympy.Min, lambda *limits: _freedoms) for each in operator.changes(own)]
+    return [sympy.nsimplify(each, rational=True) for each in changes]
+
+
+def _fluid(
+    kind: type[Closure], collisions: str | None, degree: int, law: Law, dimensions: int, components: int
+) -> list[Equation]:
     printed = kind.printed(degree, components, lambda name: _unknown(name, dimensions))
     balance = printed.closure.balance(printed.state, law, _x, _t)
     gradient = [[each.diff(x) for x in _x[:dimensions]] for each in printed.state[: printed.closure.differentiated]]
     fluxes = zip(*(printed.converted([row[i] for row in balance.flux]) for i in range(dimensions)), strict=True)
-    rest = printed.converted([a - b for a, b in zip(balance.source, balance.transport(gradient), strict=True)])
+    added = _collisions(collisions, printed) if collisions else [0] * len(printed.state)
+    terms = zip(balance.source, added, balance.transport(gradient), strict=True)
+    rest = printed.converted([a + b - c for a, b, c in terms])
     return [(unknown, _rate(flux, each, dimensions)) for unknown, flux, each in zip(printed.unknowns, fluxes, rest)]
 
 

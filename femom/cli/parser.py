@@ -67,6 +67,7 @@ def make_parser() -> argparse.ArgumentParser:
     equations.add_argument("--law", default="vlasov", help="vlasov (the default), relativistic or general")
     equations.add_argument("--model", default="fluid", help="fluid (the default) or particles")
     equations.add_argument("--closure", default="exact", help="exact (the default), warm or five-moment")
+    equations.add_argument("--collisions", help="add those with a gas, relaxation, or exchange with a second species")
     equations.add_argument("--dimensions", type=int, default=1, help="of space (default: 1)")
     equations.add_argument("--momentum-dimensions", type=int, help="default: as many as of space")
     equations.add_argument("--latex", action="store_true", help="print LaTeX")

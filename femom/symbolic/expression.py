@@ -210,7 +210,7 @@ def evaluate(
     stay as they are. `memo` holds nodes that are known already, and keeps the new ones for a later call.
     """
     results = {} if memo is None else memo
-    exact = any(type(value).__module__.startswith("sympy") for value in values.values())
+    exact = any((type(value).__module__ or "sympy").startswith("sympy") for value in values.values())
     steps = _remembered_instructions(tuple(roots), exact) if memo is None else _instructions(roots, memo, exact)
     for node, function, operands, finished in steps:
         if function is None or (node.operation == "call" and operands[0] in values):

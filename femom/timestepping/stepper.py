@@ -160,9 +160,9 @@ class Stepper:
         self.ts.monitor(number, time, self._vector)
         if not (self.adaptive or self._is_implicit):
             return self._attempt(time, size, number)
-        start = self._state.copy()
         if self.stages:
-            self.stages.begin(time, size, start)
+            self.stages.begin(time, size, self._state)
+        start = self._state.copy()
         for share in (1, *(RETRIES if self.adaptive else ())):
             self._not_finite, self._state[:] = None, start
             taken, proposed = self._attempt(time, share * size, number)

@@ -20,6 +20,7 @@ from femom.forms.collisions import collision as collision_form
 from femom.forms.pointwise import vanishes
 from femom.parallel import together
 from femom.physics import collisions as physics
+from femom.physics.closures.warm import VACUUM
 from femom.physics.collisions.base import Partner
 from femom.physics.collisions.stage import solve_stage
 from femom.problem.collisions import Collision
@@ -29,6 +30,8 @@ from femom.symbolic.expression import Scalar, building_graphs, evaluate, free_sy
 from femom.symbolic.functions import dot, maximum, sqrt
 from femom.symbolic.tracing import TIME
 from femom.symbolic.variables import bind, coupled
+
+STEEP = 0.1  # a density below this share of a neighbour's, or of its own a moment ago, is at an edge
 
 
 def inner_points(domain: Domain) -> tuple[Any, Array, Sites]:
@@ -58,7 +61,10 @@ class FluidCollisions(Group):
         self.species = [each for each in fluids if each.name in used]
         self.states = {each: coupled(k, each.closure.size) for k, each in enumerate(self.species)}
         self._partners = {
-            each.name: Partner(each.closure, self.states[each], each.model.mass, each.inertia) for each in self.species
+            each.name: Partner(
+                each.closure, self.states[each], each.model.mass, each.inertia, each.closure.vacuum or VACUUM
+            )
+            for each in self.species
         }
         self._physics: list[physics.Operator] = []
         self.processes = [self._process(each, [by_name[name] for name in names]) for each, names in groups]
@@ -78,21 +84,26 @@ class FluidCollisions(Group):
 
         other = velocity if collision.operator_type.has_gas else partners[-1].velocity
         slip = [a - b for a, b in zip(partners[0].velocity, other, strict=True)]
-        pairs = zip(self.species, self._partners.values(), strict=True)
-        states = {own.name: local_state(own, each.density, each.variance) for own, each in pairs}
-        speed = sqrt(dot(slip, slip) + 1e-60) * scales.speed
-        rate = collision.local_rate([each.name for each in fluids], states, speed, scales.units.name)
+        speed, names = sqrt(dot(slip, slip) + 1e-60) * scales.speed, [each.name for each in fluids]
+
+        def rate(filled: bool) -> Scalar:
+            states = {
+                own.name: local_state(own, maximum(each.density, 1.0 if filled else each.floor), each.variance)
+                for own, each in zip(self.species, self._partners.values(), strict=True)
+            }
+            return scales.to_solver([collision.local_rate(names, states, speed, scales.units.name)], 1 / scales.time)[0]
 
         changes: dict[SpeciesSolver, list[Scalar]] = dict(zip(fluids, operator.rates(), strict=True))
         counted = [each for each in fluids if operator.moves_energy or not _has_linear_energy(each)]
         return Process(
             collision,
-            scales.to_solver([rate], 1 / scales.time)[0],
+            rate(filled=False),
             changes,
             {each: self._power(each, changes[each]) for each in counted},
             operator.fastest(),
             operator.slowest(),
             self._departure(fluids, changes) if operator.needs_temperature else 0,
+            rate(filled=True),
         )
 
     def _power(self, fluid: FluidSolver, changes: Sequence[Scalar]) -> Scalar:
@@ -109,6 +120,32 @@ class FluidCollisions(Group):
             if not is_zero(change)
         ]
         return reduce(maximum, ratios, 0.0)
+
+    def _densities(self, states: Sequence[Array]) -> dict[SpeciesSolver, Array]:
+        """[cell, point], for the species that exchange. Their velocities and temperatures drive one another."""
+        joined = {own for each in self.processes if len(each.changes) > 1 for own in each.changes}
+        pairs, table = zip(self.species, states, strict=True), self._sites.to_points.T
+        return {own: values[..., own.closure.density_slot] @ table for own, values in pairs if own in joined}
+
+    def _for_exchanges(self, flags: dict[SpeciesSolver, Array]) -> Array:
+        """Return along a last axis whether each process is an exchange, and one of its species has the flag."""
+        none = np.zeros_like(next(iter(flags.values()))) if flags else np.zeros((1, 1), dtype=bool)
+        joined = [[flags[own] for own in each.changes if len(each.changes) > 1] for each in self.processes]
+        return np.stack([reduce(np.logical_or, each, none) for each in joined], axis=-1)
+
+    def _at_edges(self, states: Sequence[Array]) -> Array:
+        """A stage is not limited, so beside a much denser cell its density may pass through zero."""
+        domain, self._initial, flags = self._domain, self._densities(states), {}
+        for own, density in self._initial.items():
+            highest = density.max(axis=1)
+            around = np.maximum(domain.halo.with_ghosts(highest)[domain.neighbours[0]].max(axis=1), highest)
+            flags[own] = (density.min(axis=1) <= np.maximum(STEEP * around, self._partners[own.name].floor))[:, None]
+        return self._for_exchanges(flags)
+
+    def _holding(self, starts: Sequence[Array]) -> Array:
+        return ~self._for_exchanges(
+            {own: now < STEEP * self._initial[own] for own, now in self._densities(starts).items()}
+        )
 
     def view(self, species: SpeciesSolver, block: Array) -> Array:
         return species.nodal(block)

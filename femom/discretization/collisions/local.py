@@ -20,11 +20,12 @@ from femom.symbolic.expression import Expression, Scalar, evaluate, free_symbols
 from femom.symbolic.functions import maximum, sqrt
 from femom.symbolic.variables import bind
 
-LEAST_DENSITY, LEAST_VARIANCE = 1e-8, 1e-30  # that a rate's formula sees, in the solver's units
+LEAST_DENSITY, LEAST_VARIANCE = 1e-40, 1e-30  # that a rate's formula sees, in the solver's units
 STIFFEST = 1e10  # times the inverse step. A faster rate changes nothing but the rounding errors.
 # An IMEX step starts from the rate at its first state. If that state is far from equilibrium, as after a limiter,
 # a later stage must cancel a huge change, and cannot where the fluid has meanwhile vanished. So that change is bounded.
 LARGEST_FIRST_CHANGE = 100.0  # times the state
+BOUNDS = ("fastest", "slowest", "departure", "when_filled")
 ITERATIONS, TOLERANCE = 20, 1e-10  # for rates that depend on what the stage changes
 
 
@@ -46,6 +47,7 @@ class Process:
     fastest: Scalar  # its fastest and slowest decay
     slowest: Scalar
     departure: Scalar = 0  # its largest change over the state's size, if it is not linear
+    when_filled: Scalar = 0  # its rate at the species' peak densities, which a front may bring within a step
 
 
 class Group(ABC):
@@ -127,7 +129,7 @@ class Group(ABC):
         """The expressions of each kernel's arrays."""
         each, states = self.processes, [self.states[own] for own in self.species]
         unit = bind([self.rate_symbol(k) for k in range(len(each))], [1] * len(each))
-        bounds = [evaluate([getattr(p, key) for p in each], unit) for key in ("fastest", "slowest", "departure")]
+        bounds = [evaluate([getattr(p, key) for p in each], unit) for key in BOUNDS]
         solved = self._solved(symbol("span"))
         at_solution = bind([name for state in states for name in state], [value for row in solved for value in row])
         return {
@@ -180,8 +182,8 @@ class Group(ABC):
         return rates
 
     def _bounds(self, states: Sequence[Array], given: Array) -> list[Array]:
-        """Return the fastest decay, the slowest, and the departure, at unit rates."""
-        found = [self._zeros(states, len(self.processes)) for _ in range(3)]
+        """Return the processes' BOUNDS, at unit rates."""
+        found = [self._zeros(states, len(self.processes)) for _ in BOUNDS]
         self._run("bounds", states, given, found[0], found)
         return found
 
@@ -198,10 +200,13 @@ class Group(ABC):
     def decay_rates(self, time: float, states: Sequence[Array]) -> tuple[float, float]:
         """Return the fastest and the slowest decay on any rank. Raise InputError if a rate is negative."""
         given, unit = self._given(time, states), self.species[0].scales.time
-        rates, (fastest, slowest, _) = self._rates(states, given), self._bounds(states, given)
+        rates, (fastest, slowest, _, filled) = self._rates(states, given), self._bounds(states, given)
         finite, slowest = np.where(np.isfinite(rates), rates, 0), rates * slowest
         largest = [np.max(values, axis=(0, 1), initial=0) for values in (finite, -finite, ~np.isfinite(rates))]
-        extremes = [(finite * fastest).sum(axis=-1).max(initial=0), -np.min(slowest, initial=np.inf, where=slowest > 0)]
+        extremes = [
+            (np.fmax(finite, filled) * fastest).sum(axis=-1).max(initial=0),
+            -np.min(slowest, initial=np.inf, where=slowest > 0),
+        ]
         most, least, *rest = self._domain.maxima([*extremes, *np.concatenate(largest)])
         for process, highest, deepest, undefined in zip(self.processes, *np.reshape(rest, (3, -1)), strict=True):
             label, when = f"{process.collision.label}.rate", f" at t = {time * unit:.6g}" * bool(time)
@@ -213,12 +218,27 @@ class Group(ABC):
                 raise InputError(f"{label} is not finite everywhere. Check its roots, logarithms and divisions.")
         return most, -least
 
-    def begin(self, time: float, step: float, states: Sequence[Array]) -> None:
-        """Get ready for an implicit step from these states."""
-        given, self._most = self._given(time, states), STIFFEST / step
+    def _at_edges(self, states: Sequence[Array]) -> Array:
+        """Return [row, 1, process]: where the stages of a step from these states may not be physical."""
+        return np.zeros((1, 1, 1), dtype=bool)
+
+    def _holding(self, starts: Sequence[Array]) -> Array | bool:
+        """Return [row, point, process]: where a stage is physical after all."""
+        return True
+
+    def begin(self, time: float, step: float, states: Sequence[Array]) -> Array:
+        """Get ready for an implicit step from these states, and return the gains of what that changes in them.
+
+        At edges a process takes one backward Euler step now, which keeps the states physical, and skips the stages.
+        """
+        given, edges, gains = self._given(time, states), self._at_edges(states), np.zeros(len(self._gains))
+        if self._domain.maximum(edges):
+            rates = np.minimum(self._rates(states, given), STIFFEST / step) * edges
+            gains = step * self._apply("stage", states, given, rates, step, states)
+        self._most = STIFFEST / step * ~edges
         self._latest = self._first = np.minimum(self._rates(states, given), self._most)
         if any(isinstance(each.departure, Expression) for each in self.processes):
-            fastest, _, departure = self._bounds(states, given)
+            fastest, _, departure, _ = self._bounds(states, given)
             self._first = np.minimum(
                 self._first, LARGEST_FIRST_CHANGE / (step * np.minimum(departure, fastest) + 1e-300)
             )
@@ -228,6 +248,7 @@ class Group(ABC):
         self.shares = np.array([totals[k] * (species in self.curved) for k, species, _ in self.budgets])
         for own in self.curved:
             self.shares[self.places(own)] /= self.shares[self.places(own)].sum()
+        return gains
 
     def end(self) -> None:  # noqa: B027
         """The implicit step has ended."""
@@ -242,12 +263,12 @@ class Group(ABC):
 
     def solve(self, time: float, span: float, starts: Sequence[Array], states: Sequence[Array]) -> Array:
         """Write the states that solve state = start + span × changes(state), and return the gains there."""
-        given = self._given(time, starts)
+        given, most = self._given(time, starts), self._most * self._holding(starts)
 
         def rates_at(values: Sequence[Array]) -> Array:
-            return np.clip(self._rates(values, given), self._least, self._most)
+            return np.clip(self._rates(values, given), self._least, most)
 
-        rates = self._latest if self.iterates else rates_at(starts)
+        rates = np.minimum(self._latest, most) if self.iterates else rates_at(starts)
         for _ in range(ITERATIONS):
             for state, start in zip(states, starts, strict=True):
                 state[...] = start

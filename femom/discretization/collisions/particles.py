@@ -120,10 +120,10 @@ class ParticleCollisions(Group):
         over = 1 / np.maximum(density, 1e-100)
         return np.column_stack([density, (squares * over - sum((each * over) ** 2 for each in flows)) / own.dimensions])
 
-    def begin(self, time: float, step: float, states: Sequence[Array]) -> None:
+    def begin(self, time: float, step: float, states: Sequence[Array]) -> Array:
         """The momenta that a stage starts from may be far from any that the particles have."""
         self._held = self._local_state(states[0][:, 0]) if self._more_parts() else None
-        super().begin(time, step, states)
+        return super().begin(time, step, states)
 
     def end(self) -> None:
         self._held = None

@@ -123,7 +123,7 @@ class Collisions:
 
     def begin(self, time: float, step: float, state: Array) -> None:
         for each, views in self.views(state):
-            each.begin(time, step, *views)
+            self.count(each, each.begin(time, step, *views), state)
         self._before = {each: self._energies(each, time, state) for each in self._groups}
 
     def first_rate(self, time: float, state: Array, rate: Array) -> None:

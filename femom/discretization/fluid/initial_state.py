@@ -11,6 +11,7 @@ from femom.discretization.wavenumbers import initial_wavenumber
 from femom.physics.indices import stepped
 from femom.problem.problem import Problem
 from femom.problem.species import Fluid
+from femom.symbolic.expression import free_symbols
 from femom.symbolic.functions import maximum
 from femom.symbolic.tracing import MOMENTUM, POSITION, TIME, at
 
@@ -77,7 +78,14 @@ class MeasuredInitialState:
         return float(least.min()), float(most.max())
 
     def relaxation_rate(self) -> float:
-        return 0.0
+        problem, scales = self._problem, self._species.scales
+        own = [
+            each for each in problem.collisions if each.species == [self._species.name] and each.kind == "relaxation"
+        ]
+        species = {each.name: each for each in problem.species}
+        rates = [each.initial_rate(species, self.dimensions, scales.units.name) for each in own]
+        lasting = sum(each for each in scales.to_solver(rates, 1 / scales.time) if "t" not in free_symbols([each]))
+        return max(float(self._domain.statistics([lasting], f"{own[0].label}.rate")[0][0]), 0.0) if own else 0.0
 
     def wavenumber(self) -> float:
         return initial_wavenumber(self._species, self._problem, float(np.sqrt(max(self.mean_and_variances()[1]))))

@@ -12,7 +12,7 @@ from femom.physics.indices import AXES, stepped
 from femom.physics.jets import Jet, variables
 from femom.physics.law import Law, Vector
 from femom.symbolic.expression import Scalar, is_zero
-from femom.symbolic.functions import dot, maximum, reciprocal, sqrt
+from femom.symbolic.functions import apply, dot, maximum, reciprocal, sqrt
 
 
 class FiveMomentClosure(Closure):
@@ -141,8 +141,8 @@ class FiveMomentClosure(Closure):
         return abs(at_centre(along)) + sqrt(variance * dot(slopes, slopes) * self.adiabatic_index)
 
     @property
-    def kinetic_freedoms(self) -> float:
-        return min(3, 2 * (self.heat_capacity or 3))
+    def kinetic_freedoms(self) -> Scalar:
+        return apply("minimum", 3, 2 * (self.heat_capacity or 3))
 
     @property
     def heat_capacity(self) -> float | None:

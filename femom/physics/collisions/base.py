@@ -1,6 +1,5 @@
 """What the solver needs of a collision operator. Velocities are momenta over mass, in the solver's units."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,21 +8,23 @@ from typing import ClassVar
 from femom.physics.closures.base import Closure
 from femom.physics.indices import stepped
 from femom.physics.law import Vector
-from femom.symbolic.expression import Scalar
+from femom.symbolic.calculus import derivative
+from femom.symbolic.expression import Scalar, is_zero, symbols
 from femom.symbolic.functions import dot, maximum
-
-EMPTY = 1e-8  # of the peak density; below it a species has no velocity or temperature to relax to
 
 
 @dataclass(frozen=True, eq=False)
 class Partner:
-    """A fluid at a point. `mass` is that of a particle, and `inertia` turns its density into one of mass."""
+    """A fluid at a point. `mass` is that of a particle, and `inertia` turns its density into one of mass.
+
+    Below the density `floor` it has no velocity or temperature to relax to.
+    """
 
     closure: Closure
     state: Vector
     mass: Scalar = 1
     inertia: Scalar = 1
-    floor: float = EMPTY
+    floor: float = 0.0
 
     @property
     def density(self) -> Scalar:
@@ -100,7 +101,7 @@ class Friction:
         return [self.rate, self.rate * variance, *(self.rate * each for each in self.target(velocities))]
 
 
-class Operator(ABC):
+class Operator:
     """Collisions among some fluids at a point, at a given rate. Each is made of frictions and relaxations.
 
     A subclass lists those. They give its rates here, and its implicit stage in `stage.py`, at any degree.
@@ -124,9 +125,36 @@ class Operator(ABC):
         """Return the rate at which each species tends to its own Maxwellian."""
         return {}
 
-    @abstractmethod
+    def changes(self, own: Partner) -> list[Scalar]:
+        """Return what it adds to a species' ∂t U."""
+        closure, rows = own.closure, []
+        for each in (each for each in self.frictions() if each.species is own):
+            both = [own, each.other or own]
+            rate, diffusion, *push = each.coefficients({p: p.velocity for p in both}, {p: p.variance for p in both})
+            rows.append(closure.scattered(own.state, rate, push, diffusion))
+        if own in self.relaxations():
+            target = closure.equilibrium(own.density, own.velocity, own.variance)
+            rows.append([self.relaxations()[own] * (a - b) for a, b in zip(target, own.state, strict=True)])
+        return [sum(row[k] for row in rows) for k in range(closure.size)]
+
+    def transfers(self) -> dict[Partner, list[Scalar]]:
+        """Return the rates of each species' momentum and energy, if it conserves their sums."""
+        return {}
+
     def rates(self) -> list[list[Scalar]]:
-        """Return what it adds to ∂t U, for each species."""
+        """Return each species' changes, rewritten so that they give the transfers in their last digit too.
+
+        Otherwise the rounding error of a large rate times a moment would enter what is conserved.
+        """
+        found, transfers = [], self.transfers()
+        for own in self.species:
+            rates, unknowns = self.changes(own), symbols("unknown", own.closure.size)
+            for quantity, total in zip(own.closure.momentum_and_energy(unknowns), transfers.get(own, ()), strict=False):
+                weights = [derivative([quantity], each)[0] for each in unknowns]
+                *others, last = (k for k, weight in enumerate(weights) if not is_zero(weight))
+                rates[last] = (total - sum(weights[k] * rates[k] for k in others)) / weights[last]
+            found.append(rates)
+        return found
 
     def fastest(self) -> Scalar:
         """Return a bound on how fast any moment decays."""
@@ -136,12 +164,3 @@ class Operator(ABC):
     def slowest(self) -> Scalar:
         """Return roughly the rate of its slowest decay."""
         return self.rate
-
-
-def scattered(friction: Friction) -> list[Scalar]:
-    """Return what a friction adds to its species' ∂t U."""
-    both = [each for each in (friction.species, friction.other) if each is not None]
-    rate, diffusion, *push = friction.coefficients(
-        {each: each.velocity for each in both}, {each: each.variance for each in both}
-    )
-    return friction.species.closure.scattered(friction.species.state, rate, push, diffusion)

@@ -1,9 +1,8 @@
 """The exchange of momentum and energy between two species."""
 
-from femom.physics.collisions.base import Friction, Operator, scattered
-from femom.physics.collisions.relaxation import with_totals
+from femom.physics.collisions.base import Friction, Operator, Partner
 from femom.symbolic.expression import Scalar
-from femom.symbolic.functions import dot
+from femom.symbolic.functions import apply, dot, maximum
 
 
 class Exchange(Operator):
@@ -18,7 +17,10 @@ class Exchange(Operator):
 
     def frictions(self) -> list[Friction]:
         a, b = self.species
-        freedoms, share = min(each.closure.kinetic_freedoms for each in self.species), a.mass / (a.mass + b.mass)
+        freedoms, share = (
+            apply("minimum", *(each.closure.kinetic_freedoms for each in (a, b))),
+            a.mass / (a.mass + b.mass),
+        )
         rate = self.rate * (a.present * b.present)
         back = rate * a.density * b.per_particle * (a.inertia / b.inertia)
         return [
@@ -26,20 +28,20 @@ class Exchange(Operator):
             Friction(b, back, freedoms * (1 - share), share, a),
         ]
 
-    def transfer(self) -> list[Scalar]:
-        """Return the rates at which the first species gains momentum and energy, for a unit inertia."""
+    def transfers(self) -> dict[Partner, list[Scalar]]:
         (a, b), friction = self.species, self.frictions()[0]
         velocities, variances = {a: a.velocity, b: b.velocity}, {b: b.variance}
         slip = [there - here for here, there in zip(a.velocity, b.velocity, strict=True)]
         heat = friction.conduction * (friction.other_variance(variances) - a.variance)
         power = dot(slip, a.velocity) + heat + friction.heat_of_friction(velocities)
-        return [each * (friction.rate * a.density) for each in (*slip, power)]
+        gains = [each * (friction.rate * a.density) for each in (*slip, power)]
+        return {a: gains, b: [each * -(a.inertia / b.inertia) for each in gains]}
 
-    def rates(self) -> list[list[Scalar]]:
-        (a, b), gains = self.species, self.transfer()
-        losses = [each * -(a.inertia / b.inertia) for each in gains]
-        pairs = zip(self.frictions(), (gains, losses), strict=True)
-        return [with_totals(each.species, scattered(each), totals) for each, totals in pairs]
+    def fastest(self) -> Scalar:
+        """Also where one of them is absent, since it may arrive within a step."""
+        a, b = self.species
+        back = abs(a.density) / maximum(b.density, b.floor) * (a.inertia / b.inertia)
+        return self.rate * (a.closure.degree + back * b.closure.degree)
 
     def slowest(self) -> Scalar:
         return sum(each.rate * (each.conduction / each.species.closure.kinetic_freedoms) for each in self.frictions())

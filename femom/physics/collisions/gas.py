@@ -3,8 +3,7 @@
 import numpy as np
 
 from femom.arrays import Array
-from femom.physics.collisions.base import Friction, Operator, scattered
-from femom.symbolic.expression import Scalar
+from femom.physics.collisions.base import Friction, Operator
 
 
 class GasCollisions(Operator):
@@ -20,9 +19,6 @@ class GasCollisions(Operator):
         (own,) = self.species
         variance = self.gas_temperature / own.mass
         return [Friction(own, self.rate, own.closure.kinetic_freedoms, 0, None, self.gas_velocity, variance)]
-
-    def rates(self) -> list[list[Scalar]]:
-        return [scattered(each) for each in self.frictions()]
 
 
 def langevin_kick(rate: Array, diffusion: Array, step: float) -> tuple[Array, Array, Array]:
