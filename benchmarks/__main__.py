@@ -16,6 +16,7 @@ SECTIONS = {
     "size": scaling.report_size,
     "model": scaling.report_model,
     "particles": particles.report,
+    "resampling": particles.report_resampling,
     "orders": accuracy.report_orders,
     "smoothing": accuracy.report,
     "meshes": mesh_reader.report,

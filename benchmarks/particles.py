@@ -1,11 +1,13 @@
 """The cost of a particle, and when its moments pay."""
 
+import time
 from typing import Any
 
 import numpy as np
 
 import femom
 from benchmarks.harness import fastest, isolated, table
+from femom.discretization.particles.resampling import Resampler
 
 
 def cost(count: int, degree: int) -> list[float]:
@@ -96,3 +98,36 @@ def cost_in_one_dimension() -> list[float]:
         return lambda: simulation._system.rate(0.0, state, rate)
 
     return [each / 10**5 for each in fastest(*map(evaluation, (0, 1, 2)))]
+
+
+def resampling_share(dimension: int, degree: int, most: int) -> list[float]:
+    """The shares of a run's processor time that go to splitting and to merging, in a warm wave that breaks."""
+    seconds = {"split": 0.0, "merge": 0.0}
+
+    def timed(name: str, method: Any) -> Any:
+        def call(*arguments: Any) -> Any:
+            start, result = time.process_time(), method(*arguments)
+            seconds[name] += time.process_time() - start
+            return result
+
+        return call
+
+    for name in seconds:
+        setattr(Resampler, name, timed(name, getattr(Resampler, name)))
+    wave = {"charge": -1, "mass": 1, "velocity": ["1.3*sin(x)"], "thermal_speed": 0.2}
+    species = femom.Particles("e", degree=degree, count=most // 2, resample=True, max_count=most, **wave)
+    mesh = femom.box_mesh([2 * np.pi] * dimension, [64 if dimension == 1 else 12] * dimension, periodic=True)
+    simulation = femom.Simulation(mesh, [species], momentum_dimensions=dimension)
+    simulation.describe(1.0)
+    start = time.process_time()
+    simulation.run(6.0, every=6.0, progress=False)
+    return [100 * each / (time.process_time() - start) for each in seconds.values()]
+
+
+def report_resampling() -> None:
+    cases = [(1, 2, 10_000), (1, 4, 10_000), (2, 2, 20_000)]
+    table(
+        "Resampling, in per cent of a run",
+        ["dimensions", "degree", "max_count", "splitting", "merging"],
+        [[*case, *isolated(resampling_share, *case)] for case in cases],
+    )

@@ -19,6 +19,7 @@ from femom.parallel import warn
 
 FIRST_ID = 2**61
 LARGEST = 0.7  # a particle's size, over the kernel's width
+CROWDED = 0.95  # the size that merging may leave if it can do no better; the next split then cuts afresh
 NEARLY = 0.85  # of that: once one particle must split, those above this go with it, so that most steps have none
 KEPT = 0.9  # of max_count, after merging, for the same reason
 MOMENTUM_SCALE = 0.15  # of the species' spread in momentum: neighbours so far apart are as far as a kernel's width
@@ -119,12 +120,17 @@ class Resampler:
         species, domain = self._species, self._domain
         ids, rows, most = species.ids, species.rows(state), species.max_count
         count = before = int(species.counters["count"])
+        largest = LARGEST
         for _ in range(MOST_ROUNDS):
             if count <= most:
                 break
-            groups, pieces = self._merged(ids, rows, count - int(KEPT * most))
-            if not (merged := domain.total(groups.shape[1])):
+            wanted = count - int(KEPT * most)
+            groups, pieces = self._merged(ids, rows, wanted, largest)
+            merged = domain.total(groups.shape[1])
+            if not merged and largest == CROWDED:
                 break
+            if merged < min(wanted, count / 10) / 4:
+                largest = CROWDED
             stays = np.ones(len(ids), dtype=bool)
             stays[groups] = False
             new_ids, pieces = species.delivered(ids[groups[:-1]].ravel(), np.concatenate(pieces, axis=1).T)
@@ -142,19 +148,19 @@ class Resampler:
     def _energy(self, entries: Array) -> Array:
         return self._species.pointwise(self._species.total_expressions[:1], entries.T)[:, 0]
 
-    def _merged(self, ids: Array, rows: Array, wanted: int) -> tuple[Array, Array]:
+    def _merged(self, ids: Array, rows: Array, wanted: int, largest: float) -> tuple[Array, Array]:
         """Return up to `wanted` groups over all ranks, as rows' numbers [member, group], and what they become."""
         algebra, position = self._algebra, self._position
         nodes, offsets = self._species.grid.nearest_names(rows[:, position])
         numbers, costs = self._candidates(ids, rows, nodes, offsets)
         # Some will prove too large, or to have a wall between them.
-        tried = merging.cheapest(self._domain.comm, costs, 2 * wanted)
+        tried = merging.cheapest(self._domain.comm, costs, 2 * wanted) | (largest == CROWDED)
         numbers, costs = numbers[:, tried], costs[tried]
         groups = np.ascontiguousarray(rows[numbers].swapaxes(1, 2))
         groups[:, position] = groups[0, position] + (offsets[numbers] - offsets[numbers[0]]).swapaxes(1, 2)
         if algebra.degree >= 2:
             pieces = merging.two_into_one(algebra, groups, self._energy)
-            fit = self._sizes(pieces[0]).max(axis=0) < LARGEST
+            fit = self._sizes(pieces[0]).max(axis=0) < largest
         else:
             guess = np.array([uniform(0, ids[numbers[0]], axis) - 0.5 for axis in range(algebra.axes)])
             pieces, fit = merging.three_into_two(algebra, groups, self._energy, guess), np.ones(len(costs), dtype=bool)
