@@ -16,9 +16,9 @@ def say(text: object) -> None:
         print(text, flush=True)
 
 
-def check(what: str, measured: float, expected: float, tolerance: float) -> None:
-    """Print a result beside its theory, and fail if they differ by more than a relative tolerance."""
-    say(f"{what}: {measured:.6g}, against {expected:.6g} from theory ({measured / expected - 1:+.2%})")
+def check(what: str, measured: float, expected: float, tolerance: float, source: str = "theory") -> None:
+    """Print a result beside what its source expects, and fail if they differ by more than a relative tolerance."""
+    say(f"{what}: {measured:.6g}, against {expected:.6g} from {source} ({measured / expected - 1:+.2%})")
     if not abs(measured / expected - 1) <= tolerance:
         raise AssertionError(f"{what} is off by more than {tolerance:.2%}")
 

@@ -1,6 +1,7 @@
 """Each demo checks its own physical number, and raises if that is off."""
 
 import importlib
+import re
 
 import pytest
 from support import ROOT, world
@@ -13,7 +14,7 @@ def run_demo(name, folder, monkeypatch, capsys, small):
     monkeypatch.syspath_prepend(ROOT / "demos")
     importlib.import_module(name).main(folder, small)
     world().barrier()
-    assert list(folder.glob("*.png")) and (world().rank or "from theory" in capsys.readouterr().out)
+    assert list(folder.glob("*.png")) and (world().rank or re.search("from (theory|particles alone)", capsys.readouterr().out))
 
 
 @pytest.mark.two_ranks

@@ -10,7 +10,7 @@ from femom.discretization.handover.particles import HandedParticles
 from femom.symbolic.functions import dot, sqrt
 
 SIGNIFICANT = 1e-3  # of the peak density: less than this may go on gathering
-BESIDE = 0.05  # of the density next door or at the start: so may less than this
+BESIDE = 0.02  # of the density next door or at the start: so may less than this
 
 
 class Layout:
