@@ -3,12 +3,10 @@
 The fluid hands those electrons over to particles. Times are in 1/ωp, and lengths in c/ωp.
 """
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import sympy
-from common import RESULTS, check, say
 
 import femom
 
@@ -22,7 +20,11 @@ def pulse() -> dict[str, list[str]]:
     envelope = A0 / 2**0.5 * sympy.exp(-(((x - 4) / LENGTH) ** 2) - ((y - BOX[1] / 2) / WAIST) ** 2)
     stream = envelope * sympy.sin(WAVENUMBER * (x - 4)) / WAVENUMBER
     A = [stream.diff(y), -stream.diff(x), envelope * sympy.sin(WAVENUMBER * (x - 4))]
-    vectors = {"A": A, "E": [each.diff(x) for each in A], "B": [A[2].diff(y), -A[2].diff(x), A[1].diff(x) - A[0].diff(y)]}
+    vectors = {
+        "A": A,
+        "E": [each.diff(x) for each in A],
+        "B": [A[2].diff(y), -A[2].diff(x), A[1].diff(x) - A[0].diff(y)],
+    }
     return {name: [str(each) for each in vector] for name, vector in vectors.items()}
 
 

@@ -14,7 +14,9 @@ def run_demo(name, folder, monkeypatch, capsys, small):
     monkeypatch.syspath_prepend(ROOT / "demos")
     importlib.import_module(name).main(folder, small)
     world().barrier()
-    assert list(folder.glob("*.png")) and (world().rank or re.search("from (theory|particles alone)", capsys.readouterr().out))
+    assert list(folder.glob("*.png")) and (
+        world().rank or re.search("from (theory|particles alone)", capsys.readouterr().out)
+    )
 
 
 @pytest.mark.two_ranks

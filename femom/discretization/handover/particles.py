@@ -1,5 +1,6 @@
 """The particles that a fluid hands its mass to."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -108,6 +109,17 @@ class HandedParticles(ParticleSolver):
 
     def observables(self, degree: int) -> dict[str, Scalar]:
         return {"particle_density": super().observables(degree)["density"]}
+
+    @cached_property
+    def _centre_nodes(self) -> Array:
+        centre = self.domain.reference.vertices.mean(axis=0)[None]
+        return self.grid.nearest_nodes(self.domain.positions(centre)[:, 0])
+
+    def rough_density(self, state: Array) -> Array:
+        """Return the density on the grid at the middle of each cell, which is cheap. Collective."""
+        if self.is_empty:
+            return np.zeros(self.domain.cell_count)
+        return np.maximum(self.transfer.per_volume(self._number(state))[self._centre_nodes, 0], 0)
 
     def mass(self, state: Array) -> float:
         """Return that of all ranks' particles, in multiples of `mass_unit`."""

@@ -85,13 +85,13 @@ class Survey:
         return np.maximum(self._densest, self.layout.initial_density)
 
     @cached_property
+    def particle_density(self) -> Array:
+        return self.layout.particles.rough_density(self._particles)
+
+    @cached_property
     def density(self) -> Array:
-        """The same with the particles, which costs more."""
-        particles = self.layout.particles
-        if particles.is_empty:
-            return self.fluid_density
-        own = self.domain.cell_means(particles.nodal(self._particles))[:, 0]
-        return np.maximum(self._densest + own, self.fluid_density)
+        """The same as `fluid_density`, with the particles."""
+        return np.maximum(self._densest + self.particle_density, self.fluid_density)
 
     @cached_property
     def remnants(self) -> Array:
