@@ -90,6 +90,8 @@ def forcing(values: Expr, w: Expr, dx: Measure) -> Form:
 
 def wall_outflow(fluid: FluidState, wall: SpeciesWall, given: Sequence[Scalar]) -> Expr:
     """What leaves through a wall: f̂ + A({U})·n (U_outside − U)/2. No mass crosses a closed one."""
+    if (own := wall.flux(fluid.hierarchy)) is not None:
+        return fluid.at(own)
     beyond = fluid.trace_beyond(wall.outside(fluid.hierarchy, given))
     outflow = rusanov(fluid.trace, beyond) + fluid.jump_product(fluid.U, beyond.state)
     return as_vector(

@@ -157,7 +157,8 @@ class Boundary:
     Args:
         fields: `"conductor"`, `"magnetic"`, `"absorbing"`, or `"open"`, which absorbs waves but keeps the initial
             field. The default is a conductor, or absorbing if a wave enters.
-        species: `"reflect"`, `"open"` or `"inflow"`, for all species or as a table by their names.
+        species: `"reflect"`, `"absorb"`, `"open"` or `"inflow"`, for all species or as a table by their names. A wall
+            that absorbs returns nothing, and beyond an open one a fluid goes on as it is inside.
         potential: Of a conductor in an electrostatic run (V in SI).
         incoming: The electric field of a wave that enters along the normal (V/m in SI), as a vector profile in time.
         laser: A Gaussian pulse that enters: `a0`, `wavelength` and `duration`, and if wanted `peak_time`,
@@ -188,7 +189,7 @@ class Boundary:
             self.laser = _checked_laser(self.laser)
         by_name = self.species if isinstance(self.species, Mapping) else {"default": self.species}
         self.species = {
-            name: checks.choice(value, "species", SPECIES_WALLS, {"absorb": "open", "inject": "inflow"})
+            name: checks.choice(value, "species", SPECIES_WALLS, {"inject": "inflow"})
             for name, value in by_name.items()
         }
         self.inflow = {

@@ -17,7 +17,7 @@ from femom.callbacks.checkpoints.signatures import TOLERANCE, Signer, same_sums
 from femom.callbacks.checkpoints.terms import TermSignature
 from femom.discretization.system import System
 from femom.errors import InputError
-from femom.parallel import on_root
+from femom.parallel import on_root, warn
 from femom.physics.indices import letters
 from femom.problem.profiles import PROFILE_KEYS, Profile
 from femom.problem.species import HANDOVER_KEYS, Fluid
@@ -27,6 +27,7 @@ from femom.symbolic.tracing import MOMENTUM, POSITION, TIME
 STEPPING = ("scheme", "step", "tolerance", "implicit_oscillations", "petsc_options")
 MAY_CHANGE = (*STEPPING, "solver", "kernels", "monitor")
 PROFILE_NAMES = {"drift": "velocity", "thermal_speed": "thermal_speed or temperature"}
+KNOWS_ABSORBING = "absorb differs from open"  # earlier checkpoints say "open" for both
 
 
 def same(first: Any, second: Any, tolerance: float = TOLERANCE) -> bool:
@@ -45,6 +46,16 @@ def change(key: str, stored: Any, now: Any) -> str:
         "none" if each is None else f"{each:.12g}" if isinstance(each, float) else str(each) for each in (stored, now)
     ]
     return key if any("{" in each or len(each) > 80 for each in texts) else f"{key} ({texts[0]}, not {texts[1]})"
+
+
+def was_absorbing(key: str, stored: Mapping[str, Any], now: Mapping[str, Any]) -> bool:
+    """Return whether a fluid's wall absorbs, which an earlier release has stored as open. If so, warn."""
+    if found := (stored.get(key), now.get(key)) == ("open", "absorb"):
+        warn(
+            f'{key} was "open" when the checkpoint was written, and "absorb" then meant the same. From here on it takes '
+            'the thermal flux, and lets nothing in. Set "open" to go on as before.'
+        )
+    return found
 
 
 def layout(system: System) -> dict[str, Any]:
@@ -95,6 +106,7 @@ class Physics:
         self._add("mesh", [mesh.cell_type, *POSITION[: mesh.dimension]])
         self._add_fields("discretization", problem.settings, (*MAY_CHANGE, "order"))
         self._add_fields("fields", problem.fields)
+        self.entries[KNOWS_ABSORBING] = True
         for each in system.named:
             self._add_species(each)
         for side in system.sides:
@@ -120,6 +132,8 @@ class Physics:
     def differences(self, stored: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
         """Yield each key that differs, with words for it. A key that is newer than `stored` must have its default."""
         for key in {**self.entries, **stored}:
+            if KNOWS_ABSORBING not in stored and (key == KNOWS_ABSORBING or was_absorbing(key, stored, self.entries)):
+                continue
             if (key in stored or key not in self.defaults) and not same(stored.get(key), self.entries.get(key)):
                 yield key, change(key, stored.get(key), self.entries.get(key))
 
@@ -147,7 +161,9 @@ class Physics:
         self._add(f"mesh: the facets of {label}", POSITION[0] + 1.3 * POSITION[1] + 1.7 * POSITION[2] + 0.37, marker)
         self._add_fields(label, side.conditions, ("species", "inflow"), marker)
         for each in self._system.named:
-            self._add(f"{label}.species.{each.name}", side.conditions.condition(each.name))
+            wall = side.conditions.condition(each.name)
+            alike = wall == "absorb" and not isinstance(each.model, Fluid)
+            self._add(f"{label}.species.{each.name}", "open" if alike else wall)
         self._add(f"{label}.inflow", side.inflows, marker)
 
     def _add_fields(self, label: str, owner: Any, skipped: Container[str] = (), marker: int | None = None) -> None:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from femom.callbacks.checkpoints.identity import MAY_CHANGE, change, same
+from femom.callbacks.checkpoints.identity import MAY_CHANGE, change, same, was_absorbing
 from femom.callbacks.checkpoints.signatures import Signer
 from femom.errors import InputError
 from femom.symbolic.formula import parse_formula
@@ -18,6 +18,12 @@ def differences(stored: dict[str, Any], now: dict[str, Any], signer: Signer) -> 
     before, after = stored["boundaries"], now["boundaries"]
     for key in {**before, **after}:
         pair = [_with_all_species(each.get(key, each["default"]), now["species"]) for each in (before, after)]
+        for name in now["species"]:
+            label = f"boundaries.{key}.species.{name}"
+            then, wall = (each["species"][name] for each in pair)
+            is_fluid = "closure" in now["species"][name]
+            if was_absorbing(label, {label: then}, {label: wall}) if is_fluid else (then, wall) == ("open", "absorb"):
+                pair[1]["species"][name] = then
         yield from _differences(f"boundaries.{key}", pair[0], pair[1], signer)
 
 

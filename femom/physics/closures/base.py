@@ -7,12 +7,14 @@ from math import prod
 from typing import Any, ClassVar, Protocol
 
 from femom.errors import InputError
-from femom.physics.functional import Moments, cholesky, gaussian_moments, scattered
+from femom.physics.functional import Functional, Moments, cholesky, correlated_gaussian, gaussian_moments, scattered
+from femom.physics.half_range import HalfSpace
 from femom.physics.indices import multi_indices, stepped
+from femom.physics.jets import variables
 from femom.physics.law import Law, Vector
 from femom.symbolic.calculus import directional_derivative
 from femom.symbolic.expression import Scalar, evaluate, symbols
-from femom.symbolic.functions import dot
+from femom.symbolic.functions import dot, maximum
 from femom.symbolic.variables import bind
 
 
@@ -175,6 +177,32 @@ class Closure(ABC):
     def beyond_opening(self, state: Vector, initial: Vector, flows_inwards: Scalar) -> list[Scalar]:
         """Return the state to put outside an open wall, given the one inside and the initial one."""
         return list(state)
+
+    def outgoing_flux(self, state: Vector, along: Callable[[Vector], Scalar], whole: Vector) -> list[Scalar]:
+        """Return the part of the flux `whole` that is carried where the velocity `along(u)` is positive.
+
+        By default g is a Gaussian, and each particle has an equal share of what its momentum does not show.
+        """
+        density, (mean, covariance) = state[self.density_slot], self.gaussian(state)
+        u = variables(mean, self.degree + 1)
+        speed, summands = along(u), self.summands(u, mean)
+        half = Functional(HalfSpace(speed, self.dimensions).of_gaussian(covariance, self.degree + 1))
+        full = Functional(correlated_gaussian(covariance, self.indices))
+        return [
+            density * half(speed * each) + (value - density * full(each)) * half(speed)
+            for value, each in zip(state, summands, strict=True)
+        ]
+
+    def gaussian(self, state: Vector) -> tuple[list[Scalar], list[list[Scalar]]]:
+        """Return the mean and the covariance of the momentum, from degree 2. They stay finite in vacuum."""
+        (centre, moments), density, axes = self.centred(state), state[self.density_slot], range(self.dimensions)
+        per_particle = density / maximum(density * density, (self.vacuum or 1e-8) ** 2)
+        units = [stepped(self.indices[0], j) for j in axes]
+        offset = [moments[each] * per_particle if self.lowest_free_moment < 2 else 0 for each in units]
+        covariance = [
+            [moments[stepped(units[i], j)] * per_particle - offset[i] * offset[j] for j in axes] for i in axes
+        ]
+        return [a + b for a, b in zip(centre, offset, strict=True)], covariance
 
     @abstractmethod
     def typical_sizes(self, speed: float) -> list[float]:

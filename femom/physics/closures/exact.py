@@ -5,7 +5,17 @@ from math import comb
 
 from femom.errors import InputError
 from femom.physics.closures.base import Balance, Closure, InitialState, Printed
-from femom.physics.functional import Functional, Moments, at_centre, deviation, mapped, mirror, shifted
+from femom.physics.functional import (
+    Functional,
+    Moments,
+    at_centre,
+    correlated_gaussian,
+    deviation,
+    mapped,
+    mirror,
+    shifted,
+)
+from femom.physics.half_range import HalfSpace
 from femom.physics.indices import AXES, Index, moment_name, multi_indices, stepped
 from femom.physics.jets import variables
 from femom.physics.law import Law, Vector
@@ -119,6 +129,21 @@ class ExactClosure(Closure):
         """A flow that turns inwards brings the initial moments, or errors would feed on it."""
         moments = zip(initial[self.dimensions :], state[self.dimensions :], strict=True)
         return [*self.centre(state), *(where(flows_inwards, first, now) for first, now in moments)]
+
+    def outgoing_flux(self, state: Vector, along: Callable[[Vector], Scalar], whole: Vector) -> list[Scalar]:
+        """The ansatz has no width, so all of it leaves or none. From degree 2 a Gaussian stands in for it."""
+        if self.degree < 2:
+            return [each * (along(self.centre(state)) > 0) for each in whole]
+        (mean, covariance), degree = self.gaussian(state), self.degree + 1
+        u = variables(mean, degree)
+        speed, summands = along(u), self.summands(u, self.centre(state))
+        half = Functional(HalfSpace(speed, self.dimensions).of_gaussian(covariance, degree))
+        full = Functional(correlated_gaussian(covariance, multi_indices(self.dimensions, degree)))
+        density, share = state[self.density_slot], half(1)
+        return [0] * self.dimensions + [
+            density * half(speed * each) + (flux - density * full(speed * each)) * share
+            for flux, each in zip(whole[self.dimensions :], summands, strict=True)
+        ]
 
     def typical_sizes(self, speed: float) -> list[float]:
         return [speed] * self.dimensions + [max(speed, self.thermal_speed) ** sum(index) for index in self.indices]

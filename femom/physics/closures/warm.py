@@ -21,6 +21,7 @@ from femom.physics.functional import (
     shifted,
     widened,
 )
+from femom.physics.half_range import HalfSpace
 from femom.physics.indices import AXES, letters, stepped
 from femom.physics.jets import Jet, variables
 from femom.physics.law import Law, Vector
@@ -225,6 +226,15 @@ class WarmClosure(Closure):
         if self.degree > 2:  # the characteristics of high moments follow the basis, however cold the gas is
             variance = maximum(variance, dot(spread.coefficients.values(), spread.coefficients.values()))
         return abs(at_centre(along)) + _largest_hermite_root(self.degree + 1) * sqrt(variance)
+
+    def outgoing_flux(self, state: Vector, along: Callable[[Vector], Scalar], whole: Vector) -> list[Scalar]:
+        """The series is cut in half. At degree 2 its width has no meaning, so the local Gaussian is."""
+        if self.degree == 2:
+            return super().outgoing_flux(state, along, whole)
+        speed, local = along(self._variables(state)), self.about_mean(state)
+        space = HalfSpace(speed, self.dimensions)
+        average = Functional(space.of_series(local, self.degree + space.order), variance=1)
+        return list(shifted({index: average(speed, index) for index in local}, self._mean(state)).values())
 
     def scattered(self, state: Vector, drag: Scalar, push: Vector, diffusion: Scalar) -> list[Scalar]:
         """Hermite polynomials are the operator's own modes, if it drives towards the Gaussian of the basis."""

@@ -1,22 +1,25 @@
 """What a wall does to a species."""
 
-from abc import ABC, abstractmethod
-
 from femom.physics.hierarchy import Hierarchy
 from femom.physics.law import Vector
 from femom.symbolic.expression import Scalar
 from femom.symbolic.functions import dot
+from femom.symbolic.tracing import TIME
 
 
-class SpeciesWall(ABC):
-    """A fluid meets the wall as it would a neighbouring cell in the state `outside`."""
+class SpeciesWall:
+    """A fluid meets the wall as it would a neighbouring cell in the state `outside`, unless the wall has a `flux`."""
 
     closed = False  # no mass crosses, and particles bounce; otherwise they are absorbed
     injects = False  # the boundary's `inflow` profile enters
 
-    @abstractmethod
     def outside(self, hierarchy: Hierarchy, given: Vector) -> list[Scalar]:
         """Return the state beyond the wall. `given` is the inflow's state, or else the initial one."""
+        raise NotImplementedError
+
+    def flux(self, hierarchy: Hierarchy) -> list[Scalar] | None:
+        """Return what leaves, if the state inside decides that alone."""
+        return None
 
 
 class Reflecting(SpeciesWall):
@@ -34,6 +37,15 @@ class Open(SpeciesWall):
     def outside(self, hierarchy: Hierarchy, given: Vector) -> list[Scalar]:
         flows_inwards = dot(hierarchy.centre_velocity(), hierarchy.normal) < 0
         return hierarchy.closure.beyond_opening(hierarchy.state, given, flows_inwards)
+
+
+class Absorber(SpeciesWall):
+    """It takes the outgoing half of the distribution, and returns nothing."""
+
+    def flux(self, hierarchy: Hierarchy) -> list[Scalar]:
+        law, x, normal = hierarchy.law, hierarchy.x, hierarchy.normal
+        whole = [row[0] for row in hierarchy.normal_balance.flux]
+        return hierarchy.closure.outgoing_flux(hierarchy.state, lambda u: dot(law.G(u, x, TIME), normal), whole)
 
 
 class Inflow(SpeciesWall):
