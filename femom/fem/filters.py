@@ -24,6 +24,7 @@ def _bernstein(reference: Reference) -> Array:
 def durrmeyer(reference: Reference) -> Array:
     """The Bernstein-Durrmeyer operator, Σ B (B, u)/(B, 1). It makes the projection of anything positive positive."""
     basis = _bernstein(reference)
+    basis = basis * np.linalg.solve(basis, np.ones(len(basis)))  # so that they sum to one
     tests = basis.T @ reference.mass
     return basis @ (tests / tests.sum(axis=1, keepdims=True))
 

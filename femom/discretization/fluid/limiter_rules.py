@@ -18,7 +18,7 @@ OVERTAKING = 1.5  # how much faster than the cell's mean state such a point may 
 ONSET = 0.002  # the velocity's highest modes, over the speed of sound, at which shock capturing starts
 COLD_ONSET = 0.02  # the same, over the greatest speed
 KINKED = 0.5  # over the order squared: the share of the velocity's variation in those modes that marks a jump
-VISCOSITY = 24  # the speed at which they decay, over their size. With less a shock rings, and with more its wake does.
+VISCOSITY = 26  # the speed at which they decay, over their size. With less a shock rings, and with more its wake does.
 
 
 def _minimum(a: Scalar, b: Scalar) -> Scalar:

@@ -39,6 +39,8 @@ def measure(fluid: FluidSolver, state: Array) -> Roughness:
     # A kink that compresses the fluid more slowly than it oscillates cannot fold it.
     harmless = fluid.plasma_frequency(domain.maximum(density)) / domain.stiffness
     scale = np.maximum(max((most + least).max(), 1e-9 * most.max(), 1e-9 * least.max(), 1e-300), harmless)
+    # In the last cell before a vacuum, the scheme's own smearing folds the flow. The limiter sees to that.
+    occupied &= domain.halo.with_ghosts(occupied)[domain.neighbours[0]].all(axis=1) | (not fluid.limiter)
     ranges[:count] *= CENTRE_WEIGHT
     return Roughness(moments, velocity * occupied / scale, float((ranges / 2 / natural).max()))
 
