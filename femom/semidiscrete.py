@@ -41,7 +41,7 @@ class StiffTerms(Protocol):
         """Return the fastest and the slowest."""
 
     def begin(self, time: float, step: float, state: Array) -> None:
-        """An implicit step begins in this state, which may be changed."""
+        """An implicit step begins in this state."""
 
     def first_rate(self, time: float, state: Array, rate: Array) -> None:
         """Add S at the state that the step begins with."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property, reduce
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -104,6 +105,7 @@ class FluidCollisions(Group):
             operator.slowest(),
             self._departure(fluids, changes) if operator.needs_temperature else 0,
             rate(filled=True),
+            prod(each.is_physical for each in partners) if operator.needs_temperature else 1,
         )
 
     def _power(self, fluid: FluidSolver, changes: Sequence[Scalar]) -> Scalar:
@@ -146,6 +148,10 @@ class FluidCollisions(Group):
         return ~self._for_exchanges(
             {own: now < STEEP * self._initial[own] for own, now in self._densities(starts).items()}
         )
+
+    def _physical(self, states: Sequence[Array]) -> Sequence[Array]:
+        pairs = zip(self.species, states, strict=True)
+        return [own.limiter.for_stage(values) if own.limiter else values for own, values in pairs]
 
     def view(self, species: SpeciesSolver, block: Array) -> Array:
         return species.nodal(block)

@@ -25,7 +25,7 @@ STIFFEST = 1e10  # times the inverse step. A faster rate changes nothing but the
 # An IMEX step starts from the rate at its first state. If that state is far from equilibrium, as after a limiter,
 # a later stage must cancel a huge change, and cannot where the fluid has meanwhile vanished. So that change is bounded.
 LARGEST_FIRST_CHANGE = 100.0  # times the state
-BOUNDS = ("fastest", "slowest", "departure", "when_filled")
+BOUNDS = ("fastest", "slowest", "departure", "when_filled", "may_act")
 ITERATIONS, TOLERANCE = 20, 1e-10  # for rates that depend on what the stage changes
 
 
@@ -48,6 +48,7 @@ class Process:
     slowest: Scalar
     departure: Scalar = 0  # its largest change over the state's size, if it is not linear
     when_filled: Scalar = 0  # its rate at the species' peak densities, which a front may bring within a step
+    may_act: Scalar = 1  # 0 at a point between those that the limiter has made physical, if it is not
 
 
 class Group(ABC):
@@ -200,7 +201,7 @@ class Group(ABC):
     def decay_rates(self, time: float, states: Sequence[Array]) -> tuple[float, float]:
         """Return the fastest and the slowest decay on any rank. Raise InputError if a rate is negative."""
         given, unit = self._given(time, states), self.species[0].scales.time
-        rates, (fastest, slowest, _, filled) = self._rates(states, given), self._bounds(states, given)
+        rates, (fastest, slowest, _, filled, _) = self._rates(states, given), self._bounds(states, given)
         finite, slowest = np.where(np.isfinite(rates), rates, 0), rates * slowest
         largest = [np.max(values, axis=(0, 1), initial=0) for values in (finite, -finite, ~np.isfinite(rates))]
         extremes = [
@@ -226,21 +227,20 @@ class Group(ABC):
         """Return [row, point, process]: where a stage is physical after all."""
         return True
 
-    def begin(self, time: float, step: float, states: Sequence[Array]) -> Array:
-        """Get ready for an implicit step from these states, and return the gains of what that changes in them.
+    def _physical(self, states: Sequence[Array]) -> Sequence[Array]:
+        """Return states with the same cell means that are physical at most points."""
+        return states
 
-        At edges a process takes one backward Euler step now, which keeps the states physical, and skips the stages.
-        """
-        given, edges, gains = self._given(time, states), self._at_edges(states), np.zeros(len(self._gains))
-        if self._domain.maximum(edges):
-            rates = np.minimum(self._rates(states, given), STIFFEST / step) * edges
-            gains = step * self._apply("stage", states, given, rates, step, states)
-        self._most = STIFFEST / step * ~edges
+    def begin(self, time: float, step: float, states: Sequence[Array]) -> None:
+        """Get ready for an implicit step from these states."""
+        given, self._start, self._edges = self._given(time, states), time, self._at_edges(states)
+        self._most = STIFFEST / step * ~self._edges
         self._latest = self._first = np.minimum(self._rates(states, given), self._most)
         if any(isinstance(each.departure, Expression) for each in self.processes):
-            fastest, _, departure, _ = self._bounds(states, given)
+            fastest, _, departure, _, may_act = self._bounds(states, given)
+            self._most, self._latest = self._most * may_act, self._latest * may_act
             self._first = np.minimum(
-                self._first, LARGEST_FIRST_CHANGE / (step * np.minimum(departure, fastest) + 1e-300)
+                self._latest, LARGEST_FIRST_CHANGE / (step * np.minimum(departure, fastest) + 1e-100)
             )
         # A stage can only undo the first rate's change if it is still stiff, as where a particle has left the gas.
         self._least = np.where(self._first * step > 1, self._first / 2, 0)
@@ -248,10 +248,15 @@ class Group(ABC):
         self.shares = np.array([totals[k] * (species in self.curved) for k, species, _ in self.budgets])
         for own in self.curved:
             self.shares[self.places(own)] /= self.shares[self.places(own)].sum()
-        return gains
 
-    def end(self) -> None:  # noqa: B027
-        """The implicit step has ended."""
+    def end(self, time: float, states: Sequence[Array]) -> Array:
+        """Let the processes that the stages left out at edges take one backward Euler step. Return its gains."""
+        if not self._domain.maximum(self._edges):
+            return np.zeros(len(self._gains))
+        step, starts = time - self._start, self._physical(states)
+        given = self._given(time - step / 2, starts)
+        rates = np.minimum(self._rates(starts, given), STIFFEST / step) * self._edges * self._bounds(starts, given)[-1]
+        return step * self._apply("stage", starts, given, rates, step, states)
 
     def places(self, species: SpeciesSolver) -> list[int]:
         """Return those of a species' gains."""

@@ -120,13 +120,14 @@ class ParticleCollisions(Group):
         over = 1 / np.maximum(density, 1e-100)
         return np.column_stack([density, (squares * over - sum((each * over) ** 2 for each in flows)) / own.dimensions])
 
-    def begin(self, time: float, step: float, states: Sequence[Array]) -> Array:
+    def begin(self, time: float, step: float, states: Sequence[Array]) -> None:
         """The momenta that a stage starts from may be far from any that the particles have."""
         self._held = self._local_state(states[0][:, 0]) if self._more_parts() else None
-        return super().begin(time, step, states)
+        super().begin(time, step, states)
 
-    def end(self) -> None:
+    def end(self, time: float, states: Sequence[Array]) -> Array:
         self._held = None
+        return np.zeros(len(self.budgets))
 
     def add_explicit(self, time: float, states: Sequence[Array], rates: Sequence[Array]) -> Array:
         given = self._given(time, states)

@@ -123,7 +123,7 @@ class Collisions:
 
     def begin(self, time: float, step: float, state: Array) -> None:
         for each, views in self.views(state):
-            self.count(each, each.begin(time, step, *views), state)
+            each.begin(time, step, *views)
         self._before = {each: self._energies(each, time, state) for each in self._groups}
 
     def first_rate(self, time: float, state: Array, rate: Array) -> None:
@@ -135,7 +135,7 @@ class Collisions:
             self._count_stage(each, span * each.solve(time, span, *views), state)
 
     def end(self, time: float, state: Array) -> None:
-        for each in self._groups:
+        for each, views in self.views(state):
+            self._count_stage(each, each.end(time, *views), state)
             gains = {own: now - self._before[each][own] for own, now in self._energies(each, time, state).items()}
             self._count_energies(each, gains, 1, state)
-            each.end()

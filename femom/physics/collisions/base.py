@@ -54,6 +54,11 @@ class Partner:
         return [a + b for a, b in zip(centre, offset, strict=True)], variance
 
     @property
+    def is_physical(self) -> Scalar:
+        """Whether its energy is at least half that of its flow, which bounds what the flow's speed can be."""
+        return self.variance * (self.closure.heat_capacity or 0) >= dot(self.velocity, self.velocity) / -4
+
+    @property
     def velocity(self) -> list[Scalar]:
         return self.velocity_and_variance[0]
 
