@@ -124,15 +124,20 @@ class FluidCollisions(Group):
         return reduce(maximum, ratios, 0.0)
 
     def _densities(self, states: Sequence[Array]) -> dict[SpeciesSolver, Array]:
-        """[cell, point], for the species that exchange. Their velocities and temperatures drive one another."""
-        joined = {own for each in self.processes if len(each.changes) > 1 for own in each.changes}
+        """[cell, point], for the species that relax to something that is a quotient with a density."""
+        joined = {
+            own for each in self.processes if each.collision.operator_type.needs_temperature for own in each.changes
+        }
         pairs, table = zip(self.species, states, strict=True), self._sites.to_points.T
         return {own: values[..., own.closure.density_slot] @ table for own, values in pairs if own in joined}
 
-    def _for_exchanges(self, flags: dict[SpeciesSolver, Array]) -> Array:
-        """Return along a last axis whether each process is an exchange, and one of its species has the flag."""
+    def _for_processes(self, flags: dict[SpeciesSolver, Array]) -> Array:
+        """Return along a last axis whether each process relaxes so, and one of its species has the flag."""
         none = np.zeros_like(next(iter(flags.values()))) if flags else np.zeros((1, 1), dtype=bool)
-        joined = [[flags[own] for own in each.changes if len(each.changes) > 1] for each in self.processes]
+        joined = [
+            [flags[own] for own in each.changes if each.collision.operator_type.needs_temperature]
+            for each in self.processes
+        ]
         return np.stack([reduce(np.logical_or, each, none) for each in joined], axis=-1)
 
     def _at_edges(self, states: Sequence[Array]) -> Array:
@@ -142,10 +147,10 @@ class FluidCollisions(Group):
             highest = density.max(axis=1)
             around = np.maximum(domain.halo.with_ghosts(highest)[domain.neighbours[0]].max(axis=1), highest)
             flags[own] = (density.min(axis=1) <= np.maximum(STEEP * around, self._partners[own.name].floor))[:, None]
-        return self._for_exchanges(flags)
+        return self._for_processes(flags)
 
     def _holding(self, starts: Sequence[Array]) -> Array:
-        return ~self._for_exchanges(
+        return ~self._for_processes(
             {own: now < STEEP * self._initial[own] for own, now in self._densities(starts).items()}
         )
 
