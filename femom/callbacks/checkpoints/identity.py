@@ -52,8 +52,8 @@ def was_absorbing(key: str, stored: Mapping[str, Any], now: Mapping[str, Any]) -
     """Return whether a fluid's wall absorbs, which an earlier release has stored as open. If so, warn."""
     if found := (stored.get(key), now.get(key)) == ("open", "absorb"):
         warn(
-            f'{key} was "open" when the checkpoint was written, and "absorb" then meant the same. From here on it takes '
-            'the thermal flux, and lets nothing in. Set "open" to go on as before.'
+            f'{key} was "open" when the checkpoint was written, and "absorb" then meant the same. From here on it '
+            'takes the thermal flux, and lets nothing in. Set "open" to go on as before.'
         )
     return found
 
