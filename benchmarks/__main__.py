@@ -6,7 +6,7 @@ import re
 import sys
 from pathlib import Path
 
-from benchmarks import accuracy, kernels, mesh_reader, particles, race, scaling, solvers
+from benchmarks import accuracy, handover, kernels, mesh_reader, particles, race, scaling, solvers
 
 SECTIONS = {
     "kernels": kernels.report,
@@ -17,6 +17,7 @@ SECTIONS = {
     "model": scaling.report_model,
     "particles": particles.report,
     "resampling": particles.report_resampling,
+    "handover": handover.report,
     "orders": accuracy.report_orders,
     "smoothing": accuracy.report,
     "meshes": mesh_reader.report,

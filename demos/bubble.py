@@ -3,40 +3,74 @@
 The fluid hands those electrons over to particles. Times are in 1/ωp, and lengths in c/ωp.
 """
 
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import sympy
+from common import RESULTS, check, say
 
 import femom
 
-A0, WAVENUMBER, LENGTH, WAIST = 2.5, 4, 1.5, 2.2
-BOX, END = (18, 11), 12
+A0, LENGTH, WAIST, START = 2.5, 1.5, 2.2, 4
 
 
-def pulse() -> dict[str, list[str]]:
-    """Formulas for A, E and B of circularly polarised light with the mean intensity of a plane-polarised a0."""
-    x, y = sympy.symbols("x y")
-    envelope = A0 / 2**0.5 * sympy.exp(-(((x - 4) / LENGTH) ** 2) - ((y - BOX[1] / 2) / WAIST) ** 2)
-    stream = envelope * sympy.sin(WAVENUMBER * (x - 4)) / WAVENUMBER
-    A = [stream.diff(y), -stream.diff(x), envelope * sympy.sin(WAVENUMBER * (x - 4))]
-    vectors = {
-        "A": A,
-        "E": [each.diff(x) for each in A],
-        "B": [A[2].diff(y), -A[2].diff(x), A[1].diff(x) - A[0].diff(y)],
-    }
-    return {name: [str(each) for each in vector] for name, vector in vectors.items()}
+@dataclass(frozen=True)
+class Bubble:
+    """The pulse starts inside a periodic box, with the electrons already quivering in it."""
+
+    wavenumber: float = 4
+    box: tuple[float, float] = (18, 11)
+    end: float = 12
+    cell: float = 0.5
+    order: int = 3
+
+    def pulse(self) -> list[list[str]]:
+        """Formulas for A, E and B of circularly polarised light, as intense as plane-polarised light with that a0."""
+        x, y = sympy.symbols("x y")
+        envelope = A0 / 2**0.5 * sympy.exp(-(((x - START) / LENGTH) ** 2) - ((y - self.box[1] / 2) / WAIST) ** 2)
+        wave = envelope * sympy.sin(self.wavenumber * (x - START))
+        A = [wave.diff(y) / self.wavenumber, -wave.diff(x) / self.wavenumber, wave]
+        B = [A[2].diff(y), -A[2].diff(x), A[1].diff(x) - A[0].diff(y)]
+        return [[str(each) for each in vector] for vector in (A, [each.diff(x) for each in A], B)]
+
+    def _simulation(self, kind: Any, **keys: Any) -> femom.Simulation:
+        cells = [round(side / self.cell) for side in self.box]
+        mesh = femom.box_mesh(self.box, cells, periodic=True, quadrilateral=True)
+        A, E, B = self.pulse()
+        electrons = kind("e", charge=-1, mass=1, relativistic=True, proper_velocity=A, **keys)
+        step = self.cell / (self.order + 1) / (self.order + 2)  # about the largest that is stable
+        return femom.Simulation(mesh, [electrons], femom.Maxwell(E=E, B=B), order=self.order, step=step)
+
+    def with_fluid(self) -> femom.Simulation:
+        return self._simulation(femom.Fluid, on_breakdown="particles")
+
+    def with_particles(self, width: float) -> femom.Simulation:
+        """They start one kernel's width apart. That must be narrow, since the kernel smooths the laser too."""
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*kernel_width is")
+            count = round(self.box[0] * self.box[1] / width**2)
+            return self._simulation(femom.Particles, count=count, kernel_width=width)
+
+    def wake(self, simulation: femom.Simulation) -> np.ndarray:
+        """Ex along the axis."""
+        along = np.linspace(0.013, self.box[0] - 0.013, 240)
+        return simulation.evaluate("Ex", [[x, self.box[1] / 2 + 1e-6] for x in along])
 
 
-def simulation(cell: float, kind: Any, order: int = 3, **keys: Any) -> femom.Simulation:
-    """The pulse starts inside a periodic box of square cells, with the electrons already quivering in it."""
-    mesh = femom.box_mesh(BOX, [round(side / cell) for side in BOX], periodic=True, quadrilateral=True)
-    light = pulse()
-    electrons = kind("e", charge=-1, mass=1, relativistic=True, proper_velocity=light["A"], **keys)
-    step = cell / (order + 1) / (order + 2)  # the largest that is stable
-    return femom.Simulation(mesh, [electrons], femom.Maxwell(E=light["E"], B=light["B"]), order=order, step=step)
+def main(output: Path = RESULTS / "bubble", small: bool = False) -> None:
+    bubble = Bubble(2.5, (12, 7.5), 5, 0.75) if small else Bubble()
+    fluid, particles = bubble.with_fluid(), bubble.with_particles(1 / 8 if small else 1 / 16)
+    results = fluid.run(bubble.end, output, every=1, overwrite=True)
+    particles.run(bubble.end, every=1)
+    share = results["e.particle_mass"][-1] / results["e.mass"][-1]
+    say(f"{results['e.count'][-1]:.0f} particles carry {share:.0%} of the electrons")
+    fields = [-bubble.wake(each).min() for each in (fluid, particles)]
+    check("accelerating field", *fields, 0.1 if small else 0.05, "particles alone")
+    say(f"picture: {results.plot(kind='fields', names=['e.density', 'Ex'])}")
 
 
-def wake(simulation: femom.Simulation) -> np.ndarray:
-    """Ex along the axis."""
-    return simulation.evaluate("Ex", [[x, BOX[1] / 2 + 1e-6] for x in np.linspace(0.013, BOX[0] - 0.013, 240)])
+if __name__ == "__main__":
+    main()

@@ -10,11 +10,12 @@ from common import RESULTS, check, save, say
 from matplotlib.figure import Figure
 
 import femom
+from femom.results.results import Results
 
 ELECTRONS = {"charge": -1, "mass": 1, "relativistic": True, "density": "10*sin(pi/2*min(max(x - 4, 0), 1))**2"}
 
 
-def reflect(electrons: femom.Fluid | femom.Particles, small: bool, output: Path | None = None) -> femom.Results:
+def reflect(electrons: femom.Fluid | femom.Particles, small: bool, output: Path | None = None) -> Results:
     duration, cells = (3, 40) if small else (6, 120)
     laser = {"a0": 1, "wavelength": 2 * np.pi, "duration": duration, "peak_time": 2.5 * duration}
     simulation = femom.Simulation(
@@ -33,14 +34,14 @@ def reflect(electrons: femom.Fluid | femom.Particles, small: bool, output: Path 
     return simulation.run(end, output, every=0.1, probes={"front": [0.1]}, **often)
 
 
-def spectrum(results: femom.Results) -> tuple[np.ndarray, np.ndarray]:
+def spectrum(results: Results) -> tuple[np.ndarray, np.ndarray]:
     """The frequencies, and the share of the reflected energy in each. The reflected wave is (Ey − Bz)/2."""
     wave = (results["front.Ey"] - results["front.Bz"]) / 2
     power = abs(np.fft.rfft(wave, 8 * len(wave))) ** 2
     return 2 * np.pi * np.fft.rfftfreq(8 * len(wave), 0.1), power / power.sum()
 
 
-def in_harmonics(results: femom.Results) -> float:
+def in_harmonics(results: Results) -> float:
     frequencies, shares = spectrum(results)
     return float(shares[frequencies > 2].sum())
 

@@ -9,6 +9,7 @@ import numpy as np
 from femom.arrays import Array
 from femom.discretization.fluid.roughness import place_of_largest
 from femom.discretization.handover.conversion import Conversion
+from femom.discretization.handover.limiter import SparingLimiter
 from femom.discretization.handover.survey import Layout, Survey
 from femom.discretization.handover.triggers import TRIGGERS
 from femom.discretization.handover.zone import Zone
@@ -42,6 +43,15 @@ class HandOver(Callback):
         system, state, time = self._system, integrator.state, integrator.clock.time
         blocks = state[system.blocks[self._k]], state[system.blocks[self._j]]
         return Survey(self._layout, time, *blocks, partial(system.load, time, state))
+
+    def before_step(self, integrator: Integrator) -> None:
+        fluid = self._fluid
+        if isinstance(fluid.limiter, SparingLimiter) and not fluid.is_empty:
+            fluid.limiter.fringe = False
+            if not self._particles.is_empty:
+                survey = self.survey(integrator)
+                densities = fluid.nodal(survey.state)[..., fluid.closure.density_slot]
+                fluid.limiter.fringe = (densities < survey.fringe).max(axis=1)
 
     def after_step(self, integrator: Integrator) -> None:
         if not self._particles.is_empty:

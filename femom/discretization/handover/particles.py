@@ -9,6 +9,7 @@ from femom.arrays import Array
 from femom.codegen.variables import Variables
 from femom.discretization.drivers import Driver
 from femom.discretization.fluid.solver import FluidSolver
+from femom.discretization.handover.limiter import SparingLimiter
 from femom.discretization.particles.grid import REACH
 from femom.discretization.particles.kernel import stencil_nodes
 from femom.discretization.particles.solver import GROWTH, ParticleSolver
@@ -45,6 +46,8 @@ class HandedParticles(ParticleSolver):
         super().__init__(model, problem, fluid.field, fluid.sides, fluid.scales, variables, lambda model: iter(()))
         self.fluid, self.inflows = fluid, {}  # what enters is fluid
         self._choose_numbers()
+        if fluid.limiter and not fluid.limiter.is_gas:
+            fluid.limiter = SparingLimiter(self.domain, fluid.hierarchy, "cold", fluid.initial_peak)
 
     def _choose_numbers(self) -> None:
         """Set how many particles a cell becomes, how many momenta share a place, and the budget."""

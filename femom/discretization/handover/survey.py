@@ -6,11 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from femom.arrays import Array
+from femom.discretization.handover.limiter import SIGNIFICANT
 from femom.discretization.handover.particles import HandedParticles
 from femom.symbolic.functions import dot, sqrt
 
-SIGNIFICANT = 1e-3  # of the peak density: less than this may go on gathering
-BESIDE = 0.02  # of the density next door or at the start: so may less than this
+FRINGE = 0.3  # of the density there
+BESIDE = 0.02  # of the density next door or at the start: less than this may go on gathering
 
 
 class Layout:
@@ -92,6 +93,15 @@ class Survey:
     def density(self) -> Array:
         """The same as `fluid_density`, with the particles."""
         return np.maximum(self._densest + self.particle_density, self.fluid_density)
+
+    @cached_property
+    def fringe(self) -> Array:
+        """[cell, 1]: the density below which the fluid beside its particles has a made-up velocity.
+
+        A trigger that heeded it would spread the hand-over from cell to cell, so it is left to the limiter, if any.
+        """
+        least = FRINGE * np.minimum(self.particle_density, self.fluid_density)[:, None]
+        return np.where((least > SIGNIFICANT) & bool(self.fluid.limiter), least, -np.inf)
 
     @cached_property
     def remnants(self) -> Array:

@@ -13,7 +13,6 @@ from femom.discretization.handover.survey import Layout, Survey
 from femom.symbolic.expression import is_zero
 
 NARROW = 0.5  # a compression that falls to this share within the next cell is about to be unresolved
-FRINGE = 0.3  # of the density around it
 QUIVER = 1.5  # cyclotron frequencies: the compression that a magnetic field is taken to hold
 SUPERSONIC = 2.0  # thermal speeds, at which streams pass through each other and make no shock
 KNUDSEN = 0.05  # the Debye length over the temperature's scale length
@@ -38,9 +37,7 @@ class Folding:
         rates = -np.einsum("acni,cnai->cn", slopes, self._inverses)
         on_facets = layout.facet_means @ velocity
         jumps = _approach(survey, on_facets, domain.halo.with_ghosts(on_facets)[domain.neighbours])
-        # On the fringe of an emptied region the velocity is made up, and would spread the hand-over from cell to cell.
-        density = fluid.nodal(survey.state)[..., fluid.closure.density_slot]
-        fringe = FRINGE * np.minimum(survey.particle_density, survey.fluid_density)[:, None]
+        density, fringe = fluid.nodal(survey.state)[..., fluid.closure.density_slot], survey.fringe
         jumps *= density @ layout.facet_means.T >= fringe
         rate = np.maximum((rates * (density >= fringe)).max(axis=1), (jumps * domain.order / layout.depths).max(axis=1))
         survey.fastest = domain.maximum(rate * survey.occupied)
