@@ -14,12 +14,13 @@ static vec fields[AT_LEAST_ONE(3 * FIELDS)][POINTS], loads[AT_LEAST_ONE(3 * FIEL
 static vec coupled_nodes[AT_LEAST_ONE(NODES * COUPLED)], coupled[POINTS][AT_LEAST_ONE(COUPLED)];
 static vec unknowns[AT_LEAST_ONE(FIELD_DOFS)];
 
-#define READ_COUPLED(number, first, size) { \
+#define COUPLED_AT(number, first, size, points, basis, result) { \
   const double *from[LANES]; \
   EACH_LANE from[l] = data->coupled[number] + (size_t)data->cells[(size_t)batch * LANES + l] * NODES * size; \
   load_rows(NODES * size, from, coupled_nodes); \
-  contract(POINTS, size, NODES, data->basis, coupled_nodes, size, &coupled[0][first], COUPLED, 0); \
+  contract(points, size, NODES, basis, coupled_nodes, size, &result[0][first], COUPLED, 0); \
 }
+#define READ_COUPLED(number, first, size) COUPLED_AT(number, first, size, POINTS, data->basis, coupled)
 
 #define READ_PART(field, part, row, components, first, dofs, all) \
   gather(dofs, data->field##_dofs + ((size_t)batch * all + first) * LANES, data->field, unknowns); \
@@ -48,6 +49,10 @@ static void volume_terms(const Data *data, int batch, vec *totals) {
 #if HAS_FACETS
 static vec near_nodes[FACET_NODES][SIZE], far_nodes[FACET_NODES][SIZE];
 static vec near[FACET_POINTS][SIZE], far[FACET_POINTS][SIZE], image[SIZE];
+static vec on_wall[FACET_POINTS][AT_LEAST_ONE(COUPLED)];
+
+#define READ_ON_WALL(number, first, size) \
+  COUPLED_AT(number, first, size, FACET_POINTS, data->facet_basis + facet * FACET_POINTS * NODES, on_wall)
 
 #define ON_WALL(number, body) { \
   mask here; long long any = 0; \
@@ -56,12 +61,13 @@ static vec near[FACET_POINTS][SIZE], far[FACET_POINTS][SIZE], image[SIZE];
 }
 #define NORMAL (geometry + (AFFINE ? 0 : q) * (DIMENSION + 2))
 #define PUT_OUTSIDE(number) ON_WALL(number, \
-  outside##number(data->k, near[q], NORMAL, stored + q * FACET_STORED, image); \
+  outside##number(data->k, near[q], on_wall[q], NORMAL, stored + q * FACET_STORED, image); \
   for (int c = 0; c < SIZE; c++) far[q][c] = blend(here, image[c], far[q][c]);)
 #define FINISH_WALL(number) ON_WALL(number, \
   vec weight = blend(here, data->present[batch] * data->facet_weights[q], splat(0)); \
   memcpy(image, out[q], sizeof image); \
-  finish##number(data->k, near[q], far[q], out[q], NORMAL, stored + q * FACET_STORED, &weight, image, totals); \
+  finish##number(data->k, near[q], on_wall[q], far[q], out[q], NORMAL, stored + q * FACET_STORED, &weight, image, \
+                 totals); \
   for (int c = 0; c < SIZE; c++) out[q][c] = blend(here, image[c], out[q][c]);)
 
 static void facet_terms(const Data *data, const double *owned, int batch, int facet, vec *totals) {
@@ -88,6 +94,9 @@ static void facet_terms(const Data *data, const double *owned, int batch, int fa
   contract(FACET_POINTS, SIZE, FACET_NODES, data->trace, near_nodes[0], SIZE, near[0], SIZE, 0);
   contract(FACET_POINTS, SIZE, FACET_NODES, data->trace, far_nodes[0], SIZE, far[0], SIZE, 0);
 
+  int walled = 0;
+  EACH_LANE walled |= wall[l] >= 0;
+  if (walled) { EACH_ON_WALL(READ_ON_WALL) }
   WALLS(PUT_OUTSIDE)
   for (int q = 0; q < FACET_POINTS; q++) at_facet(data->k, near[q], far[q], NORMAL, stored + q * FACET_STORED, out[q]);
   WALLS(FINISH_WALL)

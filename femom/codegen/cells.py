@@ -50,6 +50,7 @@ class CellKernel:
             "FIELDS": len(self._fields),
             "FIELD_DOFS": max([each.space.cell_size for each in self._fields], default=0),
         }
+        self._coupled_slots = self._add_coupled(plan)
         self._add_volume_terms(plan)
         if plan.has_facets:
             self._add_facet_terms(plan)
@@ -79,7 +80,7 @@ class CellKernel:
         geometry, needed = Geometry(domain.dimension), free_symbols(plan.volume.values())
         inputs = {**slots(pointwise.inside(size), "u"), **slots(geometry.variables, "geometry"), _WEIGHT: "*weight"}
 
-        inputs |= slots(self._add_coupled(needed), "coupled")
+        inputs |= self._coupled_slots
 
         # Cartesian gradients and fields, from their components on the reference cell.
         derived: dict[Expression, Scalar] = {}
@@ -114,18 +115,21 @@ class CellKernel:
         data.add("basis", reference.values)
         data.add("basis_gradient", reference.basis_gradient(reference.rule.points).swapaxes(0, 1))
 
-    def _add_coupled(self, needed: set[str]) -> list[Expression]:
-        """Let the kernel read the other discontinuous unknowns that it needs. Return the symbols for their values."""
-        found, calls = list[Expression](), []
+    def _add_coupled(self, plan: CellPlan) -> dict[Expression, str]:
+        """Let the kernel read the other discontinuous unknowns that it needs. Return the C for their values."""
+        on_walls = [each for wall in plan.walls.values() for each in (*wall.factors.values(), *(wall.outside or ()))]
+        needed = {"EACH_COUPLED(DO)": free_symbols(plan.volume.values()), "EACH_ON_WALL(DO)": free_symbols(on_walls)}
+        found, calls = list[Expression](), dict.fromkeys(needed, "")
         for number, each in enumerate(self._cells):
-            if needed & free_symbols(state := pointwise.coupled(number, each.size)):
-                calls.append(f"DO({len(self._coupled)}, {len(found)}, {each.size})")
+            state = pointwise.coupled(number, each.size)
+            if readers := [macro for macro, names in needed.items() if names & free_symbols(state)]:
+                calls |= {k: f"{calls[k]}DO({len(self._coupled)}, {len(found)}, {each.size}) " for k in readers}
                 self._coupled.append(each)
                 found += state
-        self._macros |= {"COUPLED": len(found), "EACH_COUPLED(DO)": " ".join(calls)}
+        self._macros |= {"COUPLED": len(found), **calls}
         self._addresses = np.zeros(len(self._coupled), dtype=np.uintp)
         self._data.share("coupled", self._addresses, "const double *")
-        return found
+        return slots(found, "coupled")
 
     def _rate_outputs(self, factors: Factors, geometry: Geometry) -> Outputs:
         dimension, size = self._domain.dimension, self._size
@@ -188,7 +192,7 @@ class CellKernel:
         for number, (markers, wall) in enumerate(walls):
             wall_numbers[np.isin(domain.mesh.facet_markers, markers)] = number
             functions[f"outside{number}"] = (
-                ["u", "normal", "stored", "out"],
+                ["u", "coupled", "normal", "stored", "out"],
                 [(f"out[{c}] =", value) for c, value in enumerate(wall.outside or pointwise.inside(size))],
             )
             outputs = [
@@ -200,7 +204,7 @@ class CellKernel:
                 if not isinstance(k, Test)
             ]
             functions[f"finish{number}"] = (
-                ["u", "far", "outflow", "normal", "stored", "weight", "out", "totals"],
+                ["u", "coupled", "far", "outflow", "normal", "stored", "weight", "out", "totals"],
                 outputs,
             )
 
@@ -208,6 +212,7 @@ class CellKernel:
         inputs = {
             **slots(pointwise.inside(size), "u"),
             **slots(pointwise.outside(size), "far"),
+            **self._coupled_slots,
             **slots([*pointwise.normal(domain.dimension), measure, scale], "normal"),
             **self._stored("facet_stored", every_output, np.concatenate(reference.facet_points)),
             _WEIGHT: "*weight",
@@ -228,6 +233,7 @@ class CellKernel:
         data.add("cell_count", np.array([domain.cell_count]), "int")
         data.add("facet_nodes", reference.facet_nodes, "int")
         data.add("facet_weights", reference.facet_rule.weights)
+        data.add("facet_basis", reference.basis(np.concatenate(reference.facet_points)))
         data.add("trace", reference.basis(reference.facet_points[0])[:, reference.facet_nodes[0]])
 
     def _add_lift(self) -> None:

@@ -30,8 +30,9 @@ def obstacle_to(term: Lowered, dimension: int, sides_alike: bool) -> str | None:
         leaves = [
             node.operands[0] for node in in_order(integral.factors.values()) if node.operation in ("symbol", "call")
         ]
+        unread = ("gradient", "field", *(["coupled"] if integral.kind == INTERIOR else []))
         if any(each.axis is not None for each in integral.factors if isinstance(each, Test)) or any(
-            isinstance(each, str) and each.startswith(("gradient", "field", "coupled")) for each in leaves
+            isinstance(each, str) and each.startswith(unread) for each in leaves
         ):
             return "it has derivatives, fields or another species on facets"
         if integral.kind == INTERIOR:

@@ -125,7 +125,7 @@ def _of_species(system: System, species: SpeciesSolver, size: float, has_light: 
     everywhere, thermal = np.ones(len(density), bool), thermal * is_warm * (thermal > 1e-6 * scale)
     if (cells := cells_in(thermal, everywhere)) < math.inf:
         needed = (cells_in(thermal, edges) < 1 / order) / order
-        found.append(Resolution("Debye length", label, cells, needed, "the sheath at its edge will be too wide"))
+        found.append(Resolution("Debye length", label, cells, needed, "a sheath at its edge will be smeared"))
     if isinstance(system.problem.fields, Maxwell):
         light = np.ones(len(density))
         needed = (has_light and cells_in(light, edges) < 0.5 / order) * 0.5 / order

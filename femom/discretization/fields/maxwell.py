@@ -23,6 +23,7 @@ from femom.discretization.fields.incoming import incoming_wave
 from femom.discretization.fields.initial import KEEP_ADVICE, magnetostatic_field, projected, warn_of_drain
 from femom.discretization.fields.mass import Mass
 from femom.discretization.fields.solenoidal import Divergence
+from femom.discretization.fields.surroundings import Surroundings
 from femom.discretization.fields.waves import Waves
 from femom.discretization.sides import Side
 from femom.fem.solvers import SolverChoice
@@ -87,6 +88,9 @@ class MaxwellSolver(FieldSolver):
             key: wave for key, wave in waves.items() if problem.manufactured or not all(map(is_zero, wave))
         }
         self._kept: dict[Any, tuple[Array, Any]] = {}  # the constant load of each open wall, and its form
+        charged_species = [each.name for each in problem.species if each.charge and not self._implicit_waves]
+        self._continued = [s.key for s in sides if any(s.conditions.species_wall(n).continues for n in charged_species)]
+        self._surroundings: dict[Any, Surroundings] = {}
         self._magnetic_current: list[Scalar] = []
         self.is_driven = bool(self._antennas or self._incoming)
         keys = [str(side.key) for side in self._walls]
@@ -116,6 +120,7 @@ class MaxwellSolver(FieldSolver):
             "E/curl": maxwell.ampere_curl(magnetic.function, electric.test, dx),
             **{f"E/wall.{side.key}": self._wall_form(side, electric.function) for side in self._walls},
             **{f"E/wall.{key}.initial": form for key, (_, form) in self._kept.items()},
+            **{f"E/wall.{key}.beyond": each.form for key, each in self._surroundings.items()},
             "B/curl": maxwell.faraday_curl(electric.function, magnetic.test, dx),
         }
 
@@ -232,6 +237,12 @@ class MaxwellSolver(FieldSolver):
                 each.update_function()
             copies = {each.function: each.function.copy(deepcopy=True) for each in variables}
             self._kept[side.key] = load, ufl.replace(form, copies)
+            if side.key in self._continued and side.key not in self._incoming:
+                self._surroundings[side.key] = Surroundings(side, variables)
+
+    def update_functions(self, used: Any) -> None:
+        for each in (each for each in self._surroundings.values() if each.function in used):
+            each.update_function()
 
     def restore_gauss(self, state: Array, charge: Charge) -> float:
         total = charge() + state[self.left_charge] if self._leaves_charge else charge()
@@ -297,8 +308,10 @@ class MaxwellSolver(FieldSolver):
         for side, power in zip(self._walls, absorbed):
             powers.append(power)
             if side.key in self._kept:
-                load = load + self._kept[side.key][0]
-                powers[-1] += float(self._kept[side.key][0] @ self._electric.owned)
+                beyond = self._kept[side.key][0]
+                beyond = beyond + self._surroundings[side.key].load() if side.key in self._surroundings else beyond
+                load = load + beyond
+                powers[-1] += float(beyond @ self._electric.owned)
             if side.key in self._incoming:
                 wave, (incoming,) = self._load_of(self._incoming_operators[side.key], self._electric, time)
                 load = load + wave

@@ -18,6 +18,7 @@ from femom.discretization.fluid.limiter import Limited, Limiter
 from femom.discretization.fluid.seams import check_seams
 from femom.discretization.fluid.smoothing import Smoothing
 from femom.discretization.fluid.speeds import Crossing, Inflows
+from femom.discretization.fluid.surroundings import Surroundings
 from femom.discretization.fluid.vacuum import Vacuum, fitted_velocity
 from femom.discretization.sides import Side
 from femom.discretization.species import ScaledProfile, SpeciesRates, SpeciesSolver
@@ -63,7 +64,12 @@ class FluidSolver(SpeciesSolver):
         self.spread = initial.momentum_spread()
         self.hierarchy = Hierarchy(closure, self.law, domain.dimension)
         self.variable, self._compiler = compiler.variables.cell_variable(closure.size), compiler
-        self.as_ufl = fluid.FluidState(self.hierarchy, self.variable.function, field.pointwise)
+        pointwise, self._beyond, self._surroundings = field.pointwise, symbols("beyond", closure.size), None
+        if markers := [marker for side in sides if self._continues(side) for marker in side.markers]:
+            self._surroundings = Surroundings(self.variable, markers, self._projected())
+            compiler.variables.cells.append(self._surroundings)
+            pointwise = pointwise.given(self._beyond, self._surroundings.function)
+        self.as_ufl = fluid.FluidState(self.hierarchy, self.variable.function, pointwise)
         self.shape = domain.cell_count, domain.reference.size, closure.size
         self.size = self.unknowns = prod(self.shape)
         self.forcing: list[Scalar] = [0] * closure.size  # for manufactured solutions
@@ -88,7 +94,7 @@ class FluidSolver(SpeciesSolver):
         return self.closure.state(profile.centre, profile.moments(self.closure.degree))
 
     def initial_state(self) -> Array:
-        values = self.domain.project(self.state_of(self.profile), f"the initial state of {self.model.label}")
+        values = self._projected()
         if self._vacuum:
             fitted_velocity(self.domain, self.profile.density, self.profile.centre, values[..., : self.dimensions])
         self.follow_into_vacuum(values, 0.0)
@@ -122,14 +128,20 @@ class FluidSolver(SpeciesSolver):
         terms = {self.outside_term("energy"): gain * self.inertia, self.outside_term("mass"): -loss}
         return {term: value for term, value in terms.items() if not is_zero(value)}
 
+    def _continues(self, side: Side) -> bool:
+        """Whether a gas goes on beyond this side as it is inside."""
+        return side.conditions.species_wall(self.name).continues and not self.closure.differentiated
+
+    def _projected(self) -> Array:
+        return self.domain.project(self.state_of(self.profile), f"the initial state of {self.model.label}")
+
     def _wall_forms(self) -> list[LabelledForm]:
         state, forms, outflows = self.as_ufl, [], {}
         for side in self.sides:
             wall, ds = side.conditions.species_wall(self.name), self.domain.ds_on(side.markers)
             if wall.injects or wall not in outflows:
-                outflows[wall] = fluid.wall_outflow(
-                    state, wall, self.state_of(self.inflows.get(side.key, self.profile))
-                )
+                given = self.state_of(self.inflows.get(side.key, self.profile))
+                outflows[wall] = fluid.wall_outflow(state, wall, self._beyond if self._continues(side) else given)
             totals = []
             if not wall.closed:
                 energy = self.inertia * fluid.energy_through_wall(state, outflows[wall], ds)
@@ -167,6 +179,8 @@ class FluidSolver(SpeciesSolver):
             return rate.fill(0)
         nodal = self.nodal(state)
         self.variable.values = nodal = self.limiter.for_stage(nodal) if self.limiter else nodal
+        if self._surroundings:
+            self._surroundings.follow()
         totals = self.operator(time, rate)
         budget[: len(totals)] = totals
         if self.smoothing_rate:

@@ -174,9 +174,14 @@ class Closure(ABC):
     def reflected(self, state: Vector, normal: Vector) -> list[Scalar]:
         """The state's mirror image in a wall."""
 
-    def beyond_opening(self, state: Vector, initial: Vector, flows_inwards: Scalar) -> list[Scalar]:
-        """Return the state to put outside an open wall, given the one inside and the initial one."""
-        return list(state)
+    def beyond_opening(self, state: Vector, given: Vector, outwards: Scalar, speed: Scalar) -> list[Scalar]:
+        """Return the state to put outside an open wall, from the velocity and the signal speed along its normal.
+
+        `given` is the continuation of the cell's state, or the initial state if the centre is an unknown of its own.
+        It counts for less as the flow nears the speed of sound, beyond which nothing enters.
+        """
+        share = maximum(1 - 2 * maximum(outwards, 0) / maximum(speed, 1e-100), 0)
+        return [a + share * (b - a) for a, b in zip(state, given, strict=True)]
 
     def outgoing_flux(self, state: Vector, along: Callable[[Vector], Scalar], whole: Vector) -> list[Scalar]:
         """Return the part of the flux `whole` that is carried where the velocity `along(u)` is positive.

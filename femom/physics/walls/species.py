@@ -12,6 +12,7 @@ class SpeciesWall:
 
     closed = False  # no mass crosses, and particles bounce; otherwise they are absorbed
     injects = False  # the boundary's `inflow` profile enters
+    continues = False  # there is more of the same beyond it
 
     def outside(self, hierarchy: Hierarchy, given: Vector) -> list[Scalar]:
         """Return the state beyond the wall. `given` is the inflow's state, or else the initial one."""
@@ -34,9 +35,12 @@ class Reflecting(SpeciesWall):
 class Open(SpeciesWall):
     """The fluid goes on beyond the wall as it is inside."""
 
+    continues = True
+
     def outside(self, hierarchy: Hierarchy, given: Vector) -> list[Scalar]:
-        flows_inwards = dot(hierarchy.centre_velocity(), hierarchy.normal) < 0
-        return hierarchy.closure.beyond_opening(hierarchy.state, given, flows_inwards)
+        state, normal = hierarchy.state, hierarchy.normal
+        outwards = dot(hierarchy.centre_velocity(), normal)
+        return hierarchy.closure.beyond_opening(state, given, outwards, hierarchy.speed(state, normal))
 
 
 class Absorber(SpeciesWall):

@@ -1,0 +1,80 @@
+"""Waves and flows leave through open walls, and two-fluid shocks match Gkeyll's."""
+
+import numpy as np
+import pytest
+from support import DENSITY, ROOT, assert_invariants, electrons, run
+
+import femom
+
+two_ranks = pytest.mark.two_ranks
+OPEN = {"default": femom.Boundary(fields="open", species="open")}
+FIVE = {"closure": "five-moment"}
+
+
+@two_ranks
+@pytest.mark.parametrize("cells", [[24], pytest.param([24, 2], marks=pytest.mark.long)])
+def test_sound_leaves_a_gas(cells):
+    """In two dimensions it also runs along open walls, which must not disturb it."""
+    gas = femom.Fluid(
+        "g", charge=0, mass=2, density="1 + 1e-3*exp(-(8*x - 4)^2)", thermal_speed=1, adiabatic_index=1, **FIVE
+    )
+    mesh, walls = femom.box_mesh([1, 0.1][: len(cells)], cells), {"default": femom.Boundary(species="open")}
+    simulation = femom.Simulation(mesh, [gas], femom.Prescribed(), boundaries=walls, momentum_dimensions=len(cells))
+    points = np.column_stack([np.linspace(0, 1, 50), np.full(50, 0.01)])[:, : len(cells)]
+    run(simulation, 0.15, 1)
+    pulses = 5e-4 * sum(np.exp(-((8 * (points[:, 0] + shift) - 4) ** 2)) for shift in (-0.15, 0.15))
+    assert abs(simulation.evaluate("g.density", points) - 1 - pulses).max() < 2e-6
+    run(simulation, 4.0, 1)
+    assert abs(simulation.evaluate("g.density", points) - 1).max() < 1e-4
+
+
+def test_an_atmosphere_stays_between_open_walls():
+    gas = electrons("exp(-2*x)", thermal_speed=0.5, adiabatic_index=1, **FIVE)
+    walls, gravity = {"default": femom.Boundary(species="open")}, femom.Prescribed(E=[0.75])
+    simulation = femom.Simulation(femom.box_mesh([1], [24]), [gas], gravity, boundaries=walls, momentum_dimensions=1)
+    run(simulation, 2.0, 1)
+    assert simulation.evaluate("e.density", [0, 0.5, 1]) == pytest.approx(DENSITY * np.exp([0, -1, -2]), rel=1e-4)
+
+
+@two_ranks
+def test_an_endless_plasma_oscillates_up_to_open_walls():
+    fluid = electrons(velocity=[0, 0.01])
+    simulation = femom.Simulation(femom.box_mesh([2], [8]), [fluid], boundaries=OPEN, momentum_dimensions=2)
+    results = run(simulation, 10.0, probes={"a": [0.01]})
+    assert results["a.Ey"] == pytest.approx(0.015 * np.sin(results["time"]), abs=1e-6)
+    assert abs(results["energy_residual"]).max() < 1e-5 * results["energy"][0]
+
+
+def riemann_problem(moments, ends, cells):
+    """That of Hakim, Loverich and Shumlak (2006)."""
+    closure = FIVE if moments == "five" else {"closure": "warm", "degree": 2}
+    profiles = {"density": "where(x < 0.5, 1, 0.125)", "temperature": "where(x < 0.5, 5e-5, 4e-5)"}
+    return femom.Simulation(
+        femom.box_mesh([1], [cells]),
+        [femom.Fluid(n, charge=q, mass=m, **profiles, **closure) for n, q, m in (("e", -1, 1 / 1836.2), ("i", 1, 1))],
+        femom.Maxwell(B=[0.0075, 0, "where(x < 0.5, 0.01, -0.01)"]),
+        boundaries=OPEN if ends == "open" else None,
+        collisions=[
+            femom.Collision(name, kind="relaxation", species=[name], rate="5*thermal_speed")
+            for name in "ei" * (moments == "ten")
+        ],
+        order=2,
+    )
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("ends", ["open", "walls"])
+@pytest.mark.parametrize("moments", ["five", "ten"])
+@two_ranks
+def test_the_two_fluid_riemann_problem_matches_gkeyll(moments, ends):
+    path = ROOT.parent / "shared" / "references" / f"gkeyll_riemann_{moments}.csv"
+    if not path.exists():
+        pytest.skip("Gkeyll's tables are not here")
+    expected = np.genfromtxt(path, delimiter=",", names=True)[f"ion_density_{ends}"]
+    simulation = riemann_problem(moments, ends, 192)
+    results = run(simulation, 10.0)
+    density = simulation.evaluate("i.density", (np.arange(2048) + 0.5) / 2048).reshape(256, -1).mean(axis=1)
+    error = abs(density - expected).sum() / expected.sum()
+    print(f"{moments} moments, {ends}: {error:.2%}")
+    assert error < 0.005
+    assert_invariants(results)
