@@ -23,6 +23,7 @@ _HOMES = {
     "Fluid": "problem.species",
     "Particles": "problem.species",
     "Collision": "problem.collisions",
+    "Source": "problem.sources",
     "Antenna": "problem.fields",
     "Boundary": "problem.fields",
     "Electrostatic": "problem.fields",

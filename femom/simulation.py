@@ -11,6 +11,7 @@ import numpy as np
 from mpi4py import MPI
 
 from femom.arrays import Array
+from femom.callbacks.births import Creation
 from femom.callbacks.checkpoints import Checkpoints
 from femom.callbacks.diagnostics import Diagnostics
 from femom.callbacks.energy_correction import EnergyCorrection
@@ -40,6 +41,7 @@ from femom.problem.fields import Boundary, Fields
 from femom.problem.memory import require_memory
 from femom.problem.problem import Problem, make_problem
 from femom.problem.settings import Output, Settings
+from femom.problem.sources import Source
 from femom.problem.species import Species
 from femom.problem.terms import Term
 from femom.problem.unused import unused_input
@@ -62,6 +64,7 @@ class Simulation:
         boundaries: A `Boundary` for each boundary's name or number. `"default"` stands for all the others, which
             otherwise are conducting and reflecting.
         collisions: A list of `Collision`.
+        sources: A list of `Source`.
         terms: A list of `Term`, to add to the equations.
 
     Keyword Args:
@@ -91,11 +94,12 @@ class Simulation:
         *,
         boundaries: Mapping[Any, Boundary] | None = None,
         collisions: Sequence[Collision] = (),
+        sources: Sequence[Source] = (),
         terms: Sequence[Term] = (),
         **settings: Any,
     ) -> None:
         known = checks.known_keys(settings, "the arguments of Simulation", [f.name for f in dataclass_fields(Settings)])
-        problem = make_problem(species, fields, boundaries, Settings(**known), terms, collisions)
+        problem = make_problem(species, fields, boundaries, Settings(**known), terms, collisions, sources)
         self._set_up(as_mesh(mesh), problem)
 
     @classmethod
@@ -131,6 +135,7 @@ class Simulation:
         integrator = Integrator(system, state, scheme, system.options, self.mesh.comm, unit, settings.tolerance)
         integrator.fixed_step = settings.step and settings.step / unit
         integrator.callbacks = [
+            *([Creation(system)] if system.sources else []),
             *([GasKicks(system), ParticleExchange(system)] if system.particles else []),
             Limiters(system),
             *(HandOver(system, k) for k in system.handed),

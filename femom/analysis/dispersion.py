@@ -57,13 +57,15 @@ class MeanPlasma:
         ]
 
     def _linearised_collisions(self, system: System, position: list[float]) -> Array:
-        """The Jacobian by all fluids' states. Rates that vary in space are taken at the position."""
+        """The Jacobian of collisions and sources by all fluids' states. Rates are taken at the position."""
         states = {each.name: coupled(k, each.closure.size) for k, each in enumerate(self._fluids)}
-        changes = system.collisions.changes_at(states)
+        changes = system.local_changes(states)
         unknowns = [each for state in states.values() for each in state]
-        rates = [each for name, state in states.items() for each in changes.get(name, [0] * len(state))]
+        rates = [each for name in states for each in changes[name]]
         data = calls(rates, CellData)  # these have values only on the mesh, and count with their means
-        means = dict(zip(data, system.domain.statistics(data, "the collisions")[2].tolist())) if data else {}
+        means = (
+            dict(zip(data, system.domain.statistics(data, "the collisions and sources")[2].tolist())) if data else {}
+        )
         rates = evaluate(rates, {}, means)
         values = bind(unknowns, np.concatenate([[], *self._states])) | dict(zip("xyz", position)) | {"t": 0.0}
         columns = evaluate([entry for each in unknowns for entry in derivative(rates, each)], values)

@@ -46,6 +46,7 @@ def equations(
     dimensions: int = 1,
     momentum_dimensions: int | None = None,
     collisions: str | None = None,
+    source: bool = False,
     latex: bool = False,
 ) -> str:
     """Return a model's equations as text, one to a line.
@@ -58,6 +59,7 @@ def equations(
         dimensions: The number of space dimensions.
         momentum_dimensions: The number of momentum components; by default as many as `dimensions`.
         collisions: Terms to add: "gas", "relaxation", or "exchange" with a second species.
+        source: Whether to add a source that creates the fluid.
         latex: Whether to write a LaTeX `align*` block.
     """
     dimensions = whole_number(dimensions, "dimensions", 1, 3)
@@ -91,7 +93,9 @@ def equations(
         if collisions != "gas" and (not CLOSURES[closure].relaxes or name == "relativistic"):
             raise InputError(f"{collisions} needs the warm or the five-moment closure, without relativity. Choose one.")
         symbolic = _with_drag(symbolic) if model == "particles" else symbolic
-    derive = _particle if model == "particles" else partial(_fluid, CLOSURES[closure], collisions)
+    if source and model == "particles":
+        raise InputError("a source adds new particles, and leaves the equations of each as they are. Remove it.")
+    derive = _particle if model == "particles" else partial(_fluid, CLOSURES[closure], collisions, source)
     system = derive(degree, symbolic, dimensions, components)
     if latex:
         rows = [rf"\partial_t {_latex(unknown)} &= {_latex(rate)}" for unknown, rate in system]
@@ -102,6 +106,7 @@ def equations(
     legend += f"\n# collisions at the rate nu_c: {COLLISIONS[collisions][1]}" if collisions else ""
     legend += "; heat passes in f directions" * any(rate.has(_freedoms) for _, rate in system if rate != 0)
     legend += ", which gives random kicks as well" * (bool(collisions) and model == "particles")
+    legend += "\n# a source at the rate S_0, with the velocity V0 and the temperature T_0" * source
     return "\n".join([title + legend, *(f"d_t({_text(unknown)}) = {_text(rate)}" for unknown, rate in system)])
 
 
@@ -192,16 +197,24 @@ def _collisions(kind: str, printed: Printed) -> list[Any]:
     return [sympy.nsimplify(each, rational=True) for each in changes]
 
 
+def _births(printed: Printed) -> list[Any]:
+    rate, temperature = sympy.symbols("S_0 T_0", positive=True)
+    momentum = [_mass * sympy.Symbol(f"V0_{axis}") for axis in AXES[: printed.closure.dimensions]]
+    changes = printed.closure.created(printed.state, rate, momentum, _mass * temperature, None)
+    return [sympy.nsimplify(each, rational=True) for each in changes]
+
+
 def _fluid(
-    kind: type[Closure], collisions: str | None, degree: int, law: Law, dimensions: int, components: int
+    kind: type[Closure], collisions: str | None, source: bool, degree: int, law: Law, dimensions: int, components: int
 ) -> list[Equation]:
     printed = kind.printed(degree, components, lambda name: _unknown(name, dimensions))
     balance = printed.closure.balance(printed.state, law, _x, _t)
     gradient = [[each.diff(x) for x in _x[:dimensions]] for each in printed.state[: printed.closure.differentiated]]
     fluxes = zip(*(printed.converted([row[i] for row in balance.flux]) for i in range(dimensions)), strict=True)
     added = _collisions(collisions, printed) if collisions else [0] * len(printed.state)
-    terms = zip(balance.source, added, balance.transport(gradient), strict=True)
-    rest = printed.converted([a + b - c for a, b, c in terms])
+    born = _births(printed) if source else [0] * len(printed.state)
+    terms = zip(balance.source, added, born, balance.transport(gradient), strict=True)
+    rest = printed.converted([a + b + c - d for a, b, c, d in terms])
     return [(unknown, _rate(flux, each, dimensions)) for unknown, flux, each in zip(printed.unknowns, fluxes, rest)]
 
 

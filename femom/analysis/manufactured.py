@@ -98,13 +98,13 @@ def _add_sources(system: System, electric: list[Scalar], magnetic: list[Scalar])
     current: list[Scalar] = [0, 0, 0]
     fluids = system.fluids.values()
     states = {each.name: each.state_of(each.scaled(system.problem.inflow("default", each.model))) for each in fluids}
-    collisions = system.collisions.changes_at(states)
+    local = system.local_changes(states)
     for fluid in fluids:
         closure, x, state = fluid.closure, fluid.hierarchy.x, states[fluid.name]
         balance = closure.balance(state, fluid.law, x, TIME)
         transport = balance.transport(list(zip(*(derivative(state[: closure.differentiated], axis) for axis in x))))
         divergence = zip(*(derivative([row[i] for row in balance.flux], x[i]) for i in range(dimension)))
-        sources = map(sum, zip(balance.source, collisions.get(fluid.name, [0] * closure.size)))
+        sources = map(sum, zip(balance.source, local[fluid.name]))
         terms = zip(derivative(state, TIME), divergence, transport, sources)
         fluid.forcing = evaluate(
             [rate + sum(flux) + product - source for rate, flux, product, source in terms], exact_fields

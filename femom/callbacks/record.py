@@ -93,6 +93,7 @@ def _describe(system: System, run: dict[str, Any]) -> dict[str, Any]:
                 for k, each in enumerate(system.named)
             },
             "collisions": {each.name: _plain(each) for each in problem.collisions},
+            "sources": {each.name: _plain(each) for each in problem.sources},
             "terms": [term.label for term in problem.terms],
         },
     }

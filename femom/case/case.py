@@ -20,6 +20,7 @@ from femom.problem.memory import require_memory
 from femom.problem.problem import Problem, make_problem
 from femom.problem.profiles import refuse_both
 from femom.problem.settings import Output, Settings
+from femom.problem.sources import Source
 from femom.problem.species import Fluid, Particles, Species
 from femom.problem.tables import TABLE_KEYS, Table
 from femom.symbolic.formula import FUNCTIONS
@@ -41,6 +42,7 @@ TABLES = (
     "boundaries",
     "species",
     "collisions",
+    "sources",
     "output",
     "petsc",
     "converge",
@@ -132,11 +134,8 @@ def make_case(document: dict[str, Any], path: Path) -> Case:
         for name, keys in checks.table(top.get("boundaries", {}), "[boundaries]").items()
     }
     fields = _fields(top.get("fields", {}), top.get("antennas", {})) if "fields" in top or "antennas" in top else None
-    collisions = [
-        Collision(name, **checks.known_keys(keys, f"[collisions.{name}]", _keys_of(Collision, "name")))
-        for name, keys in checks.table(top.get("collisions", {}), "[collisions]").items()
-    ]
-    problem = make_problem(species, fields, boundaries, settings, collisions=collisions)
+    collisions, sources = _named(Collision, "collisions", top), _named(Source, "sources", top)
+    problem = make_problem(species, fields, boundaries, settings, collisions=collisions, sources=sources)
     output = Output(**checks.known_keys(top.get("output", {}), "[output]", _keys_of(Output)))
     converge = checks.known_keys(top.get("converge", {}), "[converge]", CONVERGE_KEYS)
     return Case(problem, _mesh(top.get("mesh", {}), path.parent, problem), output, converge, document, end)
@@ -144,6 +143,14 @@ def make_case(document: dict[str, Any], path: Path) -> Case:
 
 def _keys_of(kind: type, *without: str) -> list[str]:
     return [field.name for field in dataclasses.fields(kind) if field.name not in without]
+
+
+def _named(kind: type, table: str, top: dict[str, Any]) -> list[Any]:
+    """Return an object for each of the tables [table.NAME]."""
+    return [
+        kind(name, **checks.known_keys(keys, f"[{table}.{name}]", _keys_of(kind, "name")))
+        for name, keys in checks.table(top.get(table, {}), f"[{table}]").items()
+    ]
 
 
 def _names(constants: Any, tables: Any, units: str, folder: Path) -> dict[str, Any]:

@@ -70,6 +70,7 @@ def make_parser() -> argparse.ArgumentParser:
     equations.add_argument("--collisions", help="add those with a gas, relaxation, or exchange with a second species")
     equations.add_argument("--dimensions", type=int, default=1, help="of space (default: 1)")
     equations.add_argument("--momentum-dimensions", type=int, help="default: as many as of space")
+    equations.add_argument("--source", action="store_true", help="add a source that creates the fluid")
     equations.add_argument("--latex", action="store_true", help="print LaTeX")
 
     example = command("example", "copy a bundled case file into this folder", takes_case=False)

@@ -75,6 +75,7 @@ class SpeciesSolver(ABC):
         scales: Scales,
         field: ElectromagneticField,
         sides: Sequence[Side],
+        births: Sequence[Profile] = (),
     ) -> None:
         self.model, self.name, self.dimensions = model, model.name, dimensions
         self.domain, self.scales, self.field, self.sides = domain, scales, field, sides
@@ -88,7 +89,7 @@ class SpeciesSolver(ABC):
             least, most, _ = domain.statistics(scales.to_solver(profile.temperature), f"{profile.label}.temperature")
             model.check_temperature(least.min(), most.max(), scales.units.name, profile.label)
         peaks = [self._peak_density(profile) for profile in (model.profile, *inflows.values())]
-        self.density_unit = max(peaks) or self._density_of_unit_frequency()
+        self.density_unit = max(peaks) or self._density_born(births) or self._density_of_unit_frequency()
         self.initial_peak = float(max(peaks) > 0)  # in that unit
         self.momentum_unit = model.mass * scales.speed
         self.mass_unit = model.mass * self.density_unit * scales.volume
@@ -112,6 +113,18 @@ class SpeciesSolver(ABC):
         if least < -1e-12 * most and profile is self.model.profile:
             raise InputError(f"{label} falls to {least:.3g}, but cannot be negative. Wrap it in max(0, ...).")
         return float(most)
+
+    def _density_born(self, births: Sequence[Profile]) -> float:
+        """Return what sources make while their particles cross the mesh. It errs low, which is harmless."""
+        found, scales = [0.0], self.scales
+        for each in births:
+            speeds = scales.to_solver(
+                [*each.drift, *each.thermal_speed, *self.model.profile.thermal_speed], scales.speed
+            )
+            values = [*scales.to_solver([each.density]), dot(speeds, speeds)]
+            rate, squared = self.domain.statistics(values, f"{each.label}.rate")[1]
+            found.append(float(f"{rate * scales.time / (np.sqrt(squared) or 1):.6g}"))
+        return max(found)
 
     def _density_of_unit_frequency(self) -> float:
         scales = self.scales

@@ -1,5 +1,6 @@
 """The fields and the species, coupled into one system of ordinary differential equations."""
 
+from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
@@ -26,6 +27,7 @@ from femom.discretization.oscillations.terms import Oscillations
 from femom.discretization.particles.solver import FileReader, ParticleSolver
 from femom.discretization.scales import MeshScales
 from femom.discretization.sides import find_sides
+from femom.discretization.sources.terms import Sources
 from femom.discretization.species import TOTALS, SpeciesSolver
 from femom.discretization.user.rewriting import Rewriter
 from femom.discretization.user.state import State
@@ -43,7 +45,7 @@ from femom.problem.problem import Problem
 from femom.problem.profiles import UflProfile
 from femom.problem.species import Fluid, Particles, Species
 from femom.semidiscrete import Rates, StiffTerms
-from femom.symbolic.expression import free_symbols, is_zero
+from femom.symbolic.expression import Scalar, free_symbols, is_zero
 from femom.symbolic.external import calls
 
 
@@ -93,10 +95,11 @@ class System:
             self.compiler,
         )
         self.collisions = Collisions(problem.collisions, self.species, self.compiler)
+        self.sources = Sources(problem, self.species, self.fields, self.sides, self.compiler)
         self._copied_inputs = self._watch_lasting_inputs()
 
-        self._parts: list[FieldSolver | SpeciesSolver | UserTerms | Collisions] = [self.fields, *self.species]
-        self._parts += [self.terms, self.collisions]
+        self._parts: list[FieldSolver | SpeciesSolver | UserTerms | Collisions | Sources] = [self.fields, *self.species]
+        self._parts += [self.terms, self.collisions, self.sources]
         self.budget_terms: list[BudgetTerm] = [term for part in self._parts for term in part.budget_terms]
         parts = [each for each in self._parts if not isinstance(each, HandedParticles)]  # those share their fluids'
         columns = [term.column for part in parts for term in part.budget_terms]
@@ -153,8 +156,9 @@ class System:
         ends = np.cumsum([0, *sizes, *(len(part.budget_terms) for part in self._parts)]).tolist()
         slices = [slice(*pair) for pair in pairwise(ends)]
         self.field_block, *self.blocks = slices[: len(sizes)]
-        self._field_budget, *self._species_budgets, self._terms_budget, collisions = slices[len(sizes) :]
+        self._field_budget, *self._species_budgets, self._terms_budget, collisions, sources = slices[len(sizes) :]
         self.collisions.lay_out(self.blocks, collisions)
+        self.sources.lay_out(self.blocks, sources)
         if self.oscillations:
             self.oscillations.lay_out(self.blocks)
         self.budget_block = slice(ends[len(sizes)], ends[-1])
@@ -184,6 +188,7 @@ class System:
             meet_current(self.problem, self.fields, self.sides, state[self.field_block], species)
             self.fields.keep(state[self.field_block])
         self.collisions.decay_rates(0.0, state)  # refuses a negative rate
+        self.sources.check(0.0, state)
         self.history.initial_energy = self.energy(0.0, state)
         self.history.initial_masses = self.species_totals(0.0, state)[:, TOTALS.index("mass")].tolist()
         return state
@@ -214,6 +219,7 @@ class System:
         stiff = self.oscillations.take_current(time) if self.oscillations else {}
         if self.terms:
             self.terms.add_rates(time, self.blocks, state, rate, rate[self._terms_budget])
+        self.sources.add_rates(time, rate)
         self.collisions.add_rates(time, state, rate)
         for species, force in stiff.items():  # only now, since the budgets of collisions need the whole rate
             rate[self.blocks[self.species.index(species)]] -= force.ravel()
@@ -241,6 +247,7 @@ class System:
         each = [species.rates(time, state[block]) for species, block in zip(self.species, self.blocks, strict=True)]
         if self.oscillations:
             each = list(map(self.oscillations.left_explicit, self.species, each))
+        each = self.sources.hastened(time, state, each)
         oscillation = np.linalg.norm([*(rates.plasma for rates in each), max([r.turning for r in each], default=0.0)])
         transport = self.collisions.transport(time, state, max([rates.transport for rates in each], default=0.0))
         stiff, slowest = self.collisions.decay_rates(time, state)
@@ -249,7 +256,7 @@ class System:
     @cached_property
     def driving(self) -> Driving:
         drivers = [*self.field.drivers(), *self.fields.drivers(), *(f for each in self.species for f in each.drivers())]
-        drivers += self.collisions.drivers()
+        drivers += self.collisions.drivers() + self.sources.drivers()
         for each in self.terms.operators():
             drivers += drivers_of(f"the term {each.terms[0].label}", each.given_functions())
         return Driving(self.domain, drivers)
@@ -263,7 +270,8 @@ class System:
         followed = [each for k, each in enumerate(self.species) if each.model.law or k in self.fluids]  # with inflows
         laws = [f.value for each in followed for f in each.drivers()]
         terms = [f for each in self.terms.operators() if self.terms.depend_on_state for f in each.given_functions()]
-        return self.collisions.follow_time or "t" in free_symbols([*self.field.applied, *laws, *terms])
+        timed = self.collisions.follow_time or self.sources.follow_time
+        return timed or "t" in free_symbols([*self.field.applied, *laws, *terms])
 
     def jumps(self, start: float, stop: float) -> Array:
         return self.driving.jumps.between(start, stop)
@@ -322,6 +330,14 @@ class System:
         """Return the initial energy plus all that the budgets have counted since."""
         gains = [total for term, total in self.budget(state).items() if term.quantity == "energy"]
         return self.history.initial_energy + sum(gains)
+
+    def local_changes(self, states: Mapping[str, Sequence[Scalar]]) -> dict[str, list[Scalar]]:
+        """Return what collisions and sources add to the rates of all fluids, at states that are given by name."""
+        parts = self.collisions.changes_at(states), self.sources.changes_at(states)
+        return {
+            name: [sum(each[name][c] for each in parts if name in each) for c in range(len(state))]
+            for name, state in states.items()
+        }
 
     def operators(self) -> list[Operator]:
         return [operator for part in self._parts for operator in part.operators()]

@@ -13,6 +13,7 @@ from femom.problem.constants import in_units
 from femom.problem.fields import Boundary, Electrostatic, Fields, Maxwell, Prescribed
 from femom.problem.profiles import PROFILE_KEYS, Profile, overridden, read_profile
 from femom.problem.settings import MAX_ORDER, Settings
+from femom.problem.sources import Source, first_births
 from femom.problem.species import Species
 from femom.problem.terms import Term
 from femom.symbolic.expression import Scalar, is_number, is_zero
@@ -31,6 +32,7 @@ class Problem:
     terms: tuple[Term, ...] = ()
     manufactured: bool = False  # whether femom made it up, with sources that no budget counts
     collisions: tuple[Collision, ...] = ()
+    sources: tuple[Source, ...] = ()
 
     def __post_init__(self) -> None:
         names = [each.name for each in self.species]
@@ -51,7 +53,7 @@ class Problem:
                 if numbers := [value for value in profile.temperature if is_number(value)]:
                     each.check_temperature(min(numbers), max(numbers), self.settings.units, profile.label)
         self._check_terms()
-        self._check_collisions()
+        self._check_collisions_and_sources()
         for name, value in self.left_out_components():
             if not calls([value]):  # data can be looked at only on the mesh
                 self.refuse_component(name)
@@ -70,11 +72,19 @@ class Problem:
         label = f"boundaries.{key}.inflow.{species.name}"
         return read_profile(overridden(own, given), label, species.mass, timed=True)
 
+    def births(self, species: Species) -> list[Profile]:
+        """Return what each source adds to a species in a unit of time, at the initial profiles of all."""
+        return first_births(self.sources, species, self.species, self.settings.momentum_dimensions)
+
+    @property
+    def _processes(self) -> list[Collision | Source]:
+        return [*self.collisions, *self.sources]
+
     def lasting_inputs(self) -> list[Scalar]:
         """Return the profiles that act throughout a run, and not only at its start."""
         found = [value for vector in self.fields.applied() for value in vector]
         found += [value for each in getattr(self.fields, "antennas", ()) for value in each.current]
-        found += [value for each in self.collisions for values in each.profiles().values() for value in values]
+        found += [value for each in self._processes for values in each.profiles().values() for value in values]
         for key, boundary in self.boundaries.items():
             found += [boundary.potential, *(boundary.incoming or ())]
             for profile in (self.inflow(key, each) for each in self.species if each.name in boundary.inflow):
@@ -85,13 +95,13 @@ class Problem:
         antennas = [each.name for each in getattr(self.fields, "antennas", ())]
         return {*RESERVED_NAMES, *antennas, *map(str, self.boundaries)}
 
-    def _check_collisions(self) -> None:
+    def _check_collisions_and_sources(self) -> None:
         taken = {*self._taken_names(), "flux", "source", "transport", *(term.name for term in self.terms)}
-        for each in self.collisions:
+        for each in self._processes:
             if each.name in taken or each.name.startswith(RESERVED_PREFIXES):
                 raise InputError(
-                    f"{each.label} shares its name with a boundary, an antenna, a term or other collisions, so their "
-                    "forms and budgets could not be told apart. Rename it."
+                    f"{each.label} shares its name with a boundary, an antenna, a term of yours or of femom's, a "
+                    "source or other collisions, so their forms and budgets could not be told apart. Rename it."
                 )
             taken.add(each.name)
             each.check({species.name: species for species in self.species}, self.settings.units)
@@ -128,7 +138,7 @@ class Problem:
         """Return each input that would set a momentum component moving that the run leaves out, with its name."""
         count, found = self.settings.momentum_dimensions, []
         for each in self.species:
-            profiles = [each.profile, *(self.inflow(key, each) for key in self.boundaries)]
+            profiles = [each.profile, *(self.inflow(key, each) for key in self.boundaries), *self.births(each)]
             found += [
                 (f"the {AXES[axis]} velocity of {each.label}", profile.drift[axis])
                 for axis in range(count, 3)
@@ -167,6 +177,7 @@ def make_problem(
     settings: Settings,
     terms: Sequence[Term] = (),
     collisions: Sequence[Collision] = (),
+    sources: Sequence[Source] = (),
 ) -> Problem:
     """Without `fields`, Maxwell's equations are solved unless every species has a law of its own."""
     if not isinstance(species, Sequence) or not all(isinstance(each, Species) for each in species):
@@ -178,10 +189,16 @@ def make_problem(
     walls = checks.table(boundaries or {}, "boundaries")
     if not all(isinstance(each, Boundary) for each in walls.values()):
         raise InputError("boundaries must map names to femom.Boundary.")
-    if not isinstance(terms, Sequence) or not all(isinstance(each, Term) for each in terms):
-        raise InputError("terms must be a list of femom.Term.")
-    if not isinstance(collisions, Sequence) or not all(isinstance(each, Collision) for each in collisions):
-        raise InputError("collisions must be a list of femom.Collision.")
-    species, fields, walls, collisions = in_units((tuple(species), fields, walls, tuple(collisions)), settings.units)
+    for key, given, kind in (
+        ("terms", terms, Term),
+        ("collisions", collisions, Collision),
+        ("sources", sources, Source),
+    ):
+        if not isinstance(given, Sequence) or not all(isinstance(each, kind) for each in given):
+            raise InputError(f"{key} must be a list of femom.{kind.__name__}.")
+    parts = tuple(species), fields, walls, tuple(collisions), tuple(sources)
+    species, fields, walls, collisions, sources = in_units(parts, settings.units)
     walls = {"default": Boundary(), **walls}
-    return Problem(tuple(species), fields, walls, settings, tuple(terms), collisions=tuple(collisions))
+    return Problem(
+        tuple(species), fields, walls, settings, tuple(terms), collisions=tuple(collisions), sources=tuple(sources)
+    )

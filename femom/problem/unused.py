@@ -26,6 +26,7 @@ def unused_input(problem: Problem, dimension: int, sides: list[object]) -> Itera
     for each in problem.species:
         yield from _of_species(problem, each)
     yield from _of_collisions(problem)
+    yield from _of_sources(problem)
     for side, boundary in problem.boundaries.items():
         yield from _of_boundary(problem, f"boundaries.{side}", boundary, dimension)
         is_driven = boundary.laser or boundary.incoming or boundary.inflow or not is_zero(boundary.potential)
@@ -72,6 +73,8 @@ def _functions_of_position(problem: Problem) -> Iterator[tuple[str, list[Scalar]
         yield f"boundaries.{side}.incoming", boundary.incoming or []
     for each in problem.collisions:
         yield from each.profiles().items()
+    for source in problem.sources:
+        yield from source.profiles().items()
     for species in problem.species:
         for label, keys in _profiles(problem, species):
             yield from ((f"{label}.{key}", values) for key, values in keys.items())
@@ -129,6 +132,26 @@ def _of_collisions(problem: Problem) -> Iterator[str]:
                 yield f"{each.label}.rate sees no temperature in {own.label}, which is cold. Write its value instead."
         elif own.closure_type.always_maxwellian and not each.operator_type.moves_energy:
             yield f'{each.label} has no effect, since {own.label} is always Maxwellian. Use closure = "warm".'
+
+
+def _of_sources(problem: Problem) -> Iterator[str]:
+    fluids = {each.name: each for each in problem.species if isinstance(each, Fluid)}
+    cold = {name for name, each in fluids.items() if each.closure_type.is_cold(each.degree)}
+    fixed = cold | {name for name, each in fluids.items() if each.adiabatic_index == 1}
+    for each in problem.sources:
+        heated = {name for name, value in each.temperature.items() if not is_zero(value)}
+        if (
+            heated
+            and heated <= fixed
+            and any(each.temperature[name] not in fluids[name].profile.temperature for name in heated)
+        ):
+            yield (
+                f"{each.label}.temperature has no effect, since a cold or isothermal fluid is born at its own. "
+                'Set closure = "warm" and degree = 2, or remove it.'
+            )
+        read = free_symbols([value for values in each.profiles().values() for value in values])
+        for name in sorted(name for name in cold if read & {f"{name}.temperature", f"{name}.thermal_speed"}):
+            yield f"{each.label} sees no temperature in {fluids[name].label}, which is cold. Write its value instead."
 
 
 def _of_particles(species: Particles, is_injected: bool, is_kicked: bool) -> Iterator[str]:

@@ -15,6 +15,8 @@ from femom.symbolic.expression import free_symbols
 from femom.symbolic.functions import maximum
 from femom.symbolic.tracing import MOMENTUM, POSITION, TIME, at
 
+HOTTEST = 1.5  # times the variance of a Hermite basis, for what is born. At twice that the series diverges.
+
 
 class MeasuredInitialState:
     """The `InitialState` of the closures, measured on the mesh. All methods are collective."""
@@ -22,6 +24,7 @@ class MeasuredInitialState:
     def __init__(self, species: SpeciesSolver, model: Fluid, problem: Problem) -> None:
         self._species, self._domain, self._problem = species, species.domain, problem
         self._profiles = [species.profile, *species.inflows.values()]
+        self._births = [species.scaled(each) for each in problem.births(model)]
         self.label, self.dimensions, self.space_dimension = (
             species.model.label,
             species.dimensions,
@@ -41,7 +44,16 @@ class MeasuredInitialState:
             moments |= {index: value for index, value in profile.overrides.items() if sum(index) <= degree}
             least, most, _ = self._domain.statistics(list(moments.values()), f"the moments of {self.label}")
             spread = max([spread, *(max(-a, b) ** (1 / sum(index)) for index, a, b in zip(moments, least, most))])
-        return float(spread)
+        return float(max(spread, np.sqrt(self._born[1]) * (degree > 1)))
+
+    @cached_property
+    def _born(self) -> tuple[list[float], float]:
+        """The mean momentum of what sources create, and its greatest thermal variance."""
+        if not self._births:
+            return [], 0.0
+        values = [[*each.centre, each.widths[0] ** 2] for each in self._births]
+        found = np.array([self._domain.statistics(each, f"the sources of {self.label}") for each in values])
+        return found[:, 2, :-1].mean(axis=0).tolist(), float(found[:, 1, -1].max())
 
     def mobility(self) -> float:
         species = self._species
@@ -65,7 +77,11 @@ class MeasuredInitialState:
             second = [moments[stepped(zero, j, 2)] for j in range(count)]
             sums = sums + self._domain.statistics([profile.density, *first, *second], self.label)[2]
         means = (sums[1:] / (sums[0] or 1)).tolist()
-        return means[:count], means[count:]
+        drift, variance = self._born
+        if sums[0] or not drift:
+            return means[:count], [max(each, variance / HOTTEST) for each in means[count:]]
+        own = self._domain.statistics([each * each for each in self._profiles[0].widths], self.label)[1]
+        return drift, [max(each, variance) for each in own.tolist()]
 
     def variance_range(self) -> tuple[float, float]:
         zero, variances = (0,) * self.dimensions, []

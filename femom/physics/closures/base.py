@@ -287,6 +287,10 @@ class Closure(ABC):
         """Return the state of a Maxwellian."""
         return self.state(velocity, aligned_gaussian(density, [variance] * self.dimensions, self.degree))
 
+    def created(self, state: Vector, rate: Scalar, velocity: Vector, variance: Scalar, step: Scalar) -> list[Scalar]:
+        """Return the state's rates while a Maxwellian is added to it. Nothing may relax faster than a given `step`."""
+        return [rate * each for each in self.equilibrium(1, velocity, variance)]
+
 
 def maxwellian(density: Scalar, widths: Vector, degree: int) -> Moments:
     """The centred moments of a Gaussian with these standard deviations."""

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from math import comb
 
 from femom.errors import InputError
-from femom.physics.closures.base import Balance, Closure, InitialState, Printed
+from femom.physics.closures.base import Balance, Closure, InitialState, Printed, aligned_gaussian
 from femom.physics.functional import (
     Functional,
     Moments,
@@ -144,6 +144,14 @@ class ExactClosure(Closure):
             density * half(speed * each) + (flux - density * full(speed * each)) * share
             for flux, each in zip(whole[self.dimensions :], summands, strict=True)
         ]
+
+    def created(self, state: Vector, rate: Scalar, velocity: Vector, variance: Scalar, step: Scalar) -> list[Scalar]:
+        """The centre moves as the mean over the mass does, and the moments follow it. That keeps the momentum."""
+        density, apart = state[self.density_slot], [a - b for a, b in zip(velocity, self.centre(state), strict=True)]
+        least = density if step is None else maximum(maximum(density, rate * step), 1e-100)
+        moves, average = [rate / least * each for each in apart], Functional(self.moments(state))
+        born = shifted(aligned_gaussian(rate, [variance] * self.dimensions, self.degree), apart)
+        return [*moves, *(born[index] - average.forcing(moves, index) for index in self.indices)]
 
     def typical_sizes(self, speed: float) -> list[float]:
         return [speed] * self.dimensions + [max(speed, self.thermal_speed) ** sum(index) for index in self.indices]

@@ -153,6 +153,9 @@ class FiveMomentClosure(Closure):
         heat = (diffusion * state[0] - drag * self.pressure(state)) * self.kinetic_freedoms
         return [0, *forces, dot(forces, self.centre(state)) + heat]
 
+    def created(self, state: Vector, rate: Scalar, velocity: Vector, variance: Scalar, step: Scalar) -> list[Scalar]:
+        return super().created(state, rate, velocity, self.variance if self.isothermal else variance, step)
+
     def momentum_and_energy(self, state: Vector) -> list[Scalar]:
         return list(state[1:])
 
