@@ -47,11 +47,7 @@ class HandOver(Callback):
     def before_step(self, integrator: Integrator) -> None:
         fluid = self._fluid
         if isinstance(fluid.limiter, SparingLimiter) and not fluid.is_empty:
-            fluid.limiter.fringe = False
-            if not self._particles.is_empty:
-                survey = self.survey(integrator)
-                densities = fluid.nodal(survey.state)[..., fluid.closure.density_slot]
-                fluid.limiter.fringe = (densities < survey.fringe).max(axis=1)
+            fluid.limiter.fringe = False if self._particles.is_empty else self.survey(integrator).fringe
 
     def after_step(self, integrator: Integrator) -> None:
         if not self._particles.is_empty:
@@ -62,7 +58,7 @@ class HandOver(Callback):
         if clock.steps < memory.get(key, 0) or self._fluid.is_empty:
             return
         survey = self.survey(integrator)
-        scores = [np.where(survey.occupied, each(survey), 0) for each in self._triggers.values()]
+        scores = [np.nan_to_num(np.where(survey.occupied, each(survey), 0), nan=2) for each in self._triggers.values()]
         memory[key] = clock.steps + math.ceil(min(GROWTH / max(survey.fastest * clock.last_step, 1e-9), LONGEST_WAIT))
         highest = self._system.domain.maxima([each.max() for each in scores])
         if fired := [k for k, score in enumerate(highest) if score > 1]:
@@ -86,11 +82,8 @@ class HandOver(Callback):
     def hand_over(self, integrator: Integrator, survey: Survey, scores: Array, cause: str) -> None:
         """Turn the fluid in and around the cells with high scores into particles. Collective."""
         system, fluid, particles, domain = self._system, self._fluid, self._particles, self._system.domain
-        values, own, slot = (
-            fluid.nodal(survey.state),
-            integrator.state[system.blocks[self._j]],
-            fluid.closure.density_slot,
-        )
+        values, slot = fluid.nodal(survey.state), fluid.closure.density_slot
+        own = integrator.state[system.blocks[self._j]]
         shares, takes_all = self._shares(survey, scores, own)
         given = domain.cell_means(shares[..., None] * values[..., slot, None])[:, 0]
         emptied = (shares == 1).all(axis=1)

@@ -10,7 +10,6 @@ from femom.discretization.handover.limiter import SIGNIFICANT
 from femom.discretization.handover.particles import HandedParticles
 from femom.symbolic.functions import dot, sqrt
 
-FRINGE = 0.3  # of the density there
 BESIDE = 0.02  # of the density next door or at the start: less than this may go on gathering
 
 
@@ -94,14 +93,10 @@ class Survey:
         """The same as `fluid_density`, with the particles."""
         return np.maximum(self._densest + self.particle_density, self.fluid_density)
 
-    @cached_property
+    @property
     def fringe(self) -> Array:
-        """[cell, 1]: the density below which the fluid beside its particles has a made-up velocity.
-
-        A trigger that heeded it would spread the hand-over from cell to cell, so it is left to the limiter, if any.
-        """
-        least = FRINGE * np.minimum(self.particle_density, self.fluid_density)[:, None]
-        return np.where((least > SIGNIFICANT) & bool(self.fluid.limiter), least, -np.inf)
+        """The cells among particles in which the fluid is left to gather."""
+        return ~self.occupied & (self.particle_density > self.means[:, self.fluid.closure.density_slot])
 
     @cached_property
     def remnants(self) -> Array:

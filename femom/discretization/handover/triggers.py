@@ -37,15 +37,13 @@ class Folding:
         rates = -np.einsum("acni,cnai->cn", slopes, self._inverses)
         on_facets = layout.facet_means @ velocity
         jumps = _approach(survey, on_facets, domain.halo.with_ghosts(on_facets)[domain.neighbours])
-        density, fringe = fluid.nodal(survey.state)[..., fluid.closure.density_slot], survey.fringe
-        jumps *= density @ layout.facet_means.T >= fringe
-        rate = np.maximum((rates * (density >= fringe)).max(axis=1), (jumps * domain.order / layout.depths).max(axis=1))
+        rate = np.maximum(rates.max(axis=1), (jumps * domain.order / layout.depths).max(axis=1))
         survey.fastest = domain.maximum(rate * survey.occupied)
         found = survey.occupied.copy()
         if not fluid.plasma_frequency(1.0):  # nothing resists, and the time so far is the only scale
             found &= rate * survey.time > 0.5
         # A cold sheet folds if it is compressed faster than √2 times its plasma frequency (Engelberg, Liu, Tadmor).
-        peak = density.max(axis=1)
+        peak = fluid.nodal(survey.state)[..., fluid.closure.density_slot].max(axis=1)
         found &= rate > survey.plasma_frequency(2 * np.maximum(peak, survey.fluid_density))
         if not domain.maximum(found):
             return np.zeros(len(rate))
@@ -56,7 +54,7 @@ class Folding:
             found &= closing > SUPERSONIC * survey.least_around(survey.thermal_speed)
         if fluid.charge and domain.maximum(found):
             plasma, cells = survey.plasma_frequency(2 * np.maximum(peak, survey.density)), np.flatnonzero(found)
-            nodes = (rates * (density >= fringe))[cells].argmax(axis=1)
+            nodes = rates[cells].argmax(axis=1)
             gradients = np.einsum("aci,caj->cij", slopes[:, cells, nodes], self._inverses[cells, nodes])
             directions = np.linalg.eigh(gradients + gradients.swapaxes(1, 2))[1][..., 0]
             gamma = fluid.of_state([layout.lorentz_factor], fluid.nodal(survey.state)[cells]).min(axis=(1, 2))
