@@ -108,7 +108,7 @@ def test_a_manufactured_solution_converges_with_a_source(keys):
     known = {"g.density": "2 + 0.3*sin(x - t)", "g.v_x": "0.2 + 0.1*cos(x + t)"}
     known |= {"g.S_xx": "1 + 0.1*cos(x)"} if "closure" in keys else {}
     simulation = fed(source, ring(), settings={"momentum_dimensions": 1}, **keys)
-    assert femom.converge(simulation, 0.5, manufactured=known).orders["g.density"] > 2.7
+    assert femom.converge(simulation, 0.5, levels=4, manufactured=known).final_orders["g.density"] > 2.7
 
 
 def test_dispersion_and_equations_know_sources():
