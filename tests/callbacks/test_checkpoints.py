@@ -156,9 +156,22 @@ def test_a_signal_writes_a_checkpoint(tmp_path, number, ranks):
     assert_same_columns(langmuir(tmp_path / "whole", end), femom.load_results(table.parent), 1e-10)
 
 
-@pytest.mark.parametrize("folder", sorted(path.name for path in STORED.glob("format_*")))
-def test_stored_results_of_every_format_open_and_resume(tmp_path, folder):
-    shutil.copytree(STORED / folder, tmp_path / "out")
+def test_stored_results_of_format_2_open_and_resume(tmp_path):
+    """An instant later all is as it was stored, whatever a hand-over from the start would make by now."""
+    shutil.copytree(STORED / "format_2", tmp_path / "out")
+    old = femom.load_results(tmp_path / "out")
+    assert len(old.snapshot(particles="h").points) == old["h.count"][-1] == 38
+    new = femom.load_case(STORED / "case_2.toml", ["time.end=0.5000001"]).run(
+        tmp_path / "out", resume=True, progress=False
+    )
+    assert len(new["time"]) == len(old["time"]) + 1 and new["gauss_residual"][-1] < 1e-12
+    for name in ("energy_electric", "energy_magnetic", "h.energy", "h.mass", "p.energy", "w.energy", "e.energy"):
+        assert new[name][-1] == pytest.approx(old[name][-1], rel=1e-5), name
+    assert new.record["handed_over"]["h"]["first_time"] == old.record["handed_over"]["h"]["first_time"]
+
+
+def test_stored_results_of_format_1_open_and_resume(tmp_path):
+    shutil.copytree(STORED / "format_1", tmp_path / "out")
     case, old = femom.load_case(STORED / "case.toml", ["time.end=1"]), femom.load_results(tmp_path / "out")
     assert (
         old["time"][-1] == 0.5
