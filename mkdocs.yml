@@ -27,6 +27,7 @@ nav:
       - extending.md
       - meshes.md
       - particles.md
+      - handover.md
       - stability.md
       - warnings.md
       - cluster.md
