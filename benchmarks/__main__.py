@@ -6,11 +6,12 @@ import re
 import sys
 from pathlib import Path
 
-from benchmarks import accuracy, handover, kernels, mesh_reader, particles, race, scaling, solvers
+from benchmarks import accuracy, handover, kernels, limiter, mesh_reader, particles, race, scaling, solvers
 
 SECTIONS = {
     "kernels": kernels.report,
     "solvers": solvers.report,
+    "limiter": limiter.report,
     "compile": kernels.report_compilation,
     "ranks": scaling.report_ranks,
     "size": scaling.report_size,

@@ -55,7 +55,7 @@ class Limiter:
         masses = densities * self._domain.cell_volumes
         mass, squares = self._domain.total(np.array([masses.sum(), masses @ densities]))
         typical = 2.0 ** np.floor(np.log2(squares / mass)) if mass > 0 and squares > 0 else 0.0
-        self._kernel.inputs["peak"][:] = self.peak = max(self._least_peak, typical)
+        self.peak = max(self._least_peak, typical)
         return densities
 
     def __call__(self, values: Array, step: float, ceilings: Array) -> Limited | None:
@@ -63,8 +63,13 @@ class Limiter:
 
         `ceilings` has for each cell the greatest momentum that its signals may have, if it is tenuous.
         """
-        domain, kernel, slot = self._domain, self._kernel, self._density
-        densities, limited = self.measure(values), values.copy()
+        domain, slot = self._domain, self._density
+        if not self.is_gas:  # a quick test clears most smooth cold states
+            most, minus_least = domain.maxima([values[..., slot].max(), -values[..., slot].min()])
+            if -minus_least > max(0.5 * most, TENUOUS * self.peak):
+                return None
+        kernel, densities, limited = self._kernel, self.measure(values), values.copy()
+        kernel.inputs["peak"][:] = self.peak
         self._tenuous = densities < TENUOUS * self.peak
         inflows = self._fill(limited, densities)
         kernel.inputs["rate"][:], kernel.inputs["ceiling"][:] = step * domain.stiffness, ceilings
@@ -138,7 +143,7 @@ class Limiter:
             return values
         kernel, densities, limited = self._kernel, self._mean_densities(values), values.copy()
         kernel.changed[:] = (values[..., 0].min(axis=1) < SPARSE * densities) | (densities < TENUOUS * self.peak)
-        kernel.inputs["ceiling"][:] = np.inf
+        kernel.inputs["ceiling"][:], kernel.inputs["peak"][:] = np.inf, self.peak
         kernel("limit_stage", limited)
         return limited
 

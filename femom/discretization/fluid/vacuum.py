@@ -51,10 +51,10 @@ class Vacuum:
     def extend(self, values: Array, time: float, peak: float) -> None:
         """Give cells that are empty, or outweighed by a neighbour, their neighbours' velocity. Collective."""
         domain, count = self._domain, self._count
-        densities = np.einsum("cn,cn->c", values[..., count], domain.node_weights) / domain.cell_volumes
-        most, minus_least = domain.maxima([densities.max(), -densities.min()])
+        most, minus_least = domain.maxima([values[..., count].max(), -values[..., count].min()])
         if not self._inflows and -minus_least > OUTWEIGHED * most > 0:
             return
+        densities = np.einsum("cn,cn->c", values[..., count], domain.node_weights) / domain.cell_volumes
         walls = [(cells, facets, each.mean(axis=1)) for cells, facets, each in self._inflows.at(time)]
         for _, _, entering in walls:  # one that has yet to start still sets the velocity of a vacuum
             entering[:, 0] = np.maximum(entering[:, 0], 1e-100)
