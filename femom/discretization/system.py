@@ -216,7 +216,7 @@ class System:
         for species, block, budget in zip(self.species, self.blocks, self._species_budgets, strict=True):
             species.rate(time, state[block], rate[block], rate[budget])
         self.field.wait()
-        stiff = self.oscillations.take_current(time) if self.oscillations else {}
+        stiff = self.oscillations.take_current(time, state) if self.oscillations else {}
         if self.terms:
             self.terms.add_rates(time, self.blocks, state, rate, rate[self._terms_budget])
         self.sources.add_rates(time, rate)

@@ -149,6 +149,9 @@ class Solver:
         if not size < 1e100:  # left to the monitor, which knows the species and the cause
             solution.array_w[:] = np.nan
             return
+        if not size:  # this would spoil the solutions that a guess is made from
+            solution.set(0)
+            return
         self._solve(right_side, solution)
         self.iterations += 0 if self.direct else self.ksp.its
         if size < 1e-100:

@@ -79,7 +79,8 @@ class Integrator:
         tolerance: float,
     ) -> None:
         self.state, self.comm, self.time_unit = state, comm, time_unit
-        self._plain_scheme, self._stiff_scheme = scheme, stiff_scheme_for(scheme, options)
+        oscillating = bool(problem.stiff_terms and problem.stiff_terms.always_implicit)
+        self._plain_scheme, self._stiff_scheme = scheme, stiff_scheme_for(scheme, options, oscillating)
         self._problem, self._options, self._tolerance = problem, options, tolerance
         self.clock = Clock()
         self.callbacks: Sequence[Callback] = ()

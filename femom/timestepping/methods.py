@@ -24,6 +24,9 @@ SET_BY_FEMOM = {
 }
 CIRCLE = np.exp(2j * np.pi * np.arange(64) / 64)  # more points than any method has stages
 PHASE_ERROR = 1e-6  # in each radian, as with the automatic step of rk3 and rk4
+# An explicit wave and an implicit oscillation of a few radians a step make ARK4 grow, however slow the wave is. With
+# ARK3 a light or sound wave is stable up to 1.25 radians a step, at any plasma or cyclotron frequency.
+OSCILLATING = Scheme(SCHEMES["imex"].options | {"ts_arkimex_type": "3"}, 3, 1.25, 0.1)
 
 
 def scheme_for(name: str, options: Options, has_fixed_step: bool, has_stages: bool = False) -> Scheme:
@@ -64,13 +67,11 @@ def scheme_for(name: str, options: Options, has_fixed_step: bool, has_stages: bo
     return replace(measured, resolution=scheme.resolution) if adaptive and name == "adaptive" else measured
 
 
-def stiff_scheme_for(scheme: Scheme, options: Options) -> Scheme | None:
+def stiff_scheme_for(scheme: Scheme, options: Options, oscillating: bool) -> Scheme | None:
     """Return the scheme that takes over while terms are stiff, or None if the user has chosen an explicit method."""
-    if scheme.options["ts_type"] == "arkimex":
-        return scheme
     if options.under(*METHOD):
-        return None
-    imex, adapts = SCHEMES["imex"], scheme.options["ts_adapt_type"]
+        return scheme if scheme.options["ts_type"] == "arkimex" else None
+    imex, adapts = OSCILLATING if oscillating else SCHEMES["imex"], scheme.options["ts_adapt_type"]
     resolution = imex.resolution if adapts == "none" else scheme.resolution
     return replace(imex, options=imex.options | {"ts_adapt_type": adapts}, resolution=resolution)
 

@@ -45,7 +45,7 @@ class Stages:
 
     def note_explicit(self, rate: Array) -> None:
         """Take note of a stage's explicit rate."""
-        if self.is_observed:
+        if self.is_observed and self._terms.settles:
             self._lead = LEAD[self._stage] * rate + (self._lead if self._stage else 0)
             self._stage = (self._stage + 1) % len(LEAD)
 

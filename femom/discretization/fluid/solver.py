@@ -42,6 +42,7 @@ class FluidSolver(SpeciesSolver):
     """The block of the state is an array [cell, node, component]."""
 
     model: Fluid
+    is_restrained = False  # whether its oscillations are implicit, and leave no direction to speed up in for long
     is_empty = False  # for good, once it has handed all its mass to particles
 
     def __init__(
@@ -242,6 +243,9 @@ class FluidSolver(SpeciesSolver):
                 for cells in domain.chunks(domain.reference.size)
             ]
         ).T
+        if self.is_restrained:
+            plasma = self.plasma_frequency(1.0) * np.sqrt(nodal[..., self.closure.density_slot].min(axis=1).clip(0))
+            accelerations = self._crossing.restrained(accelerations, np.hypot(frequencies, plasma))
         densities = limiter.measure(nodal) / (limiter.peak or 1) if limiter and self.model.law is None else None
         transport = self._crossing.rate(speeds, accelerations, densities)
         frequency, density = domain.maxima([frequencies.max(), nodal[..., self.closure.density_slot].max()])

@@ -75,6 +75,11 @@ class Crossing:
         every, bulk = domain.maxima([rates.max(initial=0), rates[~tenuous].max(initial=0)])
         return min(every, max(LEEWAY * bulk, self._given)) if bulk else every
 
+    def restrained(self, accelerations: Array, frequencies: Array) -> Array:
+        """Return the accelerations that count in `rate` as much as a velocity that swings at these frequencies."""
+        swings = 2 * accelerations / np.maximum(frequencies, 1e-100)
+        return np.minimum(accelerations, swings**2 * self._domain.stiffness / (6 * STEPS_AHEAD))
+
     def ceilings(self, rate: float) -> Array:
         """Return for each cell the momentum over mass at which signals cross it at a rate."""
         speeds = rate / self._domain.stiffness

@@ -59,6 +59,22 @@ class Forces:
         self._forces[own](time, rate)
         return rate
 
+    @cached_property
+    @building_graphs()
+    def _flows(self) -> dict[FluidSolver, Operator]:
+        found = {}
+        for own in self.fluids:
+            flow, test = fluid.current_density(own.as_ufl, 1.0), own.variable.test[own.closure.density_slot]
+            form = sum(flow[axis] * test.dx(axis) for axis in range(own.domain.dimension)) * self._dx
+            found[own] = self._compiler.operator([LabelledForm("flow", form)])
+        return found
+
+    def flow(self, own: FluidSolver, time: float, values: Array) -> Array:
+        """Return the rate of a fluid's density by its flux within the cells, which the current is made of."""
+        own.variable.values, rate = values, np.empty_like(values)
+        self._flows[own](time, rate)
+        return rate
+
     def current(self, time: float, values: dict[FluidSolver, Array]) -> Array:
         """Return −(J, w) of all fluids for this rank's unknowns of E, ghosts included."""
         assert self._field.electric is not None

@@ -63,15 +63,15 @@ class Response:
         pairs = zip(self._inverses, self._joined(residuals), strict=True)
         return self._split([self._to_nodes @ (inverse @ each[..., None])[..., 0] for inverse, each in pairs])
 
-    def couple(self, fields: MaxwellSolver, probe: firedrake.Constant, size: float, span: float, waves: bool) -> None:
-        """Find the response to E, and factorise what is left of Ampère's law. `size` is that of E."""
+    def couple(self, fields: MaxwellSolver, probe: firedrake.Constant, nudge: float, span: float, waves: bool) -> None:
+        """Find the response to E, and factorise what is left of Ampère's law. `nudge` is a small change of E."""
         columns = []
         for direction in np.eye(3):
-            probe.assign(NUDGE * size * direction)
+            probe.assign(nudge * direction)
             columns.append(self._changes(self._values))
         probe.assign(np.zeros(3))
         pairs = zip(self._inverses, zip(*columns, strict=True), strict=True)
-        self._to_field = [inverse @ np.stack(each, axis=-1) / (NUDGE * size) for inverse, each in pairs]
+        self._to_field = [inverse @ np.stack(each, axis=-1) / nudge for inverse, each in pairs]
         conductivity = np.zeros((*self._to_field[0].shape[:2], 3, 3))
         for own, response in ((own, each) for own, each in self._split(self._to_field).items() if own.charge):
             flux = own.hierarchy.balance.flux[own.closure.density_slot]

@@ -18,6 +18,8 @@ from femom.discretization.oscillations.response import Response, Values
 from femom.discretization.species import SpeciesRates, SpeciesSolver
 from femom.errors import Breakdown
 from femom.semidiscrete import StiffPart
+from femom.symbolic.expression import is_zero
+from femom.symbolic.functions import dot
 
 REDUCTION = 1e-9  # of a stage's first correction
 ROUND_OFF, NEARLY = 1e-14, 1e-9  # of the state: a correction that ends the iteration, and one that may if it stalls
@@ -56,6 +58,8 @@ class Oscillations:
         for joined in (list(each.changes) for each in (collisions.fluids.processes if collisions.fluids else ())):
             touched = [group for group in self._groups if any(own in joined for own in group)]
             self._groups = [*(each for each in self._groups if each not in touched), sum(touched, [])]
+        for own in self.fluids:
+            own.is_restrained = bool(field.potential_space) or is_zero(dot(field.applied[:3], field.applied[3:]))
         self.implicit = collisions.implicit = True
         self._response: Response | None = None
         self._span, self.stages, self.iterations, self.renewals = 0.0, 0, 0, 0
@@ -66,12 +70,22 @@ class Oscillations:
     def _of(self, state: Array) -> Values:
         return {own: own.nodal(state[self._blocks[own]]) for own in self._solved}
 
-    def take_current(self, time: float) -> Values:
-        """Take the fluids' current back out of the load of E, just after their rates. Return the forces in those."""
+    def take_current(self, time: float, state: Array) -> Values:
+        """Take the fluids' current back out of the load of E, just after their rates.
+
+        Return what to take out of those rates: the forces, and what limiting a stage has changed of the flow of charge
+        within the cells. The implicit current does not see that change, so it would break Gauss's law.
+        """
         values = {own: own.variable.values for own in self.fluids if not own.is_empty}
+        found = {own: self._forces.force(own, time, each) for own, each in values.items()}
         if self._maxwell and self._field.electric:
             self._field.electric.load -= self._forces.current(time, values)
-        return {own: self._forces.force(own, time, each) for own, each in values.items()}
+            for own, limited in (pair for pair in values.items() if pair[0].limiter and pair[0].limiter.is_gas):
+                if self._domain.maximum(not np.shares_memory(limited, state)):
+                    found[own] -= self._forces.flow(own, time, self._of(state)[own]) - self._forces.flow(
+                        own, time, limited
+                    )
+        return found
 
     def left_explicit(self, species: SpeciesSolver, rates: SpeciesRates) -> SpeciesRates:
         """Return those of a species' rates that still bound the step."""
@@ -139,7 +153,8 @@ class Oscillations:
             self._response.destroy()
         self._response = Response(self._groups, partial(self._update, time, span, start), values, self._sizes)
         if self._maxwell:
-            self._response.couple(self._maxwell, self._forces.probe, max(fields), span, bool(self._waves))
+            nudge = max(1e-3 * max(fields), 1e-4 * strongest)  # it must stand out although drag may all but cancel it
+            self._response.couple(self._maxwell, self._forces.probe, nudge, span, bool(self._waves))
         self._span, self.renewals = span, self.renewals + 1
         return self._response
 

@@ -171,3 +171,32 @@ def test_the_coulomb_rate_is_braginskiis(units):
     assert rates(relaxation("coulomb", "e", "i")).max() == pytest.approx(logarithm / electron_time, rel=0.02)
     expected = 1e14 * 12 / (2.09e7 * 2**1.5 * 2)
     assert rates(relaxation("coulomb", "i", coulomb_logarithm=12)).max() == pytest.approx(expected, rel=3e-3)
+
+
+@long
+@two_ranks
+@pytest.mark.parametrize("outside", [0.125, 0])
+def test_a_stiff_shock_tube_is_that_of_five_moments(outside):
+    def density(collisions, **keys):
+        profiles = {"density": f"where(x < 0.5, 1, {outside})", "temperature": "where(x < 0.5, 2.5, 2)"}
+        fluid = femom.Fluid("g", charge=0, mass=2.5, **profiles, **keys)
+        simulation = femom.Simulation(femom.box_mesh([1.0], [50]), [fluid], femom.Prescribed(), collisions=collisions)
+        run(simulation, 0.1, 2)
+        return simulation.evaluate("g.density", np.linspace(0.005, 0.995, 100)[:, None])
+
+    stiff, expected = (
+        density([relaxation("1e5*density/thermal_speed^3")], closure="warm", degree=4),
+        density([], **FIVE),
+    )
+    assert abs(stiff - expected).sum() < 0.005 * expected.sum()
+
+
+@two_ranks(slow=True)
+def test_slabs_that_meet_in_vacuum_stick_together():
+    a = femom.Fluid("a", charge=0, mass=2, density="x < 0.4", velocity=[1], temperature=0.02, **FIVE)
+    b = femom.Fluid("b", charge=0, mass=7, density="x > 0.5", velocity=[-0.5], temperature=0.02, **FIVE)
+    collisions = [relaxation("1e6*b.density", "a", "b")]
+    simulation = femom.Simulation(ring(50, 1.0), [a, b], femom.Prescribed(), collisions=collisions, order=2)
+    results = run(simulation, 0.2, 2)
+    assert drift(results["energy"]) < 1e-5 and results.record["steps"] < 300
+    assert simulation.evaluate("a.density", [[0.55]]) < 1e-3  # without collisions it would be about 1

@@ -1,0 +1,100 @@
+"""Implicit plasma and cyclotron oscillations: the step passes over them, and the slow motion stays right."""
+
+import numpy as np
+import pytest
+from scipy.optimize import brentq
+from support import assert_invariants, electrons, measured_frequency, ring, run, torus, warned
+
+import femom
+
+two_ranks, long = pytest.mark.two_ranks, pytest.mark.long
+
+
+@pytest.mark.parametrize("scheme", [pytest.param("rk4", marks=long), "imex"])
+@pytest.mark.parametrize(
+    "keys", [{}, pytest.param({"closure": "warm", "degree": 2, "thermal_speed": 1e-3}, marks=long)]
+)
+def test_a_whistler_needs_no_step_below_the_cyclotron_period(keys, scheme):
+    plasma, cyclotron, size = 300.0, 3e4, 1e-6
+    omega = brentq(lambda w: w * w - 1 + plasma**2 * w / (cyclotron - w), 0, 1)
+    speed = 2 / 3 * omega * size / (cyclotron - omega)
+    fluid = electrons(f"{plasma**2}", velocity=[0, f"{-speed}*cos(x)", f"{speed}*sin(x)"], **keys)
+    wave = {
+        "B": [0, f"{size}*cos(x)", f"{-size}*sin(x)"],
+        "E": [0, *(f"{-omega * size}*{f}(x)" for f in ("sin", "cos"))],
+    }
+    fields = femom.Maxwell(**wave, external_B=[1.5 * cyclotron, 0, 0])
+    simulation = femom.Simulation(ring(8), [fluid], fields, order=3, scheme=scheme, implicit_oscillations=True)
+    results = run(simulation, 20.0, 50, probes={"a": [1.0]})
+    assert measured_frequency(results, "a.By", omega) == pytest.approx(omega, rel=2e-5)
+    assert results.record["steps"] <= 200
+    assert_invariants(results)
+
+
+def plasma(mesh, density, implicit=True, rate=0, **settings):
+    shape = f"{density}*(1 + 0.1*cos(x){'*cos(y)' * (mesh.dimension > 1)})"
+    species = [
+        femom.Fluid("e", charge=-2, mass=3, closure="five-moment", density=shape, temperature=0.03),
+        femom.Fluid("i", charge=2, mass=75, closure="five-moment", density=shape, temperature=0.015),
+    ]
+    collisions = [femom.Collision("ei", kind="relaxation", species=["e", "i"], rate=rate)] if rate else []
+    settings = {"order": 2, "scheme": "imex", "momentum_dimensions": 2, **settings}
+    fields = femom.Maxwell(B=[0, 0, f"{0.3 * np.sqrt(density)}"])
+    return femom.Simulation(mesh, species, fields, collisions=collisions, implicit_oscillations=implicit, **settings)
+
+
+@long
+@pytest.mark.parametrize("dimension, rate", [(1, 0), (1, "30*density/thermal_speed"), (2, 0)])
+def test_a_strong_magnetosonic_wave_is_that_of_resolved_steps(dimension, rate):
+    mesh = ring(8) if dimension == 1 else torus(4)
+    fast, slow = (run(plasma(mesh, 400, each, rate), 10.0, probes={"a": [1.0] * dimension}) for each in (True, False))
+    for name in ("a.i.density", "a.i.v_x"):  # the resolved run also has the oscillations that the start sets off
+        assert abs(fast[name] - slow[name]).max() < 5e-3 * np.ptp(slow[name])
+    assert fast.record["steps"] < slow.record["steps"] / 20
+    assert_invariants(fast)
+
+
+@two_ranks
+@pytest.mark.parametrize("solver", ["direct", pytest.param("iterative", marks=long)])
+def test_the_step_does_not_depend_on_the_plasma_frequency_and_a_run_resumes(solver, shared_path):
+    def simulation(density):
+        return plasma(ring(8), density, rate=100, solver=solver)
+
+    dense = run(simulation(1e8), 10.0, 4)
+    assert dense.record["steps"] <= run(simulation(1e4), 10.0, 4).record["steps"] + 1
+    assert_invariants(dense, 1e-12 if solver == "direct" else 1e-9)
+    assert abs(dense["energy_residual"]).max() < 1e-6 * dense["energy"][0]
+    run(simulation(1e8), 5.0, 2, shared_path)
+    resumed = run(simulation(1e8), 10.0, 4, shared_path, resume=True)
+    for name in ("e.energy", "i.energy", "energy_magnetic", "energy_in.ei.e"):
+        assert resumed[name] == pytest.approx(dense[name], rel=1e-7)
+
+
+@long
+def test_a_magnetic_field_diffuses_through_a_resistive_plasma():
+    """At the rate k² ν/(ωp² + k²), with the energy going to the gas."""
+    gas = femom.Collision("air", kind="gas", species="e", rate=1e5)
+    settings = {"collisions": [gas], "order": 3, "scheme": "imex", "implicit_oscillations": True}
+    results = run(
+        femom.Simulation(ring(8), [electrons("1e9")], femom.Maxwell(B=[0, 0, "0.01*cos(x)"]), **settings), 1e4
+    )
+    assert results["energy_magnetic"] / results["energy"][0] == pytest.approx(np.exp(-2e-4 * results["time"]), rel=1e-4)
+    assert abs(results["energy_residual"]).max() < 1e-4 * results["energy"][0] and results.record["steps"] < 100
+
+
+def test_a_strong_field_leaves_the_drift():
+    fluid, fields = electrons(velocity=[0, -1e-3]), femom.Prescribed(E=[1e3], B=[0, 0, "1e6*(1 + 0.1*t)"])
+    simulation = femom.Simulation(ring(4), [fluid], fields, momentum_dimensions=2, implicit_oscillations=True)
+    results = run(simulation, 1.0, probes={"a": [1.0]})
+    assert results["a.e.v_y"] == pytest.approx(-1e-3 / (1 + 0.1 * results["time"]), rel=1e-5)
+
+
+def test_what_it_cannot_do_is_said():
+    with warned("leaves the plasma frequency explicit"):
+        femom.Simulation(ring(4), [electrons()], femom.Electrostatic(), implicit_oscillations=True)
+    with warned("only on charged fluids"):
+        femom.Simulation(ring(4), [electrons(kind=femom.Particles, count=9)], implicit_oscillations=True)
+    with pytest.raises(femom.InputError, match="needs an IMEX method"):
+        run(
+            femom.Simulation(ring(4), [electrons()], implicit_oscillations=True, petsc_options={"ts_rk_type": "3"}), 1.0
+        )
