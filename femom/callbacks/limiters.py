@@ -51,13 +51,25 @@ class Limiters(Callback):
         work = self._move_charge(clock.time, state, limited)
         for k, fluid in system.fluids.items():
             if k in limited:
-                if fluid.limiter and fluid.limiter.pays and (k in work or limited[k].repaired):
-                    fluid.limiter.pay(fluid.nodal(before[k]), limited[k], work.get(k, 0.0) / fluid.inertia)
+                if fluid.limiter and fluid.limiter.pays and (fluid.charge or limited[k].repaired):
+                    work[k] = work.get(k, 0.0) - self._applied_work(clock.time, state, fluid, limited[k])
+                    fluid.limiter.pay(fluid.nodal(before[k]), limited[k], work[k] / fluid.inertia)
                 blocks[k][:] = limited[k].values.ravel()
             fluid.follow_into_vacuum(blocks[k], clock.time + clock.last_step)
             if k in limited and self._counted:
                 gain = fluid.totals(clock.time, blocks[k])[0] - fluid.totals(clock.time, before[k])[0]
                 system.add_to_budget(state, BudgetTerm("energy", "limiter", fluid.name), gain + np.sum(work.get(k, 0)))
+
+    def _applied_work(self, time: float, state: Array, fluid: FluidSolver, limited: Limited) -> Array:
+        """Return the work of the given E on the charge that has moved in each cell, and put it in the budget."""
+        domain, term = self._system.domain, fluid.outside_term("energy")
+        work, cells, nodes = np.zeros(domain.cell_count), np.flatnonzero(limited.changed), domain.reference.nodes
+        if fluid.charge and term in fluid.budget_terms:
+            field = domain.evaluate(fluid.applied[: domain.dimension], nodes.mean(axis=0)[None], cells, time)[:, 0]
+            dipoles = np.einsum("cn,cni->ci", limited.moved[cells], domain.positions(nodes, cells))
+            work[cells] = fluid.charge * (field * dipoles).sum(axis=1)
+            self._system.add_to_budget(state, term, work.sum())
+        return work
 
     def _move_charge(self, time: float, state: Array, limited: dict[int, Limited]) -> dict[int, Array]:
         """Put the limited charges in the state, with their field. Return the energy that each cell has given that."""

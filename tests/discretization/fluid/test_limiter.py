@@ -55,6 +55,15 @@ def test_the_work_of_electrodes_on_limited_charge_is_counted():
     assert max(abs(results[name]).max() for name in ("energy_residual", "energy_in.limiter.e")) < 1e-3 * work
 
 
+def test_a_thin_atmosphere_is_not_heated_by_the_field_that_holds_it():
+    """A cell is five scale heights. Gas that the limiter lifts must not gain by falling back."""
+    gas = electrons("exp(-x/0.02)", temperature=0.04, closure="five-moment")
+    simulation = femom.Simulation(femom.box_mesh([1], [10]), [gas], femom.Prescribed(E=[1]), momentum_dimensions=1)
+    with warned("the limiter of species.e has changed the energy"):  # it has lifted gas that had no heat to pay with
+        results = run(simulation, 10.0)
+    assert drift(results["energy"]) < 0.1 and abs(results["energy_residual"]).max() < 1e-10 * results["energy"][0]
+
+
 def ball(mesh, **settings):
     dimension = mesh.dimension
     shape = " + ".join(f"({axis} - 0.45)^2" for axis in "xyz"[:dimension]) + " < 0.07"
