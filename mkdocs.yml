@@ -27,6 +27,7 @@ nav:
       - extending.md
       - meshes.md
       - particles.md
+      - collisions.md
       - handover.md
       - stability.md
       - warnings.md

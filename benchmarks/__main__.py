@@ -6,7 +6,7 @@ import re
 import sys
 from pathlib import Path
 
-from benchmarks import accuracy, handover, kernels, limiter, mesh_reader, particles, race, scaling, solvers
+from benchmarks import accuracy, collisions, handover, kernels, limiter, mesh_reader, particles, race, scaling, solvers
 
 SECTIONS = {
     "kernels": kernels.report,
@@ -19,6 +19,7 @@ SECTIONS = {
     "particles": particles.report,
     "resampling": particles.report_resampling,
     "handover": handover.report,
+    "collisions": collisions.report,
     "orders": accuracy.report_orders,
     "smoothing": accuracy.report,
     "meshes": mesh_reader.report,

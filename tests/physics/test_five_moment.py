@@ -23,7 +23,7 @@ def test_the_dispersion_relation_has_sound_and_bohm_gross(index, dimensions):
     assert roots == pytest.approx([-expected, *[0] * dimensions, expected], abs=1e-7)
 
 
-@pytest.mark.two_ranks
+@pytest.mark.two_ranks(slow=True)
 @pytest.mark.parametrize("index", [1.4, 1])
 def test_a_langmuir_wave_keeps_its_energy_and_gauss_law(index):
     fluid = electrons("1 + 1e-4*cos(x)", closure="five-moment", adiabatic_index=index, thermal_speed=0.3)
@@ -34,6 +34,7 @@ def test_a_langmuir_wave_keeps_its_energy_and_gauss_law(index):
     assert_invariants(results)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("index", [1.4, 1])
 def test_a_simple_wave_steepens_as_riemann_found(index):
     """The velocity is carried at c0 + (Γ + 1) v/2."""

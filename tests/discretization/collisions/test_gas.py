@@ -27,7 +27,7 @@ def uniform(species, collisions, fields=None, **settings):
     return femom.Simulation(ring(4), [species], fields or femom.Prescribed(), collisions=collisions, **settings)
 
 
-@two_ranks
+@two_ranks(slow=True)
 def test_a_langmuir_wave_is_damped_as_drude_found():
     simulation = femom.Simulation(ring(12), [electrons(velocity=["1e-4*sin(x)"])], collisions=[air(0.3)], order=3)
     results, expected = run(simulation, 20.0, 100, probes={"a": [1.0]}), np.sqrt(1 - 0.3**2 / 4) - 0.15j
@@ -56,6 +56,7 @@ def test_light_enters_a_plasma_to_the_collisional_skin_depth(rate):
 
 
 @pytest.mark.parametrize("closure", [name for name in CLOSURES if name != "particles"])
+@long
 def test_a_fluid_takes_on_the_velocity_and_temperature_of_the_gas(closure):
     fluid, hot = electrons(velocity=[0.05], **CLOSURES[closure]), MASS * 0.2**2 * (closure != "cold")
     simulation = uniform(fluid, [air(0.7, velocity=[-0.1], temperature=hot)], monitor=False, order=3)
@@ -84,6 +85,7 @@ def test_a_stiff_drag_gives_the_mobility_without_shortening_the_step(closure):
     assert abs(stiff["energy_residual"]).max() < 1e-7 * stiff["energy"][0]  # round-off, times the rate
 
 
+@long
 def test_a_stiff_gas_makes_a_warm_fluid_diffuse():
     """Einstein's D = T/(m ν)."""
     fluid = electrons("1 + 0.1*cos(x)", closure="five-moment", thermal_speed=0.1)
@@ -96,7 +98,7 @@ def test_a_stiff_gas_makes_a_warm_fluid_diffuse():
     assert results.record["steps"] < 2000 and abs(results["energy_residual"]).max() < 1e-12
 
 
-@two_ranks
+@two_ranks(slow=True)
 @pytest.mark.parametrize("rate", [0.5, 1e3])
 def test_particles_in_a_warm_gas_follow_langevins_equation(rate):
     count = 20_000
@@ -112,6 +114,7 @@ def test_particles_in_a_warm_gas_follow_langevins_equation(rate):
 
 
 @pytest.mark.parametrize("keys", [{"closure": "five-moment"}, {"kind": femom.Particles, "count": 4000}])
+@long
 def test_a_rate_may_depend_on_the_local_state(keys):
     """With ν = a n σ, the thermal speed follows dσ/dt = −a n σ²."""
     simulation = uniform(electrons("2", thermal_speed=0.1, **keys), [air("4*density*thermal_speed")], order=3)
@@ -120,6 +123,7 @@ def test_a_rate_may_depend_on_the_local_state(keys):
     assert ratio == pytest.approx(1 / (1 + 4 * 1.5 * 0.1 * results["time"]), rel=1e-3 if "count" in keys else 1e-6)
 
 
+@long
 def test_a_rate_that_switches_on_is_caught_in_time():
     simulation = uniform(electrons(velocity=[0.01]), [air("0.2 + 1e8*(t > 1.03)")], step=0.1)
     results = run(simulation, 2.0, probes={"a": [1.0]})
@@ -128,6 +132,7 @@ def test_a_rate_that_switches_on_is_caught_in_time():
     assert abs(results["energy_residual"]).max() < 1e-8 * results["energy"][0]
 
 
+@long
 def test_a_particles_moments_feel_a_rate_that_varies_across_it():
     """Under du/dt = −x u, two points at x0 ± δ have the mean momentum of one particle of degree 2, up to δ⁴."""
 

@@ -59,6 +59,7 @@ every = 0.25
 
 
 @two_ranks
+@long
 def test_a_case_resumes_as_if_it_had_not_stopped(shared_path):
     path = shared_path / "case.toml"
     if world().rank == 0:
@@ -90,6 +91,7 @@ def mixture(mesh, rate, **settings):
 
 @two_ranks
 @pytest.mark.parametrize("dimension", [1, pytest.param(2, marks=long)])
+@long
 def test_the_forms_are_tuned_and_are_what_the_stages_solve(dimension):
     """On intervals and parallelograms the points of an implicit stage are the quadrature points."""
     mesh = femom.box_mesh([TAU] * dimension, [4] * dimension, periodic=True, quadrilateral=dimension > 1)

@@ -23,6 +23,7 @@ def gas(mesh, rate, degree, dimensions=3, order=3, **keys):
     return femom.Simulation(mesh, [fluid], femom.Prescribed(), collisions=[relaxation(rate)], **settings)
 
 
+@long
 def test_every_moment_decays_at_the_local_rate():
     keys = {"thermal_speed": [0.1, 0.2], "velocity": [0.3], "moments": {"xxy": 1e-3}, "damping": 0}
     simulation = gas(ring(2), "5*thermal_speed", 4, 2, 1, **keys)
@@ -38,7 +39,7 @@ def test_every_moment_decays_at_the_local_rate():
 
 @two_ranks
 @pytest.mark.parametrize(
-    "degree, dimensions", [(2, 3), (5, 2), *(pytest.param(*each, marks=long) for each in [(3, 3), (6, 3), (32, 1)])]
+    "degree, dimensions", [(2, 3), *(pytest.param(*each, marks=long) for each in [(5, 2), (3, 3), (6, 3), (32, 1)])]
 )
 def test_a_stiff_rate_gives_the_five_moment_sound_speed_at_the_usual_step(degree, dimensions):
     speed = 0.1 * np.sqrt(1 + 2 / dimensions)
@@ -49,8 +50,9 @@ def test_a_stiff_rate_gives_the_five_moment_sound_speed_at_the_usual_step(degree
     assert drift(results["energy"]) < 1e-12 and abs(results["g.mass_residual"]).max() < 1e-12
 
 
-@pytest.mark.parametrize("rate", [pytest.param(2, marks=long), 10, pytest.param(100, marks=long)])
+@pytest.mark.parametrize("rate", [2, 10, 100])
 @pytest.mark.parametrize("wave", ["shear", "heat"])
+@long
 def test_viscosity_and_heat_conduction_are_those_of_bgk(wave, rate):
     """At Prandtl number 1, both waves decay at k² T/(m ν)."""
     hot = {"density": "1/(1 + 1e-4*cos(x))", "thermal_speed": "0.1*sqrt(1 + 1e-4*cos(x))"}
@@ -80,7 +82,8 @@ def bgk_root(k, rate, guess):
     return newton(determinant, guess, tol=1e-10)
 
 
-@pytest.mark.parametrize("rate", [*(pytest.param(each, marks=long) for each in (0, 0.01, 0.1, 3, 10, 30)), 1])
+@pytest.mark.parametrize("rate", [0, 0.01, 0.1, 1, 3, 10, 30])
+@long
 def test_landau_damping_turns_into_the_fluids_as_collisions_rise(rate):
     expected = 1.4157 - 0.1534j
     for each in np.linspace(0, rate, 200):
@@ -89,7 +92,6 @@ def test_landau_damping_turns_into_the_fluids_as_collisions_rise(rate):
     settings = {"collisions": [relaxation(rate, "e")], "momentum_dimensions": 1}
     results = run(femom.Simulation(ring(8), [fluid], femom.Electrostatic(), **settings), 25.0, 125, probes={"a": [1.0]})
     found = measured_frequency(results, "a.Ex", expected, start=25)
-    print(rate, found, expected)
     assert (found.real, found.imag) == pytest.approx((expected.real, expected.imag), rel=0.02)
     assert_invariants(results)
 
@@ -104,7 +106,7 @@ def temperature(results, name, mass):
     return sum(results[f"p.{name}.S_{axis * 2}"] for axis in "xyz") / (3 * mass * results[f"p.{name}.density"])
 
 
-@two_ranks
+@two_ranks(slow=True)
 @pytest.mark.parametrize(
     "first, second, rate",
     [
@@ -129,6 +131,7 @@ def test_two_species_relax_as_the_analytic_solution_does(first, second, rate):
 
 @two_ranks(slow=True)
 @pytest.mark.parametrize("rate", ["2*b.density*thermal_speed", "1e6*thermal_speed"])
+@long
 def test_exchange_conserves_momentum_and_energy_in_a_strong_flow_on_triangles(rate):
     mesh = femom.box_mesh([TAU, TAU], [4, 4], periodic=True, jitter=0.2)
     collisions = [relaxation(rate, "a", "b", name="ab"), relaxation(rate, "b")]
@@ -137,6 +140,7 @@ def test_exchange_conserves_momentum_and_energy_in_a_strong_flow_on_triangles(ra
     assert abs(results["a.energy"][-1] / results["a.energy"][0] - 1) > 0.02
 
 
+@long
 def test_three_stiff_species_and_an_isothermal_one_meet_in_one_state():
     def fluid(name, mass, velocity, temperature, **keys):
         return femom.Fluid(name, charge=0, mass=mass, velocity=[velocity], temperature=temperature, **FIVE, **keys)
@@ -192,6 +196,7 @@ def test_a_stiff_shock_tube_is_that_of_five_moments(outside):
 
 
 @two_ranks(slow=True)
+@long
 def test_slabs_that_meet_in_vacuum_stick_together():
     a = femom.Fluid("a", charge=0, mass=2, density="x < 0.4", velocity=[1], temperature=0.02, **FIVE)
     b = femom.Fluid("b", charge=0, mass=7, density="x > 0.5", velocity=[-0.5], temperature=0.02, **FIVE)
