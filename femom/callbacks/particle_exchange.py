@@ -2,7 +2,10 @@
 
 import numpy as np
 
+from femom.arrays import Array
 from femom.discretization.budget import BudgetTerm
+from femom.discretization.fields.electrostatic import ElectrostaticSolver
+from femom.discretization.fields.maxwell import MaxwellSolver
 from femom.discretization.particles.migration import Migration
 from femom.discretization.particles.resampling import Resampler
 from femom.discretization.system import System
@@ -53,8 +56,11 @@ class ParticleExchange(Callback):
             migration.bounce(integrator.state[system.blocks[k]])
         if any(each.species.charge for each in self._migrations.values()):
             self._restore_gauss(integrator)
-        for k, migration in self._migrations.items():
-            self._exchange(integrator, k, migration)
+        migrations = self._migrations
+        if any([self._exchange(integrator, k, migration) for k, migration in migrations.items()]):
+            system.restore_gauss(integrator.state)
+        self._count_layers(integrator.state, list(migrations.values()))
+        for k, migration in migrations.items():
             migration.species.watch_spread(integrator.state[system.blocks[k]])
         self._merge(integrator)
 
@@ -69,21 +75,29 @@ class ParticleExchange(Callback):
     def _restore_gauss(self, integrator: Integrator) -> None:
         self._system.history.gauss_correction += np.sqrt(self._system.restore_gauss(integrator.state))
 
-    def _exchange(self, integrator: Integrator, k: int, migration: Migration) -> None:
-        system, species, time, place = self._system, migration.species, integrator.clock.time, self._system.blocks[k]
-        exchange = migration.exchange(integrator.state[place], integrator.step_start, time)
+    def _exchange(self, integrator: Integrator, k: int, migration: Migration) -> bool:
+        """Return whether charge has crossed a wall."""
+        system = self._system
+        exchange = migration.exchange(integrator.state[system.blocks[k]], integrator.step_start, integrator.clock.time)
         if exchange is None:
-            return
-        disturbs = bool(species.charge) and exchange.crossings.any()
-        before = system.field_energy(time, integrator.state) if disturbs else 0.0
+            return False
         integrator.replace_state(system.with_particles(integrator.state, k, exchange.ids, exchange.rows))
         for term, gain in exchange.gains.items():
             system.add_to_budget(integrator.state, term, gain)
-        if disturbs:  # a particle takes the energy of its own field with it
-            system.restore_gauss(integrator.state)
-            gain = (system.field_energy(time, integrator.state) - before) / integrator.comm.size
-            for side, share in zip(system.sides, exchange.crossings / exchange.crossings.sum()):
-                if share:
-                    system.add_to_budget(
-                        integrator.state, BudgetTerm("energy", str(side.key), species.name), share * gain
-                    )
+        return bool(migration.species.charge) and exchange.crossed
+
+    def _count_layers(self, state: Array, migrations: list[Migration]) -> None:
+        system, electric = self._system, None
+        for each in migrations:
+            if each.layer and each.displacement is not None:
+                electric = self._own_field(state) if electric is None else electric
+                for side, work in zip(system.sides, each.layer.work(each.displacement, electric), strict=True):
+                    if work:
+                        system.add_to_budget(state, BudgetTerm("energy", str(side.key), each.species.name), work)
+
+    def _own_field(self, state: Array) -> Array:
+        """Return the local unknowns of the field that the charges make between grounded walls."""
+        system = self._system
+        assert isinstance(system.fields, ElectrostaticSolver | MaxwellSolver)
+        gauss, space = system.fields.gauss, system.fields.mass.space
+        return space.halo.with_ghosts(gauss.field_of(system.charge(state) + gauss.background))

@@ -10,6 +10,7 @@ from femom.discretization.particles.grid import REACH
 from femom.discretization.particles.injection import Injector
 from femom.discretization.particles.routing import sent
 from femom.discretization.particles.solver import ParticleSolver
+from femom.discretization.particles.wall_layer import WallLayer
 from femom.symbolic.variables import bind, normal
 
 MOST_BOUNCES = 50  # in one step
@@ -22,7 +23,7 @@ class Exchange:
     ids: Array
     rows: Array
     gains: dict[BudgetTerm, float]
-    crossings: Array  # the weight that went either way, for each side of the boundary
+    crossed: bool  # whether any particle on any rank has
 
 
 class Migration:
@@ -39,6 +40,9 @@ class Migration:
         for k, side in enumerate(self._sides):
             self._exits[list(side.markers)] = -1 if side.conditions.species_wall(species.name).closed else k
         self._mirrored = self._equations.reflected() if self._sides else []
+        feels_walls = species.charge and species.field.potential_space and (self._exits >= 0).any()
+        self.layer = WallLayer(species) if feels_walls else None
+        self.displacement: Array | None = None  # within that layer, in the latest step
 
     def prepare(self, end: float) -> None:
         for injector in self._injectors.values():
@@ -52,6 +56,8 @@ class Migration:
 
     def before_step(self, state: Array) -> None:
         self._origins = self.species.rows(state)[:, self._equations.position].copy()
+        if self.layer:
+            self.layer.before_step(self.species.rows(state))
 
     def moved_too_far(self, state: Array) -> bool:
         moves = abs(self.species.rows(state)[:, self._equations.position] - self._origins).max(axis=0, initial=0)
@@ -60,13 +66,13 @@ class Migration:
     def bounce(self, state: Array) -> None:
         """Reflect in place. Those that meet an open wall stop on it, until `exchange` takes them away."""
         self.species.room.stepped = len(self.species.ids)
-        self._leaving = self._follow(self._origins, self.species.rows(state))
+        self._leaving, self._overshoots = self._follow(self._origins, self.species.rows(state))
 
-    def _follow(self, origins: Array, rows: Array) -> Array:
-        """Follow each path through its reflections, and give the side that it leaves by, or −1."""
+    def _follow(self, origins: Array, rows: Array) -> tuple[Array, Array]:
+        """Follow each path through its reflections. Give the side that it leaves by, or −1, and how far it went out."""
         walls, position = self.species.walls, self._equations.position
         leaving, active = np.full(len(rows), -1), np.arange(len(rows) if self._sides else 0)
-        origins = origins[active]
+        origins, overshoots = origins[active], np.zeros_like(origins)
         for _ in range(MOST_BOUNCES):
             ends = rows[active, position]
             paths, facets, fractions = walls.first_hits(origins, ends)
@@ -80,25 +86,25 @@ class Migration:
             rows[active[stays]] = self.species.pointwise(
                 self._mirrored, rows[active[stays]], **bind(normal(normals.shape[1]), normals[stays].T)
             )
-            mirrored = hits + beyond - 2 * (beyond * normals).sum(axis=1, keepdims=True) * normals
-            rows[active, position] = np.where(stays[:, None], mirrored, origins)
+            outwards = (beyond * normals).sum(axis=1, keepdims=True) * normals
+            overshoots[active[~stays]] = outwards[~stays]
+            rows[active, position] = np.where(stays[:, None], hits + beyond - 2 * outwards, origins)
             active, origins = active[stays], origins[stays]
         else:  # wedged in a sharp corner: stay at the last wall
             rows[active, position] = origins
         if self.species.grid.periods.any():
             rows[:, position] = self.species.grid.wrapped(rows[:, position])
-        return leaving
+        return leaving, overshoots
 
     def exchange(self, state: Array, start: float, end: float) -> Exchange | None:
         """None if no particle on any rank leaves, enters or changes its rank. Collective."""
         species = self.species
         ids, rows, leaving = species.ids, species.rows(state), self._leaving
         gains: dict[BudgetTerm, float] = {}
-        crossings = np.zeros(len(self._sides))
+        crossed, overshoots = [rows[leaving >= 0]], [self._overshoots[leaving >= 0]]
 
         def count(side: int, crossing: Array, sign: int) -> None:
             energy, mass = species.pointwise(species.total_expressions[:2], crossing, end).sum(axis=0)
-            crossings[side] += mass
             for quantity, value in (("energy", energy), ("mass", mass)):
                 term = BudgetTerm(quantity, str(self._sides[side].key), species.name)
                 gains[term] = gains.get(term, 0.0) + sign * value
@@ -106,14 +112,18 @@ class Migration:
         for side, injector in self._injectors.items():
             new_ids, new_rows, entries = injector.emitted(start, end)
             count(side, new_rows, 1)
-            leaving = np.concatenate([leaving, self._follow(entries, new_rows)])
+            overshoots.append(entries - new_rows[:, self._equations.position])  # they have come in without a force
+            leaving = np.concatenate([leaving, self._follow(entries, new_rows)[0]])
+            crossed.append(new_rows)
             ids, rows = np.concatenate([ids, new_ids]), np.concatenate([rows, new_rows])
         for side in np.unique(leaving[leaving >= 0]):
             count(side, rows[leaving == side], -1)
+        if self.layer:
+            self.displacement = self.layer.displacement(rows[leaving < 0], *map(np.concatenate, (crossed, overshoots)))
         comm = species.domain.comm
         owners = species.owners(rows[:, self._equations.position]) if comm.size > 1 else np.zeros(len(ids), dtype=int)
         owners = np.where(leaving >= 0, -1, np.where(owners < 0, comm.rank, owners))
         if not species.domain.maximum(len(ids) != len(species.ids) or (owners != comm.rank).any()):
             return None
         ids, rows = sent(comm, owners, ids, rows)
-        return Exchange(ids, rows, gains, species.domain.total(crossings))
+        return Exchange(ids, rows, gains, bool(species.domain.maximum(sum(map(len, crossed)))))

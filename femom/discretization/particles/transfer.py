@@ -29,7 +29,7 @@ class Transfer:
         self._domain, self._field, self._grid, self._loops, self._rule = domain, field, grid, loops, rule
         self._given = given
         self._has_given, self._given_changes = not all(map(is_zero, given)), "t" in free_symbols(given)
-        self._all_points, self._all_weights = domain.positions(rule.points), domain.weights(rule)
+        self.all_points, self._all_weights = domain.positions(rule.points), domain.weights(rule)
         self._piolas = [each.space.piola_array(domain.jacobians(rule.points)) for each in field.solved]
         self._use(slice(None))
         self._values[..., 0] = self._weights
@@ -50,7 +50,7 @@ class Transfer:
     def _use(self, cells: Cells) -> None:
         """Work on these cells alone."""
         self._cells, self._given_values = cells, np.zeros(0)
-        self._points = np.ascontiguousarray(self._all_points[cells].reshape(-1, self._domain.dimension))
+        self._points = np.ascontiguousarray(self.all_points[cells].reshape(-1, self._domain.dimension))
         self._weights = self._all_weights[cells]
         self._values = np.zeros((*self._weights.shape, 8))
         self._sampled = np.zeros((*self._weights.shape, 4))
@@ -61,7 +61,7 @@ class Transfer:
 
     @cached_property
     def _nodes_of_points(self) -> Array:
-        points = self._all_points
+        points = self.all_points
         return self._grid.nearest_nodes(points.reshape(-1, points.shape[2])).reshape(points.shape[:2])
 
     def focus(self, positions: Array, reach: int) -> None:
@@ -90,10 +90,27 @@ class Transfer:
                 self._given_values = self._domain.evaluate(self._given, self._rule.points, self._cells, time)
             self._values[..., 3 * len(self._spaces) :] = 0
             self._values[..., :6] += self._given_values * self._weights[..., None]
-        fields = self._spread()
+        self._normalise(self._spread())
+
+    def _normalise(self, fields: Array) -> None:
         self._grid.combine(fields)
         fields *= self._over_volume
         fields[self._deferring] = fields[self._proxies]
+
+    def averaged(self, values: Array, cells: Cells = slice(None)) -> Array:
+        """Return the means over each node's stencil of values [cell, point, component]. Collective."""
+        points, weights, count = self.all_points[cells], self._all_weights[cells], values.shape[2]
+        weighted, means = np.zeros((*weights.shape, 8)), np.zeros((self._grid.size, 8))
+        weighted[..., :count] = values * weights[..., None]
+        self._loops("spread", np.ascontiguousarray(points.reshape(-1, points.shape[2])), weighted, means)
+        self._normalise(means)
+        return means[:, :count]
+
+    def electric_at_nodes(self, vector: Array) -> Array:
+        """Return the same for a field in the space of E, given its local unknowns."""
+        space, _, piola, table = self._spaces[0]
+        reference = (vector[space.cell_dofs[self._cells]] @ table.T).reshape(*self._weights.shape, 3)
+        return self.averaged(_mapped(piola, reference), self._cells)
 
     def per_volume(self, deposit: Array) -> Array:
         """Turn this rank's deposit [node, 4] into the density of all ranks' deposits, in place."""
