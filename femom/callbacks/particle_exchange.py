@@ -57,9 +57,11 @@ class ParticleExchange(Callback):
         if any(each.species.charge for each in self._migrations.values()):
             self._restore_gauss(integrator)
         migrations = self._migrations
+        charge = system.charge(integrator.state) if any(each.layer for each in migrations.values()) else None
         if any([self._exchange(integrator, k, migration) for k, migration in migrations.items()]):
             system.restore_gauss(integrator.state)
-        self._count_layers(integrator.state, list(migrations.values()))
+        if charge is not None and any(each.displacement is not None for each in migrations.values()):
+            self._count_layers(integrator.state, charge, list(migrations.values()))
         for k, migration in migrations.items():
             migration.species.watch_spread(integrator.state[system.blocks[k]])
         self._merge(integrator)
@@ -86,18 +88,14 @@ class ParticleExchange(Callback):
             system.add_to_budget(integrator.state, term, gain)
         return bool(migration.species.charge) and exchange.crossed
 
-    def _count_layers(self, state: Array, migrations: list[Migration]) -> None:
-        system, electric = self._system, None
+    def _count_layers(self, state: Array, before: Array, migrations: list[Migration]) -> None:
+        """The field is that of the charges between grounded walls, midway through the exchange."""
+        system = self._system
+        assert isinstance(system.fields, ElectrostaticSolver | MaxwellSolver)
+        gauss, halo = system.fields.gauss, system.fields.mass.space.halo
+        electric = halo.with_ghosts(gauss.field_of((before + system.charge(state)) / 2 + gauss.background))
         for each in migrations:
             if each.layer and each.displacement is not None:
-                electric = self._own_field(state) if electric is None else electric
                 for side, work in zip(system.sides, each.layer.work(each.displacement, electric), strict=True):
                     if work:
                         system.add_to_budget(state, BudgetTerm("energy", str(side.key), each.species.name), work)
-
-    def _own_field(self, state: Array) -> Array:
-        """Return the local unknowns of the field that the charges make between grounded walls."""
-        system = self._system
-        assert isinstance(system.fields, ElectrostaticSolver | MaxwellSolver)
-        gauss, space = system.fields.gauss, system.fields.mass.space
-        return space.halo.with_ghosts(gauss.field_of(system.charge(state) + gauss.background))
