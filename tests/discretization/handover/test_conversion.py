@@ -9,6 +9,7 @@ from support import DENSITY, ELECTRONS, ROOT, TAU, electrons, ring, run, world
 import femom
 from femom.callbacks.handover import HandOver
 
+LONG = pytest.mark.long
 FLOW = ["0.3 + 0.5*sin(x)", "0.4*cos(x)"]
 WARM = {"closure": "warm", "thermal_speed": ["0.1 + 0.02*cos(x)", 0.15, 0.15]}
 KINDS = {
@@ -71,12 +72,12 @@ def all_particles(simulation):
     "kind, cell",
     [
         ("relativistic warm 2", "triangle"),
-        ("cold", "interval"),
-        ("warm 4", "interval"),
         ("exact 2", "interval"),
         *(
-            pytest.param(*each, marks=pytest.mark.long)
+            pytest.param(*each, marks=LONG)
             for each in [
+                ("cold", "interval"),
+                ("warm 4", "interval"),
                 ("five-moment", "interval"),
                 ("relativistic exact 5", "interval"),
                 ("relativistic cold", "quadrilateral"),
@@ -107,8 +108,8 @@ def test_a_hand_over_keeps_the_invariants_and_is_the_same_on_any_ranks(kind, cel
             assert particles[key] == pytest.approx(values, rel=1e-7, abs=1e-9), key
 
 
-@pytest.mark.two_ranks
-@pytest.mark.parametrize("kind", ["warm 4", "exact 2", "cold"])
+@pytest.mark.two_ranks(slow=True)
+@pytest.mark.parametrize("kind", ["exact 2", *(pytest.param(each, marks=LONG) for each in ("warm 4", "cold"))])
 def test_the_species_looks_the_same_after_a_hand_over(kind):
     simulation, x = plasma(kind, ring(96)), np.linspace(0.01, 6.2, 40)
     names = ["e.density", "e.v_x", "e.v_y", *["e.S_xx", "e.S_yy"] * (kind != "cold")]
@@ -133,6 +134,7 @@ def test_the_species_looks_the_same_after_a_hand_over(kind):
     assert results["e.particle_mass"][-1] == pytest.approx(results.record["handed_over"]["e"]["mass"], rel=1e-12)
 
 
+@LONG
 def test_the_transfer_leaves_out_only_cells_that_no_particle_reaches():
     simulation = plasma("cold", femom.box_mesh([3 * TAU, 1], [72, 4], periodic=[True, False], jitter=0.2))
     hand_over(simulation, lambda x: x < 0.2)  # across the seam

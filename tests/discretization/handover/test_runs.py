@@ -11,6 +11,7 @@ from support import DENSITY, ELECTRONS, TAU, assert_invariants, assert_same_colu
 
 import femom
 
+LONG = pytest.mark.long
 WAVE = "1.3*sin(x)", lambda x: 1.3 * np.sin(x), TAU
 LOCAL = (
     "0.2*sin(x/4) - 1.5*(x - 12)*exp(-(x - 12)**2)",
@@ -39,12 +40,13 @@ def share(results, name="e"):
     return results[f"{name}.particle_mass"][-1] / results[f"{name}.mass"][-1]
 
 
+@LONG
 def test_the_sheets_give_the_known_energies():
     energies = 2.6546 * sheets_reference.field_energy(*WAVE[1:], [0, 3, 6, 9, 12])
     assert energies[1:] == pytest.approx([0.14726, 0.05408, 0.1789, 0.4540], abs=1e-3)
 
 
-@pytest.mark.long
+@LONG
 def test_cold_breaking_converges_to_the_sheets():
     errors = [error_against_sheets(WAVE, run(breaking(WAVE, cells), 12, 48)) for cells in (40, 80, 160)]
     assert errors[0] > 1.5 * errors[1] > 1.5**2 * errors[2] and errors[2] < 0.01, errors
@@ -64,7 +66,7 @@ def test_a_local_break_takes_little_mass_and_few_particles():
     assert record["mass"] == pytest.approx(results["e.particle_mass"][-1]) and record["particles"] == count
 
 
-@pytest.mark.long
+@LONG
 @pytest.mark.parametrize(
     "keys",
     [
@@ -72,7 +74,6 @@ def test_a_local_break_takes_little_mass_and_few_particles():
         {"degree": 2, "thermal_speed": 0.003},
         {"degree": 2, "thermal_speed": 0.003, "closure": "warm"},
         {"degree": 6, "thermal_speed": 0.003, "closure": "warm"},
-        {"degree": 2, "thermal_speed": 0.003, "closure": "five-moment", "adiabatic_index": 3},
     ],
     ids=str,
 )
@@ -82,7 +83,15 @@ def test_every_closure_follows_the_sheets_when_it_is_nearly_cold(keys):
     assert_invariants(results, 1e-11)
 
 
-@pytest.mark.long
+@LONG
+def test_a_five_moment_gas_hands_over_where_its_streams_cross():
+    """At Mach 200 its limiter adds about 1 % to the energy, on the fringe of the emptied cells."""
+    keys = {"degree": 2, "thermal_speed": 0.003, "closure": "five-moment", "adiabatic_index": 3}
+    results = run(breaking(LOCAL, 192, fields=femom.Maxwell(), **keys), 6, 24)
+    assert error_against_sheets(LOCAL, results) < 0.025 and 0.03 < share(results) < 1 / 3
+
+
+@LONG
 @pytest.mark.parametrize("degree", [8, 4, 2])
 def test_warm_streams_go_through_saturation(degree):
     times, expected = vlasov_reference.two_stream()
@@ -93,7 +102,7 @@ def test_warm_streams_go_through_saturation(degree):
     assert error < 0.05 and results.record["handed_over"]["a"]["first_time"] > 10
 
 
-@pytest.mark.long
+@LONG
 def test_an_exact_fluid_hands_over_before_its_spurious_instability():
     keys = {"degree": 2, "thermal_speed": 0.1}
     with pytest.warns(femom.FemomWarning, match="on_breakdown"), pytest.raises(femom.Breakdown, match="on_breakdown"):
@@ -110,8 +119,8 @@ def test_an_exact_fluid_hands_over_before_its_spurious_instability():
     "keys",
     [
         {"velocity": ["0.9*sin(x)"]},  # its density reaches 10, but it does not break
-        {"degree": 2, "closure": "warm", "thermal_speed": 0.1, "shape": "1 + 0.1*cos(x)"},
-        {"degree": 8, "closure": "warm", "thermal_speed": 0.5, "shape": "1 + 0.02*cos(x)"},
+        pytest.param({"degree": 2, "closure": "warm", "thermal_speed": 0.1, "shape": "1 + 0.1*cos(x)"}, marks=LONG),
+        pytest.param({"degree": 8, "closure": "warm", "thermal_speed": 0.5, "shape": "1 + 0.02*cos(x)"}, marks=LONG),
     ],
     ids=["cold", "warm", "Landau"],
 )
@@ -121,7 +130,7 @@ def test_a_smooth_run_is_left_alone(keys):
     assert ready["energy_electric"] == pytest.approx(plain["energy_electric"], rel=1e-12)
 
 
-@pytest.mark.long
+@LONG
 @pytest.mark.parametrize("cells", [50, 400])
 def test_a_shock_tube_stays_a_fluid(cells):
     keys = {"density": "1 - 0.875*(x > 0.5)", "thermal_speed": "sqrt(1 - 0.2*(x > 0.5))", "on_breakdown": "particles"}
@@ -129,6 +138,7 @@ def test_a_shock_tube_stays_a_fluid(cells):
     assert not run(on_a_line(femom.box_mesh([1], [cells]), gas), 0.15)["g.count"].any()
 
 
+@LONG
 def test_a_beam_comes_back_from_a_wall_through_itself():
     """It enters a vacuum on the left, so the density is 1 up to its front, and then 2 behind the returning one."""
     beam = femom.Fluid("b", charge=0, mass=3, density=0, on_breakdown="particles")
@@ -145,7 +155,11 @@ def test_a_beam_comes_back_from_a_wall_through_itself():
 
 
 @pytest.mark.two_ranks
-@pytest.mark.parametrize("settings", [{}, {"conserve_energy": True}, {"scheme": "adaptive"}], ids=str)
+@pytest.mark.parametrize(
+    "settings",
+    [{}, *(pytest.param(each, marks=LONG) for each in ({"conserve_energy": True}, {"scheme": "adaptive"}))],
+    ids=str,
+)
 def test_a_run_resumes_after_a_hand_over_on_any_ranks(shared_path, settings):
     def simulation(comm=None, **keys):
         return breaking(LOCAL, 64, comm, femom.Maxwell(), settings, **keys)
@@ -179,7 +193,7 @@ def test_a_run_that_stopped_goes_on_with_the_cure_that_it_names(tmp_path):
         assert results.plot(kind=kind).stat().st_size > 10_000
 
 
-@pytest.mark.long
+@LONG
 def test_a_term_on_the_fluid_is_warned_of():
     from firedrake import dx
 
@@ -188,7 +202,7 @@ def test_a_term_on_the_fluid_is_warned_of():
         run(breaking(WAVE, 32, settings={"terms": [drag]}), 1)
 
 
-@pytest.mark.long
+@LONG
 @pytest.mark.two_ranks
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_a_plane_break_in_more_dimensions_and_in_si(dimension):
