@@ -135,8 +135,8 @@ class Simulation:
         integrator = Integrator(system, state, scheme, system.options, self.mesh.comm, unit, settings.tolerance)
         integrator.fixed_step = settings.step and settings.step / unit
         integrator.callbacks = [
-            *([Creation(system)] if system.sources else []),
             *([GasKicks(system), ParticleExchange(system)] if system.particles else []),
+            *([Creation(system)] if system.sources else []),
             Limiters(system),
             *(HandOver(system, k) for k in system.handed),
             *([EnergyCorrection(system, state)] if settings.conserve_energy else []),

@@ -108,10 +108,10 @@ class Source:
         for each in (species[name] for name in self.species):
             if is_number(temperature := self.temperature[each.name]):
                 each.check_temperature(temperature, temperature, units, self.label)
-            if not isinstance(each, Fluid) or each.on_breakdown != "stop":
+            if isinstance(each, Fluid) and each.on_breakdown != "stop":
                 raise InputError(
-                    f"{self.label} creates {each.label}, but sources create only fluids that stay such. Make it a "
-                    "fluid without on_breakdown, or let it in through an inflow."
+                    f"{self.label} creates {each.label}, but cannot feed a fluid that hands over to particles. "
+                    'Remove on_breakdown, or set model = "particles".'
                 )
 
 

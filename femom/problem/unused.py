@@ -116,7 +116,7 @@ def _of_species(problem: Problem, species: Species) -> Iterator[str]:
     if isinstance(species, Particles):
         is_kicked = any(species.name in c.species and not is_zero(c.gas_temperature) for c in problem.collisions)
         is_injected = any(b.species_wall(species.name).injects for b in problem.boundaries.values())
-        yield from _of_particles(species, is_injected, is_kicked)
+        yield from _of_particles(species, is_injected, is_kicked or bool(problem.births(species)))
 
 
 def _of_collisions(problem: Problem) -> Iterator[str]:

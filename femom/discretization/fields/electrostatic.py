@@ -22,6 +22,7 @@ from femom.parallel import together
 from femom.physics.units import Scales
 from femom.problem.fields import Electrostatic
 from femom.problem.problem import Problem
+from femom.problem.species import Particles
 from femom.symbolic.calculus import derivative
 from femom.symbolic.expression import Scalar, is_zero
 from femom.symbolic.tracing import POSITION
@@ -46,7 +47,9 @@ class ElectrostaticSolver(FieldSolver):
             problem.fields.background,
             compiler.variables.domain,
         )
-        self._charge_may_appear = bool(problem.terms)
+        self._charge_may_appear = bool(problem.terms) or any(
+            isinstance(each, Particles) and problem.births(each) for each in problem.species
+        )
         self.mass = Mass(field.electric.space, "mass", solvers, compiler)
         for side in sides:
             if problem.passes_charge(side.key) and not side.conditions.field_wall.conducting:

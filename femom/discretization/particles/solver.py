@@ -56,7 +56,8 @@ class ParticleSolver(SpeciesSolver):
 
     To add particles between steps, call `room.require` with this rank's new count before anything is changed or
     allocated, and then give what `joined` returns to `System.with_particles`. An owner may set `max_count`.
-    Ids below 2**60 are free for loading and for owners; splitting takes those from 2**61, and inflows from 2**62.
+    Ids below 2**60 are free for loading and for owners; sources take those from there, splitting those from 2**61,
+    and inflows from 2**62.
     """
 
     model: Particles
@@ -72,8 +73,9 @@ class ParticleSolver(SpeciesSolver):
         variables: Variables,
         read_file: FileReader,
     ) -> None:
-        domain = variables.domain
-        super().__init__(model, problem.settings.momentum_dimensions, domain, scales, field, sides)
+        domain, births = variables.domain, problem.births(model)
+        super().__init__(model, problem.settings.momentum_dimensions, domain, scales, field, sides, births)
+        self._is_fed = bool(births)
         # The compiled loops can evaluate formulas. Other applied fields are gathered, as the solved ones are.
         given = [each if model.charge and _needs_mesh(each) else 0 for each in field.applied]
         self.applied = [0 if _needs_mesh(each) else each for each in field.applied]
@@ -147,7 +149,7 @@ class ParticleSolver(SpeciesSolver):
         """Make these this rank's particles, and give their block. It keeps its size if it can."""
         self.ids = ids
         if not self.size // 4 - 100 * self.equations.size <= rows.size <= self.size:
-            may_grow = bool(self.inflows or self.domain.comm.size > 1 or self.model.resample)
+            may_grow = bool(self.inflows or self._is_fed or self.domain.comm.size > 1 or self.model.resample)
             self.size = rows.size + (int(len(rows) * SPARE) + 16) * self.equations.size * may_grow
         self.counters["count"] = self.domain.total(len(ids))
         return np.concatenate([rows.ravel(), np.zeros(self.size - rows.size)])

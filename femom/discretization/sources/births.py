@@ -36,17 +36,31 @@ class FluidStates:
             found[own.name] = LocalState(model.charge, model.mass, density * own.density_unit, speed * own.scales.speed)
         return found
 
+    def _read(self, expressions: Sequence[Scalar]) -> list[FluidSolver]:
+        used = free_symbols(expressions)
+        return [own for own, names in self.symbols.items() if used & free_symbols(names)]
+
     def values(self, expressions: Sequence[Scalar], blocks: Blocks, basis: Array) -> dict[str, Array]:
-        """Return those that the expressions need, as [cell, point], given the basis [point, node]."""
-        used, values = free_symbols(expressions), dict[str, Array]()
-        for own, names in self.symbols.items():
-            if used & free_symbols(names):
-                values |= bind(names, np.moveaxis(basis @ own.nodal(blocks[own]), -1, 0))
+        """Return those that the expressions need as [cell, point], given the basis [point, node] of all cells."""
+        values: dict[str, Array] = {}
+        for own in self._read(expressions):
+            values |= bind(self.symbols[own], np.moveaxis(basis @ own.nodal(blocks[own]), -1, 0))
+        return values
+
+    def values_at(self, expressions: Sequence[Scalar], blocks: Blocks, cells: Array, basis: Array) -> dict[str, Array]:
+        """Return the same for points that each have a cell of their own."""
+        values: dict[str, Array] = {}
+        for own in self._read(expressions):
+            values |= bind(self.symbols[own], np.einsum("pn,pnc->cp", basis, own.nodal(blocks[own])[cells]))
         return values
 
 
 class Births:
     """`profile` is in the solver's units, and its density is the rate."""
+
+    speed: Scalar  # of the signals in what is born
+    stiffness: float  # turns a speed into a spectral radius
+    diluted: Scalar = 0  # the density, if the source dilutes a velocity that is no quotient with it
 
     def __init__(self, source: Source, species: SpeciesSolver, states: FluidStates) -> None:
         self.source, self.species, self.states = source, species, states

@@ -31,9 +31,11 @@ class FluidBirths(Births):
         super().__init__(source, fluid, states)
         self._compiler, self._state, profile = compiler, states.symbols[fluid], self.profile
         self.changes = fluid.closure.created(self._state, self.rate, profile.centre, profile.widths[0] ** 2, STEP)
-        self.density = self._state[fluid.closure.density_slot]
         self.dilutes = bool(fluid.closure.differentiated)  # its centre is no quotient with the density
+        self.speed = fluid.hierarchy.top_speed(fluid.closure.equilibrium(1, profile.centre, profile.widths[0] ** 2))
+        self.stiffness = fluid.domain.maximum(fluid.domain.stiffness)
         if self.dilutes:
+            self.diluted = self._state[fluid.closure.density_slot]
             self._step = compiler.variables.cell_variable(1)
             self._step.values = np.zeros((*fluid.shape[:2], 1))
 
@@ -56,19 +58,13 @@ class FluidBirths(Births):
         totals = [each * dx for each in at([self._power(), self.rate])]
         return self._compiler.operator([LabelledForm(f"{fluid.name}/{self.source.name}", form, totals)])
 
-    @cached_property
-    def speed(self) -> Scalar:
-        """Of the signals in what is born."""
-        closure, profile = self.species.closure, self.profile
-        return self.species.hierarchy.top_speed(closure.equilibrium(1, profile.centre, profile.widths[0] ** 2))
-
     def prepare(self, time: float, step: float, blocks: Mapping[SpeciesSolver, Array]) -> None:
         """Get ready for a step. In vacuum, dilution would be faster than any step can follow. Collective."""
         if not self.dilutes:
             return
         self._step.values[:] = step
         domain, count = self.species.domain, self.species.dimensions
-        values = self.at_points([self.rate, self.density, *self.profile.centre], time + step / 2, blocks)
+        values = self.at_points([self.rate, self.diluted, *self.profile.centre], time + step / 2, blocks)
         rates, densities = values[..., 0].max(axis=1), abs(values[..., 1]).max(axis=1)
         most, highest = domain.maxima([rates.max(initial=0), densities.max(initial=0)])
         swamped = (densities < SWAMPED * step * rates) | (highest < SWAMPED * step * most)

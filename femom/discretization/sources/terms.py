@@ -11,12 +11,14 @@ from femom.codegen.operators import FormCompiler, Operator
 from femom.discretization.drivers import Driver, drivers_of
 from femom.discretization.fields.base import FieldSolver
 from femom.discretization.fluid.solver import FluidSolver
+from femom.discretization.particles.solver import ParticleSolver
 from femom.discretization.sides import Side
 from femom.discretization.sources.births import Births, FluidStates
 from femom.discretization.sources.fluids import STEP, FluidBirths
+from femom.discretization.sources.particles import ParticleBirths
 from femom.discretization.species import SpeciesRates, SpeciesSolver
 from femom.errors import InputError
-from femom.problem.fields import Electrostatic, Prescribed
+from femom.problem.fields import Electrostatic, Maxwell, Prescribed
 from femom.problem.problem import Problem
 from femom.problem.sources import Source, charged_sources
 from femom.symbolic.calculus import derivative
@@ -42,7 +44,8 @@ class Sources:
         charged = [] if isinstance(problem.fields, Prescribed) else charged_sources(problem.sources, problem.species)
         if charged:
             _require_place_for_charge(charged[0], problem, sides)
-        self._charging = bool(charged)
+        particles = [each for each in species if isinstance(each, ParticleSolver)]
+        self.particles: list[ParticleBirths] = []
         fluids = [each for each in species if isinstance(each, FluidSolver)]
         self._states = FluidStates(fluids)
         self.fluids = [
@@ -51,10 +54,17 @@ class Sources:
             for own in fluids
             if own.name in each.species
         ]
-        self.budget_terms = [term for each in self.fluids for term in each.budget_terms]
+        for own in particles:
+            feeding = [each for each in problem.sources if own.name in each.species]
+            for each, first in zip(feeding, problem.births(own.model), strict=True):
+                self.particles.append(ParticleBirths(each, own, self._states, first, species))
+                if own.charge and isinstance(problem.fields, Maxwell):
+                    _require_pairs(each, particles)
+        self._all: list[Births] = [*self.fluids, *self.particles]
+        self.budget_terms = [term for each in self._all for term in each.budget_terms]
         self.follow_time = "t" in free_symbols([each.value for each in self.drivers()])
-        domain = compiler.variables.domain
-        self._stiffness = domain.maximum(domain.stiffness)
+        # Within a step, the charges that fluids gain then do not cancel.
+        self._charging = isinstance(problem.fields, Electrostatic) and bool(charged or self.particles)
 
     def __bool__(self) -> bool:
         return bool(self._sources)
@@ -100,21 +110,21 @@ class Sources:
 
     def check(self, time: float, state: Array) -> None:
         """Raise InputError if a rate or a temperature is negative."""
-        for each in self.fluids:
+        for each in self._all:
             each.check(time, self.views(state))
 
     def hastened(self, time: float, state: Array, rates: Sequence[SpeciesRates]) -> list[SpeciesRates]:
         """Return each species' rates, allowing for what is about to be born."""
         found, views = dict(zip(self._species, rates, strict=True)), self.views(state)
-        for each in self.fluids:
+        for each in self._all:
             own, before = each.species, found[each.species]
-            wanted = [each.rate, each.speed, each.density, self._growth(each)]
+            wanted = [each.rate, each.speed, each.diluted, self._growth(each)]
             rate, speed, density, growth = each.greatest(wanted, time * (1 + 1e-10) + 1e-100, views)  # past a switch
-            if each.dilutes and rate < QUICKEST_DILUTION * density:
+            if rate < QUICKEST_DILUTION * density:
                 growth = max(growth, rate / density)
             found[own] = replace(
                 before,
-                transport=max(before.transport, speed * self._stiffness),
+                transport=max(before.transport, speed * each.stiffness),
                 plasma=max(before.plasma, own.plasma_frequency(PERIODS_AHEAD * rate) ** (2 / 3)),
                 turning=max(before.turning, growth),
             )
@@ -141,3 +151,12 @@ def _require_place_for_charge(source: Source, problem: Problem, sides: Sequence[
         f"{source.label} makes net charge, and {why}. Add a species of the opposite charge to it, or to a source with "
         'the same rate; or use the "electrostatic" model with a conducting wall.'
     )
+
+
+def _require_pairs(source: Source, particles: Sequence[SpeciesSolver]) -> None:
+    charges = [each.model.charge for each in particles if each.name in source.species]
+    if abs(sum(charges)) > 1e-12 * sum(map(abs, charges)):
+        raise InputError(
+            f"{source.label} creates charged particles without opposite particles at the same places, and Maxwell's "
+            'equations let charge appear only through a current. Make both particles, or use the "electrostatic" model.'
+        )
