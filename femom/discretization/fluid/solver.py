@@ -55,7 +55,9 @@ class FluidSolver(SpeciesSolver):
         compiler: FormCompiler,
     ) -> None:
         domain = compiler.variables.domain
-        super().__init__(model, problem.settings.momentum_dimensions, domain, scales, field, sides)
+        super().__init__(
+            model, problem.settings.momentum_dimensions, domain, scales, field, sides, problem.births(model)
+        )
         if model.law is not None:
             check_seams(self.law, self.dimensions, domain, model.label)
         initial = MeasuredInitialState(self, model, problem)

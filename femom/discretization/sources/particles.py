@@ -113,6 +113,7 @@ class ParticleBirths(Births):
         """Let this rank's new particles coast, in place, unless that takes them through a wall."""
         species, places = self.species, rows[:, self.species.equations.position]
         ends = places + span * species.pointwise(self._velocity, rows, time)
-        stopped = species.walls.first_hits(places, ends)[0] if species.sides else []
-        ends[stopped] = places[stopped]
+        if species.sides:
+            stopped = species.walls.first_hits(places, ends)[0]
+            ends[stopped] = places[stopped]
         places[:] = ends
