@@ -52,7 +52,7 @@ def main(output: Path = RESULTS / "plasma_mirror", small: bool = False) -> None:
     alone = reflect(femom.Particles("e", count=400 if small else 3000, kernel_width=width, **ELECTRONS), small)
     share = results["e.particle_mass"][-1] / results["e.mass"][-1]
     say(f"{results['e.count'][-1]:.0f} particles carry {share:.0%} of the electrons")
-    say(f"absorbed energy: {results['e.energy'][-1]:.4g}, against {alone['e.energy'][-1]:.4g}")
+    say(f"kinetic energy at the end: {results['e.energy'][-1]:.4g}, against {alone['e.energy'][-1]:.4g}")
     tolerance = 0.15 if small else 0.03
     check("share of the harmonics", in_harmonics(results), in_harmonics(alone), tolerance, "particles alone")
 
