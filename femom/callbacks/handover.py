@@ -94,11 +94,14 @@ class HandOver(Callback):
         left[..., slot:] *= 1 - shares[..., None]
 
         record = system.history.handed_over.get(fluid.name) or self._begin_record(integrator, scores, cause)
-        ids, rows = self._conversion.particles(plan, values, left, survey.time, record["particles"])
+        memory, key = system.history.monitor, f"next id {self._k}"  # places without mass use up ids too
+        first_id = int(memory.get(key, record["particles"]))
+        ids, rows = self._conversion.particles(plan, values, left, survey.time, first_id)
+        memory[key] = first_id + int(domain.total(plan.counts.sum()))
         record["last_time"] = integrator.user_time
         record["times"] += 1
         record["mass"] += float(domain.total(rows[:, particles.equations.weight].sum())) * fluid.mass_unit
-        record["particles"] += int(domain.total(plan.counts.sum()))
+        record["particles"] += int(domain.total(len(ids)))
 
         record["all"] = fluid.is_empty = takes_all
         values[:] = 0 if takes_all else left
