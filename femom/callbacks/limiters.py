@@ -23,7 +23,7 @@ def _keeps_energy(fluid: FluidSolver, limited: Limited) -> bool:
 
 class Limiters(Callback):
     def __init__(self, system: System) -> None:
-        self._system = system
+        self._system, self._stable = system, np.inf  # the greatest rate of transport that the step can bear
         # Else the correction undoes the gain, and counts it.
         self._counted = not system.problem.settings.conserve_energy
 
@@ -37,13 +37,18 @@ class Limiters(Callback):
             if fluid.limiter:
                 fluid.limiter.measure(fluid.nodal(integrator.state[self._system.blocks[k]]))
 
+    def before_step(self, integrator: Integrator) -> None:
+        stable = integrator.scheme.stability / integrator.clock.step_limit
+        for fluid in self._system.fluids.values() if stable != self._stable else ():
+            fluid.hold_to(stable)
+        self._stable = stable
+
     def after_step(self, integrator: Integrator) -> None:
         system, state, clock = self._system, integrator.state, integrator.clock
         blocks = {k: state[system.blocks[k]] for k in system.fluids}
-        stable = integrator.scheme.stability / clock.step_limit
-        found = {k: fluid.limited(blocks[k], clock.last_step, stable) for k, fluid in system.fluids.items()}
+        found = {k: fluid.limited(blocks[k], clock.last_step) for k, fluid in system.fluids.items()}
         limited = {k: each for k, each in found.items() if each is not None}
-        if limited and system.domain.maximum([each.crossing for each in limited.values()]) > URGENT * stable:
+        if limited and system.domain.maximum([each.crossing for each in limited.values()]) > URGENT * self._stable:
             integrator.review_within(0)
         for k in [k for k, each in limited.items() if _keeps_energy(system.fluids[k], each)]:
             blocks[k][:] = limited.pop(k).values.ravel()

@@ -125,6 +125,16 @@ static mask make_admissible(const Data *data) {
   return failed;
 }
 
+static mask thin_out(const Data *data) {
+  vec thin = splat(0);
+  if (THINS) is_thin(data->k, mean, cell, &thin);
+  if (any(thin != 0)) EACH_NODE {
+    thinned(data->k, state[n], point);
+    EACH(c, 0, SIZE) state[n][c] = blend(thin != 0, point[c], state[n][c]);
+  }
+  return thin != 0;
+}
+
 #if FIRST_POSITIVE > 0
 /* The leading components are per particle, so a constant is added to keep their integrals with the density. */
 static void keep_momentum(const Data *data, int batch, mask changed) {
@@ -155,15 +165,7 @@ void limit(const Data *data, double *values, int batches) {
 #if FIRST_POSITIVE > 0
     if (any(changed)) keep_momentum(data, batch, changed);
 #endif
-#if THINS
-    vec thin;
-    is_thin(data->k, mean, cell, &thin);
-    if (any(thin != 0)) EACH_NODE {
-      thinned(data->k, state[n], point);
-      EACH(c, 0, SIZE) state[n][c] = blend(thin != 0, point[c], state[n][c]);
-    }
-    changed |= thin != 0;
-#endif
+    changed |= thin_out(data);
     mask differs = {0};
     if (any(changed)) EACH_NODE EACH(c, 0, SIZE) differs |= state[n][c] != given[n][c];
     EACH_LANE data->changed[data->cells[batch * LANES + l]] = differs[l] ? 1 - repaired[l] : 0;
@@ -185,6 +187,7 @@ void limit_stage(const Data *data, double *values, int batches) {
     memcpy(given, state, sizeof given);
     repair_mean(data);
     make_admissible(data);
+    thin_out(data);
     mask marked;
     EACH_LANE marked[l] = -(data->changed[data->cells[batch * LANES + l]] != 0);
     EACH_NODE EACH(c, 0, SIZE) state[n][c] = blend(marked, state[n][c], given[n][c]);

@@ -7,11 +7,12 @@ import numpy as np
 
 from femom.arrays import Array
 from femom.codegen.limiter import LimiterKernel
-from femom.discretization.fluid.limiter_rules import RULES, SPARSE, TENUOUS, VACUUM
+from femom.discretization.fluid.limiter_rules import RULES, TENUOUS, VACUUM
 from femom.fem.domain import Domain
 from femom.physics.hierarchy import Hierarchy
 
 VACUUM_REACH = 6  # cells, over which the scheme smears an edge
+UNEVEN = 0.4  # the least density at a cell's nodes over the greatest, below which it may near zero between them
 MOST_HEATING = 0.1  # in one step, as a share of the momenta that it scales
 FILLINGS = 4  # as many cells as a step's stages reach
 
@@ -32,13 +33,15 @@ class Limited:
 class Limiter:
     """Keeps every cell's mass, apart from a negative mean, which is filled from its neighbours.
 
-    `peak` is the density that tenuous cells are measured against.
+    `peak` is the density that tenuous cells are measured against, and `ceilings` has for each cell the greatest
+    momentum that its signals may have if it is tenuous.
     """
 
     def __init__(self, domain: Domain, hierarchy: Hierarchy, kind: str, peak: float) -> None:
         self._domain = domain
         self._density, self._least_peak, self.peak = hierarchy.closure.density_slot, peak, peak
         self.is_gas = not self._density  # so that speeds are quotients with the density, and shocks are physical
+        self.ceilings: Array | float = np.inf
         self._rules = RULES[kind](hierarchy, domain.order)
         self.pays = bool(self._rules.heating)
 
@@ -58,11 +61,8 @@ class Limiter:
         self.peak = max(self._least_peak, typical)
         return densities
 
-    def __call__(self, values: Array, step: float, ceilings: Array) -> Limited | None:
-        """Limit values [cell, node, component] after a step. None if no cell on any rank needs it. Collective.
-
-        `ceilings` has for each cell the greatest momentum that its signals may have, if it is tenuous.
-        """
+    def __call__(self, values: Array, step: float) -> Limited | None:
+        """Limit values [cell, node, component] after a step. None if no cell on any rank needs it. Collective."""
         domain, slot = self._domain, self._density
         if not self.is_gas:  # a quick test clears most smooth cold states
             most, minus_least = domain.maxima([values[..., slot].max(), -values[..., slot].min()])
@@ -72,7 +72,7 @@ class Limiter:
         kernel.inputs["peak"][:] = self.peak
         self._tenuous = densities < TENUOUS * self.peak
         inflows = self._fill(limited, densities)
-        kernel.inputs["rate"][:], kernel.inputs["ceiling"][:] = step * domain.stiffness, ceilings
+        kernel.inputs["rate"][:], kernel.inputs["ceiling"][:] = step * domain.stiffness, self.ceilings
         if not self.is_gas:  # only an outright shock is damped: doing that to a quiver would make the fluid radiate
             kernel.inputs["rate"] *= self._near_vacuum(densities)
             kernel.inputs["top_speed"][:] = domain.maximum(abs(values[densities > VACUUM * self.peak, :, :slot]))
@@ -139,11 +139,16 @@ class Limiter:
 
     def for_stage(self, values: Array) -> Array:
         """Return the values to compute fluxes from, within a step. The state itself is not changed."""
-        if not self.is_gas or values[..., 0].min(initial=np.inf) > 0.1 * self.peak:
+        if not self.is_gas or values[..., 0].min(initial=np.inf) > UNEVEN * self.peak:
             return values
-        kernel, densities, limited = self._kernel, self._mean_densities(values), values.copy()
-        kernel.changed[:] = (values[..., 0].min(axis=1) < SPARSE * densities) | (densities < TENUOUS * self.peak)
-        kernel.inputs["ceiling"][:], kernel.inputs["peak"][:] = np.inf, self.peak
+        # Between its nodes a polynomial can dip far below them, so all uneven cells are looked at.
+        densities = np.ascontiguousarray(values[..., 0].T)
+        least, most = densities.min(axis=0), densities.max(axis=0)
+        if not (marked := (least < UNEVEN * most) | (least < TENUOUS * self.peak)).any():
+            return values
+        kernel, limited = self._kernel, values.copy()
+        kernel.changed[:] = marked
+        kernel.inputs["ceiling"][:], kernel.inputs["peak"][:] = self.ceilings, self.peak
         kernel("limit_stage", limited)
         return limited
 

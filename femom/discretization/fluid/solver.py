@@ -101,19 +101,17 @@ class FluidSolver(SpeciesSolver):
         if self._vacuum:
             fitted_velocity(self.domain, self.profile.density, self.profile.centre, values[..., : self.dimensions])
         self.follow_into_vacuum(values, 0.0)
-        limited = self.limited(values, 0.0, np.inf)
+        limited = self.limited(values, 0.0)
         return (values if limited is None else limited.values).ravel()
 
-    def limited(self, state: Array, step: float, stable_rate: float) -> Limited | None:
-        """Return what the limiter makes of the state after a step, if it changes that on any rank.
+    def hold_to(self, stable_rate: float) -> None:
+        """Have the limiter slow tenuous cells whose signals cross them faster than this."""
+        if self.limiter and self.model.law is None:
+            self.limiter.ceilings = self._crossing.ceilings(stable_rate)
 
-        It slows tenuous cells whose signals cross them faster than `stable_rate`.
-        """
-        if not self.limiter or self.is_empty:
-            return None
-        result = self.limiter(
-            self.nodal(state), step, self._crossing.ceilings(np.inf if self.model.law else stable_rate)
-        )
+    def limited(self, state: Array, step: float) -> Limited | None:
+        """Return what the limiter makes of the state after a step, if it changes that on any rank."""
+        result = self.limiter(self.nodal(state), step) if self.limiter and not self.is_empty else None
         if result is not None:
             self.counters["limited_cells"] += result.cells
             self.counters["limited_mass"] += result.moved_mass * self.mass_unit
