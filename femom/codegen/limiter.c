@@ -6,6 +6,7 @@
 #define EACH_NODE for (int n = 0; n < NODES; n++)
 #define EACH(c, first, end) for (int c = first; c < (end); c++)
 #define BISECTIONS 10
+#define CLEAR_OF_ZERO 0.1 /* of the mean density */
 
 static vec state[NODES][SIZE], given[NODES][SIZE], smooth[NODES][SIZE], mean[SIZE], other[SIZE], point[SIZE];
 static vec rough_checks[CHECKS][CHECKED], smooth_checks[CHECKS][CHECKED], bounds[BOUNDS], cell[CELL_INPUTS];
@@ -97,6 +98,19 @@ static mask make_admissible(const Data *data) {
   EACH(q, 0, CHECKS) failed |= ~passes(data, rough_checks[q]);
   if (!any(failed)) return failed;
   filter(data->smoothing, 1);
+  mask keeps = {0}; /* its density, which is far from zero, so that no charge moves */
+  vec per_particle[SIZE] = {0};
+#if FIRST_POSITIVE == 0
+  keeps = mean[0] > 0;
+  EACH(q, 0, CHECKS) keeps &= rough_checks[q][0] > CLEAR_OF_ZERO * mean[0];
+  EACH(c, 0, SIZE) per_particle[c] = blend(keeps, mean[c] / mean[0], splat(0));
+  EACH_NODE {
+    const vec moved = smooth[n][0] - state[n][0];
+    EACH(c, 1, SIZE) smooth[n][c] -= per_particle[c] * moved;
+    smooth[n][0] = blend(keeps, state[n][0], smooth[n][0]);
+  }
+#endif
+#define FLAT(values, c) blend(keeps, c ? per_particle[c] * values[0] : values[0], mean[c])
   contract(CHECKS, CHECKED, NODES, data->checks, smooth[0], SIZE, smooth_checks[0], CHECKED, 0);
   EACH(q, 0, CHECKS) still |= ~passes(data, smooth_checks[q]) & failed;
 
@@ -105,7 +119,7 @@ static mask make_admissible(const Data *data) {
     vec from[CHECKED], step[CHECKED], low = splat(0), high = splat(1);
     EACH(c, 0, CHECKED) {
       from[c] = blend(still, smooth_checks[q][c], rough_checks[q][c]);
-      step[c] = blend(still, mean[c], smooth_checks[q][c]) - from[c];
+      step[c] = blend(still, FLAT(smooth_checks[q], c), smooth_checks[q][c]) - from[c];
       point[c] = from[c] + share * step[c];
     }
     const mask here = ~passes(data, point) & failed;
@@ -119,7 +133,7 @@ static mask make_admissible(const Data *data) {
     share = blend(here, vec_maximum(share, high), share);
   }
   EACH_NODE EACH(c, FIRST_POSITIVE, SIZE) {
-    const vec from = blend(still, smooth[n][c], state[n][c]), to = blend(still, mean[c], smooth[n][c]);
+    const vec from = blend(still, smooth[n][c], state[n][c]), to = blend(still, FLAT(smooth[n], c), smooth[n][c]);
     state[n][c] = blend(failed, to + (1 - share) * (from - to), state[n][c]);
   }
   return failed;

@@ -64,6 +64,25 @@ def test_a_thin_atmosphere_is_not_heated_by_the_field_that_holds_it():
     assert drift(results["energy"]) < 0.1 and abs(results["energy_residual"]).max() < 1e-10 * results["energy"][0]
 
 
+@pytest.mark.long
+def test_a_shock_moves_no_charge_with_thousands_of_debye_lengths_in_a_cell():
+    keys = {"density": "where(x < 0.5, 1, 0.125)", "temperature": 5e-3, "closure": "five-moment"}
+    species = [femom.Fluid("e", charge=-3e4, mass=0.04, **keys), femom.Fluid("i", charge=3e4, mass=1, **keys)]
+    fields = femom.Maxwell(B=[0.075, 0, "where(x < 0.5, 0.1, -0.1)"])
+    results = run(
+        femom.Simulation(femom.box_mesh([1], [32]), species, fields, order=2, implicit_oscillations=True), 0.5
+    )
+    assert results["e.limited_cells"][-1] > 0 == results["e.limited_mass"][-1] and drift(results["energy"]) < 1e-3
+
+
+def test_a_front_that_crosses_triangles_keeps_the_energy():
+    shape = "(x - 0.3)^2 + (y - 0.5)^2 < 0.04"
+    gas = femom.Fluid("g", charge=0, mass=2, density=shape, velocity=[0.5], temperature=0.6, closure="five-moment")
+    mesh = femom.box_mesh([1, 1], [10, 10], periodic=True, jitter=0.2)
+    results = run(femom.Simulation(mesh, [gas], femom.Prescribed(), order=2, momentum_dimensions=2), 0.15, 1)
+    assert drift(results["energy"]) < 1e-10
+
+
 def ball(mesh, **settings):
     dimension = mesh.dimension
     shape = " + ".join(f"({axis} - 0.45)^2" for axis in "xyz"[:dimension]) + " < 0.07"
