@@ -216,7 +216,7 @@ def test_a_plane_break_in_more_dimensions_and_in_si(dimension):
     species = femom.Fluid("e", charge="-q_e", mass="m_e", on_breakdown="particles", **keys)
     mesh = femom.box_mesh([side] * (dimension - 1) + [TAU * unit], [3] * (dimension - 1) + [cells], periodic=True)
     simulation = femom.Simulation(mesh, [species], femom.Electrostatic(), units="si", order=2 if dimension == 3 else 3)
-    results = run(simulation, 2.5 / frequency, 10)
+    results = run(simulation, (2.5 if dimension == 2 else 1.25) / frequency, 10)  # it breaks at 0.88
     expected = sheets_reference.field_energy(*WAVE[1:], results["time"] * frequency)
     assert abs(results["energy_electric"] / results["energy"][0] - expected).max() < 0.03
     assert_invariants(results, 1e-9)
