@@ -55,6 +55,22 @@ class MeasuredInitialState:
         found = np.array([self._domain.statistics(each, f"the sources of {self.label}") for each in values])
         return found[:, 2, :-1].mean(axis=0).tolist(), float(found[:, 1, -1].max())
 
+    def least_speed(self) -> float:
+        """A cold plasma that crosses a cell in about a period ripples, unless its jumps are damped much faster.
+
+        Ions on their way to a sheath always pass that speed. They get the electrons' thermal one, which costs no steps.
+        It is known to help only in 1D, so other meshes go without.
+        """
+        species, problem = self._species, self._problem
+        absorbed = any(side.conditions.condition(species.name) == "absorb" for side in species.sides)
+        coupled = species.charge and species.field.potential_space
+        if not (coupled and self.space_dimension == 1 and (absorbed or self._births)):
+            return 0.0
+        others = [each for each in problem.species if each.charge and each is not species.model]
+        widths = [w for each in others for own in (each.profile, *problem.births(each)) for w in own.thermal_speed]
+        speeds = species.scales.to_solver([0, *widths], species.scales.speed)
+        return float(self._domain.statistics(speeds, "the thermal speeds")[1].max())
+
     def mobility(self) -> float:
         species = self._species
         if species.model.law is None:

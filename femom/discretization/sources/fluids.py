@@ -64,10 +64,13 @@ class FluidBirths(Births):
             return
         self._step.values[:] = step
         domain, count = self.species.domain, self.species.dimensions
+        nodal = self.species.nodal(blocks[self.species])
+        if not domain.maximum(abs(nodal[..., count]).max(axis=1) < SWAMPED):  # nearly always, and cheap to tell
+            return
         values = self.at_points([self.rate, self.diluted, *self.profile.centre], time + step / 2, blocks)
         rates, densities = values[..., 0].max(axis=1), abs(values[..., 1]).max(axis=1)
         most, highest = domain.maxima([rates.max(initial=0), densities.max(initial=0)])
         swamped = (densities < SWAMPED * step * rates) | (highest < SWAMPED * step * most)
         if swamped.any():
             centres = np.linalg.pinv(domain.reference.values) @ values[swamped, :, 2:]
-            self.species.nodal(blocks[self.species])[swamped, :, :count] = centres
+            nodal[swamped, :, :count] = centres

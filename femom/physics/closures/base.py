@@ -51,6 +51,9 @@ class InitialState(Protocol):
     def relaxation_rate(self) -> float:
         """Return the least rate at which collisions take it to its own Maxwellian."""
 
+    def least_speed(self) -> float:
+        """Return the signal speed that a fluid without pressure needs, so that the mesh cannot make it unstable."""
+
     def mobility(self) -> float:
         """Return a bound on ∂G/∂u."""
 

@@ -44,7 +44,7 @@ class ExactClosure(Closure):
 
     @classmethod
     def fitted(cls, degree: int, initial: InitialState) -> Closure:
-        return cls(degree, initial.dimensions, initial.momentum_spread() * initial.mobility())
+        return cls(degree, initial.dimensions, initial.momentum_spread() * initial.mobility() or initial.least_speed())
 
     @classmethod
     def printed(cls, degree: int, dimensions: int, unknown: Callable[[str], Scalar]) -> Printed:
