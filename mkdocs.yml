@@ -28,6 +28,7 @@ nav:
       - meshes.md
       - particles.md
       - collisions.md
+      - sheaths.md
       - handover.md
       - stability.md
       - warnings.md
