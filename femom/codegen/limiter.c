@@ -95,14 +95,17 @@ static mask damp_shocks(const Data *data) {
 static mask make_admissible(const Data *data) {
   mask failed = {0}, still = {0};
   contract(CHECKS, CHECKED, NODES, data->checks, state[0], SIZE, rough_checks[0], CHECKED, 0);
-  EACH(q, 0, CHECKS) failed |= ~passes(data, rough_checks[q]);
-  if (!any(failed)) return failed;
-  filter(data->smoothing, 1);
-  mask keeps = {0}; /* its density, which is far from zero, so that no charge moves */
-  vec per_particle[SIZE] = {0};
+  mask keeps = {0}; /* its density, which is far from zero, so that no charge moves and no point counts as sparse */
 #if FIRST_POSITIVE == 0
   keeps = mean[0] > 0;
   EACH(q, 0, CHECKS) keeps &= rough_checks[q][0] > CLEAR_OF_ZERO * mean[0];
+  bounds[0] = blend(keeps, splat(0), bounds[0]);
+#endif
+  EACH(q, 0, CHECKS) failed |= ~passes(data, rough_checks[q]);
+  if (!any(failed)) return failed;
+  filter(data->smoothing, 1);
+  vec per_particle[SIZE] = {0};
+#if FIRST_POSITIVE == 0
   EACH(c, 0, SIZE) per_particle[c] = blend(keeps, mean[c] / mean[0], splat(0));
   EACH_NODE {
     const vec moved = smooth[n][0] - state[n][0];

@@ -33,7 +33,7 @@ def bound_symbols(count: int) -> list[Expression]:
 class Rules:
     """Expressions in the state at a point, the cell's mean state and the symbols above."""
 
-    bounds: Sequence[Scalar]  # what `violation` needs of the mean
+    bounds: Sequence[Scalar]  # what `violation` needs of the mean; first, the density below which a point is sparse
     violation: Scalar  # not zero if a state is not admissible
     repaired: Sequence[Scalar]  # the mean, made admissible by SHARE = 1 at the latest
     replaced: Scalar  # whether that differs from the mean even for SHARE = 0

@@ -23,6 +23,7 @@ def continuation(domain: Domain, markers: Sequence[int]) -> tuple[Array, Array]:
     offsets -= offsets.mean(axis=1, keepdims=True)
     along = offsets - offsets @ np.linalg.pinv(normals, 1e-6) @ normals
     along /= np.maximum(abs(along), 1e-3 * abs(offsets)).max(axis=(1, 2), keepdims=True, initial=0)
-    powers = np.array([p for p in product(range(domain.order + 1), repeat=domain.dimension) if sum(p) <= domain.order])
+    degree = domain.order if domain.mesh.cell_type == "quadrilateral" else 0  # on simplices, more is unstable
+    powers = np.array([p for p in product(range(degree + 1), repeat=domain.dimension) if sum(p) <= degree])
     basis, root = (along[:, :, None] ** powers).prod(axis=-1), np.linalg.cholesky(reference.mass).T
     return cells, basis @ np.linalg.pinv(root @ basis, 1e-9) @ root

@@ -12,13 +12,14 @@ FIVE = {"closure": "five-moment"}
 
 
 @two_ranks
-@pytest.mark.parametrize("cells", [[24], pytest.param([24, 2], marks=pytest.mark.long)])
+@pytest.mark.parametrize("cells", [[24], pytest.param([24, 3], marks=pytest.mark.long)])
 def test_sound_leaves_a_gas(cells):
-    """In two dimensions it also runs along open walls, which must not disturb it."""
+    """On quadrilaterals it also runs along open walls, which must not disturb it."""
     gas = femom.Fluid(
         "g", charge=0, mass=2, density="1 + 1e-3*exp(-(8*x - 4)^2)", thermal_speed=1, adiabatic_index=1, **FIVE
     )
-    mesh, walls = femom.box_mesh([1, 0.1][: len(cells)], cells), {"default": femom.Boundary(species="open")}
+    mesh = femom.box_mesh([1, 0.2][: len(cells)], cells, quadrilateral=len(cells) == 2)
+    walls = {"default": femom.Boundary(species="open")}
     simulation = femom.Simulation(mesh, [gas], femom.Prescribed(), boundaries=walls, momentum_dimensions=len(cells))
     points = np.column_stack([np.linspace(0, 1, 50), np.full(50, 0.01)])[:, : len(cells)]
     run(simulation, 0.15, 1)
@@ -26,6 +27,16 @@ def test_sound_leaves_a_gas(cells):
     assert abs(simulation.evaluate("g.density", points) - 1 - pulses).max() < 2e-6
     run(simulation, 4.0, 1)
     assert abs(simulation.evaluate("g.density", points) - 1).max() < 1e-4
+
+
+@pytest.mark.long
+def test_open_walls_on_triangles_do_not_feed_a_flow():
+    shape = "1 + 1e-3*exp(-(8*x - 4)^2 - (8*y - 1)^2)"
+    gas = femom.Fluid("g", charge=0, mass=2, density=shape, thermal_speed=1, adiabatic_index=1, **FIVE)
+    mesh, walls = femom.box_mesh([1, 1], [4, 4], jitter=0.2), {"default": femom.Boundary(species="open")}
+    simulation = femom.Simulation(mesh, [gas], femom.Prescribed(), boundaries=walls, momentum_dimensions=2)
+    run(simulation, 12.0, 1)
+    assert abs(simulation.function("g.v_x").dat.data_ro).max() < 5e-3
 
 
 def test_an_atmosphere_stays_between_open_walls():

@@ -88,7 +88,8 @@ class MaxwellSolver(FieldSolver):
             key: wave for key, wave in waves.items() if problem.manufactured or not all(map(is_zero, wave))
         }
         self._kept: dict[Any, tuple[Array, Any]] = {}  # the constant load of each open wall, and its form
-        charged_species = [each.name for each in problem.species if each.charge and not self._implicit_waves]
+        may_continue = domain.dimension == 1 and not self._implicit_waves  # with corners, energy would grow
+        charged_species = [each.name for each in problem.species if each.charge and may_continue]
         self._continued = [s.key for s in sides if any(s.conditions.species_wall(n).continues for n in charged_species)]
         self._surroundings: dict[Any, Surroundings] = {}
         self._magnetic_current: list[Scalar] = []

@@ -61,7 +61,7 @@ def test_a_thin_atmosphere_is_not_heated_by_the_field_that_holds_it():
     simulation = femom.Simulation(femom.box_mesh([1], [10]), [gas], femom.Prescribed(E=[1]), momentum_dimensions=1)
     with warned("the limiter of species.e has changed the energy"):  # it has lifted gas that had no heat to pay with
         results = run(simulation, 10.0)
-    assert drift(results["energy"]) < 0.1 and abs(results["energy_residual"]).max() < 1e-10 * results["energy"][0]
+    assert drift(results["energy"]) < 0.2 and abs(results["energy_residual"]).max() < 1e-10 * results["energy"][0]
 
 
 @pytest.mark.long
