@@ -22,6 +22,7 @@ nav:
       - install.md
       - Tutorial: tutorial.md
       - choosing.md
+      - coming-from.md
       - gallery.md
   - Guides:
       - extending.md
