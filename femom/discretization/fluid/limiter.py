@@ -74,7 +74,7 @@ class Limiter:
         inflows = self._fill(limited, densities)
         kernel.inputs["rate"][:], kernel.inputs["ceiling"][:] = step * domain.stiffness, self.ceilings
         if not self.is_gas:  # only an outright shock is damped: doing that to a quiver would make the fluid radiate
-            kernel.inputs["rate"] *= self._near_vacuum(densities)
+            kernel.inputs["rate"] *= self.sticks(densities)
             kernel.inputs["top_speed"][:] = domain.maximum(abs(values[densities > VACUUM * self.peak, :, :slot]))
         changed = self._slow_down(limited, densities) | (False if inflows is None else inflows.any(axis=1))
         kernel("limit", limited)
@@ -100,7 +100,8 @@ class Limiter:
         domain = self._domain
         return domain.halo.with_ghosts(values)[domain.neighbours[0]] * (domain.mesh.facet_markers < 0)
 
-    def _near_vacuum(self, densities: Array) -> Array:
+    def sticks(self, densities: Array) -> Array:
+        """Return the cells in which a cold fluid's crossing streams stick together. Collective."""
         near = densities < TENUOUS * self.peak
         for _ in range(VACUUM_REACH if self._domain.maximum(near) else 0):
             near |= self._across(near).any(axis=1)

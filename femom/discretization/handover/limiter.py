@@ -14,5 +14,5 @@ class SparingLimiter(Limiter):
 
     fringe: Array | bool = False  # which cells are on that fringe in this step
 
-    def _near_vacuum(self, densities: Array) -> Array:
+    def sticks(self, densities: Array) -> Array:
         return (densities < SIGNIFICANT * self.peak) | self.fringe
