@@ -30,7 +30,7 @@ def main(output: Path = RESULTS / "biased_probe", small: bool = False) -> None:
         order=2,
         momentum_dimensions=2,
     )
-    end = (0.3 if small else 1.0) * crossing
+    end = (0.55 if small else 1.0) * crossing  # the start rings for half of a crossing
     results = simulation.run(end, output, every=end / 20, overwrite=True)
 
     # From the middle of the plasma to a Debye length before the probe.
