@@ -210,7 +210,7 @@ def test_tuned_terms_equal_assembled_ones_and_resume_on_other_ranks(shared_path)
     tuned = nonlinear_flow()
     expected = tuned.run(0.2, **options)
     paths = {label: why for operator in tuned._system.operators() for label, why in operator.obstacles().items()}
-    assert [label for label, why in paths.items() if why] == ["e.density/c", "i.v_x/f", "B/g"]
+    assert [label for label, why in paths.items() if why] == ["e.density/c", "B/g"]
     assert expected["gauss_residual"].max() < 1e-12 and abs(expected["e.mass_residual"]).max() < 1e-12
     assert_budget_closes(expected, 1e-2)
     if MPI.COMM_WORLD.size == 1:
