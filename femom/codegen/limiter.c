@@ -123,11 +123,10 @@ static mask make_admissible(const Data *data) {
     EACH(c, 0, CHECKED) {
       from[c] = blend(still, smooth_checks[q][c], rough_checks[q][c]);
       step[c] = blend(still, FLAT(smooth_checks[q], c), smooth_checks[q][c]) - from[c];
-      point[c] = from[c] + share * step[c];
     }
-    const mask here = ~passes(data, point) & failed;
+    const mask here = ~passes(data, from) & failed;
     if (!any(here)) continue;
-    EACH(i, 0, BISECTIONS) { /* always from the whole interval, so that the order of the points does not matter */
+    EACH(i, 0, BISECTIONS) { /* each point on its own, so that their order does not matter */
       const vec middle = (low + high) / 2;
       EACH(c, 0, CHECKED) point[c] = from[c] + middle * step[c];
       const mask good = passes(data, point);

@@ -14,6 +14,7 @@ from femom.symbolic.functions import apply, dot, maximum, sqrt, where
 VACUUM = 1e-8  # of the peak density: a cell below it is uniform, and carries no flow
 TENUOUS = 1e-2  # of the peak density
 SPARSE = 0.5  # of a cell's mean density: below it, a point's speed is a quotient of small numbers
+FLOOR = 0.1  # of that mean: below it, the speeds in the fluxes would amplify round-off from step to step
 OVERTAKING = 1.5  # how much faster than the cell's mean state such a point may be
 ONSET = 0.002  # the velocity's highest modes, over the speed of sound, at which shock capturing starts
 COLD_ONSET = 0.02  # the same, over the greatest speed
@@ -76,7 +77,7 @@ def cold_rules(hierarchy: Hierarchy, order: int) -> Rules:
 def gas_rules(hierarchy: Hierarchy, order: int) -> Rules:
     """Density and pressure stay positive, speeds stay bounded where the density nears zero, and shocks are damped."""
     closure, state, count = hierarchy.closure, hierarchy.state, hierarchy.closure.dimensions
-    mean, (sparse, fastest) = mean_state(closure.size), bound_symbols(2)
+    mean, (sparse, fastest, least) = mean_state(closure.size), bound_symbols(3)
     centre, (speed, sound) = closure.centre(mean), _speeds(closure, mean)
 
     pressure, flow = _pressure(closure, state), closure.centre(state)
@@ -95,8 +96,8 @@ def gas_rules(hierarchy: Hierarchy, order: int) -> Rules:
     energy, top_speed = hierarchy.energy, hierarchy.top_speed(state)
     has_heat = not is_zero(energy) and free_symbols([energy]) <= free_symbols(state)  # a user's law may have none
     return Rules(
-        bounds=[SPARSE * mean[0], OVERTAKING * speed],
-        violation=(state[0] < 0) + _is_indefinite(pressure, round_off) + runaway,
+        bounds=[SPARSE * mean[0], OVERTAKING * speed, FLOOR * mean[0]],
+        violation=(state[0] < least) + _is_indefinite(pressure, round_off) + runaway,
         repaired=[mean[0], *repaired[1:]],
         replaced=empty + (slowed < 1),
         empty=empty,
