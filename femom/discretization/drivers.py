@@ -1,8 +1,10 @@
 """The given functions of time that drive a run."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
+from femom.codegen.emit import parts_without_state
+from femom.physics.units import Scales
 from femom.symbolic.expression import Scalar
 
 # An explicit step already follows all that the mesh can carry. It need only integrate a source, which is easier.
@@ -28,3 +30,9 @@ def drivers_of(
     care: float = 1.0,
 ) -> list[Driver]:
     return [Driver(key, value, markers, electromagnetic, care) for value in values]
+
+
+def drivers_of_profiles(profiles: Mapping[str, Sequence[Scalar]], scales: Scales) -> list[Driver]:
+    """Return the drivers within formulas that may also read the state, given by key and in the user's units."""
+    given = {key: parts_without_state(scales.to_solver(values)) for key, values in profiles.items()}
+    return [driver for key, parts in given.items() for driver in drivers_of(key, parts)]

@@ -5,13 +5,12 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from femom.arrays import Array
-from femom.codegen.emit import parts_without_state
 from femom.codegen.operators import FormCompiler, Operator
 from femom.discretization.budget import BudgetTerm
 from femom.discretization.collisions.fluids import FluidCollisions
 from femom.discretization.collisions.local import Group
 from femom.discretization.collisions.particles import ParticleCollisions
-from femom.discretization.drivers import Driver, drivers_of
+from femom.discretization.drivers import Driver, drivers_of_profiles
 from femom.discretization.fluid.solver import FluidSolver
 from femom.discretization.particles.solver import ParticleSolver
 from femom.discretization.species import SpeciesSolver
@@ -73,12 +72,7 @@ class Collisions:
 
     def drivers(self) -> list[Driver]:
         """Return the given functions whose changes in time the step must follow."""
-        return [
-            driver
-            for each in self._collisions
-            for key, values in each.profiles().items()
-            for driver in drivers_of(key, parts_without_state(self._species[0].scales.to_solver(values)))
-        ]
+        return [f for each in self._collisions for f in drivers_of_profiles(each.profiles(), self._species[0].scales)]
 
     def changes_at(self, states: Mapping[str, Sequence[Scalar]]) -> dict[str, list[Scalar]]:
         """Return what they add to the rates of the fluids that take part, at states that are given by name."""

@@ -76,7 +76,7 @@ class Limiter:
         if not self.is_gas:  # only an outright shock is damped: doing that to a quiver would make the fluid radiate
             kernel.inputs["rate"] *= self.sticks(densities)
             kernel.inputs["top_speed"][:] = domain.maximum(abs(values[densities > VACUUM * self.peak, :, :slot]))
-        changed = self._slow_down(limited, densities) | (False if inflows is None else inflows.any(axis=1))
+        changed = self._slow_down(limited) | (False if inflows is None else inflows.any(axis=1))
         kernel("limit", limited)
         changed |= kernel.changed > 0
         change = limited[changed, :, slot] - values[changed, :, slot]
@@ -107,9 +107,9 @@ class Limiter:
             near |= self._across(near).any(axis=1)
         return near
 
-    def _slow_down(self, values: Array, densities: Array) -> Array:
+    def _slow_down(self, values: Array) -> Array:
         """Hold a cold fluid's tenuous cells to their ceilings. Return which that changes."""
-        slowed = densities < TENUOUS * self.peak * (not self.is_gas)
+        slowed = self._tenuous.copy()
         if self.is_gas or not slowed.any():
             return np.zeros(len(values), dtype=bool)
         centres = values[slowed, :, : self._density]

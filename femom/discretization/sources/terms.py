@@ -6,9 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from femom.arrays import Array
-from femom.codegen.emit import parts_without_state
 from femom.codegen.operators import FormCompiler, Operator
-from femom.discretization.drivers import Driver, drivers_of
+from femom.discretization.drivers import Driver, drivers_of_profiles
 from femom.discretization.fields.base import FieldSolver
 from femom.discretization.fluid.solver import FluidSolver
 from femom.discretization.particles.solver import ParticleSolver
@@ -81,12 +80,7 @@ class Sources:
 
     def drivers(self) -> list[Driver]:
         """Return the given functions whose changes in time the step must follow."""
-        return [
-            driver
-            for each in self._sources
-            for key, values in each.profiles().items()
-            for driver in drivers_of(key, parts_without_state(self._species[0].scales.to_solver(values)))
-        ]
+        return [f for each in self._sources for f in drivers_of_profiles(each.profiles(), self._species[0].scales)]
 
     def add_rates(self, time: float, rate: Array) -> None:
         """Add to a rate that the fluids and the fields have just been asked for."""
