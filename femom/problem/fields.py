@@ -1,6 +1,5 @@
 """Descriptions of the fields, their sources and the boundaries."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,10 +9,9 @@ from femom.physics.units import Units
 from femom.physics.walls import FIELD_WALLS, SPECIES_WALLS, FieldWall, SpeciesWall
 from femom.problem import checks
 from femom.problem.constants import waits_for_units
+from femom.problem.laser import checked_laser, laser_field
 from femom.problem.profiles import PROFILE_KEYS, scalar_field, vector_field
 from femom.symbolic.expression import Scalar, is_zero
-from femom.symbolic.functions import dot
-from femom.symbolic.tracing import POSITION, TIME, as_expressions
 
 
 @waits_for_units
@@ -146,9 +144,6 @@ class Prescribed(Fields):
         )
 
 
-LASER_KEYS = ("a0", "wavelength", "duration", "peak_time", "polarization", "waist", "centre")
-
-
 @waits_for_units
 @dataclass(kw_only=True)
 class Boundary:
@@ -186,7 +181,7 @@ class Boundary:
         if self.incoming is not None:
             self.incoming = vector_field(self.incoming, "incoming", timed=True)
         if self.laser is not None:
-            self.laser = _checked_laser(self.laser)
+            self.laser = checked_laser(self.laser)
         by_name = self.species if isinstance(self.species, Mapping) else {"default": self.species}
         self.species = {
             name: checks.choice(value, "species", SPECIES_WALLS, {"inject": "inflow"})
@@ -212,39 +207,9 @@ class Boundary:
     def condition(self, species: str) -> str:
         return str(self.species.get(species, self.species.get("default", "reflect")))
 
-    def laser_amplitude(self, units: Units) -> float:
-        frequency = 2 * math.pi * units.light_speed / self.laser["wavelength"]
-        return float(self.laser["a0"] * units.electron_mass_over_charge * units.light_speed * frequency)
-
     def incoming_wave(self, units: Units, axis: Sequence[float] = (0, 0, 0)) -> list[Scalar]:
         """The electric field of all that comes in. A laser's waist is measured across the unit vector `axis`."""
         wave = self.incoming or [0, 0, 0]
         if self.laser is None:
             return list(wave)
-        laser = self.laser
-        frequency = 2 * math.pi * units.light_speed / laser["wavelength"]
-        delay = TIME - laser["peak_time"]
-        exponent = (delay / laser["duration"]) ** 2
-        if laser["waist"]:
-            offset = [x - c for x, c in zip(POSITION, laser["centre"], strict=False)]
-            offset = [each - dot(offset, axis) * along for each, along in zip(offset, axis)]
-            exponent = exponent + dot(offset, offset) / laser["waist"] ** 2
-        pulse = (-exponent).exp() * (delay * frequency).cos() * self.laser_amplitude(units)
-        return [given + pulse * direction for given, direction in zip(wave, laser["polarization"], strict=True)]
-
-
-def _checked_laser(keys: Any) -> dict[str, Any]:
-    given = checks.known_keys(keys, "laser", LASER_KEYS)
-    for key in ("a0", "wavelength", "duration"):
-        if key not in given:
-            raise InputError(f"laser needs the key '{key}'.")
-    laser: dict[str, Any] = {key: checks.positive(given[key], f"laser.{key}") for key in LASER_KEYS[:3]}
-    laser["peak_time"] = checks.number(given.get("peak_time", 4 * laser["duration"]), "laser.peak_time")
-    laser["waist"] = checks.optional_positive(given.get("waist"), "laser.waist")
-    if laser["waist"] and given.get("centre") is None:
-        raise InputError("a laser with a waist needs a centre: a point on its axis.")
-    laser["centre"] = None if given.get("centre") is None else as_expressions(given["centre"], "laser.centre", {})
-    direction = [*as_expressions(given.get("polarization", [0, 0, 1]), "laser.polarization", {}), 0, 0][:3]
-    length = checks.positive(math.hypot(*direction), "the length of laser.polarization")
-    laser["polarization"] = [component / length for component in direction]
-    return laser
+        return [given + pulse for given, pulse in zip(wave, laser_field(self.laser, units, axis), strict=True)]

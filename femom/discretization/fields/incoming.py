@@ -9,6 +9,7 @@ from femom.fem.points import Points
 from femom.parallel import warn
 from femom.physics.units import Scales
 from femom.physics.walls.fields import tangential
+from femom.problem.laser import laser_amplitude
 from femom.symbolic.expression import Scalar, evaluate, is_zero
 from femom.symbolic.external import calls
 from femom.symbolic.functions import dot, padded
@@ -32,7 +33,7 @@ def incoming_wave(side: Side, domain: Domain, scales: Scales) -> list[Scalar]:
     wave = scales.to_solver(conditions.incoming_wave(scales.units, flat_normal(points)), scales.electric)
     if laser := conditions.laser:
         _check_polarization(f"{label}.laser", points, laser["polarization"], [0.0])
-        intensity = dot(wave, wave) / (conditions.laser_amplitude(scales.units) / scales.electric) ** 2
+        intensity = dot(wave, wave) / (laser_amplitude(laser, scales.units) / scales.electric) ** 2
         if (peak := points.largest([intensity], laser["peak_time"] / scales.time)[0]) < 0.01:
             warn(
                 f"{label}.laser reaches only {peak**0.5:.2g} of its amplitude on that boundary. Put its centre on the "
