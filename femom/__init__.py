@@ -29,6 +29,7 @@ _HOMES = {
     "Electrostatic": "problem.fields",
     "Maxwell": "problem.fields",
     "Prescribed": "problem.fields",
+    "Material": "problem.materials",
     "Table": "problem.tables",
     "Term": "problem.terms",
     "box_mesh": "mesh",

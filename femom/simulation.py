@@ -38,6 +38,7 @@ from femom.problem import checks
 from femom.problem.collisions import Collision
 from femom.problem.constants import in_units
 from femom.problem.fields import Boundary, Fields
+from femom.problem.materials import Material
 from femom.problem.memory import require_memory
 from femom.problem.problem import Problem, make_problem
 from femom.problem.settings import Output, Settings
@@ -63,6 +64,7 @@ class Simulation:
         fields: `Maxwell` (the default), `Electrostatic` or `Prescribed`.
         boundaries: A `Boundary` for each boundary's name or number. `"default"` stands for all the others, which
             otherwise are conducting and reflecting.
+        materials: A `Material` for each region's name or number. `"default"` fills the rest, else vacuum does.
         collisions: A list of `Collision`.
         sources: A list of `Source`.
         terms: A list of `Term`, to add to the equations.
@@ -93,13 +95,14 @@ class Simulation:
         fields: Fields | None = None,
         *,
         boundaries: Mapping[Any, Boundary] | None = None,
+        materials: Mapping[Any, Material] | None = None,
         collisions: Sequence[Collision] = (),
         sources: Sequence[Source] = (),
         terms: Sequence[Term] = (),
         **settings: Any,
     ) -> None:
         known = checks.known_keys(settings, "the arguments of Simulation", [f.name for f in dataclass_fields(Settings)])
-        problem = make_problem(species, fields, boundaries, Settings(**known), terms, collisions, sources)
+        problem = make_problem(species, fields, boundaries, Settings(**known), terms, collisions, sources, materials)
         self._set_up(as_mesh(mesh), problem)
 
     @classmethod

@@ -35,6 +35,10 @@ class MeanPlasma:
             raise InputError(
                 "the dispersion relation would leave out your terms. Ask for it on a simulation without them."
             )
+        if any(each.properties() or not each.plasma for each in problem.materials.values()):
+            raise InputError(
+                "the dispersion relation would leave out the materials. Ask for it on a simulation without them."
+            )
         if any(isinstance(each, Particles) for each in problem.species):
             count = problem.settings.momentum_dimensions
             problem = replace(problem, species=tuple(_as_fluid(each, count) for each in problem.species))

@@ -59,6 +59,8 @@ def manufacture(
         raise InputError(
             "the sources of a manufactured solution leave out your terms. Give an exact solution, or none."
         )
+    if any(each.properties() or not each.plasma for each in problem.materials.values()):
+        raise InputError("the sources of a manufactured solution leave out materials. Give an exact solution, or none.")
     solution = dict(given)
     profiles = {each.name: _profile(each, problem.settings.momentum_dimensions, solution) for each in problem.species}
     electric, magnetic = ([solution.get(field + axis, 0) for axis in AXES] for field in "EB")

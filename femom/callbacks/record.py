@@ -86,6 +86,7 @@ def _describe(system: System, run: dict[str, Any]) -> dict[str, Any]:
             },
             "fields": {"model": type(problem.fields).__name__.lower(), **_plain(problem.fields)},
             "boundaries": _plain(problem.boundaries),
+            "materials": _plain(problem.materials),
             "species": {
                 each.name: _species(each.model, each.dimensions)
                 | each.resolved()

@@ -16,6 +16,7 @@ from femom.problem import checks
 from femom.problem.collisions import Collision
 from femom.problem.constants import with_constants
 from femom.problem.fields import Antenna, Boundary, Electrostatic, Fields, Maxwell, Prescribed
+from femom.problem.materials import Material
 from femom.problem.memory import require_memory
 from femom.problem.problem import Problem, make_problem
 from femom.problem.profiles import refuse_both
@@ -40,6 +41,7 @@ TABLES = (
     "fields",
     "antennas",
     "boundaries",
+    "materials",
     "species",
     "collisions",
     "sources",
@@ -129,13 +131,10 @@ def make_case(document: dict[str, Any], path: Path) -> Case:
     species = [
         _species(name, keys, path.parent) for name, keys in checks.table(top.get("species", {}), "[species]").items()
     ]
-    boundaries = {
-        "default" if name.lower() == "default" else name: _boundary(name, keys)
-        for name, keys in checks.table(top.get("boundaries", {}), "[boundaries]").items()
-    }
+    boundaries, materials = _by_group(Boundary, "boundaries", top), _by_group(Material, "materials", top)
     fields = _fields(top.get("fields", {}), top.get("antennas", {})) if "fields" in top or "antennas" in top else None
     collisions, sources = _named(Collision, "collisions", top), _named(Source, "sources", top)
-    problem = make_problem(species, fields, boundaries, settings, collisions=collisions, sources=sources)
+    problem = make_problem(species, fields, boundaries, settings, (), collisions, sources, materials)
     output = Output(**checks.known_keys(top.get("output", {}), "[output]", _keys_of(Output)))
     converge = checks.known_keys(top.get("converge", {}), "[converge]", CONVERGE_KEYS)
     return Case(problem, _mesh(top.get("mesh", {}), path.parent, problem), output, converge, document, end)
@@ -226,12 +225,16 @@ def _fields(keys: Any, antennas: Any) -> Fields:
     return kind(**known)
 
 
-def _boundary(name: str, keys: Any) -> Boundary:
-    known = checks.known_keys(keys, f"[boundaries.{name}]", _keys_of(Boundary))
-    try:
-        return Boundary(**known)
-    except InputError as error:
-        raise InputError(f"in [boundaries.{name}], {error}") from None
+def _by_group(kind: type, table: str, top: dict[str, Any]) -> dict[str, Any]:
+    """Return an object for each of the tables [table.GROUP], by the name of that group of the mesh."""
+    found = {}
+    for name, keys in checks.table(top.get(table, {}), f"[{table}]").items():
+        known = checks.known_keys(keys, f"[{table}.{name}]", _keys_of(kind))
+        try:
+            found["default" if name.lower() == "default" else name] = kind(**known)
+        except InputError as error:
+            raise InputError(f"in [{table}.{name}], {error}") from None
+    return found
 
 
 def _path(value: Any, label: str, folder: Path) -> Path:

@@ -1,7 +1,7 @@
 """A whole problem apart from its mesh, and the checks that span its parts."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
 from femom.errors import InputError, suggestion
@@ -11,6 +11,7 @@ from femom.problem import checks
 from femom.problem.collisions import Collision
 from femom.problem.constants import in_units
 from femom.problem.fields import Boundary, Electrostatic, Fields, Maxwell, Prescribed
+from femom.problem.materials import Material
 from femom.problem.profiles import PROFILE_KEYS, Profile, overridden, read_profile
 from femom.problem.settings import MAX_ORDER, Settings
 from femom.problem.sources import Source, first_births
@@ -20,7 +21,7 @@ from femom.symbolic.expression import Scalar, is_number, is_zero
 from femom.symbolic.external import calls
 
 RESERVED_NAMES = ("curl", "electrodes", "external", "law", "limiter", "manufactured")
-RESERVED_PREFIXES = ("antenna.", "current.", "incoming.", "wall.")
+RESERVED_PREFIXES = ("antenna.", "current.", "incoming.", "ohmic.", "wall.")
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ class Problem:
     manufactured: bool = False  # whether femom made it up, with sources that no budget counts
     collisions: tuple[Collision, ...] = ()
     sources: tuple[Source, ...] = ()
+    materials: dict[Any, Material] = field(default_factory=dict)  # by region; "default" fills the rest
 
     def __post_init__(self) -> None:
         names = [each.name for each in self.species]
@@ -52,6 +54,7 @@ class Problem:
             for profile in (each.profile, *(self.inflow(key, each) for key in self.boundaries)):
                 if numbers := [value for value in profile.temperature if is_number(value)]:
                     each.check_temperature(min(numbers), max(numbers), self.settings.units, profile.label)
+        self._check_materials()
         self._check_terms()
         self._check_collisions_and_sources()
         for name, value in self.left_out_components():
@@ -85,6 +88,7 @@ class Problem:
         found = [value for vector in self.fields.applied() for value in vector]
         found += [value for each in getattr(self.fields, "antennas", ()) for value in each.current]
         found += [value for each in self._processes for values in each.profiles().values() for value in values]
+        found += [value for each in self.materials.values() for value in each.properties().values()]
         for key, boundary in self.boundaries.items():
             found += [boundary.potential, *(boundary.incoming or ())]
             for profile in (self.inflow(key, each) for each in self.species if each.name in boundary.inflow):
@@ -105,6 +109,14 @@ class Problem:
                 )
             taken.add(each.name)
             each.check({species.name: species for species in self.species}, self.settings.units)
+
+    def _check_materials(self) -> None:
+        for region, material in self.materials.items():
+            for key in material.properties() if isinstance(self.fields, Prescribed) else ():
+                raise InputError(
+                    f"materials.{region}.{key} cannot act on fields that are prescribed. Remove it, or use the "
+                    '"maxwell" or "electrostatic" model.'
+                )
 
     def _check_terms(self) -> None:
         taken = self._taken_names()
@@ -178,6 +190,7 @@ def make_problem(
     terms: Sequence[Term] = (),
     collisions: Sequence[Collision] = (),
     sources: Sequence[Source] = (),
+    materials: Mapping[Any, Material] | None = None,
 ) -> Problem:
     """Without `fields`, Maxwell's equations are solved unless every species has a law of its own."""
     if not isinstance(species, Sequence) or not all(isinstance(each, Species) for each in species):
@@ -189,6 +202,9 @@ def make_problem(
     walls = checks.table(boundaries or {}, "boundaries")
     if not all(isinstance(each, Boundary) for each in walls.values()):
         raise InputError("boundaries must map names to femom.Boundary.")
+    fillings = checks.table(materials or {}, "materials")
+    if not all(isinstance(each, Material) for each in fillings.values()):
+        raise InputError("materials must map the names or numbers of regions to femom.Material.")
     for key, given, kind in (
         ("terms", terms, Term),
         ("collisions", collisions, Collision),
@@ -196,9 +212,16 @@ def make_problem(
     ):
         if not isinstance(given, Sequence) or not all(isinstance(each, kind) for each in given):
             raise InputError(f"{key} must be a list of femom.{kind.__name__}.")
-    parts = tuple(species), fields, walls, tuple(collisions), tuple(sources)
-    species, fields, walls, collisions, sources = in_units(parts, settings.units)
+    parts = tuple(species), fields, walls, tuple(collisions), tuple(sources), fillings
+    species, fields, walls, collisions, sources, fillings = in_units(parts, settings.units)
     walls = {"default": Boundary(), **walls}
     return Problem(
-        tuple(species), fields, walls, settings, tuple(terms), collisions=tuple(collisions), sources=tuple(sources)
+        tuple(species),
+        fields,
+        walls,
+        settings,
+        tuple(terms),
+        collisions=tuple(collisions),
+        sources=tuple(sources),
+        materials=fillings,
     )

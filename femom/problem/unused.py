@@ -27,6 +27,9 @@ def unused_input(problem: Problem, dimension: int, sides: list[object]) -> Itera
         yield from _of_species(problem, each)
     yield from _of_collisions(problem)
     yield from _of_sources(problem)
+    for region, material in problem.materials.items():
+        if isinstance(problem.fields, Electrostatic) and "permeability" in material.properties():
+            yield f"materials.{region}.permeability has no effect in an electrostatic run. Remove it."
     for side, boundary in problem.boundaries.items():
         yield from _of_boundary(problem, f"boundaries.{side}", boundary, dimension)
         is_driven = boundary.laser or boundary.incoming or boundary.inflow or not is_zero(boundary.potential)
@@ -71,6 +74,8 @@ def _functions_of_position(problem: Problem) -> Iterator[tuple[str, list[Scalar]
     for side, boundary in problem.boundaries.items():
         yield f"boundaries.{side}.potential", [boundary.potential]
         yield f"boundaries.{side}.incoming", boundary.incoming or []
+    for region, material in problem.materials.items():
+        yield from ((f"materials.{region}.{key}", [value]) for key, value in material.properties().items())
     for each in problem.collisions:
         yield from each.profiles().items()
     for source in problem.sources:
