@@ -11,6 +11,7 @@ from femom.fem.user_mesh import UserMesh
 from femom.mesh import Mesh
 from femom.physics.indices import AXES, letters, moment_name, multi_indices
 from femom.physics.law import ELECTRIC_FIELD, MAGNETIC_FIELD
+from femom.physics.revolution import divergence
 from femom.problem.fields import Antenna, Boundary, Maxwell, Prescribed
 from femom.problem.problem import Problem
 from femom.problem.species import Fluid, Species
@@ -105,11 +106,11 @@ def _add_sources(system: System, electric: list[Scalar], magnetic: list[Scalar])
         closure, x, state = fluid.closure, fluid.hierarchy.x, states[fluid.name]
         balance = closure.balance(state, fluid.law, x, TIME)
         transport = balance.transport(list(zip(*(derivative(state[: closure.differentiated], axis) for axis in x))))
-        divergence = zip(*(derivative([row[i] for row in balance.flux], x[i]) for i in range(dimension)))
-        sources = map(sum, zip(balance.source, local[fluid.name]))
-        terms = zip(derivative(state, TIME), divergence, transport, sources)
+        outflows = [divergence(row[:dimension], system.domain.radial_axis) for row in balance.flux]
+        sources = map(sum, zip(balance.source, local[fluid.name], fluid.hierarchy.inertia(state)))
+        terms = zip(derivative(state, TIME), outflows, transport, sources)
         fluid.forcing = evaluate(
-            [rate + sum(flux) + product - source for rate, flux, product, source in terms], exact_fields
+            [rate + flux + product - source for rate, flux, product, source in terms], exact_fields
         )
         charge += fluid.charge * state[closure.density_slot]
         current = [total + fluid.charge * each for total, each in zip(current, balance.flux[closure.density_slot])]

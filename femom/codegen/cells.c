@@ -104,14 +104,14 @@ static void facet_terms(const Data *data, const double *owned, int batch, int fa
 #endif
 
 #if HAS_RATE
-/* Tests against the basis. On affine cells the tables hold the inverse mass matrix too. */
+/* Tests against the basis. On uniform cells the tables hold the inverse mass matrix too. */
 static void lift(const Data *data, int batch) {
   contract(NODES, SIZE, POINTS, data->lift_source, sources[0], SIZE, rate[0], SIZE, 0);
   contract(NODES, SIZE - FIRST_FLUX, POINTS * DIMENSION, data->lift_flux, &fluxes[0][0][FIRST_FLUX], SIZE,
            &rate[0][FIRST_FLUX], SIZE, 1);
   if (HAS_FACETS)
     contract(NODES, SIZE, FACETS * FACET_POINTS, data->lift_outflow, outflows[0][0], SIZE, rate[0], SIZE, 1);
-#if !AFFINE
+#if !UNIFORM
   const vec *inverse = data->inverse_mass + (size_t)batch * NODES * NODES;
   memcpy(state, rate, sizeof state);
   for (int i = 0; i < NODES; i++)

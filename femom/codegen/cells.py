@@ -38,6 +38,7 @@ class CellKernel:
         self._macros: dict[str, object] = {
             "DIMENSION": domain.dimension,
             "AFFINE": int(domain.mesh.affine),
+            "UNIFORM": int(domain.uniform),
             "NODES": reference.size,
             "POINTS": len(reference.rule.points),
             "FACETS": reference.facet_count,
@@ -133,7 +134,7 @@ class CellKernel:
 
     def _rate_outputs(self, factors: Factors, geometry: Geometry) -> Outputs:
         dimension, size = self._domain.dimension, self._size
-        scale = 1 if self._domain.mesh.affine else geometry.measure  # else it cancels against the mass matrix's
+        scale = 1 if self._domain.uniform else geometry.measure  # else it cancels against the mass matrix's
         fluxes = list(zip(*(self._of_state(factors, axis) for axis in range(dimension))))
         self._macros["FIRST_FLUX"] = first = next(
             (c for c, row in enumerate(fluxes) if not all(map(is_zero, row))), size
@@ -172,7 +173,7 @@ class CellKernel:
     def _facet_geometry(self, cells: Array) -> Array:
         """[cell, facet, point]: the normal, the facet's measure, and the factor on what flows out."""
         domain, rows = self._domain, []
-        volumes = abs(np.linalg.det(domain.jacobians(domain.reference.rule.points, cells))) if domain.mesh.affine else 1
+        volumes = domain.volume_factors(domain.reference.rule.points, cells) if domain.uniform else 1
         for facet in range(domain.reference.facet_count):
             normals, measures = domain.facet_geometry(facet, cells)
             rows.append(np.concatenate([normals, measures[..., None], (measures / volumes)[..., None]], axis=-1))
@@ -239,13 +240,13 @@ class CellKernel:
     def _add_lift(self) -> None:
         domain, reference = self._domain, self._domain.reference
         weights = reference.rule.weights
-        solve = partial(np.linalg.solve, reference.mass) if domain.mesh.affine else np.asarray
+        solve = partial(np.linalg.solve, reference.mass) if domain.uniform else np.asarray
         slopes = reference.basis_gradient(reference.rule.points) * weights[:, None]
         on_facets = reference.basis(np.concatenate(reference.facet_points)).T
         self._data.add("lift_source", solve(reference.values.T * weights))
         self._data.add("lift_flux", solve(slopes.T.reshape(reference.size, -1)))
         self._data.add("lift_outflow", solve(-on_facets * np.tile(reference.facet_rule.weights, reference.facet_count)))
-        if not domain.mesh.affine:
+        if not domain.uniform:
             self._data.add(
                 "inverse_mass",
                 self._batches.interleaved(

@@ -15,9 +15,9 @@ GROUP = 3
 
 def cell_metrics(space: Space, cells: Array | slice) -> Array:
     """[cell, point or 1, 3, 3]: what turns the product of two reference vectors into that of the fields."""
-    jacobians = space.domain.jacobians(space.domain.reference.rule.points, cells)
-    piola = space.piola_array(jacobians)
-    return abs(np.linalg.det(jacobians))[..., None, None] * (piola.swapaxes(-1, -2) @ piola)
+    points = space.domain.reference.rule.points
+    piola = space.piola_array(space.domain.jacobians(points, cells))
+    return space.domain.volume_factors(points, cells)[..., None, None] * (piola.swapaxes(-1, -2) @ piola)
 
 
 def cell_diagonals(space: Space) -> Array:
@@ -25,7 +25,7 @@ def cell_diagonals(space: Space) -> Array:
     domain, rule = space.domain, space.domain.reference.rule
     table = space.table(rule.points)
     squares = np.einsum("q,qia,qja->qija", rule.weights, table, table)
-    squares = squares.sum(axis=0, keepdims=True) if domain.mesh.affine else squares
+    squares = squares.sum(axis=0, keepdims=True) if domain.uniform else squares
     return np.concatenate(
         [np.tensordot(cell_metrics(space, cells), squares, 3) for cells in domain.chunks(len(squares))]
     )
@@ -41,7 +41,7 @@ class CellwiseMass:
         domain, data, self._space = space.domain, Arguments(), space
         self._batches = batches = Batches(domain, space.cell_dofs.max(axis=1) >= space.size, GROUP)
         weighting = np.diag(np.sqrt(domain.reference.rule.weights))
-        if domain.mesh.affine:  # orthonormal polynomials can stand in for the points, and they are fewer
+        if domain.uniform:  # orthonormal polynomials can stand in for the points, and they are fewer
             weighting = np.linalg.qr(weighting @ domain.reference.values)[0].T @ weighting
         for k, table in enumerate(part_tables(space)):
             table = np.concatenate(weighting @ table.reshape(-1, weighting.shape[1], table.shape[1]))
@@ -54,7 +54,7 @@ class CellwiseMass:
         data.add("metrics", metrics * batches.present.reshape(batches.count, 1, 1, 1, -1), "vec")
         data.add("dofs_of_cells", batches.interleaved(space.cell_dofs), "int")
         macros = {
-            "AFFINE": int(domain.mesh.affine),
+            "AFFINE": int(domain.uniform),
             "POINTS": len(weighting),
             "GROUP": GROUP,
             "DOFS": space.cell_size,

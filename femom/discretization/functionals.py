@@ -16,7 +16,7 @@ from femom.problem import checks
 class Functionals:
     def __init__(self, system: System, functions: Mapping[str, Callable[[Any], Any]]) -> None:
         self._system, self._forms, reference = system, {}, system.domain.reference
-        dx = firedrake.dx(domain=system.domain.mesh.firedrake, **reference.measure_options(reference.fine_rule))
+        dx = system.domain.measure(firedrake.dx, **reference.measure_options(reference.fine_rule))
         for name, function in checks.table(functions, "diagnostics").items():
             label = f"the diagnostic '{checks.name(name, 'diagnostics')}'"
             if not callable(function) or isinstance(function, ufl.Form | ufl.classes.Expr):

@@ -40,7 +40,7 @@ class Resolution:
 def cell_sizes(domain: Domain) -> Array:
     """Return the edge of the cube that each cell is, or that it was cut from."""
     is_simplex = domain.reference.facet_count == domain.dimension + 1
-    return (domain.cell_volumes * (math.factorial(domain.dimension) if is_simplex else 1)) ** (1 / domain.dimension)
+    return (domain.cell_measures * (math.factorial(domain.dimension) if is_simplex else 1)) ** (1 / domain.dimension)
 
 
 def cells_for_light(order: int) -> float:
@@ -52,7 +52,7 @@ def cells_for_light(order: int) -> float:
 def resolutions(system: System, start: float, end: float) -> list[Resolution]:
     """Return those that apply to a run over this span. Collective."""
     domain = system.domain
-    size = domain.total(cell_sizes(domain) @ domain.cell_volumes) / domain.volume
+    size = domain.total(cell_sizes(domain) @ domain.cell_measures) / domain.total(domain.cell_measures.sum())
     found = [
         Resolution(
             "wavelength", source, 2 * math.pi / (k * size), cells_for_light(domain.order), "the wave will be wrong"

@@ -12,6 +12,7 @@ import ufl
 from femom.arrays import Array
 from femom.codegen.operators import FormCompiler, Operator
 from femom.codegen.variables import Variables
+from femom.discretization import revolution
 from femom.discretization.beams import meet_current
 from femom.discretization.budget import BudgetTerm, History
 from femom.discretization.collisions.terms import Collisions
@@ -63,6 +64,9 @@ class System:
     ) -> None:
         self.problem, self.sides, settings = problem, find_sides(problem, mesh), problem.settings
         self.domain = domain = Domain(mesh, problem.order(mesh.dimension))
+        if domain.radial_axis is not None:
+            revolution.check_species(problem)
+            self.sides = revolution.off_axis(self.sides, domain)
         self.user_mesh = UserMesh(domain, coarser)
         self.scales = scales = MeshScales(problem, self.user_mesh)
         self.options = Options(settings.petsc_options)

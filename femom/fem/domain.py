@@ -13,6 +13,7 @@ from femom.arrays import Array
 from femom.errors import InputError
 from femom.fem.cell_data import CellData
 from femom.fem.halo import Halo
+from femom.fem.measures import RevolvedMeasure
 from femom.fem.reference import Rule, quadrature, reference_cell, tabulate
 from femom.mesh import Mesh
 from femom.parallel import together
@@ -22,6 +23,7 @@ from femom.symbolic.external import calls
 Cells = slice | Array
 # Given a function that picks rows of named arrays, gives those rows from all the files of a checkpoint.
 RowReader = Callable[[Callable[[Mapping[str, Array]], Array]], dict[str, Array]]
+AXIS = 1e-9  # a radius below this, on a mesh about one unit across, is round-off
 POINTS_PER_CHUNK = 50_000  # bounds the temporary arrays of set-up and output
 
 
@@ -52,7 +54,11 @@ def dg_function(mesh: Any, element: Any, nodal: Array, function: Any = None) -> 
 
 
 class Domain:
-    """Everything is in the solver's units, and over the cells that this rank owns."""
+    """Everything is in the solver's units, and over the cells that this rank owns.
+
+    On an axisymmetric mesh `radial_axis` is the axis that is r, and measures, weights and volumes are those of rings.
+    `uniform` says that each cell's measure is a constant times that of the reference cell.
+    """
 
     def __init__(self, mesh: Mesh, order: int) -> None:
         self.mesh = mesh
@@ -61,16 +67,24 @@ class Domain:
         self.dimension = mesh.dimension
         coordinates = mesh.firedrake.coordinates
         self._coordinate_element = coordinates.ufl_element().sub_elements[0]
-        self.reference = reference_cell(mesh.cell_type, order, curved=self._coordinate_element.degree() > 1)
+        self.radial_axis: int | None = getattr(mesh, "radial_axis", None)
+        self.uniform = mesh.affine and self.radial_axis is None
+        curved = self._coordinate_element.degree() > 1 or self.radial_axis is not None
+        self.reference = reference_cell(mesh.cell_type, order, curved)
         self.cell_count = firedrake_internals.owned_cell_count(mesh.firedrake)
         nodes = firedrake_internals.cell_nodes(coordinates.function_space())
         self._coordinates = coordinates.dat.data_ro_with_halos.reshape(-1, self.dimension)[nodes]
         constants = firedrake.FunctionSpace(mesh.firedrake, self.reference.make_element("DG", 0))
         self.halo = Halo([constants], firedrake_internals.local_cell_count(mesh.firedrake), self.comm)
-        self.dx = firedrake.dx(domain=mesh.firedrake, **self.reference.measure_options(self.reference.rule))
-        self.dS = firedrake.dS(domain=mesh.firedrake, degree=self.reference.rule.degree)
-        self.ds = firedrake.ds(domain=mesh.firedrake, degree=self.reference.rule.degree)
+        self.dx = self.measure(firedrake.dx, **self.reference.measure_options(self.reference.rule))
+        self.dS = self.measure(firedrake.dS, degree=self.reference.rule.degree)
+        self.ds = self.measure(firedrake.ds, degree=self.reference.rule.degree)
         self._tables: dict[Any, Array] = {}
+
+    def measure(self, kind: Any, **options: Any) -> Any:
+        """Return one of UFL's measures on this domain."""
+        plane = kind(domain=self.mesh.firedrake, **options)
+        return plane if self.radial_axis is None else RevolvedMeasure(plane, self.radial_axis)
 
     def ds_on(self, markers: Sequence[int]) -> Any:
         """Return the measure of a part of the boundary. UFL repeats its work for each marker that it is told of."""
@@ -110,7 +124,33 @@ class Domain:
 
     def weights(self, rule: Rule, cells: Cells = slice(None)) -> Array:
         """[cell, point]"""
-        return abs(np.linalg.det(self.jacobians(rule.points, cells))) * rule.weights
+        return self.volume_factors(rule.points, cells) * rule.weights
+
+    def volume_factors(self, points: Array, cells: Cells = slice(None)) -> Array:
+        """[cell, point or 1]: the volume per unit of reference measure."""
+        factors = abs(np.linalg.det(self.jacobians(points, cells)))
+        return factors if self.radial_axis is None else factors * (2 * np.pi * self.radii(points, cells))
+
+    def radii(self, points: Array, cells: Cells = slice(None)) -> Array:
+        """[cell, point]: the distance from the axis of revolution."""
+        return self.positions(points, cells)[..., self.radial_axis]
+
+    @cached_property
+    def on_axis(self) -> Array:
+        """[cell, facet]: whether a facet lies on the axis of revolution, where it has no area and is no wall."""
+        if self.radial_axis is None:
+            return np.zeros(self.mesh.facet_markers.shape, dtype=bool)
+        return np.stack([self.radii(each).max(axis=1) < AXIS for each in self.reference.facet_points], axis=1)
+
+    @cached_property
+    def wall_markers(self) -> tuple[int, ...]:
+        """The markers of the boundary, less those that lie wholly on the axis of revolution. Collective."""
+        present = self.maxima([self.facets_of([marker]).any() for marker in self.mesh.markers])
+        return tuple(marker for marker, found in zip(self.mesh.markers, present) if found)
+
+    def facets_of(self, markers: Sequence[int]) -> Array:
+        """[cell, facet]: whether a facet is in the walls with these markers."""
+        return np.isin(self.mesh.facet_markers, markers) & ~self.on_axis
 
     @cached_property
     def node_weights(self) -> Array:
@@ -120,6 +160,18 @@ class Domain:
     @cached_property
     def cell_volumes(self) -> Array:
         return self.node_weights.sum(axis=1)
+
+    @cached_property
+    def cell_measures(self) -> Array:
+        """The length, area or volume of each cell as it is drawn, and not of the ring that it may stand for."""
+        if self.radial_axis is None:
+            return self.cell_volumes
+        rule = self.reference.rule
+        return (abs(np.linalg.det(self.jacobians(rule.points))) * rule.weights).sum(axis=1)
+
+    @cached_property
+    def mean_cell_measure(self) -> float:
+        return float(self.total(self.cell_measures.sum())) / self.mesh.cell_count
 
     @cached_property
     def volume(self) -> float:
@@ -132,7 +184,7 @@ class Domain:
             (self.facet_geometry(facet, slice(None))[1] * self.reference.facet_rule.weights).sum(axis=1)
             for facet in range(self.reference.facet_count)
         )
-        return 2 * self.cell_volumes / surface
+        return 2 * self.cell_measures / surface
 
     @cached_property
     def stiffness(self) -> Array:
@@ -275,7 +327,7 @@ class Domain:
 
         def local() -> None:
             for cells, values in self.sample(expressions, label, time):
-                tests = basis.T * (rule.weights if self.mesh.affine else self.weights(rule, cells)[:, None])
+                tests = basis.T * (rule.weights if self.uniform else self.weights(rule, cells)[:, None])
                 # Projecting the variation alone keeps a constant exactly constant.
                 result[cells] = np.linalg.solve(tests @ basis, tests) @ (values - values[:, :1]) + values[:, :1]
 

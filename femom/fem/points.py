@@ -19,7 +19,7 @@ class Points:
 
     @cached_property
     def _facets(self) -> list[Array]:
-        return [np.flatnonzero(each) for each in np.isin(self.domain.mesh.facet_markers, self._markers or ()).T]
+        return [np.flatnonzero(each) for each in self.domain.facets_of(self._markers or ()).T]
 
     def _pieces(self) -> Iterator[tuple[int, Array, Cells]]:
         reference = self.domain.reference

@@ -102,6 +102,8 @@ class Reference:
         self.size = len(self.nodes)
 
     def make_element(self, family: str, degree: int, variant: str | None = None) -> Any:
+        if family.startswith("broken "):
+            return finat.ufl.BrokenElement(self.make_element(family.removeprefix("broken "), degree, variant))
         if self.cell_type == "quadrilateral":
             family = {"DG": "DQ", "DG L2": "DQ L2", "CG": "Q", "N1curl": "RTCE", "RT": "RTCF"}[family]
         if family == "DG L2":  # with moments for unknowns, as Nédélec's elements have, the curl's matrix is sparser

@@ -23,6 +23,16 @@ ELECTRIC = {1: [("DG L2", 1), ("CG", 0), ("CG", 0)], 2: [("N1curl", 0), ("CG", 0
 MAGNETIC = {1: [("DG L2", 1)] * 3, 2: [("RT", 0), ("DG L2", 1)], 3: [("RT", 0)]}
 
 
+def magnetic_families(domain: Domain) -> dict[int, list[tuple[str, int]]]:
+    """Return those of B. About an axis, curl E has a part E/r that is no polynomial, so it is projected cell by cell.
+
+    The broken elements for that hold the gradients of the potential's, against which div B then stays exactly zero.
+    """
+    if domain.radial_axis is None:
+        return MAGNETIC
+    return MAGNETIC | {2: [("broken N1curl", -(domain.mesh.cell_type == "quadrilateral")), ("DG L2", 1)]}
+
+
 @dataclass(frozen=True)
 class Part:
     """One finite element, the Cartesian components that it holds, and its share of a cell's unknowns."""
@@ -150,8 +160,19 @@ class Space:
 
     def boundary_dofs(self, markers: Sequence[int]) -> Array:
         """The owned unknowns that make up the trace on these boundaries."""
-        marked, touched = np.isin(self.domain.mesh.facet_markers, markers), np.zeros(self.local_size)
-        for part, space in zip(self.parts, self._spaces, strict=True):
+        return self._dofs_on([self.domain.facets_of(markers)] * len(self.parts))
+
+    @cached_property
+    def axis_dofs(self) -> Array:
+        """The owned unknowns of a continuous azimuthal component on the axis of revolution, where it vanishes."""
+        if self.domain.radial_axis is None:
+            return np.zeros(0, dtype=int)
+        return self._dofs_on([self.domain.on_axis & (part.components.start == 2) for part in self.parts])
+
+    def _dofs_on(self, facets: Sequence[Array]) -> Array:
+        """The owned unknowns on some facets, given as [cell, facet] for each part."""
+        touched = np.zeros(self.local_size)
+        for part, space, marked in zip(self.parts, self._spaces, facets, strict=True):
             for facet, dofs in firedrake_internals.closure_nodes(space, self.domain.dimension - 1).items():
                 touched[self.cell_dofs[marked[:, facet], part.dofs][:, dofs]] = 1
         return np.flatnonzero(self.halo.summed(touched))
@@ -177,9 +198,13 @@ class Space:
         reference = inverse @ values
         reference += inverse @ (values - basis @ reference)
         reference[abs(reference) < 1e-11 * abs(reference).max()] = 0
-        first = np.unique(target.cell_dofs, return_index=True)[1][: target.size]
-        cells, rows = np.divmod(first, target.cell_size)
+        cells, rows = target.first_holders
         return self.matrix_from_rows(reference[rows], cells)
+
+    @property
+    def first_holders(self) -> tuple[Array, Array]:
+        """For each owned unknown, a cell that has it, and its place there."""
+        return np.divmod(np.unique(self.cell_dofs, return_index=True)[1][: self.size], self.cell_size)
 
     def test_against(self, values: Array) -> Array:
         """The local vector of (f, φ) in a scalar space, for f in the moments' space, given as [cell, node]."""

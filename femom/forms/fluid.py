@@ -83,6 +83,11 @@ def source(fluid: FluidState, w: Expr, dx: Measure) -> Form:
     return inner(fluid.at(fluid.hierarchy.balance.source), w) * dx
 
 
+def inertia(fluid: FluidState, w: Expr, dx: Measure) -> Form:
+    """The centrifugal and Coriolis forces about an axis, which include the pressure's hoop stress: ∫ c(U)/r · w dx."""
+    return inner(fluid.at(fluid.hierarchy.inertia(fluid.hierarchy.state)), w) * dx
+
+
 def forcing(values: Expr, w: Expr, dx: Measure) -> Form:
     """A given source, as a manufactured solution needs: ∫ g · w dx."""
     return inner(values, w) * dx

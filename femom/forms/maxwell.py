@@ -1,21 +1,25 @@
 """Maxwell's equations. E, B and the test functions have three components on a mesh of any dimension."""
 
-from ufl import Form, Measure, as_vector, grad, inner
+from ufl import Form, Measure, SpatialCoordinate, as_vector, grad, inner
 from ufl.core.expr import Expr
 from ufl.domain import extract_unique_domain
 
+from femom.fem.measures import radial_axis
+from femom.forms.pointwise import total_vector
+from femom.physics.revolution import with_turning
 from femom.physics.walls import FieldWall
 from femom.symbolic.functions import cross, dot
 
 
-def curl(field: Expr) -> Expr:
-    """The curl of a three-vector that does not vary along the axes that the mesh lacks."""
-    dimension = extract_unique_domain(field, expand_mesh_sequence=True).geometric_dimension
+def curl(field: Expr, dx: Measure) -> Expr:
+    """The curl of a three-vector that does not vary along the axes that the mesh lacks, or about the axis of `dx`."""
+    mesh, radial = extract_unique_domain(field, expand_mesh_sequence=True), radial_axis(dx)
 
     def slope(component: int, axis: int) -> Expr:
-        return field[component % 3].dx(axis % 3) if axis % 3 < dimension else 0
+        return field[component % 3].dx(axis % 3) if axis % 3 < mesh.geometric_dimension else 0
 
-    return as_vector([slope(i + 2, i + 1) - slope(i + 1, i + 2) for i in range(3)])
+    plane = [slope(i + 2, i + 1) - slope(i + 1, i + 2) for i in range(3)]
+    return as_vector(plane if radial is None else with_turning(plane, field, radial, SpatialCoordinate(mesh)[radial]))
 
 
 def mass(field: Expr, w: Expr, dx: Measure) -> Form:
@@ -24,13 +28,13 @@ def mass(field: Expr, w: Expr, dx: Measure) -> Form:
 
 
 def faraday_curl(E: Expr, w: Expr, dx: Measure) -> Form:
-    """Faraday's law: −∫ curl E · w dx. The curl of E lies in the space of B, so the law holds at every point."""
-    return -inner(curl(E), w) * dx
+    """Faraday's law: −∫ curl E · w dx. But for a body of revolution, it holds at every point."""
+    return -inner(curl(E, dx), w) * dx
 
 
 def ampere_curl(B: Expr, w: Expr, dx: Measure) -> Form:
     """The curl in Ampère's law, integrated by parts: ∫ B · curl w dx."""
-    return inner(B, curl(w)) * dx
+    return inner(B, curl(w, dx)) * dx
 
 
 def current(J: Expr, w: Expr, dx: Measure) -> Form:
@@ -76,15 +80,15 @@ def moving_fields(gradient: Expr, velocity: Expr, w_E: Expr, w_B: Expr, dx: Meas
 
 def implicit_stage(E: Expr, w: Expr, shift_squared: Expr, dx: Measure) -> Form:
     """The operator that an implicit stage inverts, with B eliminated and no walls: ∫ σ² E · w + curl E · curl w dx."""
-    return (shift_squared * inner(E, w) + inner(curl(E), curl(w))) * dx
+    return (shift_squared * inner(E, w) + inner(curl(E, dx), curl(w, dx))) * dx
 
 
 def plasma_stage(E: Expr, w: Expr, susceptibility: Expr, span_squared: Expr, dx: Measure) -> Form:
     """The same over σ², with the fluids eliminated too: ∫ (E + χ E) · w + τ² curl E · curl w dx. χ is given by rows."""
     polarisation = as_vector([sum(susceptibility[3 * i + j] * E[j] for j in range(3)) for i in range(3)])
-    return (inner(E + polarisation, w) + span_squared * inner(curl(E), curl(w))) * dx
+    return (inner(E + polarisation, w) + span_squared * inner(curl(E, dx), curl(w, dx))) * dx
 
 
 def field_momentum(E: Expr, B: Expr, dx: Measure) -> list[Form]:
     """The three components of ∫ E × B dx."""
-    return [(E[(i + 1) % 3] * B[(i + 2) % 3] - E[(i + 2) % 3] * B[(i + 1) % 3]) * dx for i in range(3)]
+    return total_vector(as_vector(cross(list(E), list(B))), dx)

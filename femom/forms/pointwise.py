@@ -6,6 +6,7 @@ from typing import Any
 import ufl
 from ufl.core.expr import Expr
 
+from femom.fem.measures import radial_axis
 from femom.symbolic.expression import Expression, Scalar, evaluate
 from femom.symbolic.external import calls
 from femom.symbolic.variables import bind, normal
@@ -36,6 +37,12 @@ class Pointwise:
 
     def scalar(self, expression: Scalar) -> Expr:
         return self([expression])[0]
+
+
+def total_vector(density: Expr, dx: ufl.Measure) -> list[ufl.Form]:
+    """The three components of a vector's integral. Around an axis of revolution, all but the axial one cancel."""
+    radial = radial_axis(dx)
+    return [density[axis] * int(radial is None or axis == 1 - radial) * dx for axis in range(3)]
 
 
 def vanishes(form: ufl.Form) -> bool:

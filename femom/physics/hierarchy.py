@@ -4,17 +4,22 @@ from functools import cached_property
 
 from femom.physics.closures.base import Balance, Closure
 from femom.physics.law import Law, Vector
+from femom.physics.revolution import inertial_law
 from femom.symbolic import variables
-from femom.symbolic.expression import Scalar
+from femom.symbolic.calculus import derivative
+from femom.symbolic.expression import Scalar, evaluate, symbol
 from femom.symbolic.functions import dot, padded, sqrt
 from femom.symbolic.tracing import POSITION, TIME
 
 
 class Hierarchy:
-    """Expressions are in the symbols `state` and `normal`, in position and time, and in whatever the law uses."""
+    """Expressions are in the symbols `state` and `normal`, in position and time, and in whatever the law uses.
 
-    def __init__(self, closure: Closure, law: Law, dimension: int) -> None:
-        self.closure, self.law, self.dimension = closure, law, dimension
+    `radial` is the axis that is the radius, in a body of revolution.
+    """
+
+    def __init__(self, closure: Closure, law: Law, dimension: int, radial: int | None = None) -> None:
+        self.closure, self.law, self.dimension, self.radial = closure, law, dimension, radial
         self.x = POSITION[:dimension]
         self.state = variables.inside(closure.size)
         self.normal = variables.normal(dimension)
@@ -23,6 +28,14 @@ class Hierarchy:
     def balance(self) -> Balance:
         """The equations of motion."""
         return self.closure.balance(self.state, self.law, self.x, TIME)
+
+    def inertia(self, state: Vector) -> list[Scalar]:
+        """Return what the inertial forces in a body of revolution add to the source."""
+        if self.radial is None:
+            return [0] * len(state)
+        curvature = symbol("curvature")  # the source is linear in it, and the derivative drops any damping
+        source = self.closure.balance(state, inertial_law(self.law, self.radial, curvature), self.x, TIME).source
+        return [each / self.x[self.radial] for each in evaluate(derivative(source, curvature), {"curvature": 0})]
 
     @cached_property
     def normal_balance(self) -> Balance:
@@ -55,6 +68,10 @@ class Hierarchy:
     def centre_velocity(self) -> list[Scalar]:
         """Return G at the closure's centre."""
         return list(self.law.G(self.closure.centre(self.state), self.x, TIME)[: self.dimension])
+
+    def azimuthal_speed(self) -> Scalar:
+        """Return how fast the closure's centre goes around the axis, in a body of revolution."""
+        return 0 if self.radial is None else padded(self.law.G(self.closure.centre(self.state), self.x, TIME))[2]
 
     def speed(self, state: Vector, direction: Vector) -> Scalar:
         """Return a bound on the speed of signals along a unit vector."""

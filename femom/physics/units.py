@@ -70,13 +70,15 @@ class Scales:
     acceleration.
     """
 
-    def __init__(self, units: Units, length: float, dimension: int, charge_over_mass: float) -> None:
+    def __init__(
+        self, units: Units, length: float, dimension: int, charge_over_mass: float, revolved: bool = False
+    ) -> None:
         self.units = units
         self.dimension = dimension
         self.length = length
         self.speed = units.light_speed
         self.time = length / self.speed
-        self.volume = length**dimension
+        self.volume = length ** (dimension + revolved)
         self.electric = self.speed / (self.time * charge_over_mass)
         self.magnetic = self.electric * units.magnetic_divisor / self.speed
         self.charge_density = units.permittivity * self.electric / length

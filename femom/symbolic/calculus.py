@@ -64,8 +64,3 @@ def directional_derivative(roots: Sequence[Scalar], direction: Mapping[Expressio
 
 def derivative(roots: Sequence[Scalar], variable: Expression) -> list[Scalar]:
     return directional_derivative(roots, {variable: 1})
-
-
-def curl(field: Sequence[Scalar], position: Sequence[Expression]) -> list[Scalar]:
-    slopes = [derivative(field, each) for each in position]
-    return [slopes[i - 2][i - 1] - slopes[i - 1][i - 2] for i in range(3)]

@@ -4,7 +4,7 @@ from typing import Any
 
 from femom.codegen.variables import FieldVariable, Variables
 from femom.discretization.drivers import Driver
-from femom.fem.space import ELECTRIC, MAGNETIC, POTENTIAL, Space
+from femom.fem.space import ELECTRIC, POTENTIAL, Space, magnetic_families
 from femom.forms.pointwise import Pointwise
 from femom.physics.law import ELECTRIC_FIELD, MAGNETIC_FIELD
 from femom.physics.units import Scales
@@ -22,7 +22,8 @@ class ElectromagneticField:
         self.model, self._domain, self._scales = model, domain, scales
         self.potential_space = Space(domain, POTENTIAL) if solved else None
         self.electric = variables.field_variable(Space(domain, ELECTRIC)) if solved else None
-        self.magnetic = variables.field_variable(Space(domain, MAGNETIC)) if isinstance(model, Maxwell) else None
+        families = magnetic_families(domain)
+        self.magnetic = variables.field_variable(Space(domain, families)) if isinstance(model, Maxwell) else None
         self.solved: list[FieldVariable] = [each for each in (self.electric, self.magnetic) if each is not None]
         # In an electrostatic run the current only serves to count the work of the electrodes.
         self.needs_current = isinstance(model, Maxwell) or has_electrodes

@@ -19,13 +19,12 @@ from femom.errors import InputError
 from femom.fem.solvers import SolverChoice
 from femom.forms import poisson
 from femom.parallel import together
+from femom.physics.revolution import divergence
 from femom.physics.units import Scales
 from femom.problem.fields import Electrostatic
 from femom.problem.problem import Problem
 from femom.problem.species import Particles
-from femom.symbolic.calculus import derivative
 from femom.symbolic.expression import Scalar, is_zero
-from femom.symbolic.tracing import POSITION
 
 
 class ElectrostaticSolver(FieldSolver):
@@ -104,7 +103,7 @@ class ElectrostaticSolver(FieldSolver):
     def manufacture(
         self, electric: list[Scalar], magnetic: list[Scalar], charge: Scalar, current: list[Scalar]
     ) -> None:
-        self._extra_charge = sum(derivative([each], x)[0] for each, x in zip(electric, POSITION)) - charge
+        self._extra_charge = divergence(electric, self._domain.radial_axis) - charge
 
     def initial_state(self, charges: list[Array]) -> Array:
         if is_zero(self._extra_charge):

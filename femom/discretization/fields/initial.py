@@ -12,12 +12,11 @@ from femom.discretization.sides import Side
 from femom.fem.domain import Domain
 from femom.fem.points import Points
 from femom.parallel import warn
+from femom.physics.revolution import curl
 from femom.physics.walls.fields import tangential
-from femom.symbolic.calculus import curl
 from femom.symbolic.expression import Scalar, is_zero
 from femom.symbolic.external import calls
 from femom.symbolic.functions import dot
-from femom.symbolic.tracing import POSITION
 from femom.symbolic.variables import normal
 
 SHIFT = 0.1  # its square is far below the lowest eigenvalue of curl curl on a mesh one unit across
@@ -60,8 +59,8 @@ def warn_of_drain(domain: Domain, side: Side, electric: Sequence[Scalar], magnet
     for key, field in (("B", magnetic), ("E", electric)):
         if all(map(is_zero, field)):
             continue
-        curls = [curl(electric, POSITION), curl(magnetic, POSITION)]
-        curls += [curl(each, POSITION) for each in curls if not calls(each)]
+        curls = [curl(electric, domain.radial_axis), curl(magnetic, domain.radial_axis)]
+        curls += [curl(each, domain.radial_axis) for each in curls if not calls(each)]
         along = tangential(field, normal(domain.dimension))
         static = dot(along, along) * (sum(dot(each, each) for each in curls) < dot(field, field))
         if Points(domain, side.markers).largest([static])[0] > 1e-4 * Points(domain).largest([dot(field, field)])[0]:

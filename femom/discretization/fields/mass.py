@@ -27,7 +27,7 @@ class Mass:
         self, space: Space, name: str, solvers: SolverChoice, compiler: FormCompiler, markers: Sequence[int] = ()
     ) -> None:
         self.space, self.name, self.options, self._compiler = space, name, solvers.options, compiler
-        self.fixed = space.boundary_dofs(markers)
+        self.fixed = np.union1d(space.boundary_dofs(markers), space.axis_dofs)
         self.direct = solvers.factorisation_for(space.halo.global_size)
         self._in, self._out = space.vector(), space.vector()
 

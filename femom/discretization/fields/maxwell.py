@@ -22,6 +22,7 @@ from femom.discretization.fields.implicit import ImplicitWaves
 from femom.discretization.fields.incoming import incoming_wave
 from femom.discretization.fields.initial import KEEP_ADVICE, magnetostatic_field, projected, warn_of_drain
 from femom.discretization.fields.mass import Mass
+from femom.discretization.fields.revolution import WeakDivergence
 from femom.discretization.fields.solenoidal import Divergence
 from femom.discretization.fields.surroundings import Surroundings
 from femom.discretization.fields.waves import Waves
@@ -29,14 +30,15 @@ from femom.discretization.sides import Side
 from femom.fem.solvers import SolverChoice
 from femom.forms import maxwell
 from femom.parallel import warn
+from femom.physics.revolution import curl
 from femom.physics.units import Scales
 from femom.problem.fields import Maxwell
 from femom.problem.problem import Problem
 from femom.semidiscrete import StiffPart
-from femom.symbolic.calculus import curl, derivative
+from femom.symbolic.calculus import derivative
 from femom.symbolic.expression import Scalar, free_symbols, is_zero
 from femom.symbolic.functions import cross
-from femom.symbolic.tracing import POSITION, TIME
+from femom.symbolic.tracing import TIME
 from femom.symbolic.variables import normal
 
 
@@ -72,7 +74,11 @@ class MaxwellSolver(FieldSolver):
         self.gauss = Gauss(field.potential_space, self.mass, solvers, [m for side in charged for m in side.markers])
         ends = [marker for side in sides if side.conditions.field_wall.holds_charge for marker in side.markers]
         self._potential_mass = partial(Mass, electric, "mass", solvers, compiler, ends)  # of the vector potential
-        self._divergence = Divergence(self.magnetic_mass)
+        self._divergence: Divergence | WeakDivergence = (
+            Divergence(self.magnetic_mass)
+            if domain.radial_axis is None
+            else WeakDivergence(field.potential_space, magnetic, solvers, compiler)
+        )
         self._walls = [side for side in sides if side.conditions.field_wall.passes_waves]
         self.waves = Waves(
             self.mass, self.magnetic_mass, [self._wall_form(side, electric.trial) for side in self._walls]
@@ -154,9 +160,10 @@ class MaxwellSolver(FieldSolver):
     def manufacture(
         self, electric: list[Scalar], magnetic: list[Scalar], charge: Scalar, current: list[Scalar]
     ) -> None:
-        ampere = zip(curl(magnetic, POSITION), derivative(electric, TIME), current)
+        radial = self._domain.radial_axis
+        ampere = zip(curl(magnetic, radial), derivative(electric, TIME), current)
         self._antennas = dict.fromkeys(self._antennas, [a - b - c for a, b, c in ampere])
-        self._magnetic_current = [-a - b for a, b in zip(derivative(magnetic, TIME), curl(electric, POSITION))]
+        self._magnetic_current = [-a - b for a, b in zip(derivative(magnetic, TIME), curl(electric, radial))]
         inwards = [(a + b) * 0.5 for a, b in zip(electric, cross(normal(self._domain.dimension), magnetic))]
         self._incoming = dict.fromkeys(self._incoming, inwards)
 

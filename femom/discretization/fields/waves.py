@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 
 from femom.arrays import Array
 from femom.discretization.fields.mass import Mass
+from femom.discretization.fields.revolution import revolved_curl
 from femom.discretization.fields.spectrum import largest_eigenvalue
 
 
@@ -35,9 +36,11 @@ class Waves:
         self.electric, self.magnetic = slice(0, electric.size), slice(electric.size, electric.size + magnetic.size)
         slopes = electric.table(electric.domain.reference.nodes, derivatives=True)
         slopes = np.pad(slopes, [(0, 3 - len(slopes)), (0, 0), (0, 0), (0, 0)])
-        self.curl = electric.derivative_matrix(
-            magnetic, np.stack([slopes[i - 2, :, i - 1] - slopes[i - 1, :, i - 2] for i in range(3)], axis=1)
-        )
+        curls = np.stack([slopes[i - 2, :, i - 1] - slopes[i - 1, :, i - 2] for i in range(3)], axis=1)
+        if electric.domain.radial_axis is None:
+            self.curl = electric.derivative_matrix(magnetic, curls)
+        else:
+            self.curl = revolved_curl(electric, magnetic, curls)
         self.walls = [_without_zeros(electric.matrix(form)) for form in walls]
         self._electric, self._load = electric.vector(), electric.vector()
         self._work, self._product = magnetic.vector(), electric.vector()

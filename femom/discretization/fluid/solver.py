@@ -24,7 +24,7 @@ from femom.discretization.sides import Side
 from femom.discretization.species import ScaledProfile, SpeciesRates, SpeciesSolver
 from femom.fem.domain import RowReader, at_positions
 from femom.forms import fluid, maxwell
-from femom.forms.pointwise import vanishes
+from femom.forms.pointwise import total_vector, vanishes
 from femom.physics.hierarchy import Hierarchy
 from femom.physics.indices import AXES, moment_name
 from femom.physics.units import Scales
@@ -65,7 +65,7 @@ class FluidSolver(SpeciesSolver):
         if closure.vacuum and not self.initial_peak:  # the density has no scale yet, so the limiter must find one
             closure.vacuum = 1e-40
         self.spread = initial.momentum_spread()
-        self.hierarchy = Hierarchy(closure, self.law, domain.dimension)
+        self.hierarchy = Hierarchy(closure, self.law, domain.dimension, domain.radial_axis)
         self.variable, self._compiler = compiler.variables.cell_variable(closure.size), compiler
         pointwise, self._beyond, self._surroundings = field.pointwise, symbols("beyond", closure.size), None
         if markers := [marker for side in sides if self._continues(side) for marker in side.markers]:
@@ -160,6 +160,7 @@ class FluidSolver(SpeciesSolver):
             LabelledForm(f"{self.name}/flux", fluid.flux(state, w, dx, dS), sides_alike=True),
             LabelledForm(f"{self.name}/transport", fluid.transport(state, w, dx, dS), sides_alike=True),
             LabelledForm(f"{self.name}/source", fluid.source(state, w, dx), gains),
+            LabelledForm(f"{self.name}/inertia", fluid.inertia(state, w, dx)),
             LabelledForm(f"{self.name}/manufactured", fluid.forcing(state.at(self.forcing), w, dx)),
             *self._wall_forms(),
         ]
@@ -207,10 +208,10 @@ class FluidSolver(SpeciesSolver):
 
     @cached_property
     def _totals_operator(self) -> Operator:
-        hierarchy = self.hierarchy
-        energy, *momentum = (each * self.inertia for each in (hierarchy.energy, *hierarchy.momentum()))
-        densities = self.as_ufl.at([energy, hierarchy.state[self.closure.density_slot], *momentum])
-        return self._compiler.operator([LabelledForm("totals", None, [each * self.domain.dx for each in densities])])
+        hierarchy, dx = self.hierarchy, self.domain.dx
+        scalars = self.as_ufl.at([hierarchy.energy * self.inertia, hierarchy.state[self.closure.density_slot]])
+        momentum = total_vector(self.as_ufl.at([each * self.inertia for each in hierarchy.momentum()]), dx)
+        return self._compiler.operator([LabelledForm("totals", None, [*(each * dx for each in scalars), *momentum])])
 
     def totals(self, time: float, state: Array) -> Array:
         self.variable.values = self.nodal(state)
@@ -231,13 +232,13 @@ class FluidSolver(SpeciesSolver):
     def _rate_expressions(self) -> list[Scalar]:
         state = self.hierarchy.state
         local = at([self.local_acceleration(), self.local_frequency()], self.closure.centre(state))
-        return [self.hierarchy.top_speed(state), *local]
+        return [self.hierarchy.top_speed(state), *local, abs(self.hierarchy.azimuthal_speed())]
 
     def rates(self, time: float, state: Array) -> SpeciesRates:
         if self.is_empty:
             return SpeciesRates(0.0, 0.0, 0.0)
         domain, limiter, nodal = self.domain, self.limiter, self.nodal(state)
-        speeds, accelerations, frequencies = np.concatenate(
+        speeds, accelerations, frequencies, swirls = np.concatenate(
             [
                 self.at_nodes(self._rate_expressions, state, cells, time, self.field.at_centres(cells)).max(axis=1)
                 for cells in domain.chunks(domain.reference.size)
@@ -246,6 +247,8 @@ class FluidSolver(SpeciesSolver):
         if self.is_restrained:
             plasma = self.plasma_frequency(1.0) * np.sqrt(nodal[..., self.closure.density_slot].min(axis=1).clip(0))
             accelerations = self._crossing.restrained(accelerations, np.hypot(frequencies, plasma))
+        if domain.radial_axis is not None:  # the Coriolis force turns a flow at twice its angular velocity
+            frequencies = frequencies + 2 * swirls / domain.radii(domain.reference.nodes).max(axis=1)
         densities = limiter.measure(nodal) / (limiter.peak or 1) if limiter and self.model.law is None else None
         transport = self._crossing.rate(speeds, accelerations, densities)
         frequency, density = domain.maxima([frequencies.max(), nodal[..., self.closure.density_slot].max()])

@@ -19,8 +19,10 @@ from ufl.domain import extract_domains
 from femom import firedrake_internals
 from femom.discretization.user.state import State
 from femom.errors import InputError
+from femom.fem.measures import radial_axis
 from femom.fem.user_mesh import Fingerprint, UserMesh
 from femom.forms import maxwell
+from femom.physics.revolution import with_spreading
 
 LENGTHS = (
     "CellDiameter",
@@ -35,13 +37,20 @@ LENGTHS = (
 class _ThreeVectorCalculus(LowerCompoundAlgebra):
     """E and B have three components on any mesh, and nothing varies along the axes that the mesh lacks."""
 
+    def __init__(self, dx: Any) -> None:
+        super().__init__()
+        self._dx = dx
+
     def curl(self, node: Any, field: Any) -> Any:
-        return maxwell.curl(field) if field.ufl_shape == (3,) else super().curl(node, field)
+        return maxwell.curl(field, self._dx) if field.ufl_shape == (3,) else super().curl(node, field)
 
     def div(self, node: Any, field: Any) -> Any:
-        if field.ufl_shape != (3,):
+        radial = radial_axis(self._dx)
+        if field.ufl_shape != (3,) and (radial is None or len(field.ufl_shape) > 1):
             return super().div(node, field)
-        return sum(field[axis].dx(axis) for axis in range(ufl.domain.find_geometric_dimension(field)))
+        position = ufl.SpatialCoordinate(extract_domains(field)[0])
+        plane = sum(field[axis].dx(axis) for axis in range(len(position)))
+        return plane if radial is None else with_spreading(plane, field, radial, position[radial])
 
 
 def checked_form(function: Callable[..., Any], arguments: tuple[Any, ...], label: str, user_mesh: UserMesh) -> Any:
@@ -60,7 +69,7 @@ def checked_form(function: Callable[..., Any], arguments: tuple[Any, ...], label
         if form.arguments() != tests:
             wanted = "be linear in the w that it is given, and have no other" if tests else "be a functional, with no"
             raise InputError(f"its form must {wanted} test or trial function, as in {example}.")
-        form = apply_derivatives(map_integrand_dags(_ThreeVectorCalculus(), form))
+        form = apply_derivatives(map_integrand_dags(_ThreeVectorCalculus(user_mesh.domain.dx), form))
         compute_form_data(form)  # for UFL's own checks of linearity and restrictions
         return form
     except InputError as error:
@@ -141,7 +150,7 @@ class Rewriter:
             raise InputError(
                 f"{label} may integrate over dx, ds and all of dS. For a part of dS, multiply by a conditional."
             )
-        factor = mesh.length_unit ** (domain.dimension - (measure is not dx))
+        factor = mesh.length_unit ** (domain.dimension + (domain.radial_axis is not None) - (measure is not dx))
         if measure is dx and chosen != "everywhere":
             factor = factor * self._region(chosen, label)
         elif measure is domain.ds:
