@@ -32,7 +32,8 @@ _warn_if_untested()  # before the imports that another release may break
 import finat  # noqa: E402
 from finat.element_factory import create_element  # noqa: E402
 from firedrake.assemble import get_assembler  # noqa: E402
-from firedrake.cython.dmcommon import FACE_SETS_LABEL  # noqa: E402
+from firedrake.cython.dmcommon import CELL_SETS_LABEL, FACE_SETS_LABEL  # noqa: E402
+from firedrake.petsc import PETSc  # noqa: E402
 
 
 def owned_cell_count(mesh: Any) -> int:
@@ -83,13 +84,29 @@ def points_before_distribution(mesh: Any) -> np.ndarray:
 
 def marked_facet_points(mesh: Any) -> dict[int, np.ndarray]:
     """The local facets' points under each marker that `ds` or `dS` accepts."""
-    plex = mesh.topology_dm
-    markers = plex.getLabelIdIS(FACE_SETS_LABEL).indices.tolist() if plex.hasLabel(FACE_SETS_LABEL) else []
+    return _marked_points(mesh.topology_dm, FACE_SETS_LABEL)
+
+
+def marked_cell_points(mesh: Any) -> dict[int, np.ndarray]:
+    """The local cells' points under each marker that `dx` accepts."""
+    return _marked_points(mesh.topology_dm, CELL_SETS_LABEL)
+
+
+def _marked_points(plex: Any, label: str) -> dict[int, np.ndarray]:
+    markers = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
     return {
-        marker: plex.getStratumIS(FACE_SETS_LABEL, marker).indices.copy()
+        marker: plex.getStratumIS(label, marker).indices.copy()
         for marker in markers
-        if plex.getStratumSize(FACE_SETS_LABEL, marker)
+        if plex.getStratumSize(label, marker)
     }
+
+
+def set_cell_markers(plex: Any, markers: np.ndarray) -> None:
+    """Store each cell's marker in a DMPlex, where a mesh made from it finds them for `dx`."""
+    plex.createLabel(CELL_SETS_LABEL)
+    for marker in np.unique(markers).tolist():
+        cells = np.flatnonzero(markers == marker).astype(PETSc.IntType)
+        plex.getLabel(CELL_SETS_LABEL).setStratumIS(marker, PETSc.IS().createGeneral(cells, comm=PETSc.COMM_SELF))
 
 
 def set_facet_markers(plex: Any, markers: Iterable[tuple[int, int]]) -> None:

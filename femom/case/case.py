@@ -49,7 +49,7 @@ TABLES = (
     "petsc",
     "converge",
 )
-MESH_KEYS = ("file", "scale", "box", "origin", "cells", "periodic", "quadrilateral", "jitter")
+MESH_KEYS = ("file", "scale", "box", "origin", "cells", "periodic", "quadrilateral", "jitter", "regions", "boundaries")
 DISCRETIZATION_KEYS = ("order", "momentum_dimensions", "conserve_energy", "smoothing", "solver", "kernels")
 TIME_KEYS = ("end", "step", "scheme", "tolerance", "implicit_oscillations", "monitor")
 CONVERGE_KEYS = ("refine", "levels", "exact", "manufactured")
@@ -246,6 +246,16 @@ def _path(value: Any, label: str, folder: Path) -> Path:
     return path
 
 
+def _scaled_ranges(value: Any, label: str, scale: float, in_range: bool = False) -> Any:
+    """A box's regions or boundaries, with their ranges scaled as its lengths are. A formula is left as it is."""
+    if isinstance(value, dict):
+        is_patch = label.count(".") > 1
+        return {key: _scaled_ranges(each, f"{label}.{key}", scale, is_patch) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_scaled_ranges(each, label, scale, in_range) for each in value]
+    return scale * checks.number(value, label) if in_range else value
+
+
 def _mesh(keys: Any, folder: Path, problem: Problem) -> dict[str, Any]:
     """The arguments of `load_mesh` or `box_mesh`."""
     known = checks.known_keys(keys, "[mesh]", MESH_KEYS)
@@ -270,16 +280,17 @@ def _mesh(keys: Any, folder: Path, problem: Problem) -> dict[str, Any]:
 
     dimension = len(known["box"]) if isinstance(known["box"], list) else 1
     known = {"periodic": False, "origin": 0, **known}
-    box = {
+    box: dict[str, Any] = {
         "lengths": [scale * checks.positive(each, "mesh.box") for each in per_axis("box", dimension)],
         "origin": [scale * checks.number(each, "mesh.origin") for each in per_axis("origin", dimension)],
         "cells": [checks.whole_number(each, "mesh.cells", 1, 10**9) for each in per_axis("cells", dimension)],
         "periodic": [checks.flag(each, "mesh.periodic") for each in per_axis("periodic", dimension)],
         "quadrilateral": checks.flag(known.get("quadrilateral", False), "mesh.quadrilateral"),
         "jitter": checks.positive(known.get("jitter", 0), "mesh.jitter", or_zero=True),
+        **{key: _scaled_ranges(known[key], f"mesh.{key}", scale) for key in ("regions", "boundaries") if key in known},
     }
     cell_type = "quadrilateral" if box["quadrilateral"] else ("interval", "triangle", "tetrahedron")[dimension - 1]
-    cells = math.prod(box["cells"]) * (1 if box["quadrilateral"] else math.factorial(dimension))  # type: ignore[call-overload]
+    cells = math.prod(box["cells"]) * (1 if box["quadrilateral"] else math.factorial(dimension))
     ranks = [int(os.environ.get(name, 1)) for name in ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_LOCAL_SIZE")]
     if "PMI_RANK" not in os.environ and "SLURM_PROCID" not in os.environ:  # else only MPI knows the ranks
         require_memory(problem, cell_type, cells, *ranks)

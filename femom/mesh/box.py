@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from femom.errors import InputError
-from femom.mesh.cells import Cells, Group
+from femom.mesh.cells import CellGroup, Cells, Group
+from femom.mesh.patches import Patch, checked_boundaries, checked_regions
 from femom.mesh.shapes import INTERVAL, QUADRILATERAL, TETRAHEDRON, TRIANGLE
 from femom.symbolic.formula import rounded_if_whole
 
@@ -32,6 +33,8 @@ class Box:
     quadrilateral: bool
     jitter: float
     origin: tuple[float, ...]
+    regions: tuple[Patch, ...] = ()
+    boundaries: tuple[Patch, ...] = ()
 
     def __post_init__(self) -> None:
         total = prod(self.counts) * (1 if self.quadrilateral else factorial(len(self.counts)))
@@ -55,10 +58,16 @@ class Box:
         distinct = counts + 1 - np.array(self.periodic)
         vertices = np.ravel_multi_index(tuple(np.moveaxis(grid, 2, 0)), tuple(distinct), mode="wrap")
 
+        straight = Cells(
+            shape.name, grid / counts * self.lengths + self.origin, vertices, np.diag(self.lengths)[list(self.periodic)]
+        )
+        regions, patches = self._regions(straight), self._patches(straight)
+
         # No vertex moves further than `jitter`, which keeps every cell upright.
         shifts = np.random.default_rng(0).uniform(-1, 1, (distinct.prod(), dimension))[vertices]
         on_side = (grid == 0) | (grid == counts)
         on_wall = (on_side & ~np.array(self.periodic)).any(axis=2, keepdims=True)
+        on_wall |= _on_interfaces(straight, regions, patches)[vertices, None]
         shifts *= self.jitter / np.sqrt(dimension) * ~(on_side | on_wall)
         nodes = (grid + shifts) / counts * self.lengths + self.origin
 
@@ -67,10 +76,57 @@ class Box:
             for axis, count in enumerate(self.counts)
             for end, name in enumerate(SIDES[axis])
         ]
-        return Cells(shape.name, nodes, vertices, np.diag(self.lengths)[list(self.periodic)], groups)
+        for patch in patches:  # a patch on a side is no longer a part of it
+            groups = [replace(side, facets=np.setdiff1d(side.facets, patch.facets)) for side in groups]
+        return replace(straight, nodes=nodes, groups=groups + patches, regions=regions)
+
+    @property
+    def _tolerance(self) -> np.ndarray:
+        return 1e-4 * np.divide(self.lengths, self.counts)
+
+    def _regions(self, cells: Cells) -> tuple[CellGroup, ...]:
+        regions = []
+        for number, patch in enumerate(self.regions, start=1):
+            inside = np.flatnonzero(patch.holds(cells.corners.mean(axis=1), self._tolerance))
+            if not len(inside):
+                raise InputError(f"{patch.label} holds the centre of no cell. Correct it, or use more cells.")
+            regions.append(CellGroup(patch.name, number, inside))
+        return tuple(regions)
+
+    def _patches(self, cells: Cells) -> list[Group]:
+        groups = []
+        for number, patch in enumerate(self.boundaries, start=2 * len(SIDES) + 1):
+            facets = np.flatnonzero(patch.holds(cells.corners, self._tolerance)[:, cells.shape.facets].all(axis=2))
+            if not len(facets):
+                steps = ", ".join(f"{a / n:.6g} in {axis}" for axis, a, n in zip("xyz", self.lengths, self.counts))
+                raise InputError(
+                    f"{patch.label} holds no facet. It must lie between cells, whose sizes are {steps}. Move it, or "
+                    "change the number of cells."
+                )
+            groups.append(Group(patch.name, number, facets))
+        return groups
 
 
-def checked_box(lengths: Any, counts: Any, periodic: Any, quadrilateral: bool, jitter: float, origin: Any) -> Box:
+def _on_interfaces(cells: Cells, regions: tuple[CellGroup, ...], patches: list[Group]) -> np.ndarray:
+    """Whether each vertex lies on a patch or on the surface of a region."""
+    found = np.zeros(cells.vertices.max() + 1, dtype=bool)
+    for region in regions:
+        found[np.intersect1d(cells.vertices[region.cells], np.delete(cells.vertices, region.cells, axis=0))] = True
+    for patch in patches:
+        found[cells.vertices[cells.facet_vertices(patch.facets)]] = True
+    return found
+
+
+def checked_box(
+    lengths: Any,
+    counts: Any,
+    periodic: Any,
+    quadrilateral: bool,
+    jitter: float,
+    origin: Any,
+    regions: Any = None,
+    boundaries: Any = None,
+) -> Box:
     """The box for the arguments of `box_mesh`, or an InputError."""
     lengths = _as_list(lengths, 1)
     dimension = len(lengths)
@@ -107,6 +163,8 @@ def checked_box(lengths: Any, counts: Any, periodic: Any, quadrilateral: bool, j
         bool(quadrilateral),
         jitter,
         tuple(map(float, origin)),
+        checked_regions(regions, dimension),
+        checked_boundaries(boundaries, dimension, [name for pair in SIDES[:dimension] for name in pair]),
     )
 
 

@@ -24,6 +24,15 @@ class Group:
 
 
 @dataclass(frozen=True)
+class CellGroup:
+    """A tagged set of cells."""
+
+    name: str | None
+    number: int | None
+    cells: np.ndarray
+
+
+@dataclass(frozen=True)
 class Cells:
     """Cells of one type. Each has its own copy of its nodes, so both sides of a periodic seam can share vertices.
 
@@ -42,6 +51,7 @@ class Cells:
     groups: list[Group] = field(default_factory=list)
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    regions: tuple[CellGroup, ...] = ()
 
     def __len__(self) -> int:
         return len(self.vertices)
@@ -69,7 +79,7 @@ class Cells:
 
     def select(self, indices: np.ndarray) -> "Cells":
         """Some of the cells, with their vertex numbers unchanged and no groups."""
-        return replace(self, nodes=self.nodes[indices], vertices=self.vertices[indices], groups=[])
+        return replace(self, nodes=self.nodes[indices], vertices=self.vertices[indices], groups=[], regions=())
 
     def facet_vertices(self, facets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """An index into [cell, vertex] arrays that gives [facet, vertex], for facets numbered as in a `Group`."""

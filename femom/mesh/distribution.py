@@ -21,32 +21,55 @@ SMALL_SHARE = 64
 
 
 @dataclass(frozen=True)
+class Markers:
+    """The subdomain ids of some cells and of their facets, in the source's order of vertices.
+
+    Attributes:
+        cells: That of each cell.
+        exterior, interior: That of each [cell, facet] of this kind, or -1.
+    """
+
+    cells: np.ndarray
+    exterior: np.ndarray
+    interior: np.ndarray
+
+    def select(self, indices: np.ndarray) -> "Markers":
+        return Markers(self.cells[indices], self.exterior[indices], self.interior[indices])
+
+    @property
+    def facets(self) -> np.ndarray:
+        """The marker of each [cell, facet] of either kind, or -1."""
+        return np.maximum(self.exterior, self.interior)
+
+
+@dataclass(frozen=True)
 class Share:
     """The cells that one rank owns, in Firedrake's order.
 
     Attributes:
         firedrake: The distributed Firedrake mesh, in units of the mesh's `length_unit`.
         cells: The owned cells, each with its vertices in the source's order.
-        markers: The marker of each [cell, facet] in that order, or -1 for an interior facet.
+        markers: Theirs.
         cell_ids: Each cell's number in the whole mesh.
         vertex_order: For each [cell, FIAT vertex], its place in the source's order.
     """
 
     firedrake: Any
     cells: Cells
-    markers: np.ndarray
+    markers: Markers
     cell_ids: np.ndarray
     vertex_order: np.ndarray
 
 
 def distribute(
-    whole: tuple[Cells, np.ndarray] | None, shape: Shape, cell_count: int, length_unit: float, comm: Any
+    whole: tuple[Cells, Markers] | None, shape: Shape, cell_count: int, length_unit: float, comm: Any
 ) -> Share:
-    """Partition a mesh. `whole` holds all cells and their facet markers on rank 0, and is None elsewhere."""
+    """Partition a mesh. `whole` holds all cells and their markers on rank 0, and is None elsewhere."""
     if comm == MPI.COMM_WORLD:
         _keep_world_open()
     plex = build_plex(whole[0] if whole else None, shape, length_unit, comm)
-    label_facets(plex, shape, whole[1] if whole else np.zeros((0, len(shape.facets)), dtype=int))
+    label_facets(plex, shape, whole[1].facets if whole else np.zeros((0, len(shape.facets)), dtype=int))
+    internals.set_cell_markers(plex, whole[1].cells if whole else np.zeros(0, dtype=int))
     parameters: dict[str, Any] = {"overlap_type": (firedrake.DistributedMeshOverlapType.FACET, 1)}
     if cell_count < SMALL_SHARE * comm.size:
         parameters["partitioner_type"] = "simple"
@@ -55,7 +78,7 @@ def distribute(
     source_points = internals.points_before_distribution(mesh)
     cell_ids = source_points[internals.cell_points(mesh)]
     requests = comm.gather(cell_ids)
-    cells, markers = comm.scatter([(whole[0].select(ids), whole[1][ids]) for ids in requests] if whole else None)
+    cells, markers = comm.scatter([(whole[0].select(ids), whole[1].select(ids)) for ids in requests] if whole else None)
     vertices = source_points[internals.vertex_points(mesh)] - cell_count
     vertex_order = (vertices[:, :, None] == cells.vertices[:, None, :]).argmax(axis=2)
 
@@ -63,7 +86,7 @@ def distribute(
         nodes = np.take_along_axis(cells.nodes, shape.node_order(cells.degree, vertex_order)[..., None], axis=1)
         mesh = _with_coordinates(mesh, shape, cells.degree, nodes / length_unit, periodic=len(cells.periods) > 0)
     owned = np.arange(internals.owned_cell_count(mesh))
-    return Share(mesh, cells.select(owned), markers[owned], cell_ids[owned], vertex_order[owned])
+    return Share(mesh, cells.select(owned), markers.select(owned), cell_ids[owned], vertex_order[owned])
 
 
 @cache

@@ -8,7 +8,7 @@ from femom.errors import InputError
 from femom.mesh.cells import Cells, format_point, is_straight, number_rows, straightened, without_gaps
 from femom.mesh.elements import Block, Elements
 from femom.mesh.gluing import Glue, find_glue
-from femom.mesh.groups import facet_groups
+from femom.mesh.groups import cell_groups, facet_groups
 from femom.mesh.node_orders import second_order_weights
 from femom.mesh.periodicity import boundary_links, is_translation, join_seams
 from femom.mesh.shapes import SHAPES
@@ -49,7 +49,7 @@ def _convert(elements: Elements) -> tuple[Cells, np.ndarray]:
     blocks = [block for block in elements.blocks if block.dimension == dimension]
     axes = _spanned_axes(elements.points, blocks, dimension)
     points, originals, periods = _join_periodic_sides(elements.points[:, axes], elements.links, blocks)
-    by_type = _blocks_by_type(points, blocks)
+    by_type, sources = _blocks_by_type(points, blocks)
     orders = {block.order for block in blocks}
 
     notes = []
@@ -71,11 +71,15 @@ def _convert(elements: Elements) -> tuple[Cells, np.ndarray]:
         cells = _with_shared_midpoints(cells)
     cells = straightened(cells, max(*orders, elements.source_order))
     groups = facet_groups(replace(elements, points=points), cells, corners)
-    return replace(cells, groups=groups, warnings=tuple(elements.warnings)), corners
+    regions = cell_groups(elements, sources, whole.sources)
+    return replace(cells, groups=groups, regions=regions, warnings=tuple(elements.warnings)), corners
 
 
-def _blocks_by_type(points: np.ndarray, blocks: list[Block]) -> list[CellBlock]:
-    """One block for each cell type: all of second order if any cell is curved, and otherwise all of first order."""
+def _blocks_by_type(points: np.ndarray, blocks: list[Block]) -> tuple[list[CellBlock], list[tuple[Block, np.ndarray]]]:
+    """One block for each cell type: all of second order if any cell is curved, and otherwise all of first order.
+
+    With them comes each given block, with its elements' places among the distinct cells.
+    """
     curved = any(block.order > 1 for block in blocks)
 
     def positions(block: Block) -> np.ndarray:
@@ -84,16 +88,20 @@ def _blocks_by_type(points: np.ndarray, blocks: list[Block]) -> list[CellBlock]:
         weights = second_order_weights(block.node_order, block.cell_type, block.order, block.nodes.shape[1])
         return weights @ points[block.nodes]
 
-    merged = []
+    merged: list[CellBlock] = []
+    sources: list[tuple[Block, np.ndarray]] = []
     for polytope in dict.fromkeys(block.polytope for block in blocks):
         alike = [block for block in blocks if block.polytope is polytope]
         corners = np.vstack([block.corners for block in alike])
         # Readers repeat an element for each group that holds it.
-        first = np.sort(np.unique(number_rows(np.sort(corners, axis=1)), return_index=True)[1])
-        merged.append(CellBlock(polytope, corners[first], np.vstack([positions(block) for block in alike])[first]))
+        numbers = number_rows(np.sort(corners, axis=1)) + sum(len(block.corners) for block in merged)
+        first = np.sort(np.unique(numbers, return_index=True)[1])
+        nodes = np.vstack([positions(block) for block in alike])
+        merged.append(CellBlock(polytope, corners, nodes, numbers).select(first))
+        sources += zip(alike, np.split(numbers, np.cumsum([len(block.nodes) for block in alike])[:-1]))
     if curved and all(is_straight(block.nodes, block.polytope.straight_weights) for block in merged):
-        return [replace(block, nodes=points[block.corners]) for block in merged]
-    return merged
+        merged = [replace(block, nodes=points[block.corners]) for block in merged]
+    return merged, sources
 
 
 def _with_shared_midpoints(cells: Cells) -> Cells:

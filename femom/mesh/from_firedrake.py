@@ -8,9 +8,10 @@ import numpy as np
 
 from femom import firedrake_internals as internals
 from femom.errors import InputError
-from femom.mesh.cells import Cells, Group, number_rows, straightened, without_gaps
+from femom.mesh.cells import CellGroup, Cells, Group, number_rows, straightened, without_gaps
 from femom.mesh.distribution import values_at_nodes
 from femom.mesh.periodicity import TOLERANCE, find_periods
+from femom.mesh.regions import NO_REGION
 from femom.mesh.shapes import SHAPES
 
 
@@ -23,6 +24,7 @@ class Piece:
     nodes: np.ndarray
     vertices: np.ndarray
     tagged: dict[int, np.ndarray]  # for each marker, whether [cell, facet] has it
+    regions: dict[int, np.ndarray]  # for each marker, whether a cell has it
 
 
 def local_piece(mesh: Any) -> Piece:
@@ -51,7 +53,9 @@ def local_piece(mesh: Any) -> Piece:
 
     facets = internals.facet_points(mesh)[: len(nodes)]
     tagged = {marker: np.isin(facets, points) for marker, points in internals.marked_facet_points(mesh).items()}
-    return Piece(cell_type, order, nodes, vertices, tagged)
+    own = internals.cell_points(mesh)[: len(nodes)]
+    regions = {marker: np.isin(own, points) for marker, points in internals.marked_cell_points(mesh).items()}
+    return Piece(cell_type, order, nodes, vertices, tagged, regions)
 
 
 def cells_from_pieces(pieces: list[Piece]) -> tuple[Cells, list[tuple[np.ndarray, np.ndarray]]]:
@@ -82,8 +86,12 @@ def cells_from_pieces(pieces: list[Piece]) -> tuple[Cells, list[tuple[np.ndarray
     for marker in sorted({marker for piece in pieces for marker in piece.tagged}):
         parts = [piece.tagged.get(marker, np.zeros((len(piece.nodes), len(shape.facets)), bool)) for piece in pieces]
         groups.append(Group(None, marker, np.flatnonzero(reordered(np.vstack(parts), facet_order))))
+    regions = []
+    for marker in sorted({marker for piece in pieces for marker in piece.regions} - {NO_REGION}):
+        parts = [piece.regions.get(marker, np.zeros(len(piece.nodes), bool)) for piece in pieces]
+        regions.append(CellGroup(None, marker, np.flatnonzero(np.concatenate(parts)[cell_order])))
     nodes = reordered(nodes, shape.node_order(cells.degree, vertex_order))
     ends = np.cumsum([len(piece.nodes) for piece in pieces])[:-1]
     numberings = zip(np.split(np.argsort(cell_order), ends), np.split(np.argsort(vertex_order, axis=1), ends))
-    cells = Cells(shape.name, nodes, reordered(vertices, vertex_order), periods, groups)
+    cells = Cells(shape.name, nodes, reordered(vertices, vertex_order), periods, groups, regions=tuple(regions))
     return straightened(cells, pieces[0].order), list(numberings)

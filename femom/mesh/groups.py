@@ -1,12 +1,12 @@
-"""Find a file's groups of elements and sets of nodes among the facets of its cells."""
+"""Find a file's groups of elements and sets of nodes among its cells and their facets."""
 
 from collections import Counter
 from dataclasses import replace
 
 import numpy as np
 
-from femom.mesh.cells import Cells, Group, number_rows
-from femom.mesh.elements import Elements, GroupKey
+from femom.mesh.cells import CellGroup, Cells, Group, number_rows
+from femom.mesh.elements import Block, Elements, GroupKey
 from femom.mesh.location import Locator
 
 # Whichever diagonal cuts a quadrilateral, two of these triangles are facets.
@@ -18,6 +18,41 @@ def facet_groups(elements: Elements, cells: Cells, corners: np.ndarray) -> list[
     facets = corners[:, cells.shape.facets].reshape(-1, len(cells.shape.facets[0]))
     groups = _one_group_for_each_name(_element_groups(elements, cells, facets))
     return groups + _node_set_groups(elements, facets)
+
+
+def cell_groups(
+    elements: Elements, blocks: list[tuple[Block, np.ndarray]], sources: np.ndarray
+) -> tuple[CellGroup, ...]:
+    """The groups of cells. A block's elements and, in `sources`, the cells are given by their places in the file."""
+    members: dict[GroupKey, list[np.ndarray]] = {}
+    for block, places in blocks:
+        for key in block.groups:
+            members.setdefault(key, []).append(places)
+    labels = {key: _name_and_number(elements, blocks[0][0].dimension, key) for key in sorted(members, key=_in_order)}
+    repeated = _repeated([name for name, _ in labels.values()])
+
+    def group(name: str | None, number: int | None, keys: list[GroupKey]) -> CellGroup:
+        places = np.concatenate([each for key in keys for each in members[key]])
+        return CellGroup(name, number, np.flatnonzero(np.isin(sources, places)))
+
+    own = [
+        group(None if name in repeated else name, number, [key])
+        for key, (name, number) in labels.items()
+        if name not in repeated or number is not None
+    ]
+    return (*own, *(group(name, None, [key for key in labels if labels[key][0] == name]) for name in repeated))
+
+
+def _in_order(key: GroupKey) -> tuple[bool, GroupKey]:
+    return isinstance(key, str), key
+
+
+def _name_and_number(elements: Elements, dimension: int, key: GroupKey) -> tuple[str | None, int | None]:
+    return (key, None) if isinstance(key, str) else (elements.names.get((dimension, key)) or None, key)
+
+
+def _repeated(names: list[str | None]) -> list[str]:
+    return [name for name, count in Counter(names).items() if name and count > 1]
 
 
 def _element_groups(elements: Elements, cells: Cells, facets: np.ndarray) -> list[Group]:
@@ -44,8 +79,8 @@ def _element_groups(elements: Elements, cells: Cells, facets: np.ndarray) -> lis
     loose_counts = _count_inside(cells, loose)
 
     groups = []
-    for key in sorted(members, key=lambda key: (isinstance(key, str), key)):
-        name, number = (key, None) if isinstance(key, str) else (elements.names.get((dimension, key)) or None, key)
+    for key in sorted(members, key=_in_order):
+        name, number = _name_and_number(elements, dimension, key)
         groups.append(Group(name, number, np.unique(np.concatenate(members[key])), loose_counts.get(key, 0)))
     return groups
 
@@ -63,7 +98,7 @@ def _count_inside(cells: Cells, centres: dict[GroupKey, list[np.ndarray]]) -> di
 
 def _one_group_for_each_name(groups: list[Group]) -> list[Group]:
     """Let a name that several groups share stand for their union. Each keeps its number."""
-    repeated = [name for name, count in Counter(group.name for group in groups).items() if name and count > 1]
+    repeated = _repeated([group.name for group in groups])
     unions = []
     for name in repeated:
         parts = [group for group in groups if group.name == name]

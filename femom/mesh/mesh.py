@@ -13,11 +13,12 @@ from numpy.typing import ArrayLike
 from femom.errors import InputError
 from femom.mesh.boundaries import Boundary, BoundaryTable, mark_facets
 from femom.mesh.box import Box
-from femom.mesh.cells import Cells, Group, format_point
+from femom.mesh.cells import CellGroup, Cells, Group, format_point
 from femom.mesh.checks import check_cells, check_contacts, check_neighbours
-from femom.mesh.distribution import distribute
+from femom.mesh.distribution import Markers, distribute
 from femom.mesh.location import Locator
 from femom.mesh.refinement import refine
+from femom.mesh.regions import NO_REGION, Region, find_region, mark_cells
 from femom.mesh.shapes import SHAPES
 from femom.parallel import on_root, warn
 
@@ -53,9 +54,15 @@ class Mesh:
         lower: The lower corner of the bounding box.
         upper: The upper corner of the bounding box.
         periods: The periodic translations, one in each row.
-        boundaries: The groups of exterior facets.
+        boundaries: The groups that have exterior facets.
+        interior_boundaries: The groups that have only interior ones.
+        regions: The groups of cells.
         markers: The subdomain ids of all exterior facets. Each exterior facet has exactly one.
         facet_markers: The marker of each [owned cell, FIAT facet], or -1 for an interior facet.
+        interior_facet_markers: Likewise that of an interior facet in a group or between two regions, and else -1.
+        interior_markers: For each such marker, those of the cells on its two sides, in rising order.
+        cell_markers: The marker of each owned cell. Each has exactly one, which is 0 outside all groups.
+        region_markers: The markers of all cells.
         firedrake: The Firedrake mesh that the solver uses, with coordinates divided by `length_unit`. Build your
             own Functions on `unscaled`.
         length_unit: A power of two near the largest extent, so that dividing by it is exact.
@@ -69,9 +76,9 @@ class Mesh:
         self, make_cells: Callable[[], Cells], comm: Any, box: Box | None = None, is_refinement: bool = False
     ) -> None:
         # Collective. `make_cells` runs on rank 0 only.
-        whole: tuple[Cells, np.ndarray] | None = None
+        whole: tuple[Cells, Markers] | None = None
 
-        def prepare() -> tuple[str, int, np.ndarray, np.ndarray, BoundaryTable]:
+        def prepare() -> tuple[str, int, np.ndarray, np.ndarray, BoundaryTable, tuple[Region, ...]]:
             nonlocal whole
             cells = make_cells()
             if len(cells) < comm.size:
@@ -83,19 +90,23 @@ class Mesh:
             check_neighbours(cells, facet_numbers)
             if box is None and not is_refinement:
                 cells = check_contacts(cells, facet_numbers)
-            markers, table = mark_facets(cells, facet_numbers)
-            whole = cells, markers
-            return cells.cell_type, len(cells), *_bounding_box(cells, markers), table
+            cell_markers, regions = mark_cells(cells)
+            exterior, interior, table = mark_facets(cells, facet_numbers, cell_markers, regions)
+            whole = cells, Markers(cell_markers, exterior, interior)
+            return cells.cell_type, len(cells), *_bounding_box(cells, exterior), table, regions
 
         self.comm = comm
         self._box = box
         self.original: Original | None = None
-        self.cell_type, self.cell_count, self.lower, self.upper, self._boundary_table = on_root(comm, prepare)
+        self.cell_type, self.cell_count, self.lower, self.upper, self._boundary_table, regions = on_root(comm, prepare)
+        self.regions: tuple[Region, ...] = regions
         shape = SHAPES[self.cell_type]
         self.dimension: int = shape.dimension
         self.length_unit: float = 2.0 ** round(float(np.log2((self.upper - self.lower).max())))
         self.boundaries: tuple[Boundary, ...] = self._boundary_table.boundaries
         self.markers: tuple[int, ...] = tuple(sorted({m for boundary in self.boundaries for m in boundary.markers}))
+        self.interior_boundaries: tuple[Boundary, ...] = self._boundary_table.interior
+        self.interior_markers: dict[int, tuple[int, int]] = self._boundary_table.between
 
         self._share = share = distribute(whole, shape, self.cell_count, self.length_unit, comm)
         if comm.allreduce(len(share.cells), op=MPI.MIN) == 0:
@@ -106,7 +117,11 @@ class Mesh:
         self.affine: bool = shape.simplex and not self.curved
         self.cell_ids: np.ndarray = share.cell_ids
         self.vertex_order: np.ndarray = share.vertex_order
-        self.facet_markers: np.ndarray = np.take_along_axis(share.markers, shape.facet_order(share.vertex_order), 1)
+        facet_order = shape.facet_order(share.vertex_order)
+        self.facet_markers: np.ndarray = np.take_along_axis(share.markers.exterior, facet_order, 1)
+        self.interior_facet_markers: np.ndarray = np.take_along_axis(share.markers.interior, facet_order, 1)
+        self.cell_markers: np.ndarray = share.markers.cells
+        self.region_markers = tuple(np.unique(np.concatenate(comm.allgather(np.unique(self.cell_markers)))).tolist())
         for message in share.cells.warnings:
             warn(message)
 
@@ -132,22 +147,36 @@ class Mesh:
         """Look up a boundary.
 
         Args:
+            key: Its name or its number. The name of a region stands for the facets between it and other cells.
+
+        Returns:
+            The boundary, exterior or interior, with its markers and its number of facets.
+
+        Raises:
+            InputError: There is no such group, or it is a periodic seam. The message lists the boundaries.
+        """
+        return self._boundary_table.find(key)
+
+    def region(self, key: str | int) -> Region:
+        """Look up a region.
+
+        Args:
             key: Its name or its number.
 
         Returns:
-            The boundary, with its markers and its number of facets.
+            The region, with its markers and its number of cells.
 
         Raises:
-            InputError: There is no such group, or it has no exterior facets. The message lists the boundaries.
+            InputError: There is no such group of cells. The message lists the regions.
         """
-        return self._boundary_table.find(key)
+        return find_region(self.regions, key)
 
     def describe(self) -> str:
         """Summarise the mesh.
 
         Returns:
-            Lines of text on its cells, extent, periods and boundaries, and on any splitting, gluing or reduction of
-            order that was applied to its source.
+            Lines of text on its cells, extent, periods, boundaries and regions, and on any splitting, gluing or
+            reduction of order that was applied to its source.
         """
         shape = SHAPES[self.cell_type]
         # Round-off in a file's coordinates would print as 1e-17.
@@ -161,6 +190,10 @@ class Mesh:
             "boundaries:" + ("" if self.boundaries else " none"),
             *map(_describe_boundary, self.boundaries),
         ]
+        if self.interior_boundaries:
+            lines += ["interior boundaries:", *map(_describe_boundary, self.interior_boundaries)]
+        if self.regions:
+            lines += ["regions:", *(f"  {each.label}: {_counted(each.cell_count, 'cell')}" for each in self.regions)]
         if self._boundary_table.others and self._box is None:
             lines += ["not boundaries:", *(f"  {group.label}: {kind}" for group, kind in self._boundary_table.others)]
         return "\n".join(lines)
@@ -169,8 +202,8 @@ class Mesh:
         """Refine the mesh uniformly. Collective.
 
         Returns:
-            A new mesh with cells of half the size, and the same boundaries, periods and shape. Curved cells are
-            not moved nearer to the true geometry.
+            A new mesh with cells of half the size, and the same boundaries, regions, periods and shape. Curved
+            cells are not moved nearer to the true geometry.
         """
         if self._box is not None:
             box = self._box.refined()
@@ -179,23 +212,34 @@ class Mesh:
 
         def make_cells() -> Cells:
             order = np.argsort(np.concatenate([ids for ids, _, _ in pieces]))
-            markers = np.vstack([markers for _, _, markers in pieces])[order]
+            facets = np.vstack([markers.facets for _, _, markers in pieces])[order]
+            of_cells = np.concatenate([markers.cells for _, _, markers in pieces])[order]
+            growth = 2 ** (self.dimension - 1)
             whole = replace(
                 self._share.cells,
                 nodes=np.vstack([cells.nodes for _, cells, _ in pieces])[order],
                 vertices=np.vstack([cells.vertices for _, cells, _ in pieces])[order],
-                groups=[Group(b.name, b.number, np.flatnonzero(np.isin(markers, b.markers))) for b in self.boundaries],
+                groups=[
+                    Group(
+                        each.name,
+                        each.number,
+                        np.flatnonzero(np.isin(facets, each.markers + each.interior_markers)),
+                        growth * each.loose_facet_count,
+                    )
+                    for each in self.boundaries + self.interior_boundaries
+                ],
+                regions=tuple(
+                    CellGroup(each.name, each.number, np.flatnonzero(np.isin(of_cells, each.markers)))
+                    for each in self.regions
+                    if each.markers != (NO_REGION,)
+                ),
                 warnings=(),
             )
             return refine(whole)
 
         finer = Mesh(make_cells, self.comm, is_refinement=True)
-        # Only exterior facets carry markers, so what is known of the others is passed on here.
-        finer.boundaries = tuple(
-            replace(fine, interior_facet_count=coarse.interior_facet_count * 2 ** (self.dimension - 1))
-            for fine, coarse in zip(finer.boundaries, self.boundaries)
-        )
-        finer._boundary_table = BoundaryTable(finer.boundaries, self._boundary_table.others)
+        # Seams carry no markers, so what is known of them is passed on here.
+        finer._boundary_table = replace(finer._boundary_table, others=self._boundary_table.others)
         return finer
 
     def locate(self, points: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
@@ -232,10 +276,13 @@ class Mesh:
         Returns:
             The marker of each facet, and points along its outline as [facet, point, axis] in the user's length unit.
         """
+        return self._outlines(self._share.markers.exterior)
+
+    def _outlines(self, markers_by_facet: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         cells, shape = self._share.cells, self._share.cells.shape
         steps = np.linspace(0, 1, 4 if self.curved else 1, endpoint=False)[:, None]
         markers, outlines = [], []
-        for facet, facet_markers in zip(shape.facets, self._share.markers.T):
+        for facet, facet_markers in zip(shape.facets, markers_by_facet.T):
             corners = shape.vertices[list(facet)]
             sides = zip(corners, np.roll(corners, -1, axis=0))
             loop = np.vstack([start + steps * (end - start) for start, end in sides])
@@ -249,10 +296,17 @@ class Mesh:
         return Locator(self._share.cells)
 
 
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
+
+
 def _describe_boundary(boundary: Boundary) -> str:
-    line = f"  {boundary.label}: {boundary.facet_count} facet{'s' * (boundary.facet_count > 1)}"
-    if boundary.interior_facet_count:
-        line += f", and {boundary.interior_facet_count} inside the mesh that no condition acts on"
+    inside = boundary.interior_facet_count - boundary.loose_facet_count
+    line = f"  {boundary.label}: {_counted(boundary.facet_count or inside, 'facet')}"
+    if boundary.facet_count and inside:
+        line += f", and {inside} inside the mesh"
+    if boundary.loose_facet_count:
+        line += f", and {boundary.loose_facet_count} that are not embedded, which no condition acts on"
     return line
 
 

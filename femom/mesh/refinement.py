@@ -36,7 +36,12 @@ def refine(cells: Cells) -> Cells:
         parent, local = np.divmod(group.facets, len(shape.facets))
         facets = parent[:, None] * len(children) * len(shape.facets) + inherited[local]
         groups.append(replace(group, facets=facets.ravel()))
-    return replace(cells, nodes=nodes, vertices=numbers[:, children].reshape(-1, shape.vertex_count), groups=groups)
+    regions = tuple(
+        replace(region, cells=(region.cells[:, None] * len(children) + np.arange(len(children))).ravel())
+        for region in cells.regions
+    )
+    vertices = numbers[:, children].reshape(-1, shape.vertex_count)
+    return replace(cells, nodes=nodes, vertices=vertices, groups=groups, regions=regions)
 
 
 def _child_facets(shape: Shape, children: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The ways to make a mesh. All are collective."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -21,7 +21,7 @@ from femom.mesh.readers.netgen import read_netgen
 
 
 def load_mesh(path: str | os.PathLike[str], scale: float = 1.0, comm: Any = None) -> Mesh:
-    """Load a mesh from a file, with its groups of facets as boundaries. Collective.
+    """Load a mesh from a file, with its groups of facets as boundaries and of cells as regions. Collective.
 
     Hexahedra, prisms, pyramids and mixed cells are split into simplices, and geometry of order 3 or more is reduced
     to second order. `Mesh.describe` says what was done.
@@ -59,6 +59,8 @@ def box_mesh(
     jitter: float = 0.0,
     comm: Any = None,
     origin: float | Sequence[float] | None = None,
+    regions: Mapping[str, Any] | None = None,
+    boundaries: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> Mesh:
     """Mesh an interval, a rectangle or a box. Collective.
 
@@ -73,16 +75,20 @@ def box_mesh(
             same way on every run.
         comm: The MPI communicator to distribute the mesh over. By default, all ranks.
         origin: The position of the lower corner, in the unit of `lengths`. By default, zero.
+        regions: Groups of cells by name. Each is a condition on a cell's centre, such as `"x > 0.8"`, or a table of
+            ranges, such as `{"x": [0.8, 1]}`.
+        boundaries: Further boundaries by name, inside the box or on a side. Each fixes one coordinate and may limit
+            the others, as in `{"x": 0.5, "y": [0, 0.2]}`.
 
     Returns:
         The mesh.
     """
-    box = checked_box(lengths, cells, periodic, quadrilateral, jitter, origin)
+    box = checked_box(lengths, cells, periodic, quadrilateral, jitter, origin, regions, boundaries)
     return Mesh(box.cells, firedrake.COMM_WORLD if comm is None else comm, box)
 
 
 def as_mesh(source: Any) -> Mesh:
-    """Convert a Firedrake or Netgen mesh, keeping its boundary markers, periods and curvature. Collective.
+    """Convert a Firedrake or Netgen mesh, keeping its markers, periods and curvature. Collective.
 
     Args:
         source: A Firedrake mesh, a Netgen mesh or a `Mesh`, in the simulation's length unit. It is not changed.

@@ -28,11 +28,16 @@ class CellBlock:
     Attributes:
         corners: The file's point at each [cell, vertex].
         nodes: Positions as [cell, node, axis], of the vertices alone or of all the polytope's `node_entities`.
+        sources: Each cell's place among the file's cells. The parts of a split cell share it.
     """
 
     polytope: Polytope
     corners: np.ndarray
     nodes: np.ndarray
+    sources: np.ndarray
+
+    def select(self, chosen: np.ndarray) -> "CellBlock":
+        return CellBlock(self.polytope, self.corners[chosen], self.nodes[chosen], self.sources[chosen])
 
     @property
     def needs_splitting(self) -> bool:
@@ -61,8 +66,10 @@ def split_into_simplices(blocks: list[CellBlock], originals: np.ndarray) -> Cell
                 bits = pattern >> np.arange(diagonals.shape[1]) & 1
                 alike = (diagonals == bits).all(axis=1)
                 if alike.any():
-                    pieces += _fill(CellBlock(block.polytope, block.corners[alike], block.nodes[alike]), tuple(bits))
-    return CellBlock(simplex, np.vstack([p.corners for p in pieces]), np.vstack([p.nodes for p in pieces]))
+                    pieces += _fill(block.select(alike), tuple(bits))
+    return CellBlock(
+        simplex, *(np.concatenate(parts) for parts in zip(*((p.corners, p.nodes, p.sources) for p in pieces)))
+    )
 
 
 def _choose_diagonals(block: CellBlock, originals: np.ndarray, simplex_edges: np.ndarray) -> np.ndarray:
@@ -110,11 +117,10 @@ def _fill(block: CellBlock, diagonals: tuple[int, ...]) -> list[CellBlock]:
         best[undecided[better]], chosen[undecided[better]] = quality[better], index
     pieces = []
     for index, (simplices, matrix) in enumerate(zip(options, weights)):
-        corners = block.corners[chosen == index][:, simplices]
-        kept = ~_collapsed(corners)
-        pieces.append(
-            CellBlock(POLYTOPES[shape.name], corners[kept], (matrix @ block.nodes[chosen == index, None])[kept])
-        )
+        alike = block.select(chosen == index)
+        corners, sources = alike.corners[:, simplices], alike.sources[:, None].repeat(len(simplices), axis=1)
+        parts = CellBlock(POLYTOPES[shape.name], corners, matrix @ alike.nodes[:, None], sources)
+        pieces.append(parts.select(~_collapsed(corners)))
     return pieces
 
 

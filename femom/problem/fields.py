@@ -144,6 +144,13 @@ class Prescribed(Fields):
         )
 
 
+class _Unstated(int):
+    """A default that can be told from the same number given by the user."""
+
+
+_GROUNDED = _Unstated(0)
+
+
 @waits_for_units
 @dataclass(kw_only=True)
 class Boundary:
@@ -164,12 +171,14 @@ class Boundary:
 
     fields: str | None = None
     species: Any = "reflect"
-    potential: Any = 0
+    potential: Any = _GROUNDED
     incoming: Any = None
     laser: Any = None
     inflow: Any = None
 
     def __post_init__(self) -> None:
+        # The surface of a solid is metal only if the user says so.
+        self.says_metal = self.fields is not None or not isinstance(self.potential, _Unstated)
         driven = self.incoming is not None or self.laser is not None
         default = "absorbing" if driven else "conductor"
         self.fields = checks.choice(default if self.fields is None else self.fields, "fields", FIELD_WALLS)

@@ -55,7 +55,7 @@ def check_channel(mesh, scale=1):
     assert [(b.name, b.number) for b in mesh.boundaries] == [("floor", 1), ("both walls", 2)]
     assert [area(mesh, "floor"), area(mesh, 2)] == pytest.approx([3 * scale, 6 * scale], rel=1e-12)
     assert "periodic seam" in refusal(mesh.boundary, "seam")
-    assert "interior line" in refusal(mesh.boundary, 4)
+    assert mesh.boundary(4) in mesh.interior_boundaries and mesh.boundary(4).markers == ()
     assert "floor (1), both walls (2)" in refusal(mesh.boundary, "plasma")
 
 

@@ -95,7 +95,7 @@ def _read(file: _Variables) -> Elements:
         raise InputError("It is an Exodus file with no nodes or no elements. Export the mesh with its element blocks.")
     elements = Elements(np.array(axes, dtype=float).T, [])
     labels = {f"connect{place}": (number, name) for place, number, name in file.labels("eb")}
-    typed_blocks = []
+    typed_blocks, block_labels = [], []
     for variable in sorted(file.element_types, key=lambda name: int(name.removeprefix("connect"))):
         kind = file.element_types[variable]
         if kind[:3] not in _CELL_TYPES:
@@ -103,11 +103,16 @@ def _read(file: _Variables) -> Elements:
         cell_type = "triangle" if kind == "SHELL3" else _CELL_TYPES[kind[:3]]
         block = checked_block(cell_type, file.arrays[variable] - 1, len(elements.points), EXODUS)
         typed_blocks.append((block, kind))
-        # A block of facets is a group too. Its number could be a side set's, so it goes by name.
-        number, name = labels.get(variable, (0, ""))
-        elements.blocks.append(replace(block, groups=(name or f"block_{number}",) if name or number else ()))
+        block_labels.append(labels.get(variable, (0, "")))
 
-    dimension = max(block.dimension for block in elements.blocks)
+    dimension = max(block.dimension for block, _ in typed_blocks)
+    for (block, _), (number, name) in zip(typed_blocks, block_labels):
+        name = name or (f"block_{number}" if number else "")
+        if block.dimension == dimension and number > 0:
+            elements.names[dimension, number] = name
+            elements.blocks.append(replace(block, groups=(number,)))
+        else:  # the number of a block of facets could be a side set's, so it goes by name
+            elements.blocks.append(replace(block, groups=(name,) if name else ()))
     for place, number, name in file.labels("ss"):
         elements.names[dimension - 1, number] = name
         if f"elem_ss{place}" in file.arrays:

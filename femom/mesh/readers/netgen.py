@@ -30,27 +30,26 @@ _IGNORED_NAMES = ("", "default")
 
 
 def read_netgen(mesh: Any) -> Elements:
-    """The cells, boundary groups and periodic identifications of a `netgen.meshing.Mesh`."""
+    """The cells, groups and periodic identifications of a `netgen.meshing.Mesh`."""
     dimension = mesh.dim
     elements = Elements(np.array(mesh.Coordinates()), [], model_dimension=dimension)
     readers = (mesh.Elements0D, mesh.Elements1D, mesh.Elements2D, mesh.Elements3D)
-    names = mesh.GetRegionNames(codim=1)
-    numbers: dict[str, int] = {}
     rows: dict[tuple[str, int], list[list[int]]] = {}
     cell_types = []
     for element_dimension in (dimension - 1, dimension):
+        names = mesh.GetRegionNames(codim=dimension - element_dimension)
         for element in readers[element_dimension]():
             vertices = [vertex.nr - 1 for vertex in element.vertices]
             cell_type = _TYPES.get((element_dimension, len(vertices))) or ("point", "interval")[element_dimension]
-            number = element.index if element_dimension < dimension else 0
+            number = element.index
             if 0 < number <= len(names) and names[number - 1] not in _IGNORED_NAMES:
-                # Netgen numbers every face of the geometry; those with one name form one boundary.
+                # Netgen numbers every face of the geometry; those with one name form one group.
                 name = names[number - 1]
-                number = numbers.setdefault(name, names.index(name) + 1)
+                number = names.index(name) + 1
                 elements.names[element_dimension, number] = name
             rows.setdefault((cell_type, number), []).append(vertices)
             if element_dimension == dimension:
-                cell_types.append(cell_type)
+                cell_types.append((cell_type, number))
     elements.blocks = [Block(kind, 1, np.array(nodes), (tag,) if tag else ()) for (kind, tag), nodes in rows.items()]
 
     pairs = np.array([[getattr(entry, "nr", entry) for entry in pair] for pair in mesh.GetIdentifications()])
@@ -59,9 +58,9 @@ def read_netgen(mesh: Any) -> Elements:
         elements.links = [pairs[pairs[:, 2] == number, :2] - 1 for number in periodic]
     if mesh.GetCurveOrder() > 1 and dimension > 1:
         elements.source_order = mesh.GetCurveOrder()
-        for index, block in enumerate(elements.blocks):
+        for index, (key, block) in enumerate(zip(rows, elements.blocks)):
             if block.dimension == dimension:
-                elements.blocks[index] = _curved(mesh, elements, block, np.array(cell_types) == block.cell_type)
+                elements.blocks[index] = _curved(mesh, elements, block, np.array([each == key for each in cell_types]))
     return elements
 
 
@@ -84,4 +83,4 @@ def _curved(mesh: Any, elements: Elements, block: Block, in_block: np.ndarray) -
     midpoints = midpoints[in_block]
     numbers = len(elements.points) + np.arange(midpoints[..., 0].size).reshape(midpoints.shape[:2])
     elements.points = np.vstack([elements.points, midpoints.reshape(-1, block.dimension)])
-    return Block(block.cell_type, 2, np.hstack([block.nodes, numbers]))
+    return Block(block.cell_type, 2, np.hstack([block.nodes, numbers]), block.groups)

@@ -26,6 +26,7 @@ _CELL_TYPES = {
 # The arrays in which formats keep their tags, the names that users often give them, and arrays that are no tags.
 _FORMAT_TAGS = re.compile(r"gmsh:physical|\w+:(ref|tag|index|material)|cell_tags|CellEntityIds")
 _LIKELY_TAGS = re.compile(r"name_to_read|tag|mark|bound|facet|physical|group|label|region|domain", re.IGNORECASE)
+_REGION_TAGS = re.compile(r"name_to_read|tag|mark|physical|group|label|region|domain|material", re.IGNORECASE)
 _NOT_TAGS = re.compile(r"^(gmsh:|vtk)|global|pedigree|partition|rank|proc", re.IGNORECASE)
 
 
@@ -68,8 +69,16 @@ def elements_from_meshio(source: Any, cell_dimension: int | None = None) -> Elem
             elements.names[int(value[1]), int(value[0])] = name
     blocks = [_block(cells, elements.points) for cells in source.cells]
     facet_dimension = (cell_dimension or max(block.dimension for block in blocks)) - 1
-    tags = _tags(source.cell_data, [block.dimension == facet_dimension for block in blocks], elements.warnings)
+    facet_tags = _tags(source.cell_data, [block.dimension == facet_dimension for block in blocks], elements.warnings)
+    # Other whole numbers on cells are common, so only an array with a telling name marks regions.
+    likely = {
+        name: arrays
+        for name, arrays in source.cell_data.items()
+        if _REGION_TAGS.search(name) or _FORMAT_TAGS.fullmatch(name)
+    }
+    cell_tags = _tags(likely, [block.dimension > facet_dimension for block in blocks], [])
     for index, block in enumerate(blocks):
+        tags = cell_tags if block.dimension > facet_dimension else facet_tags
         numbers = np.zeros(len(block.nodes), dtype=int) if tags is None else tags[index]
         for number in np.unique(numbers).tolist():
             groups = (abs(number),) if number else ()

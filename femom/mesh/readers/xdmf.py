@@ -33,7 +33,7 @@ def read_xdmf(path: Path) -> Elements:
         if not np.array_equal(part.points, parts[0].points):
             raise InputError(f"Its grid '{grid.get('Name')}' is a second mesh. Export one mesh, with its tags.")
         tags = elements_from_meshio(part, dimension)
-        elements.blocks += [block for block in tags.blocks if block.dimension < dimension]
+        elements.blocks += [block for block in tags.blocks if block.dimension < dimension or block.groups]
         elements.names |= tags.names
         elements.warnings += tags.warnings
     return elements
