@@ -79,7 +79,6 @@ def converge(
         observer.look(run._integrator.clock.time, run._integrator.state)
         parameter = {
             "mesh": run._system.domain.mean_cell_measure ** (1 / mesh.dimension) * mesh.length_unit,
-            **(1 / mesh.dimension) * mesh.length_unit,
             "order": run._system.domain.order,
             "step": until / record["steps"],
             "degree": max([each.degree for each in problem.species], default=0),

@@ -6,17 +6,22 @@ from femom.discretization.sides import Side
 from femom.errors import InputError
 from femom.fem.domain import Domain
 from femom.problem.problem import Problem
-from femom.problem.species import Fluid
+from femom.problem.species import Fluid, Particles
 
 
 def check_species(problem: Problem) -> None:
     """Refuse species that cannot go around an axis."""
     for each in problem.species:
-        if not isinstance(each, Fluid) or each.on_breakdown == "particles":
-            raise InputError(f"{each.label} has particles, which an axisymmetric mesh cannot take yet. Use a fluid.")
-        if problem.settings.momentum_dimensions < 3 and not each.closure_type.is_cold(each.degree):
+        particles = each.as_particles() if isinstance(each, Fluid) and each.on_breakdown == "particles" else each
+        if isinstance(particles, Particles) and particles.degree:
             raise InputError(
-                f"{each.label} has a pressure, which on an axisymmetric mesh needs the azimuthal momentum too. "
+                f"{each.label} would have particles of degree {particles.degree}, but on an axisymmetric mesh a "
+                "particle's moments have no expansion at the axis. Use degree 0, or a fluid that does not hand over."
+            )
+        is_cold = isinstance(particles, Fluid) and particles.closure_type.is_cold(each.degree)
+        if problem.settings.momentum_dimensions < 3 and not is_cold:
+            raise InputError(
+                f"on an axisymmetric mesh, {each.label} needs the azimuthal momentum too. "
                 "Set discretization.momentum_dimensions = 3."
             )
 

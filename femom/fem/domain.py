@@ -145,7 +145,7 @@ class Domain:
     @cached_property
     def wall_markers(self) -> tuple[int, ...]:
         """The markers of the boundary, less those that lie wholly on the axis of revolution. Collective."""
-        present = self.maxima([self.facets_of([marker]).any() for marker in self.mesh.markers])
+        present = self.maxima([float(self.facets_of([marker]).any()) for marker in self.mesh.markers])
         return tuple(marker for marker, found in zip(self.mesh.markers, present) if found)
 
     def facets_of(self, markers: Sequence[int]) -> Array:
@@ -172,6 +172,15 @@ class Domain:
     @cached_property
     def mean_cell_measure(self) -> float:
         return float(self.total(self.cell_measures.sum())) / self.mesh.cell_count
+
+    @cached_property
+    def mean_circumference(self) -> float:
+        """The volume over the measure of the mesh as it is drawn."""
+        return 1.0 if self.radial_axis is None else self.volume / (self.mean_cell_measure * self.mesh.cell_count)
+
+    def circumferences(self, positions: Array) -> Array | float:
+        """Return 2πr at positions [..., axis] in a body of revolution, and otherwise 1."""
+        return 1.0 if self.radial_axis is None else 2 * np.pi * np.maximum(positions[..., self.radial_axis], 0)
 
     @cached_property
     def volume(self) -> float:

@@ -36,8 +36,8 @@ def revolved_curl(electric: Space, magnetic: Space, plane_curls: Array) -> Any:
         tests = basis * domain.weights(rule, cells)[..., None, None]
         mass, loads = (np.einsum("cpim,cpin->cmn", tests, each, optimize=True) for each in (basis, np.stack(curls, 2)))
         rows[cells, poloidal, azimuthal] = np.linalg.solve(mass, loads)
-    cells, places = magnetic.first_holders
-    exact.axpy(1.0, electric.matrix_from_rows(rows[cells, places], cells))
+    holders, places = magnetic.first_holders
+    exact.axpy(1.0, electric.matrix_from_rows(rows[holders, places], holders))
     return exact
 
 

@@ -91,7 +91,7 @@ class Conversion:
         domain, particles = self._domain, self._particles
         # A tenuous plasma gets lighter particles, or it would have none.
         weights = particles.typical_weight * np.sqrt(np.clip(surrounding, NEGLIGIBLE, 1))
-        wanted = densities * domain.cell_volumes / weights
+        wanted = densities * domain.cell_measures * domain.mean_circumference / weights
         cells = np.flatnonzero((densities > NEGLIGIBLE) & (urgent | (wanted > min(1, GATHERED * particles.per_cell))))
         wanted = wanted[cells]
         momenta = np.ones(len(cells), dtype=int)

@@ -52,7 +52,7 @@ class HandedParticles(ParticleSolver):
     def _choose_numbers(self) -> None:
         """Set how many particles a cell becomes, how many momenta share a place, and the budget."""
         fluid, domain = self.fluid, self.domain
-        volume, draw = domain.volume / domain.mesh.cell_count, symbols("draw", self.dimensions)
+        volume, draw = domain.mean_cell_measure, symbols("draw", self.dimensions)
         is_warm = bool(free_symbols(draw) & free_symbols(fluid.closure.sampled(fluid.hierarchy.state, draw)[0]))
         along = (WARM_PLACES if is_warm else COLD_PLACES)[domain.dimension]
         places = max(round(float(f"{volume * (along / self.width) ** domain.dimension:.6g}")), 1)
@@ -60,7 +60,7 @@ class HandedParticles(ParticleSolver):
         self.per_cell = fluid.model.particles_per_cell or places * momenta
         # More or fewer of them go half into places and half into momenta.
         self.per_place = max(round((momenta * self.per_cell / places) ** 0.5), self.dimensions + 1) if is_warm else 1
-        self.typical_weight = volume / self.per_cell
+        self.typical_weight = volume * domain.mean_circumference / self.per_cell
         if fluid.model.max_count is None:
             self.max_count = max(self.max_count, GROWTH * self.per_cell * domain.mesh.cell_count)
 

@@ -32,7 +32,7 @@ class Layout:
         geometry = [domain.facet_geometry(facet, slice(None)) for facet in range(reference.facet_count)]
         areas = np.stack([(normals * (sizes * weights)[..., None]).sum(axis=1) for normals, sizes in geometry], axis=1)
         self.normals = areas / np.linalg.norm(areas, axis=-1, keepdims=True)  # [cell, facet, axis]
-        self.depths = domain.cell_volumes[:, None] / np.linalg.norm(areas, axis=-1)  # [cell, facet]
+        self.depths = domain.cell_measures[:, None] / np.linalg.norm(areas, axis=-1)  # [cell, facet]
         self.facet_means = (
             np.array([weights @ reference.basis(each) for each in reference.facet_points]) / weights.sum()
         )

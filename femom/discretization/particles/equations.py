@@ -56,6 +56,10 @@ class ParticleEquations:
         velocity, moments = exact.particle_rates(self.row[: self.weight], self.moments, flow)
         return [*velocity, *moments.values()]
 
+    def azimuthal_speed(self) -> Scalar:
+        """Return the third component of G at the particle's centre."""
+        return padded(self._species.law.G(self.row[: self.momenta], self.row[self.position], TIME))[2]
+
     def current(self) -> list[list[Scalar]]:
         """[component, power], for a unit charge."""
         return [exact.deposited(self.moments, g, self.powers) for g in self._species.law.G(self._u, self._x, TIME)]

@@ -40,7 +40,7 @@ class Injector:
         ]
         fast = [abs(centre) + 2 * width for centre, width in zip(profile.centre, profile.widths)]
         self._typical = at(self._velocity, u=fast)
-        self._weight = weight
+        self._weight = weight / domain.mean_circumference
         self.speed = 0.0
 
     def prepare(self, end: float) -> None:
@@ -85,6 +85,7 @@ class Injector:
             np.maximum(values[:, 0], 0)
             * (velocity * self._inward[facets]).sum(axis=1)
             * (self._areas[facets] / rates[facets])
+            * species.domain.circumferences(positions)
         )
         rows = np.zeros((len(serials), equations.size))
         rows[:, : equations.weight + 1] = np.column_stack(

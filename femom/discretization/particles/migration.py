@@ -65,6 +65,7 @@ class Migration:
 
     def bounce(self, state: Array) -> None:
         """Reflect in place. Those that meet an open wall stop on it, until `exchange` takes them away."""
+        self.species.end_step(state)
         self.species.room.stepped = len(self.species.ids)
         self._leaving, self._overshoots = self._follow(self._origins, self.species.rows(state))
 

@@ -63,7 +63,7 @@ class Lattice:
         self._grid, self._territory = grid, territory
         assert model.count is not None
         volume, self._lower, upper = self._occupied()
-        self.volume = volume or domain.volume
+        self.volume = volume or domain.volume / domain.mean_circumference
         warm = [not is_zero(width) and model.loading == "quiet" for width in species.profile.widths]
         boxes = max(
             model.count ** (domain.dimension / (domain.dimension + sum(warm))),
@@ -83,7 +83,7 @@ class Lattice:
             [values.max(axis=(1, 2)) for _, values in domain.sample([self._species.profile.density], "")]
         )
         cells = np.flatnonzero(peaks > EMPTY)
-        volume = domain.total(domain.cell_volumes[cells].sum())
+        volume = domain.total(domain.cell_measures[cells].sum())
         lower, upper = domain.mesh.lower / domain.mesh.length_unit, domain.mesh.upper / domain.mesh.length_unit
         if volume:
             points = domain.positions(domain.reference.nodes, cells).reshape(-1, domain.dimension)
@@ -117,13 +117,15 @@ class Lattice:
         return ids, rows
 
     def _profile_at(self, positions: Array) -> tuple[Array, Array, Array]:
+        """The density is for a unit of the mesh's measure, so it includes a ring's length."""
         profile, count = self._species.profile, self._species.dimensions
         values = np.nan_to_num(
             self._species.domain.evaluate_anywhere(
                 lenient([profile.density, *profile.centre, *profile.widths]), positions
             )
         )
-        return np.maximum(values[..., 0], 0), values[..., 1 : 1 + count], values[..., 1 + count :]
+        density = np.maximum(values[..., 0], 0) * self._species.domain.circumferences(positions)
+        return density, values[..., 1 : 1 + count], values[..., 1 + count :]
 
     def _random(self, ids: Array, middles: Array) -> tuple[Array, Array]:
         """One point at random in each box, with the weight of the density there."""

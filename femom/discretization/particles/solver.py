@@ -15,6 +15,7 @@ from femom.discretization.particles.equations import ParticleEquations
 from femom.discretization.particles.grid import Grid, axis_periods
 from femom.discretization.particles.kernel import make_stencil
 from femom.discretization.particles.loops import Loops
+from femom.discretization.particles.rings import Rings
 from femom.discretization.particles.room import SPARE, Room
 from femom.discretization.particles.routing import sent
 from femom.discretization.particles.sampling import Lattice
@@ -53,6 +54,8 @@ def _needs_mesh(expression: Scalar) -> bool:
 
 class ParticleSolver(SpeciesSolver):
     """The block of the state is rows [particle, entry], and then room for particles that arrive.
+
+    In a body of revolution that room starts with each particle's offset from its meridian, which is zero between steps.
 
     To add particles between steps, call `room.require` with this rank's new count before anything is changed or
     allocated, and then give what `joined` returns to `System.with_particles`. An owner may set `max_count`.
@@ -128,7 +131,7 @@ class ParticleSolver(SpeciesSolver):
     def _choose_width(self) -> tuple[float, int]:
         """The kernel's width, and the degree of a quadrature rule that resolves it."""
         domain, length, label = self.domain, self.scales.length, f"{self.model.label}.kernel_width"
-        size = (domain.maximum(domain.cell_volumes) / domain.reference.rule.weights.sum()) ** (1 / domain.dimension)
+        size = (domain.maximum(domain.cell_measures) / domain.reference.rule.weights.sum()) ** (1 / domain.dimension)
         default = float(f"{DEFAULT_WIDTH * size / domain.order:.8g}")
         width = self.model.kernel_width / length if self.model.kernel_width else default * self.narrowing
         advice = f"{label} is {width * length:.3g}, and the largest cells resolve about {default * length:.3g}."
@@ -145,12 +148,23 @@ class ParticleSolver(SpeciesSolver):
     def rows(self, state: Array) -> Array:
         return state[: self.unknowns].reshape(-1, self.equations.size)
 
+    def _rings(self, state: Array) -> Rings | None:
+        radial, offsets = self.domain.radial_axis, state[self.unknowns :][: len(self.ids)]
+        return None if radial is None else Rings(self.equations, radial, self.rows(state), offsets)
+
+    def end_step(self, state: Array) -> None:
+        """Turn each particle in a body of revolution to the meridian that it has reached, in place."""
+        if rings := self._rings(state):
+            self.rows(state)[:], state[self.unknowns :] = rings.turned, 0
+
     def packed(self, ids: Array, rows: Array) -> Array:
         """Make these this rank's particles, and give their block. It keeps its size if it can."""
         self.ids = ids
-        if not self.size // 4 - 100 * self.equations.size <= rows.size <= self.size:
+        width = self.equations.size
+        needed = rows.size + (self.domain.radial_axis is not None) * -(-len(rows) // width) * width
+        if not self.size // 4 - 100 * width <= needed <= self.size:
             may_grow = bool(self.inflows or self._is_fed or self.domain.comm.size > 1 or self.model.resample)
-            self.size = rows.size + (int(len(rows) * SPARE) + 16) * self.equations.size * may_grow
+            self.size = needed + (int(len(rows) * SPARE) + 16) * width * may_grow
         self.counters["count"] = self.domain.total(len(ids))
         return np.concatenate([rows.ravel(), np.zeros(self.size - rows.size)])
 
@@ -203,7 +217,7 @@ class ParticleSolver(SpeciesSolver):
                 domain.statistics(tables, self.model.label)
             lattice = Lattice(self, self.model, self.equations, self.grid, self)
             ids, rows = lattice.particles()
-            self.typical_weight = lattice.volume / self.model.count
+            self.typical_weight = lattice.volume * domain.mean_circumference / self.model.count
             wanted = domain.statistics([self.profile.density], self.model.label)[2][0] * domain.volume
             loaded = domain.total(rows[:, weight].sum())
             if wanted and not 0.5 < loaded / wanted < 2:
@@ -239,15 +253,20 @@ class ParticleSolver(SpeciesSolver):
             self.transfer.fields_to_grid(time)
         self.loops.constants.set_time(time)
         self._deposit.fill(0)
-        self.loops("advance", self.rows(state), rate, self._deposit)
+        rings = self._rings(state)
+        self.loops("advance", rings.turned if rings else self.rows(state), rate, self._deposit)
         rate[self.unknowns :] = 0
+        if rings:
+            speeds = self.pointwise([self.equations.azimuthal_speed()], rings.turned, time)[:, 0]
+            rate[self.unknowns :][: len(speeds)] = rings.turn_back(self.rows(rate), speeds)
         budget[: self._powered] = self.loops.power
         if self._deposits:
             budget[: self._powered] += self.transfer.add_current(self._deposit, self.charge)
 
     def _number(self, state: Array) -> Array:
         self._deposit.fill(0)
-        self.loops("deposit", self.rows(state), None, self._deposit)
+        rings = self._rings(state)
+        self.loops("deposit", rings.turned if rings else self.rows(state), None, self._deposit)
         return self._deposit
 
     def charge_load(self, state: Array) -> Array:
@@ -268,12 +287,16 @@ class ParticleSolver(SpeciesSolver):
         return self.equations.totals()
 
     def totals(self, time: float, state: Array) -> Array:
-        return np.ascontiguousarray(self.pointwise(self.total_expressions, self.rows(state), time).T).sum(axis=1)
+        totals = np.ascontiguousarray(self.pointwise(self.total_expressions, self.rows(state), time).T).sum(axis=1)
+        if self.domain.radial_axis is not None:  # these cancel around a ring
+            totals[[2 + self.domain.radial_axis, 4]] = 0
+        return totals
 
     @cached_property
     def _rate_expressions(self) -> list[Scalar]:
         equations = self.equations
-        velocity = self.law.G(MOMENTUM[: self.dimensions], POSITION, TIME)[: equations.dimension]
+        velocity = self.law.G(MOMENTUM[: self.dimensions], POSITION, TIME)
+        velocity = velocity[: equations.dimension if self.domain.radial_axis is None else 3]
         expressions = [sqrt(dot(velocity, velocity)), self.local_acceleration(), self.local_frequency()]
         if self.model.resample and self.model.degree >= 2:  # a particle must not outgrow the kernel within a step
             u, moments = MOMENTUM[: self.dimensions], equations.moments
@@ -338,7 +361,9 @@ class ParticleSolver(SpeciesSolver):
         speed = max(speed, math.sqrt(2 * energy / (self.inertia * self.domain.volume)) * self._coupled, 1e-12)
         centre = np.array([speed] * self.dimensions + [self.width] * self.equations.dimension)
         moments = (self.typical_weight or 1) * (centre ** np.array(self.equations.indices)).prod(axis=1)
-        return np.tile(np.concatenate([centre, moments]), self.size // self.equations.size)
+        scales = np.tile(np.concatenate([centre, moments]), self.size // self.equations.size)
+        scales[self.unknowns :] = self.width
+        return scales
 
     def energy_direction(self, state: Array, mean: Array) -> Array:
         direction = np.zeros_like(state)

@@ -33,10 +33,12 @@ class Transfer:
         self._piolas = [each.space.piola_array(domain.jacobians(rule.points)) for each in field.solved]
         self._use(slice(None))
         self._values[..., 0] = self._weights
-        own = self._spread().copy()[:, 0]
-        volumes = own.copy()
-        grid.combine(volumes)
-        self.coverage = volumes / np.prod(grid.spacing)  # one deep in the mesh, and zero far outside
+        self._values[..., 1] = self._weights / domain.circumferences(self.all_points)
+        both = self._spread()[:, :2].copy()
+        own = both[:, 0].copy()
+        grid.combine(both)
+        volumes, self._values[..., 1] = both[:, 0], 0
+        self.coverage = both[:, 1] / np.prod(grid.spacing)  # one deep in the mesh, and zero far outside
         reached = self.coverage > 1e-9
         self._over_volume = (reached / np.where(reached, volumes, 1))[:, None]
         proxies = grid.nearest_of(reached)

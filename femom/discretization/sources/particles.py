@@ -91,6 +91,7 @@ class ParticleBirths(Births):
         while True:
             places = lower + (upper - lower) * ((shifts + np.arange(trials)[:, None] * STRIDES[: mesh.dimension]) % 1)
             rates = np.maximum(self._at([self.rate], places, time, blocks)[:, 0], 0)
+            rates *= self.species.domain.circumferences(places)
             if rates.any() and (rates.sum() >= max(count, 4) * rates.max() or trials > MOST_TRIALS):
                 shares = np.cumsum(rates) / rates.sum()
                 return places[np.searchsorted(shares, (np.arange(count) + phase) / count * shares[-1])]
