@@ -83,6 +83,7 @@ def _describe(system: System, run: dict[str, Any]) -> dict[str, Any]:
                 "lower": mesh.lower.tolist(),
                 "upper": mesh.upper.tolist(),
                 "periods": mesh.periods.tolist(),
+                "axisymmetric": mesh.axisymmetric,
             },
             "fields": {"model": type(problem.fields).__name__.lower(), **_plain(problem.fields)},
             "boundaries": _plain(problem.boundaries),

@@ -26,7 +26,11 @@ class Snapshots(Callback):
         self._write_fields(file)
         clouds = [
             Cloud(
-                system.number(each.name), each.model, int(each.counters["count"]), each.records(state[system.blocks[k]])
+                system.number(each.name),
+                each.model,
+                int(each.counters["count"]),
+                each.records(state[system.blocks[k]]),
+                system.domain.radial_axis is not None,
             )
             for k, each in system.particles.items()
         ]

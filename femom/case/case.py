@@ -49,7 +49,19 @@ TABLES = (
     "petsc",
     "converge",
 )
-MESH_KEYS = ("file", "scale", "box", "origin", "cells", "periodic", "quadrilateral", "jitter", "regions", "boundaries")
+MESH_KEYS = (
+    "file",
+    "scale",
+    "box",
+    "origin",
+    "cells",
+    "periodic",
+    "quadrilateral",
+    "jitter",
+    "regions",
+    "boundaries",
+    "axisymmetric",
+)
 DISCRETIZATION_KEYS = ("order", "momentum_dimensions", "conserve_energy", "smoothing", "solver", "kernels")
 TIME_KEYS = ("end", "step", "scheme", "tolerance", "implicit_oscillations", "monitor")
 CONVERGE_KEYS = ("refine", "levels", "exact", "manufactured")
@@ -260,13 +272,14 @@ def _mesh(keys: Any, folder: Path, problem: Problem) -> dict[str, Any]:
     """The arguments of `load_mesh` or `box_mesh`."""
     known = checks.known_keys(keys, "[mesh]", MESH_KEYS)
     scale = checks.positive(known.pop("scale", 1), "mesh.scale")
+    axis = known.pop("axisymmetric", None)
     if "file" in known:
         path = _path(known.pop("file"), "mesh.file", folder)
         if known:
             raise InputError(
                 f"mesh.{next(iter(known))} is for a box, but the mesh comes from a file. Remove one of them."
             )
-        return {"path": path, "scale": scale}
+        return {"path": path, "scale": scale, "axisymmetric": axis}
     if "box" not in known or "cells" not in known:
         raise InputError(
             '[mesh] needs a file, as in file = "cavity.msh", or both box and cells, as in box = [1.0] and cells = [16].'
@@ -287,6 +300,7 @@ def _mesh(keys: Any, folder: Path, problem: Problem) -> dict[str, Any]:
         "periodic": [checks.flag(each, "mesh.periodic") for each in per_axis("periodic", dimension)],
         "quadrilateral": checks.flag(known.get("quadrilateral", False), "mesh.quadrilateral"),
         "jitter": checks.positive(known.get("jitter", 0), "mesh.jitter", or_zero=True),
+        "axisymmetric": axis,
         **{key: _scaled_ranges(known[key], f"mesh.{key}", scale) for key in ("regions", "boundaries") if key in known},
     }
     cell_type = "quadrilateral" if box["quadrilateral"] else ("interval", "triangle", "tetrahedron")[dimension - 1]

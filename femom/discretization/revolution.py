@@ -18,6 +18,11 @@ def check_species(problem: Problem) -> None:
                 f"{each.label} would have particles of degree {particles.degree}, but on an axisymmetric mesh a "
                 "particle's moments have no expansion at the axis. Use degree 0, or a fluid that does not hand over."
             )
+        if isinstance(particles, Particles) and particles.file is not None:
+            raise InputError(
+                f"{each.label}.file has Cartesian particles, and an axisymmetric mesh takes rings. Give their axial "
+                "and radial positions and their momenta in those axes as arrays."
+            )
         is_cold = isinstance(particles, Fluid) and particles.closure_type.is_cold(each.degree)
         if problem.settings.momentum_dimensions < 3 and not is_cold:
             raise InputError(

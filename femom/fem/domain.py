@@ -16,6 +16,7 @@ from femom.fem.halo import Halo
 from femom.fem.measures import RevolvedMeasure
 from femom.fem.reference import Rule, quadrature, reference_cell, tabulate
 from femom.mesh import Mesh
+from femom.mesh.revolution import ON_AXIS
 from femom.parallel import together
 from femom.symbolic.expression import Scalar, evaluate
 from femom.symbolic.external import calls
@@ -23,7 +24,6 @@ from femom.symbolic.external import calls
 Cells = slice | Array
 # Given a function that picks rows of named arrays, gives those rows from all the files of a checkpoint.
 RowReader = Callable[[Callable[[Mapping[str, Array]], Array]], dict[str, Array]]
-AXIS = 1e-9  # a radius below this, on a mesh about one unit across, is round-off
 POINTS_PER_CHUNK = 50_000  # bounds the temporary arrays of set-up and output
 
 
@@ -67,7 +67,7 @@ class Domain:
         self.dimension = mesh.dimension
         coordinates = mesh.firedrake.coordinates
         self._coordinate_element = coordinates.ufl_element().sub_elements[0]
-        self.radial_axis: int | None = getattr(mesh, "radial_axis", None)
+        self.radial_axis = mesh.radial_axis
         self.uniform = mesh.affine and self.radial_axis is None
         curved = self._coordinate_element.degree() > 1 or self.radial_axis is not None
         self.reference = reference_cell(mesh.cell_type, order, curved)
@@ -140,7 +140,7 @@ class Domain:
         """[cell, facet]: whether a facet lies on the axis of revolution, where it has no area and is no wall."""
         if self.radial_axis is None:
             return np.zeros(self.mesh.facet_markers.shape, dtype=bool)
-        return np.stack([self.radii(each).max(axis=1) < AXIS for each in self.reference.facet_points], axis=1)
+        return np.stack([self.radii(each).max(axis=1) < ON_AXIS for each in self.reference.facet_points], axis=1)
 
     @cached_property
     def wall_markers(self) -> tuple[int, ...]:

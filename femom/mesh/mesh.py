@@ -1,6 +1,7 @@
 """The distributed mesh that a simulation runs on."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -19,6 +20,7 @@ from femom.mesh.distribution import Markers, distribute
 from femom.mesh.location import Locator
 from femom.mesh.refinement import refine
 from femom.mesh.regions import NO_REGION, Region, find_region, mark_cells
+from femom.mesh.revolution import radial_axis
 from femom.mesh.shapes import SHAPES
 from femom.parallel import on_root, warn
 
@@ -54,6 +56,8 @@ class Mesh:
         lower: The lower corner of the bounding box.
         upper: The upper corner of the bounding box.
         periods: The periodic translations, one in each row.
+        axisymmetric: The axis of revolution, "x" or "y", or None.
+        radial_axis: The number of the other axis, which is then the radius, or None.
         boundaries: The groups that have exterior facets.
         interior_boundaries: The groups that have only interior ones.
         regions: The groups of cells.
@@ -98,6 +102,7 @@ class Mesh:
         self.comm = comm
         self._box = box
         self.original: Original | None = None
+        self.radial_axis: int | None = None
         self.cell_type, self.cell_count, self.lower, self.upper, self._boundary_table, regions = on_root(comm, prepare)
         self.regions: tuple[Region, ...] = regions
         shape = SHAPES[self.cell_type]
@@ -127,6 +132,18 @@ class Mesh:
 
     def __repr__(self) -> str:
         return f"<Mesh of {self.cell_count} {SHAPES[self.cell_type].plural}>"
+
+    @property
+    def axisymmetric(self) -> str | None:
+        return None if self.radial_axis is None else "yx"[self.radial_axis]
+
+    def _revolved(self, axis: str | None) -> "Mesh":
+        """Return the same cells as a cut through a body of revolution, if there is an axis."""
+        if axis is None:
+            return self
+        revolved = copy(self)
+        revolved.radial_axis = radial_axis(axis, self.lower, self.upper, self.periods)
+        return revolved
 
     @cached_property
     def unscaled(self) -> Any:
@@ -186,6 +203,7 @@ class Mesh:
             f"cells: {self.cell_count} {'curved (second-order) ' if self.curved else ''}{shape.plural}",
             "extent: " + ", ".join(f"{axis} from {a:.6g} to {b:.6g}" for axis, a, b in zip("xyz", lower, upper)),
             *self._share.cells.notes,
+            *([f"axisymmetric: about {self.axisymmetric}, and z is the azimuth"] if self.axisymmetric else []),
             "periods: " + (", ".join(map(format_point, self.periods)) or "none"),
             "boundaries:" + ("" if self.boundaries else " none"),
             *map(_describe_boundary, self.boundaries),
@@ -207,7 +225,7 @@ class Mesh:
         """
         if self._box is not None:
             box = self._box.refined()
-            return Mesh(box.cells, self.comm, box)
+            return Mesh(box.cells, self.comm, box)._revolved(self.axisymmetric)
         pieces = self.comm.gather((self.cell_ids, self._share.cells, self._share.markers))
 
         def make_cells() -> Cells:
@@ -240,7 +258,7 @@ class Mesh:
         finer = Mesh(make_cells, self.comm, is_refinement=True)
         # Seams carry no markers, so what is known of them is passed on here.
         finer._boundary_table = replace(finer._boundary_table, others=self._boundary_table.others)
-        return finer
+        return finer._revolved(self.axisymmetric)
 
     def locate(self, points: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """Find the cells that hold some points. Collective.

@@ -20,7 +20,9 @@ from femom.mesh.readers import read_file
 from femom.mesh.readers.netgen import read_netgen
 
 
-def load_mesh(path: str | os.PathLike[str], scale: float = 1.0, comm: Any = None) -> Mesh:
+def load_mesh(
+    path: str | os.PathLike[str], scale: float = 1.0, comm: Any = None, axisymmetric: str | None = None
+) -> Mesh:
     """Load a mesh from a file, with its groups of facets as boundaries and of cells as regions. Collective.
 
     Hexahedra, prisms, pyramids and mixed cells are split into simplices, and geometry of order 3 or more is reduced
@@ -31,6 +33,7 @@ def load_mesh(path: str | os.PathLike[str], scale: float = 1.0, comm: Any = None
             reads. The suffix chooses the format.
         scale: The length of the file's unit in the simulation's, such as 0.01 for centimetres in an SI simulation.
         comm: The MPI communicator to distribute the mesh over. By default, all ranks.
+        axisymmetric: `"x"` or `"y"`, to make the mesh a cut through a body of revolution about that coordinate axis.
 
     Returns:
         The mesh.
@@ -46,7 +49,7 @@ def load_mesh(path: str | os.PathLike[str], scale: float = 1.0, comm: Any = None
         return replace(cells, nodes=cells.nodes * scale, periods=cells.periods * scale)
 
     try:
-        return Mesh(make_cells, firedrake.COMM_WORLD if comm is None else comm)
+        return Mesh(make_cells, firedrake.COMM_WORLD if comm is None else comm)._revolved(axisymmetric)
     except InputError as error:
         raise InputError(f"Cannot use the mesh file '{path}'. {error}") from None
 
@@ -61,6 +64,7 @@ def box_mesh(
     origin: float | Sequence[float] | None = None,
     regions: Mapping[str, Any] | None = None,
     boundaries: Mapping[str, Mapping[str, Any]] | None = None,
+    axisymmetric: str | None = None,
 ) -> Mesh:
     """Mesh an interval, a rectangle or a box. Collective.
 
@@ -79,19 +83,21 @@ def box_mesh(
             ranges, such as `{"x": [0.8, 1]}`.
         boundaries: Further boundaries by name, inside the box or on a side. Each fixes one coordinate and may limit
             the others, as in `{"x": 0.5, "y": [0, 0.2]}`.
+        axisymmetric: `"x"` or `"y"`, to make the mesh a cut through a body of revolution about that coordinate axis.
 
     Returns:
         The mesh.
     """
     box = checked_box(lengths, cells, periodic, quadrilateral, jitter, origin, regions, boundaries)
-    return Mesh(box.cells, firedrake.COMM_WORLD if comm is None else comm, box)
+    return Mesh(box.cells, firedrake.COMM_WORLD if comm is None else comm, box)._revolved(axisymmetric)
 
 
-def as_mesh(source: Any) -> Mesh:
+def as_mesh(source: Any, axisymmetric: str | None = None) -> Mesh:
     """Convert a Firedrake or Netgen mesh, keeping its markers, periods and curvature. Collective.
 
     Args:
         source: A Firedrake mesh, a Netgen mesh or a `Mesh`, in the simulation's length unit. It is not changed.
+        axisymmetric: `"x"` or `"y"`, to make the mesh a cut through a body of revolution about that coordinate axis.
 
     Returns:
         A copy of a Firedrake or Netgen mesh, or a `Mesh` itself. For a Firedrake mesh, `Mesh.unscaled` is `source`.
@@ -100,11 +106,11 @@ def as_mesh(source: Any) -> Mesh:
         InputError: A Firedrake mesh is extruded, hexahedral, or a manifold in a space of higher dimension.
     """
     if isinstance(source, Mesh):
-        return source
+        return source._revolved(axisymmetric)
     if isinstance(source, firedrake.MeshGeometry):
-        return _copy_of(source)
+        return _copy_of(source)._revolved(axisymmetric)
     if type(source).__module__.startswith("netgen") and type(source).__name__ == "Mesh":
-        return Mesh(lambda: cells_from_elements(read_netgen(source)), firedrake.COMM_WORLD)
+        return Mesh(lambda: cells_from_elements(read_netgen(source)), firedrake.COMM_WORLD)._revolved(axisymmetric)
     raise InputError(
         f"A {type(source).__name__} is not a mesh. Pass the result of load_mesh or box_mesh, "
         "or a Firedrake or Netgen mesh."

@@ -59,7 +59,11 @@ class Writer:
         self._iteration = series.iterations[index]
         self._iteration.time, self._iteration.dt = time, step
 
-    def write(self, name: str, model: Particles, dimension: int, total: int, chunks: Iterator[Records]) -> None:
+    def write(
+        self, name: str, model: Particles, axes: int, total: int, chunks: Iterator[Records], revolved: bool = False
+    ) -> None:
+        """In a body of revolution, a weight counts the particles all around a ring."""
+        dimension = axes + revolved
         api, group, written = self._api, self._iteration.particles[name], 0
         tag = (len(self._iteration.particles) - 1) << ID_BITS
         group.set_attribute(ID_TAG, np.uint64(tag))
@@ -79,7 +83,7 @@ class Writer:
         constants = [
             ("charge", "", model.charge),
             ("mass", "", model.mass),
-            *(("positionOffset", axis, 0.0) for axis in "xyz"[:dimension]),
+            *(("positionOffset", axis, 0.0) for axis in "xyz"[:axes]),
         ]
         for record, axis, value in constants:
             made = component(record, axis, float)

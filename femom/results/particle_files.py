@@ -23,6 +23,7 @@ class Cloud:
     model: Particles
     count: int
     records: Records
+    revolved: bool = False
 
 
 def series_name(species_number: int) -> str:
@@ -62,7 +63,8 @@ def write_particles(
         try:
             writer = Writer(folder / "particles", index, time, step, units)
             for name, cloud, stream in zip(safe_names([each.model.name for each in clouds]), clouds, streams):
-                writer.write(name, cloud.model, cloud.records["position"].shape[1], cloud.count, stream)
+                axes = cloud.records["position"].shape[1]
+                writer.write(name, cloud.model, axes, cloud.count, stream, cloud.revolved)
             writer.close()
         except RuntimeError as error:
             raise OSError(0, " ".join(str(error).split())[:200], str(folder / "particles")) from None

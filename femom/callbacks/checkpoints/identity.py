@@ -69,6 +69,7 @@ def layout(system: System) -> dict[str, Any]:
         "momentum_dimensions": settings.momentum_dimensions,
         "fields model": type(system.problem.fields).__name__,
         "mesh": [mesh.cell_count, mesh.length_unit, *domain.total(weights @ centres).tolist()],
+        "axis of revolution": mesh.axisymmetric,
         "list of species": [each.name for each in system.named],
         **{f"{key} of {each.name}": value for each in system.named for key, value in each.identity().items()},
         "list of open boundaries and sources": [term.column for term in dict.fromkeys(system.budget_terms)],
