@@ -150,7 +150,7 @@ class ParticleSolver(SpeciesSolver):
 
     def _rings(self, state: Array) -> Rings | None:
         radial, offsets = self.domain.radial_axis, state[self.unknowns :][: len(self.ids)]
-        return None if radial is None else Rings(self.equations, radial, self.rows(state), offsets)
+        return None if radial is None or not len(offsets) else Rings(self.equations, radial, self.rows(state), offsets)
 
     def end_step(self, state: Array) -> None:
         """Turn each particle in a body of revolution to the meridian that it has reached, in place."""
