@@ -154,9 +154,9 @@ def fiat_element(element: Any) -> Any:
     return create_element(element).fiat_equivalent
 
 
-def quadrature_scheme(points: np.ndarray, weights: np.ndarray) -> Any:
-    """A rule of one's own, as the `scheme` of a UFL measure."""
-    return finat.quadrature.QuadratureRule(finat.point_set.PointSet(points), weights)
+def quadrature_scheme(points: np.ndarray, weights: np.ndarray, cell: Any = None) -> Any:
+    """A rule of one's own, as the `scheme` of a UFL measure, or with a FIAT cell of a quadrature element."""
+    return finat.quadrature.QuadratureRule(finat.point_set.PointSet(points), weights, cell)
 
 
 def repeated_assembly(form: Any, result: Any) -> Callable[[], Any]:

@@ -10,7 +10,7 @@ import ufl
 from femom import firedrake_internals
 from femom.arrays import Array
 from femom.codegen.lowering import INTERIOR, LabelledForm
-from femom.codegen.variables import CellVariable, Variables
+from femom.codegen.variables import CellVariable, PointVariable, Variables
 from femom.fem.domain import Domain
 
 
@@ -52,7 +52,7 @@ class AssembledForms:
         for variable in variables.unknowns:
             if integrals := [each for test, found in tested if test is variable.test for each in found]:
                 self.loads[variable] = _Assembler(integrals)
-        if any(isinstance(each, CellVariable) for each in self.loads):
+        if any(isinstance(each, CellVariable) and not isinstance(each, PointVariable) for each in self.loads):
             self._inverse_mass = _inverse_mass(domain)
 
         totals = {k: _integrals(form) for term, start in terms for k, form in enumerate(term.totals, start)}
@@ -80,6 +80,11 @@ class AssembledForms:
             if not isinstance(variable, CellVariable):
                 with assembler().dat.vec_ro as vector:
                     variable.load[: vector.local_size] += vector.array_r
+            elif rate is not None and isinstance(variable, PointVariable):
+                weights = variable.domain.weights(variable.domain.reference.rule, variable.cells)
+                rate += (
+                    assembler().dat.data_ro.reshape(-1, variable.size)[variable.nodes] / weights[..., None]
+                ).ravel()
             elif rate is not None:
                 nodes = firedrake_internals.cell_nodes(variable.space)
                 load = assembler().dat.data_ro.reshape(-1, variable.size)[nodes]

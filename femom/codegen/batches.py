@@ -14,13 +14,22 @@ from femom.symbolic.expression import Expression, Scalar, symbol, symbols
 class Batches:
     """The first `core` batches need no ghost values, so they can be computed while those arrive.
 
-    A batch that is not full repeats its last cell, and `present` is zero in those lanes.
+    A batch that is not full repeats its last cell, and `present` is zero in those lanes. With `cells`, any others are
+    left out.
     """
 
-    def __init__(self, domain: Domain, needs_ghosts: Array, vectors: int = 1, compiler: str | None = None) -> None:
-        self.domain = domain
+    def __init__(
+        self,
+        domain: Domain,
+        needs_ghosts: Array,
+        vectors: int = 1,
+        compiler: str | None = None,
+        cells: Array | None = None,
+    ) -> None:
+        self.domain, self.needs_ghosts = domain, needs_ghosts
         self.lanes = lanes = vectors * simd_width(compiler)
-        groups = [np.flatnonzero(~needs_ghosts), np.flatnonzero(needs_ghosts)]
+        cells = np.arange(len(needs_ghosts)) if cells is None else cells
+        groups = [cells[~needs_ghosts[cells]], cells[needs_ghosts[cells]]]
         self.cells = np.concatenate([np.append(group, np.repeat(group[-1:], -len(group) % lanes)) for group in groups])
         self.present = np.diff(self.cells, prepend=-1) != 0
         self.core = -(-len(groups[0]) // lanes)

@@ -14,7 +14,8 @@ from femom.codegen.cells import CellKernel
 from femom.codegen.emit import parts_without_state
 from femom.codegen.lowering import EXTERIOR, Integral, LabelledForm, Lowered, Lowering
 from femom.codegen.plan import CellPlan, obstacle_to
-from femom.codegen.variables import Variables
+from femom.codegen.pointwise import PointKernel
+from femom.codegen.variables import PointVariable, Variables
 from femom.parallel import warn
 from femom.symbolic.expression import Scalar, building_graphs
 
@@ -99,7 +100,8 @@ class Operator:
         variables, (plan, boundary) = self._compiler.variables, self.plan()
         parts: list[Part] = [BoundaryIntegrals(each, variables) for each in boundary]
         try:
-            parts += [CellKernel(plan, variables, self._totals)] if plan else []
+            kernel = PointKernel if isinstance(plan.variable, PointVariable) else CellKernel
+            parts += [kernel(plan, variables, self._totals)] if plan else []
         except CompileError as error:
             self._compiler.fall_back(error)
             del self._obstacles

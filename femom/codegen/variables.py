@@ -6,6 +6,7 @@ from typing import Any
 import firedrake
 import numpy as np
 
+from femom import firedrake_internals
 from femom.arrays import Array
 from femom.fem.cell_data import CellData
 from femom.fem.domain import Domain, dg_function
@@ -26,6 +27,31 @@ class CellVariable:
 
     def update_function(self) -> None:
         dg_function(self.domain.mesh.firedrake, self.domain.reference.element, self.values, self.function)
+
+
+class PointVariable(CellVariable):
+    """An unknown at the quadrature points of some cells, so that its equation holds exactly at each.
+
+    `values` are [listed cell, point, component]. Every form that it shares an operator with must vanish elsewhere.
+    """
+
+    def __init__(self, domain: Domain, size: int, cells: Array) -> None:
+        self.domain, self.size, self.cells = domain, size, cells
+        rule = domain.reference.rule
+        scheme = domain.reference.measure_options(rule).get("scheme", "default")
+        element = firedrake.FiniteElement("Quadrature", domain.mesh.cell_type, rule.degree, quad_scheme=scheme)
+        self.space = firedrake.VectorFunctionSpace(domain.mesh.firedrake, element, dim=size)
+        self.function, self.test = firedrake.Function(self.space), firedrake.TestFunction(self.space)
+        self.shape = len(cells), len(rule.points), size
+        self.values = np.zeros(self.shape)
+
+    @property
+    def nodes(self) -> Array:
+        """[listed cell, point]: the rows of the Function's data."""
+        return firedrake_internals.cell_nodes(self.space)[self.cells]
+
+    def update_function(self) -> None:
+        self.function.dat.data.reshape(-1, self.size)[self.nodes] = self.values
 
 
 class FieldVariable:
@@ -71,6 +97,10 @@ class Variables:
     def cell_variable(self, size: int) -> CellVariable:
         self.cells.append(CellVariable(self.domain, size))
         return self.cells[-1]
+
+    def point_variable(self, size: int, cells: Array) -> PointVariable:
+        self.cells.append(variable := PointVariable(self.domain, size, cells))
+        return variable
 
     def field_variable(self, space: Space) -> FieldVariable:
         self.fields.append(FieldVariable(space))

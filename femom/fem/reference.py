@@ -196,7 +196,10 @@ class Reference:
         """Return the arguments that make UFL's `dx` use one of this cell's rules."""
         if self.cell_type != "tetrahedron":
             return {"degree": rule.degree}
-        return {"scheme": firedrake_internals.quadrature_scheme(rule.points, rule.weights), "degree": rule.degree}
+        return {
+            "scheme": firedrake_internals.quadrature_scheme(rule.points, rule.weights, self.cell),
+            "degree": rule.degree,
+        }
 
 
 @cache

@@ -1,6 +1,6 @@
 """Maxwell's equations. E, B and the test functions have three components on a mesh of any dimension."""
 
-from ufl import Form, Measure, SpatialCoordinate, as_vector, grad, inner
+from ufl import Form, Measure, SpatialCoordinate, as_vector, grad, inner, max_value
 from ufl.core.expr import Expr
 from ufl.domain import extract_unique_domain
 
@@ -51,14 +51,14 @@ def wall_current(wall: FieldWall, E: Expr, normal: Expr, w: Expr, ds: Measure) -
     return -inner(_surface_current(wall, E, normal), w) * ds
 
 
-def incoming_wave(wall: FieldWall, E_in: Expr, normal: Expr, w: Expr, ds: Measure) -> Form:
-    """A wave that enters through a wall: 2 ∫ K(E_in) · w ds."""
-    return 2 * inner(_surface_current(wall, E_in, normal), w) * ds
+def incoming_wave(wall: FieldWall, E_in: Expr, B_in: Expr, normal: Expr, w: Expr, ds: Measure) -> Form:
+    """A wave that enters through a wall, with its B times its speed: ∫ K(E_in + n × B_in) · w ds."""
+    return inner(_surface_current(wall, E_in + as_vector(cross(list(normal), list(B_in))), normal), w) * ds
 
 
-def incoming_power(wall: FieldWall, E_in: Expr, normal: Expr, ds: Measure) -> Form:
-    """The power of that wave: ∫ K(E_in) · E_in ds."""
-    return inner(_surface_current(wall, E_in, normal), E_in) * ds
+def incoming_power(wall: FieldWall, E_in: Expr, B_in: Expr, normal: Expr, ds: Measure) -> Form:
+    """The power of that wave, where it flows inwards: ∫ K(E_in) · (n × B_in) ds."""
+    return max_value(inner(_surface_current(wall, E_in, normal), as_vector(cross(list(normal), list(B_in)))), 0) * ds
 
 
 def kept_field(wall: FieldWall, E0: Expr, B0: Expr, normal: Expr, w: Expr, ds: Measure) -> Form:

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from femom.errors import InputError
-from femom.physics.units import Units
 from femom.physics.walls import FIELD_WALLS, SPECIES_WALLS, FieldWall, SpeciesWall
 from femom.problem import checks
 from femom.problem.constants import waits_for_units
-from femom.problem.laser import checked_laser, laser_field
+from femom.problem.laser import checked_laser, laser_components, unit_vector
 from femom.problem.profiles import PROFILE_KEYS, scalar_field, vector_field
 from femom.symbolic.expression import Scalar, is_zero
 
@@ -157,16 +156,20 @@ class Boundary:
     """The conditions on one boundary.
 
     Args:
-        fields: `"conductor"`, `"magnetic"`, `"absorbing"`, or `"open"`, which absorbs waves but keeps the initial
-            field. The default is a conductor, or absorbing if a wave enters.
+        fields: `"conductor"`, `"magnetic"`, `"absorbing"`, `"open"`, which absorbs waves but keeps the initial
+            field, or `"pml"`, which absorbs them at any angle. The default is a conductor, or absorbing if a wave
+            enters.
         species: `"reflect"`, `"absorb"`, `"open"` or `"inflow"`, for all species or as a table by their names. A wall
             that absorbs returns nothing, and beyond an open one a fluid goes on as it is inside.
         potential: Of a conductor in an electrostatic run (V in SI).
-        incoming: The electric field of a wave that enters along the normal (V/m in SI), as a vector profile in time.
-        laser: A Gaussian pulse that enters: `a0`, `wavelength` and `duration`, and if wanted `peak_time`,
-            `polarization`, `waist` and `centre`. Lengths and times are in your units.
+        incoming: The electric field on the boundary of a wave that enters (V/m in SI), as a vector profile in time.
+        laser: A Gaussian pulse that enters: `a0` or `amplitude`, `wavelength` and `duration`, and if wanted
+            `peak_time`, `direction`, `polarization`, `ellipticity`, `waist`, and `focus` or `centre`. Lengths and times
+            are in your units.
         inflow: For each species, profile keys such as `density` that replace the initial ones in what flows in. They
             may depend on time.
+        thickness: Of a `"pml"`, which is a layer inside the mesh (m in SI).
+        direction: In which an incoming wave travels, if not along the normal.
     """
 
     fields: str | None = None
@@ -175,6 +178,8 @@ class Boundary:
     incoming: Any = None
     laser: Any = None
     inflow: Any = None
+    thickness: Any = None
+    direction: Any = None
 
     def __post_init__(self) -> None:
         # The surface of a solid is metal only if the user says so.
@@ -184,6 +189,17 @@ class Boundary:
         self.fields = checks.choice(default if self.fields is None else self.fields, "fields", FIELD_WALLS)
         if driven and not self.field_wall.passes_waves:
             raise InputError('a wave can only come in through an absorbing wall. Set fields = "absorbing" or "open".')
+        self.thickness = checks.optional_positive(self.thickness, "thickness")
+        if self.field_wall.has_layer and not self.thickness:
+            raise InputError(
+                "a pml needs a thickness: that of its layer, which lies inside the mesh. Give a few cells."
+            )
+        if self.thickness and not self.field_wall.has_layer:
+            raise InputError('only a pml has a thickness. Set fields = "pml", or remove it.')
+        if self.direction is not None:
+            if not driven:
+                raise InputError("direction is that of a wave that enters. Give `incoming` or `laser`, or remove it.")
+            self.direction = unit_vector(self.direction, "direction")
         self.potential = scalar_field(self.potential, "potential")
         if not is_zero(self.potential) and not self.field_wall.conducting:
             raise InputError('only a conductor has a potential. Set fields = "conductor".')
@@ -216,9 +232,7 @@ class Boundary:
     def condition(self, species: str) -> str:
         return str(self.species.get(species, self.species.get("default", "reflect")))
 
-    def incoming_wave(self, units: Units, axis: Sequence[float] = (0, 0, 0)) -> list[Scalar]:
-        """The electric field of all that comes in. A laser's waist is measured across the unit vector `axis`."""
-        wave = self.incoming or [0, 0, 0]
-        if self.laser is None:
-            return list(wave)
-        return [given + pulse for given, pulse in zip(wave, laser_field(self.laser, units, axis), strict=True)]
+    def wave_components(self) -> list[Scalar]:
+        """Return a vector that is zero in those components of E that no incoming wave has."""
+        parts = self.incoming or [0, 0, 0], laser_components(self.laser) if self.laser else [0, 0, 0]
+        return [given if is_zero(pulse) else pulse for given, pulse in zip(*parts, strict=True)]

@@ -6,7 +6,6 @@ from typing import Any, NoReturn
 
 from femom.errors import InputError, suggestion
 from femom.physics.indices import AXES, letters
-from femom.physics.units import UNITS
 from femom.problem import checks
 from femom.problem.collisions import Collision
 from femom.problem.constants import in_units
@@ -143,6 +142,11 @@ class Problem:
                 f"{label}: only Maxwell's equations have waves to absorb or let in. "
                 'Use fields = "conductor" or "magnetic".'
             )
+        if boundary.field_wall.has_layer and self.settings.scheme == "imex":
+            raise InputError(
+                f'{label}: a pml does not work with the imex scheme, since the step must resolve its layer. Use "rk4", '
+                'or set fields = "absorbing".'
+            )
         if not isinstance(self.fields, Electrostatic) and not is_zero(boundary.potential):
             raise InputError(f'{label}.potential needs the "electrostatic" model of the fields.')
 
@@ -169,7 +173,7 @@ class Problem:
         if any(each.charge for each in self.species):
             vectors = self.fields.vectors()
             for key, boundary in self.boundaries.items():
-                vectors[f"the wave into boundaries.{key}"] = boundary.incoming_wave(UNITS[self.settings.units])
+                vectors[f"the wave into boundaries.{key}"] = boundary.wave_components()
             for key, vector in vectors.items():
                 barred = {1: (1, 2), 2: (0, 1), 3: ()}[count] if key in ("B", "external_B") else range(count, 3)
                 found += [(f"the {AXES[axis]} component of {key}", vector[axis]) for axis in barred]

@@ -186,11 +186,13 @@ def _of_boundary(problem: Problem, label: str, boundary: Boundary, dimension: in
             yield f"{label}.laser.centre has no effect on a plane wave. Give a waist, or remove it."
         elif laser["waist"] and dimension == 1:
             yield f"{label}.laser.waist has no effect on a 1D mesh, where every wave is plane. Remove it."
-        elif laser["waist"] and len(laser["centre"]) < dimension:
+        elif laser["centre"] is not None and len(laser["centre"]) < dimension:
             yield (
                 f"{label}.laser.waist has no effect along {AXES[len(laser['centre'])]}, since the centre lacks that "
                 f"coordinate. Give it {dimension}."
             )
+        if boundary.direction and "direction" in laser and boundary.incoming is None:
+            yield f"{label}.direction has no effect, since the laser has its own. Remove one."
         if laser["peak_time"] < -2 * laser["duration"]:
             yield f"{label}.laser has passed before the run starts. Raise its peak_time."
 

@@ -11,6 +11,7 @@ from femom.arrays import Array
 from femom.callbacks.checkpoints import legacy
 from femom.callbacks.checkpoints.identity import STEPPING, Physics, change, layout, same
 from femom.callbacks.checkpoints.signatures import Signer
+from femom.discretization.fields.maxwell import MaxwellSolver
 from femom.discretization.system import System
 from femom.errors import InputError
 from femom.parallel import warn
@@ -76,6 +77,8 @@ class Checkpoints(Callback):
                 for each in system.field.solved
             ]
             groups["fields"] = domain.rows(dict(zip("EB", values)))
+        if isinstance(fields := system.fields, MaxwellSolver) and fields.layers:
+            groups["pml"] = fields.layers.stored(state[fields.memory])
         return {
             f"{prefix}.{group}.{name}": values for group, arrays in groups.items() for name, values in arrays.items()
         }
@@ -125,6 +128,8 @@ class Checkpoints(Callback):
                 for name, each in zip("EB", system.field.solved)
             )
             state[system.field_block] = system.fields.from_fields(electric, magnetic, partial(system.charge, state))
+        if isinstance(fields := system.fields, MaxwellSolver) and fields.layers:
+            state[fields.memory] = fields.layers.restored(partial(checkpoint.rows, f"{prefix}.pml"))
         return state
 
     def _refuse_changes(self, stored: dict[str, Any]) -> None:

@@ -19,9 +19,11 @@ from femom.discretization.fields.base import Charge, FieldSolver
 from femom.discretization.fields.electromagnetic import ElectromagneticField
 from femom.discretization.fields.gauss import Gauss
 from femom.discretization.fields.implicit import ImplicitWaves
-from femom.discretization.fields.incoming import incoming_wave
+from femom.discretization.fields.incoming import Wave
 from femom.discretization.fields.initial import KEEP_ADVICE, magnetostatic_field, projected, warn_of_drain
 from femom.discretization.fields.mass import Mass
+from femom.discretization.fields.pml.terms import matched_layers
+from femom.discretization.fields.ports import Ports
 from femom.discretization.fields.revolution import WeakDivergence
 from femom.discretization.fields.solenoidal import Divergence
 from femom.discretization.fields.surroundings import Surroundings
@@ -37,15 +39,13 @@ from femom.problem.problem import Problem
 from femom.semidiscrete import StiffPart
 from femom.symbolic.calculus import derivative
 from femom.symbolic.expression import Scalar, free_symbols, is_zero
-from femom.symbolic.functions import cross
 from femom.symbolic.tracing import TIME
-from femom.symbolic.variables import normal
 
 
 class MaxwellSolver(FieldSolver):
     """∂t B = −curl E,   (∂t E, w) = (B, curl w) − (J, w) + the walls' terms.
 
-    The state is E, then B, and then, if there are antennas or terms of the user's, the charge that these have left.
+    The state is E, B, the charge that any antennas, layers or terms of the user's have left, and the layers' memory.
     """
 
     def __init__(
@@ -89,28 +89,27 @@ class MaxwellSolver(FieldSolver):
         }
         for name, current in self._antennas.items():
             domain.statistics(current, f"antennas.{name}.current")
-        waves = {side.key: incoming_wave(side, domain, scales) for side in self._walls}
-        self._incoming = {
-            key: wave for key, wave in waves.items() if problem.manufactured or not all(map(is_zero, wave))
-        }
+        self._ports = Ports(self._walls, field, scales, compiler, problem.manufactured)
+        self.layers = matched_layers(sides, self._ports.waves, field, self.mass, self.waves, compiler)
         self._kept: dict[Any, tuple[Array, Any]] = {}  # the constant load of each open wall, and its form
         may_continue = domain.dimension == 1 and not self._implicit_waves  # with corners, energy would grow
         charged_species = [each.name for each in problem.species if each.charge and may_continue]
         self._continued = [s.key for s in sides if any(s.conditions.species_wall(n).continues for n in charged_species)]
         self._surroundings: dict[Any, Surroundings] = {}
         self._magnetic_current: list[Scalar] = []
-        self.is_driven = bool(self._antennas or self._incoming)
+        self.is_driven = bool(self._antennas or self._ports.waves)
         keys = [str(side.key) for side in self._walls]
         sources = [f"antenna.{name}" if name in keys else name for name in self._antennas]
         self.budget_terms = [BudgetTerm("energy", source, "fields") for source in sources]
         for side in self._walls:
-            receivers = ("fields", "incoming") if side.key in self._incoming else ("fields",)
+            receivers = ("fields", "incoming") if side.key in self._ports.waves else ("fields",)
             self.budget_terms += [BudgetTerm("energy", str(side.key), receiver) for receiver in receivers]
 
-        self._leaves_charge = bool(self._antennas or problem.terms)
+        self._leaves_charge = bool(self._antennas or problem.terms or self.layers)
         self.electric, self.magnetic = self.waves.electric, self.waves.magnetic
-        self.size = self.magnetic.stop + self.gauss.space.size * self._leaves_charge
-        self.left_charge = slice(self.magnetic.stop, self.size)
+        self.left_charge = slice(self.magnetic.stop, self.magnetic.stop + self.gauss.space.size * self._leaves_charge)
+        self.size = self.left_charge.stop + (self.layers.size if self.layers else 0)
+        self.memory = slice(self.left_charge.stop, self.size)
         sizes = electric.size, electric.halo.global_size
         self._electric_vector = PETSc.Vec().createWithArray(self._electric.owned, sizes, comm=domain.comm)
         self._load = electric.vector()
@@ -128,6 +127,7 @@ class MaxwellSolver(FieldSolver):
             **{f"E/wall.{side.key}": self._wall_form(side, electric.function) for side in self._walls},
             **{f"E/wall.{key}.initial": form for key, (_, form) in self._kept.items()},
             **{f"E/wall.{key}.beyond": each.form for key, each in self._surroundings.items()},
+            **(self.layers.matrix_forms() if self.layers else {}),
             "B/curl": maxwell.faraday_curl(electric.function, magnetic.test, dx),
         }
 
@@ -144,18 +144,9 @@ class MaxwellSolver(FieldSolver):
         current = self._magnetic_current
         return [self._current_operator("B/manufactured", current, self._magnetic)] if current else []
 
-    @cached_property
-    def _incoming_operators(self) -> dict[Any, Operator]:
-        operators = {}
-        for side in (each for each in self._walls if each.key in self._incoming):
-            given = side.conditions.field_wall, self._at(self._incoming[side.key]), self._at.normal
-            ds = self._domain.ds_on(side.markers)
-            form, power = maxwell.incoming_wave(*given, self._electric.test, ds), maxwell.incoming_power(*given, ds)
-            operators[side.key] = self._compiler.operator([LabelledForm(f"E/incoming.{side.key}", form, [power])])
-        return operators
-
     def operators(self) -> list[Operator]:
-        return [*self._antenna_operators, *self._incoming_operators.values(), *self._magnetic_operators]
+        layers = [self.layers.operator] if self.layers else []
+        return [*self._antenna_operators, *self._ports.operators.values(), *self._magnetic_operators, *layers]
 
     def manufacture(
         self, electric: list[Scalar], magnetic: list[Scalar], charge: Scalar, current: list[Scalar]
@@ -164,8 +155,7 @@ class MaxwellSolver(FieldSolver):
         ampere = zip(curl(magnetic, radial), derivative(electric, TIME), current)
         self._antennas = dict.fromkeys(self._antennas, [a - b - c for a, b, c in ampere])
         self._magnetic_current = [-a - b for a, b in zip(derivative(magnetic, TIME), curl(electric, radial))]
-        inwards = [(a + b) * 0.5 for a, b in zip(electric, cross(normal(self._domain.dimension), magnetic))]
-        self._incoming = dict.fromkeys(self._incoming, inwards)
+        self._ports.waves.update(dict.fromkeys(self._ports.waves, Wave(electric, magnetic)))
 
     def initial_state(self, charges: list[Array]) -> Array:
         state = np.zeros(self.size)
@@ -197,7 +187,7 @@ class MaxwellSolver(FieldSolver):
                     f"fields.E does not match the charge, so Gauss's law has {'removed' if share < 0 else 'added'} "
                     f"{abs(share):.0%} of it. To start a longitudinal wave, perturb the density or the velocity."
                 )
-        for side in (each for each in self._draining_walls() if each.key not in self._incoming):
+        for side in (each for each in self._draining_walls() if each.key not in self._ports.waves):
             warn_of_drain(self._domain, side, self._initial_electric, self._initial_magnetic)
         return state
 
@@ -245,7 +235,7 @@ class MaxwellSolver(FieldSolver):
                 each.update_function()
             copies = {each.function: each.function.copy(deepcopy=True) for each in variables}
             self._kept[side.key] = load, ufl.replace(form, copies)
-            if side.key in self._continued and side.key not in self._incoming:
+            if side.key in self._continued and side.key not in self._ports.waves:
                 self._surroundings[side.key] = Surroundings(side, variables)
 
     def update_functions(self, used: Any) -> None:
@@ -264,13 +254,14 @@ class MaxwellSolver(FieldSolver):
 
     def from_fields(self, electric: Array, magnetic: Array, charge: Charge) -> Array:
         electric[self.mass.fixed] = 0
-        return np.concatenate(
-            [electric, magnetic, -self.gauss.residual(electric, charge()) if self._leaves_charge else []]
-        )
+        left = -self.gauss.residual(electric, charge()) if self._leaves_charge else np.zeros(0)
+        return np.concatenate([electric, magnetic, left, np.zeros(self.size - self.memory.start)])
 
     def load(self, time: float, state: Array, charge: Charge) -> None:
         self._electric.set(state[self.electric])
         self._magnetic.set(state[self.magnetic])
+        if self.layers:
+            self.layers.load(state[self.memory])
 
     @staticmethod
     def _load_of(operator: Callable[..., Any], variable: FieldVariable, *time: float) -> tuple[Array, Array]:
@@ -306,22 +297,23 @@ class MaxwellSolver(FieldSolver):
 
     def rate(self, time: float, rate: Array, budget: Array) -> None:
         load = self.mass.space.halo.summed(self._electric.load)
+        powers = [self.add_source(each, self._electric, time) for each in self._antenna_operators]
+        taken = self.layers.add_rates(time, load, self._sources, rate[self.memory]) if self.layers else {}
         if self._implicit_waves:
             rate[self.magnetic] = 0
             absorbed = [self.waves.wall_power(k, self._electric_vector) for k in range(len(self._walls))]
         else:
             absorbed = self.waves.apply(self._electric_vector, self._magnetic.owned, self._load, rate[self.magnetic])
             load = load + self._load.array_r
-        powers = [self.add_source(each, self._electric, time) for each in self._antenna_operators]
         for side, power in zip(self._walls, absorbed):
-            powers.append(power)
+            powers.append(power + taken.get(side.key, 0.0))
             if side.key in self._kept:
                 beyond = self._kept[side.key][0]
                 beyond = beyond + self._surroundings[side.key].load() if side.key in self._surroundings else beyond
                 load = load + beyond
                 powers[-1] += float(beyond @ self._electric.owned)
-            if side.key in self._incoming:
-                wave, (incoming,) = self._load_of(self._incoming_operators[side.key], self._electric, time)
+            if side.key in self._ports.waves:
+                wave, (incoming,) = self._load_of(self._ports.operators[side.key], self._electric, time)
                 load = load + wave
                 powers[-1:] = [powers[-1] + wave @ self._electric.owned - incoming, incoming]
         budget[:] = powers
@@ -372,14 +364,12 @@ class MaxwellSolver(FieldSolver):
         return np.concatenate([self.mass.diagonal(), self.magnetic_mass.diagonal()])
 
     def highest_frequency(self) -> float:
-        return 0.0 if self._implicit_waves else self.waves.spectral_radius
+        radius = 0.0 if self._implicit_waves else self.waves.spectral_radius
+        return self.layers.widened(radius) if self.layers else radius
 
     def drivers(self) -> list[Driver]:
         care, found = 1.0 if self._implicit_waves else INTEGRATED, []
         for name, current in self._antennas.items():
             found += drivers_of(f"antennas.{name}.current", current, None, True, care)
-        for side in (each for each in self._walls if each.key in self._incoming):
-            found += drivers_of(
-                f"the wave into boundaries.{side.key}", self._incoming[side.key], side.markers, True, care
-            )
+        found += self._ports.drivers(care)
         return [each for each in found if free_symbols([each.value]) <= set("xyzt")]

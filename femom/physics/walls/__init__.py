@@ -1,6 +1,6 @@
 """Boundary conditions. A new one is a class in this folder, and a line in one of the tables below."""
 
-from femom.physics.walls.fields import Absorbing, Conductor, FieldWall, Magnetic, Transparent
+from femom.physics.walls.fields import Absorbing, Conductor, FieldWall, Magnetic, Matched, Transparent
 from femom.physics.walls.species import Absorber, Inflow, Open, Reflecting, SpeciesWall
 
 FIELD_WALLS: dict[str, FieldWall] = {
@@ -8,6 +8,7 @@ FIELD_WALLS: dict[str, FieldWall] = {
     "magnetic": Magnetic(),
     "absorbing": Absorbing(),
     "open": Transparent(),
+    "pml": Matched(),
 }
 SPECIES_WALLS: dict[str, SpeciesWall] = {
     "reflect": Reflecting(),

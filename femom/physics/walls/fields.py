@@ -17,6 +17,7 @@ class FieldWall:
     holds_charge = False  # field lines may end on it, so Gauss's law is not tested there
     passes_waves = False  # it has a surface current, needs Maxwell's equations, and can let a wave in
     keeps_initial_field = False  # the condition holds only for the change of E and B since the start
+    has_layer = False  # a perfectly matched layer lies in front of it, inside the mesh
 
     def surface_current(self, electric: Vector, normal: Vector) -> list[Scalar]:
         """Return the current per unit length that E drives along the wall. It must be linear in E."""
@@ -46,3 +47,9 @@ class Transparent(Absorbing):
     """Waves leave as through an absorbing wall, and a static field that was there at the start stays."""
 
     keeps_initial_field = True
+
+
+class Matched(Absorbing):
+    """An absorbing wall behind a perfectly matched layer, which takes the waves that arrive at an angle too."""
+
+    has_layer = True

@@ -1,0 +1,158 @@
+"""What the perfectly matched layers add to Maxwell's equations."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from femom.arrays import Array
+from femom.codegen.lowering import LabelledForm
+from femom.codegen.operators import FormCompiler, Operator
+from femom.codegen.variables import FieldVariable
+from femom.discretization.fields.electromagnetic import ElectromagneticField
+from femom.discretization.fields.incoming import Wave
+from femom.discretization.fields.mass import Mass
+from femom.discretization.fields.pml.geometry import Layer, find_layers, stretched_axes
+from femom.discretization.fields.waves import Waves
+from femom.discretization.sides import Side
+from femom.fem.domain import RowReader
+from femom.fem.space import ELECTRIC, Space
+from femom.forms import maxwell, pml
+from femom.physics.law import ELECTRIC_FIELD, MAGNETIC_FIELD
+from femom.symbolic.expression import Scalar, is_zero, symbols
+
+SHIFT = 0.2  # α, in crossings of the mesh by light. Without it, a static field in a layer would grow without end.
+NEGLIGIBLE = 1e-10  # of the largest current
+CURRENT = symbols("layer_current", 3)
+
+
+class MatchedLayers:
+    """Their unknown is `memory`. `incoming` has the waves that enter, by the keys of their sides."""
+
+    def __init__(
+        self,
+        layers: Sequence[Layer],
+        incoming: Mapping[Any, Wave],
+        field: ElectromagneticField,
+        mass: Mass,
+        waves: Waves,
+        compiler: FormCompiler,
+    ) -> None:
+        assert field.electric and field.magnetic
+        self.layers, self._mass, self._waves, self._compiler = layers, mass, waves, compiler
+        self._electric, self._magnetic = field.electric, field.magnetic
+        self._domain = domain = compiler.variables.domain
+        axes = stretched_axes(layers)
+
+        def rates(chosen: Sequence[Layer]) -> list[Scalar]:
+            return [sum(each) for each in zip(*(layer.rates(axes, domain.radial_axis) for layer in chosen))]
+
+        self._sides = {a.side.key: [b for b in layers if b.side is a.side] for a in layers}
+        passing = [
+            pml.Incident(rates(self._sides[k]), w.electric, w.magnetic) for k, w in incoming.items() if k in self._sides
+        ]
+        extent = max(domain.mesh.upper - domain.mesh.lower) / domain.mesh.length_unit
+        stretching = pml.Stretching(axes, rates(layers), float(SHIFT / extent))
+        self._response = pml.Response(stretching, ELECTRIC_FIELD, MAGNETIC_FIELD, CURRENT, passing, domain.dimension)
+        self._fastest_decay = max(each.peak_rate for each in layers) + stretching.shift
+        self._has_corners = sum(not is_zero(each) for each in stretching.rates) > 1
+
+        # Projected on polynomials, the memory would have modes that grow in the corners.
+        cells = np.flatnonzero(np.any([each.cells for each in layers], axis=0))
+        self.memory = compiler.variables.point_variable(len(self._response.changes), cells)
+        self.size = self.memory.values.size
+        self._current = compiler.variables.field_variable(Space(domain, ELECTRIC))
+        self._at = field.pointwise.given(
+            [*self._response.changes, *CURRENT], [*self.memory.function, *self._current.function]
+        )
+        self._tested, self._curled = field.magnetic.space.vector(), mass.space.vector()
+        self._shares = [self._shares_of(each.space) for each in (field.electric, field.magnetic)]
+        self._unknowns_inside = np.flatnonzero(sum(self._shares[0].values()))
+
+    def _shares_of(self, space: Space) -> dict[Any, Array]:
+        """Return how much of each unknown belongs to each side. In a corner it is shared."""
+        counts = {
+            key: space.halo.summed(
+                space.add_cells(np.outer(sum(each.cells for each in layers), np.ones(space.cell_size)))
+            )
+            for key, layers in self._sides.items()
+        }
+        return {key: each / np.maximum(sum(counts.values()), 1) for key, each in counts.items()}
+
+    @cached_property
+    def operator(self) -> Operator:
+        at, response, dx = self._at, self._response, self._domain.dx
+        forms = {
+            "E/pml": maxwell.current(at(response.current), self._electric.test, dx),
+            "H/pml": pml.magnetisation(at(response.magnetisation), self._magnetic.test, dx),
+            "pml/memory": pml.memory_rate(at(list(response.changes.values())), self.memory.test, dx),
+        }
+        return self._compiler.operator([LabelledForm(label, form) for label, form in forms.items()])
+
+    def matrix_forms(self) -> dict[str, Any]:
+        """Return what `H/pml` and the transposed curl add up to."""
+        change = -self._at(self._response.magnetisation)
+        return {"E/pml.curl": maxwell.ampere_curl(change, self._electric.test, self._domain.dx)}
+
+    def load(self, state: Array) -> None:
+        self.memory.values = state.reshape(self.memory.shape)
+
+    def add_rates(
+        self, time: float, species: Array, sources: dict[FieldVariable, Array], rate: Array
+    ) -> dict[Any, float]:
+        """Write the memory's rate, and add the layers' load to the sources. Collective.
+
+        `species` is the load −(J, w) of their currents. Return this rank's share of the power of each side's layers.
+        """
+        electric, magnetic = self._electric, self._magnetic
+        sizes = abs(currents := species + sources.get(electric, 0))
+        inside, largest = self._domain.maxima([each.max(initial=0) for each in (sizes[self._unknowns_inside], sizes)])
+        self._current.set(-self._mass.solve(currents) if inside > NEGLIGIBLE * largest else np.zeros(len(currents)))
+        before = [each.load.copy() for each in (electric, magnetic)]
+        electric.load.fill(0)
+        magnetic.load.fill(0)
+        self.operator(time, rate)
+        load, self._tested.array_w[:] = (each.space.halo.summed(each.load).copy() for each in (electric, magnetic))
+        electric.load[:], magnetic.load[:] = before
+        work = load * electric.owned, self._tested.array_r * self._waves.curl_of(electric.owned)
+        powers = {key: float(sum(a[key] @ b for a, b in zip(self._shares, work))) for key in self._sides}
+        self._waves.curl.multTranspose(self._tested, self._curled)
+        sources[electric] = sources.get(electric, 0) + load + self._curled.array_r
+        return powers
+
+    def widened(self, radius: float) -> float:
+        """Return a bound on the spectral radius, given that of the waves and walls without the layers."""
+        rate = self._fastest_decay
+        # Where two axes are stretched, a mode that the wall damps at the rate γ has (p + σ)² + γ p = 0.
+        return rate + (radius / 2 + float(np.sqrt(radius * rate + radius**2 / 4)) if self._has_corners else radius)
+
+    def stored(self, state: Array) -> dict[str, Array]:
+        """Return the memory in a form that does not depend on the ranks."""
+        rows = np.take_along_axis(state.reshape(self.memory.shape), self._portable_points[..., None], 1)
+        return {"id": self._domain.mesh.cell_ids[self.memory.cells], "memory": rows}
+
+    def restored(self, read: RowReader) -> Array:
+        """The inverse of `stored`."""
+        ids = self._domain.mesh.cell_ids[self.memory.cells]
+        rows = read(lambda arrays: np.isin(arrays["id"], ids))
+        memory = rows["memory"][np.argsort(rows["id"])[np.argsort(np.argsort(ids))]]
+        return np.take_along_axis(memory, np.argsort(self._portable_points, axis=1)[..., None], 1).ravel()
+
+    @cached_property
+    def _portable_points(self) -> Array:
+        reference = self._domain.reference
+        return reference.portable_order(reference.rule.points, self._domain.mesh.vertex_order)[self.memory.cells]
+
+
+def matched_layers(
+    sides: Sequence[Side],
+    incoming: Mapping[Any, Wave],
+    field: ElectromagneticField,
+    mass: Mass,
+    waves: Waves,
+    compiler: FormCompiler,
+) -> MatchedLayers | None:
+    """Return the layers of all sides, if any has one. Collective."""
+    layers = find_layers(compiler.variables.domain, sides)
+    return MatchedLayers(layers, incoming, field, mass, waves, compiler) if layers else None

@@ -1,0 +1,56 @@
+"""The terms by which waves enter through the walls."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+from femom.codegen.lowering import LabelledForm
+from femom.codegen.operators import FormCompiler, Operator
+from femom.discretization.drivers import Driver, drivers_of
+from femom.discretization.fields.aiming import Entrance
+from femom.discretization.fields.electromagnetic import ElectromagneticField
+from femom.discretization.fields.incoming import Wave, incoming_wave
+from femom.discretization.sides import Side
+from femom.forms import maxwell
+from femom.physics.units import Scales
+from femom.symbolic.expression import is_zero
+
+
+class Ports:
+    """`waves` are by the key of their side. With `everywhere`, each of the walls has one, even if that is zero."""
+
+    def __init__(
+        self,
+        walls: Sequence[Side],
+        field: ElectromagneticField,
+        scales: Scales,
+        compiler: FormCompiler,
+        everywhere: bool,
+    ) -> None:
+        self._field, self._compiler, self._domain = field, compiler, compiler.variables.domain
+        waves = {side.key: incoming_wave(Entrance(side, self._domain), scales) for side in walls}
+        self.waves: dict[Any, Wave] = {
+            k: w for k, w in waves.items() if everywhere or not all(map(is_zero, w.electric))
+        }
+        self._sides = [side for side in walls if side.key in self.waves]
+
+    def _operator(self, side: Side) -> Operator:
+        assert self._field.electric
+        at, wave, ds = self._field.pointwise, self.waves[side.key], self._domain.ds_on(side.markers)
+        given = side.conditions.field_wall, at(wave.electric), at(wave.magnetic), at.normal
+        form, power = maxwell.incoming_wave(*given, self._field.electric.test, ds), maxwell.incoming_power(*given, ds)
+        return self._compiler.operator([LabelledForm(f"E/incoming.{side.key}", form, [power])])
+
+    @cached_property
+    def operators(self) -> dict[Any, Operator]:
+        """By the key of their side. The total of each is the power that is sent in."""
+        return {side.key: self._operator(side) for side in self._sides}
+
+    def drivers(self, care: float) -> list[Driver]:
+        return [
+            driver
+            for side in self._sides
+            for driver in drivers_of(
+                f"the wave into boundaries.{side.key}", self.waves[side.key].electric, side.markers, True, care
+            )
+        ]
