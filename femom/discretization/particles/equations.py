@@ -18,6 +18,7 @@ class ParticleEquations:
     def __init__(self, species: SpeciesSolver) -> None:
         self._species, degree = species, species.model.degree
         self.momenta, self.dimension = species.dimensions, species.domain.dimension
+        self.radial_axis = species.domain.radial_axis
         self.indices = multi_indices(self.momenta + self.dimension, degree)
         self.powers = multi_indices(self.dimension, degree)  # of the position alone
         self.weight = self.momenta + self.dimension  # the column of W_0

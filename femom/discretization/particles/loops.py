@@ -11,6 +11,7 @@ from femom.codegen.emit import Arguments, Emitter, slots
 from femom.discretization.particles.equations import ParticleEquations
 from femom.discretization.particles.grid import Grid
 from femom.discretization.particles.kernel import Stencil
+from femom.discretization.particles.rings import vector_factors
 from femom.errors import InputError
 from femom.symbolic.expression import Scalar, symbol
 
@@ -73,8 +74,15 @@ class Loops:
         except CompileError as error:
             raise InputError(f"particles need compiled loops, but {error}. Set FEMOM_CC to GCC or Clang.") from None
         self._pointers = self._data.pointers()
+        radial = equations.radial_axis
+        self._factors = None if radial is None else vector_factors(grid, stencils[radial], radial)
 
     def __call__(self, name: str, rows: Array, values: Array | None, grid: Array) -> None:
         """Run the C function of this name over the rows."""
         addresses = (ctypes.c_void_p(None if each is None else each.ctypes.data) for each in (rows, values, grid))
+        factors = self._factors if name == "advance" else None
+        if factors is not None:  # the same for E, B and J, so that the fields lose what the particles gain
+            self.fields[:, :6] *= np.tile(factors, 2)
         getattr(self._library, name)(self._pointers, ctypes.c_long(len(rows)), *addresses)
+        if factors is not None:
+            grid[:, :3] *= factors

@@ -8,6 +8,10 @@ import numpy as np
 
 from femom.arrays import Array
 from femom.discretization.particles.equations import ParticleEquations
+from femom.discretization.particles.grid import Grid
+from femom.discretization.particles.kernel import Stencil
+
+SAMPLES = 200  # between two nodes
 
 
 class Rings:
@@ -31,3 +35,20 @@ class Rings:
         rates[:, self._radial], rates[:, 2] = self._rotated(rates[:, self._radial], rates[:, 2], 1)
         rates[:, self._place], offsets = self._rotated(rates[:, self._place], azimuthal_speeds, 1)
         return offsets
+
+
+def vector_factors(grid: Grid, stencil: Stencil, radial: int) -> Array:
+    """Return [node, component]: what a vector's mean over a node's stencil needs, to be its mean around a ring.
+
+    The radial and azimuthal directions turn within the kernel, so those components vanish on the axis. The factor is
+    the node's radius over its stencil's mean radius, with which a field that is linear in r is gathered exactly.
+    """
+    radii = grid.origin[radial] + stencil.spacing * np.arange(grid.shape[radial])
+    fractions, width = (np.arange(SAMPLES) + 0.5) / SAMPLES, len(stencil.polynomials)
+    offsets = np.concatenate([fractions + width // 2 - 1 - j for j in range(width)])
+    weights = np.concatenate([each(fractions) for each in stencil.polynomials])
+    reached = np.maximum(radii[:, None] + stencil.spacing * offsets, 0)
+    factors = np.ones((grid.size, 3))
+    ratios = radii * (reached @ weights) / np.maximum(reached**2 @ weights, 1e-100)
+    factors[:, [radial, 2]] = ratios[np.arange(grid.size) // grid.strides[radial] % grid.shape[radial], None]
+    return factors
