@@ -96,6 +96,6 @@ class ParticleExchange(Callback):
         electric = halo.with_ghosts(gauss.field_of((before + system.charge(state)) / 2 + gauss.background))
         for each in migrations:
             if each.layer and each.displacement is not None:
-                for side, work in zip(system.sides, each.layer.work(each.displacement, electric), strict=True):
+                for side, work in zip(each.species.sides, each.layer.work(each.displacement, electric), strict=True):
                     if work:
                         system.add_to_budget(state, BudgetTerm("energy", str(side.key), each.species.name), work)

@@ -25,14 +25,15 @@ class CellKernel:
     """Writes the rate of the plan's variable, and adds to the fields' loads and to `totals`."""
 
     def __init__(self, plan: CellPlan, variables: Variables, totals: Array) -> None:
-        self._variable, self._fields, self._domain = plan.variable, variables.fields, variables.domain
+        self._variable, self._fields, self._domain = plan.variable, variables.fields, plan.subdomain or variables.domain
+        self._left_out = np.flatnonzero(~self._domain.filled & plan.has_rate)
         self._cells, self._coupled = variables.cells, list[CellVariable]()
         self._size = size = plan.variable.size if plan.variable else 0
         self._has_facets, domain, reference = plan.has_facets, self._domain, self._domain.reference
         needs_ghosts = domain.neighbours[0].max(axis=1) >= domain.cell_count
         for each in self._fields:
             needs_ghosts |= (each.space.cell_dofs >= each.space.size).any(axis=1)
-        self._batches = Batches(domain, np.asarray(needs_ghosts))
+        self._batches = Batches(domain, np.asarray(needs_ghosts), cells=np.flatnonzero(domain.filled))
         self._emitter, self._data = Emitter(), Arguments()
         self._ghosts = np.empty((domain.halo.ghost_size * plan.has_facets, reference.size * size))
         self._macros: dict[str, object] = {
@@ -259,6 +260,8 @@ class CellKernel:
 
     def __call__(self, time: float, rate: Array | None, totals: Array) -> None:
         self._constants.set_time(time)
+        if len(self._left_out) and rate is not None:
+            rate.reshape(self._domain.cell_count, -1)[self._left_out] = 0
         if self._coupled:
             self._addresses[:] = [each.values.ctypes.data for each in self._coupled]
         state = self._variable.values if self._variable else None

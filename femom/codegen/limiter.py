@@ -53,7 +53,9 @@ class LimiterKernel:
 
     def __init__(self, domain: Domain, rules: Rules) -> None:
         reference, size, compiler = domain.reference, len(rules.repaired), working_compiler()
-        self._batches = batches = Batches(domain, np.zeros(domain.cell_count, dtype=bool), compiler=compiler)
+        self._batches = batches = Batches(
+            domain, np.zeros_like(domain.filled), compiler=compiler, cells=np.flatnonzero(domain.filled)
+        )
         self._inputs = np.zeros((domain.cell_count, len(CELL_INPUTS)))
         self.inputs = dict(zip(CELL_INPUTS, self._inputs.T))
         self.changed, self.energies = np.zeros(domain.cell_count, dtype=np.int32), np.zeros((domain.cell_count, 2))

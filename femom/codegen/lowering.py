@@ -11,6 +11,7 @@ from ufl import classes
 from femom.arrays import Array
 from femom.codegen.variables import CellVariable, FieldVariable, Variables
 from femom.fem.cell_data import CellData
+from femom.fem.subdomain import Indicator, Subdomain
 from femom.symbolic import variables as pointwise
 from femom.symbolic.expression import Expression, Scalar, free_symbols, is_zero, symbol, symbols
 from femom.symbolic.external import External
@@ -47,6 +48,7 @@ class Integral:
     markers: tuple[int, ...]
     factors: dict[Any, Scalar]
     outside: Sequence[Scalar] | None = None  # on a boundary, what the symbols of the state across the facet stand for
+    subdomain: Subdomain | None = None  # that its measure is confined to; an operator's integrals all have the same
 
 
 @dataclass
@@ -74,6 +76,13 @@ class _Parameter(External):
         return np.full(len(arguments[0]), self._constant.dat.data_ro.flat[self._index])
 
 
+def _is_wall(integral: Any) -> bool:
+    """Return whether an integral over interior facets comes from a subdomain's `ds_on`."""
+    if integral.subdomain_id() == "everywhere":
+        return False
+    return any(isinstance(each, Indicator) for each in ufl.algorithms.extract_coefficients(integral.integrand()))
+
+
 class Lowering(Translation):
     """What is linear in a test function is a dictionary of factors. What no kernel can read becomes a bare symbol."""
 
@@ -83,6 +92,8 @@ class Lowering(Translation):
         self._owners = {each.function: each for each in variables.unknowns}
         self._state: CellVariable | None = None  # the one that the forms test, or else read first; they share a kernel
         self._outside: Any = None
+        self._subdomain: Subdomain | None = None
+        self._on_wall = False  # whether the integral is over the faces of an interior wall
         self._leaves: dict[Any, Value] = {}
         self.unreadable: dict[str, str] = {}  # those bare symbols, and what each is
 
@@ -93,6 +104,8 @@ class Lowering(Translation):
         forms = [(None, term.form), *enumerate(term.totals, first_total)]
         for total, integral in ((k, each) for k, form in forms if form is not None for each in form.integrals()):
             kind, integrand = integral.integral_type(), integral.integrand()
+            self._on_wall = kind == INTERIOR and _is_wall(integral)
+            kind = EXTERIOR if self._on_wall else kind
             self._outside = self._state_outside(integrand) if kind == EXTERIOR else None
             value = self(integrand)
             factors = {total: value} if total is not None else value if isinstance(value, dict) else {}
@@ -102,6 +115,7 @@ class Lowering(Translation):
                     self._markers(integral),
                     {key: each for key, each in factors.items() if not is_zero(each)},
                     None if self._outside is None else self(self._outside.ufl_operands[0]).tolist(),
+                    self._subdomain,
                 )
             )
             result.obstacle = result.obstacle or self._foreign_measure(integral)
@@ -124,6 +138,7 @@ class Lowering(Translation):
     def _foreign_measure(self, integral: Any) -> str | None:
         domain = self._domain
         own = {CELL: domain.dx, INTERIOR: domain.dS, EXTERIOR: domain.ds}.get(integral.integral_type())
+        own = domain.ds if self._on_wall else own
         if own is None or (own is not domain.ds and integral.subdomain_id() != "everywhere"):
             return "it has a measure of another kind"
         return None if integral.metadata() == own.metadata() else "it has a quadrature rule of its own"
@@ -141,6 +156,11 @@ class Lowering(Translation):
         is_outside = node is self._outside
         return np.array(pointwise.outside(len(node)), dtype=object) if is_outside else super().variable(node, side)
 
+    def _other(self, node: Any, side: str) -> Value:
+        if self._on_wall and isinstance(node, classes.NegativeRestricted):
+            return 0  # each cell computes its own face of a wall, as side "+"
+        return super()._other(node, side)
+
     def leaf(self, node: Any, side: str) -> Value:
         if (node, side) not in self._leaves:
             self._leaves[node, side] = self._leaf(node, side)
@@ -152,6 +172,9 @@ class Lowering(Translation):
             owner = self._owner(terminal)
             factor = 1 if order < 2 else self._bare("it has second derivatives of the test function")
             return tensor(shape, lambda c, axis=None, *rest: {Test(owner, c, axis, side): factor})
+        if isinstance(node, Indicator):  # the kernel goes only where it is 1
+            self._subdomain = node.subdomain
+            return 1
         if isinstance(node, classes.SpatialCoordinate):
             return tensor(shape, lambda axis: POSITION[axis])
         if isinstance(node, classes.FacetNormal):

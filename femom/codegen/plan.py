@@ -9,6 +9,7 @@ import numpy as np
 from femom.codegen.lowering import CELL, INTERIOR, Integral, Lowered, Test
 from femom.codegen.variables import CellVariable, FieldVariable
 from femom.fem.cell_data import CellData
+from femom.fem.subdomain import Subdomain
 from femom.symbolic import variables as pointwise
 from femom.symbolic.expression import Scalar, evaluate, in_order
 from femom.symbolic.variables import bind
@@ -83,6 +84,7 @@ class CellPlan:
     volume: Factors = field(default_factory=dict)
     interior: Factors = field(default_factory=dict)
     walls: dict[int, Wall] = field(default_factory=dict)
+    subdomain: Subdomain | None = None
 
     def __bool__(self) -> bool:
         return bool(self.volume or self.interior or self.walls)
@@ -97,7 +99,7 @@ class CellPlan:
 
     def include(self, integral: Integral, variable: CellVariable | None, add: Callable[[Any, Any], Any]) -> None:
         assert variable is None or self.variable in (None, variable), "a kernel has one main discontinuous unknown"
-        self.variable = variable or self.variable
+        self.variable, self.subdomain = variable or self.variable, integral.subdomain or self.subdomain
         if integral.kind == CELL:
             self.volume = add(self.volume, integral.factors)
         elif integral.kind == INTERIOR:

@@ -29,15 +29,15 @@ def advice(system: System, resolutions: list[Resolution]) -> Iterator[str]:
     """Yield the warnings. Collective."""
     domain = system.domain
     for species in system.named:
-        model = species.model
+        model, statistics = species.model, species.domain.statistics
         if light_speed_matters(system, species) and not model.relativistic:
             profiles = [species.profile, *species.inflows.values()]
             squares = [value for p in profiles for value in (dot(p.centre, p.centre), *(w * w for w in p.widths))]
-            if (speed := domain.statistics(squares, model.label)[1].max() ** 0.5) > 1 + 1e-9:
+            if (speed := statistics(squares, model.label)[1].max() ** 0.5) > 1 + 1e-9:
                 yield faster_than_light(system, f"the velocity or thermal speed of {model.label}", speed)
         is_loaded = not isinstance(model, Particles) or model.count
         if is_loaded and not (is_number(model.profile.density) or species.inflows):
-            if domain.statistics([species.profile.density], model.label)[1][0] <= 0:
+            if statistics([species.profile.density], model.label)[1][0] <= 0:
                 yield f"{model.label}.density is zero on all of the mesh. Check its position and units."
     for each in system.fluids.values():
         if domain.order <= each.closure.orders_lost(each.closure.degree):

@@ -97,7 +97,7 @@ def _plasma(species: SpeciesSolver, profile: ScaledProfile) -> Array:
 
 
 def _of_species(system: System, species: SpeciesSolver, size: float, has_light: bool) -> list[Resolution]:
-    domain, label, order = system.domain, species.model.label, system.domain.order
+    domain, label, order = species.domain, species.model.label, system.domain.order
     profiles = [_plasma(species, each) for each in (species.profile, *species.inflows.values())]
     density, thermal, speed, gamma = max(profiles, key=lambda each: domain.maximum(each[0]))
     peak = domain.maximum(density)
@@ -110,9 +110,9 @@ def _of_species(system: System, species: SpeciesSolver, size: float, has_light: 
     if not species.plasma_frequency(peak):
         return found
 
-    frequency = species.plasma_frequency(1.0) * np.sqrt(np.maximum(density, 0) / gamma)
+    frequency = species.plasma_frequency(1.0) * np.sqrt(np.maximum(density, 0) / np.maximum(gamma, 1))
     jumps = abs(domain.halo.with_ghosts(density)[domain.neighbours[0]] - density[:, None]).max(axis=1)
-    electrodes = [marker for side in system.sides if not is_zero(side.conditions.potential) for marker in side.markers]
+    electrodes = [marker for side in species.sides if not is_zero(side.conditions.potential) for marker in side.markers]
     edges = (jumps > EDGE * peak) | np.isin(domain.mesh.facet_markers, electrodes).any(axis=1)
 
     def cells_in(speeds: Array, where: Array) -> float:

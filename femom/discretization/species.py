@@ -14,6 +14,7 @@ from femom.codegen.variables import CellVariable
 from femom.discretization.budget import BudgetTerm
 from femom.discretization.drivers import INTEGRATED, Driver, drivers_of
 from femom.discretization.fields.electromagnetic import ElectromagneticField
+from femom.discretization.habitat import habitat
 from femom.discretization.sides import Side
 from femom.errors import InputError
 from femom.fem.domain import Domain, RowReader
@@ -21,6 +22,7 @@ from femom.physics.closures.base import maxwellian
 from femom.physics.functional import Moments
 from femom.physics.law import Law, Vector, vlasov
 from femom.physics.units import Scales
+from femom.problem.problem import Problem
 from femom.problem.profiles import Profile
 from femom.problem.species import Species
 from femom.symbolic.calculus import derivative, directional_derivative
@@ -60,7 +62,7 @@ class SpeciesSolver(ABC):
     """A block of the state, its rate given the fields, its charge and current, and its invariants.
 
     In the solver's units, `charge` and `inertia` turn its density into those of charge and mass, and `acceleration` is
-    its charge over its mass.
+    its charge over its mass. `domain` and `sides` are those of its `habitat`.
     """
 
     size: int  # of this rank's block of the state
@@ -70,13 +72,14 @@ class SpeciesSolver(ABC):
     def __init__(
         self,
         model: Species,
-        dimensions: int,
+        problem: Problem,
         domain: Domain,
         scales: Scales,
         field: ElectromagneticField,
         sides: Sequence[Side],
-        births: Sequence[Profile] = (),
     ) -> None:
+        dimensions, births = problem.settings.momentum_dimensions, problem.births(model)
+        domain, sides = habitat(model.name, problem, domain, sides)
         self.model, self.name, self.dimensions = model, model.name, dimensions
         self.domain, self.scales, self.field, self.sides = domain, scales, field, sides
         if dimensions < domain.dimension and sides and model.law is None:

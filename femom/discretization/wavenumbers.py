@@ -29,7 +29,7 @@ def variation(domain: Domain, value: Scalar) -> tuple[float, float]:
 
 
 def lowest_wavenumber(domain: Domain) -> float:
-    return float(2 * np.pi / max(domain.mesh.upper - domain.mesh.lower) * domain.mesh.length_unit)
+    return 2 * np.pi / domain.extent
 
 
 def initial_wavenumber(species: SpeciesSolver, problem: Problem, speed: float) -> float:

@@ -57,8 +57,11 @@ class Domain:
     """Everything is in the solver's units, and over the cells that this rank owns.
 
     On an axisymmetric mesh `radial_axis` is the axis that is r, and measures, weights and volumes are those of rings.
-    `uniform` says that each cell's measure is a constant times that of the reference cell.
+    `uniform` says that each cell's measure is a constant times that of the reference cell. A `Subdomain` leaves cells
+    out: `filled` then says for each cell whether it is kept, and `kept` indexes those that are.
     """
+
+    kept: Cells = slice(None)
 
     def __init__(self, mesh: Mesh, order: int) -> None:
         self.mesh = mesh
@@ -72,6 +75,7 @@ class Domain:
         curved = self._coordinate_element.degree() > 1 or self.radial_axis is not None
         self.reference = reference_cell(mesh.cell_type, order, curved)
         self.cell_count = firedrake_internals.owned_cell_count(mesh.firedrake)
+        self.filled = np.ones(self.cell_count, dtype=bool)
         nodes = firedrake_internals.cell_nodes(coordinates.function_space())
         self._coordinates = coordinates.dat.data_ro_with_halos.reshape(-1, self.dimension)[nodes]
         constants = firedrake.FunctionSpace(mesh.firedrake, self.reference.make_element("DG", 0))
@@ -168,6 +172,11 @@ class Domain:
             return self.cell_volumes
         rule = self.reference.rule
         return (abs(np.linalg.det(self.jacobians(rule.points))) * rule.weights).sum(axis=1)
+
+    @cached_property
+    def extent(self) -> float:
+        """The longest side of the bounding box."""
+        return float(max(self.mesh.upper - self.mesh.lower) / self.mesh.length_unit)
 
     @cached_property
     def mean_cell_measure(self) -> float:
@@ -316,13 +325,14 @@ class Domain:
         return "(" + ", ".join(f"{each:.4g}" for each in position * self.mesh.length_unit) + ")"
 
     def statistics(self, expressions: Sequence[Scalar], label: str, time: float = 0.0) -> tuple[Array, Array, Array]:
-        """The least value, the greatest value and the mean of each expression over the whole mesh."""
+        """The least value, the greatest value and the mean of each expression over the whole domain."""
 
         def local() -> list[Array]:
             rows = [np.array([[np.inf], [-np.inf], [0.0]]).repeat(len(expressions), axis=1)]
             for cells, values in self.sample(expressions, label, time):
                 integral = np.einsum("cp,cpe->e", self.weights(self.reference.fine_rule, cells), values)
-                rows.append(np.array([values.min(axis=(0, 1)), values.max(axis=(0, 1)), integral]))
+                if len(values := values[self.filled[cells]]):
+                    rows.append(np.array([values.min(axis=(0, 1)), values.max(axis=(0, 1)), integral]))
             return rows
 
         rows = np.concatenate(self.comm.allgather(np.array(together(self.comm, local))))

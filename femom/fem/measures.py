@@ -26,4 +26,4 @@ class RevolvedMeasure(ufl.Measure):
 
 def radial_axis(measure: ufl.Measure) -> int | None:
     """Return the axis that is the radius, if the measure is that of a body of revolution."""
-    return measure.radial if isinstance(measure, RevolvedMeasure) else None
+    return getattr(measure, "radial", None)

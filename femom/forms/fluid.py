@@ -114,6 +114,11 @@ def mass_through_wall(fluid: FluidState, outflow: Expr, ds: Measure) -> Form:
     return -outflow[fluid.closure.density_slot] * ds
 
 
+def deposition(fluid: FluidState, outflow: Expr, charge: float, psi: Expr, ds: Measure) -> Form:
+    """The charge that lands on a dielectric, ∂t σ = q outflow_n, tested with ψ: ∫ q outflow_n ψ ds."""
+    return charge * outflow[fluid.closure.density_slot] * psi * ds
+
+
 def energy_through_wall(fluid: FluidState, outflow: Expr, ds: Measure) -> Form:
     """The rate at which the energy ε enters: −∫ <ε G·n> + ∂ε/∂U · (outflow − f(U)·n) ds."""
     hierarchy, excess = fluid.hierarchy, symbols("excess", fluid.closure.size)

@@ -60,6 +60,7 @@ class FluidCollisions(Group):
         groups = [(each, names) for each in collisions for names in each.groups() if names[0] in by_name]
         used = {name for each, names in groups for name in (*names, *species_read(each.rate))}
         self.species = [each for each in fluids if each.name in used]
+        self._domain = self.species[0].domain if self.species else domain  # all have the same cells
         self.states = {each: coupled(k, each.closure.size) for k, each in enumerate(self.species)}
         self._partners = {
             each.name: Partner(
@@ -145,9 +146,20 @@ class FluidCollisions(Group):
         domain, self._initial, flags = self._domain, self._densities(states), {}
         for own, density in self._initial.items():
             highest = density.max(axis=1)
-            around = np.maximum(domain.halo.with_ghosts(highest)[domain.neighbours[0]].max(axis=1), highest)
-            flags[own] = (density.min(axis=1) <= np.maximum(STEEP * around, self._partners[own.name].floor))[:, None]
+            around = np.maximum(domain.halo.with_ghosts(highest)[own.domain.neighbours[0]].max(axis=1), highest)
+            steep = density.min(axis=1) <= np.maximum(STEEP * around, self._partners[own.name].floor)
+            flags[own] = (steep & domain.filled)[:, None]
         return self._for_processes(flags)
+
+    def _rates(self, states: Sequence[Array], given: Array) -> Array:
+        return self._outside_solids(super()._rates(states, given))
+
+    def _bounds(self, states: Sequence[Array], given: Array) -> list[Array]:
+        return list(map(self._outside_solids, super()._bounds(states, given)))
+
+    def _outside_solids(self, values: Array) -> Array:
+        values[~self._domain.filled] = 0
+        return values
 
     def _holding(self, starts: Sequence[Array]) -> Array:
         return ~self._for_processes(

@@ -65,12 +65,13 @@ class Limiter:
         """Limit values [cell, node, component] after a step. None if no cell on any rank needs it. Collective."""
         domain, slot = self._domain, self._density
         if not self.is_gas:  # a quick test clears most smooth cold states
-            most, minus_least = domain.maxima([values[..., slot].max(), -values[..., slot].min()])
+            own = values[domain.kept, :, slot]
+            most, minus_least = domain.maxima([own.max(initial=-np.inf), -own.min(initial=np.inf)])
             if -minus_least > max(0.5 * most, TENUOUS * self.peak):
                 return None
         kernel, densities, limited = self._kernel, self.measure(values), values.copy()
         kernel.inputs["peak"][:] = self.peak
-        self._tenuous = densities < TENUOUS * self.peak
+        self._tenuous = (densities < TENUOUS * self.peak) & domain.filled
         inflows = self._fill(limited, densities)
         kernel.inputs["rate"][:], kernel.inputs["ceiling"][:] = step * domain.stiffness, self.ceilings
         if not self.is_gas:  # only an outright shock is damped: doing that to a quiver would make the fluid radiate
@@ -102,7 +103,7 @@ class Limiter:
 
     def sticks(self, densities: Array) -> Array:
         """Return the cells in which a cold fluid's crossing streams stick together. Collective."""
-        near = densities < TENUOUS * self.peak
+        near = (densities < TENUOUS * self.peak) & self._domain.filled
         for _ in range(VACUUM_REACH if self._domain.maximum(near) else 0):
             near |= self._across(near).any(axis=1)
         return near
@@ -140,12 +141,12 @@ class Limiter:
 
     def for_stage(self, values: Array) -> Array:
         """Return the values to compute fluxes from, within a step. The state itself is not changed."""
-        if not self.is_gas or values[..., 0].min(initial=np.inf) > UNEVEN * self.peak:
+        if not self.is_gas or values[self._domain.kept, :, 0].min(initial=np.inf) > UNEVEN * self.peak:
             return values
         # Between its nodes a polynomial can dip far below them, so all uneven cells are looked at.
         densities = np.ascontiguousarray(values[..., 0].T)
         least, most = densities.min(axis=0), densities.max(axis=0)
-        if not (marked := (least < UNEVEN * most) | (least < TENUOUS * self.peak)).any():
+        if not (marked := ((least < UNEVEN * most) | (least < TENUOUS * self.peak)) & self._domain.filled).any():
             return values
         kernel, limited = self._kernel, values.copy()
         kernel.changed[:] = marked
@@ -154,7 +155,7 @@ class Limiter:
         return limited
 
     def _heat(self, values: Array, cells: Array, amounts: Array | float = 0.0) -> Array:
-        kernel = self._kernel
+        kernel, cells = self._kernel, cells & self._domain.filled
         kernel.changed[:], kernel.inputs["heating"][:] = cells, amounts
         kernel("heat", values)
         return np.where(cells[:, None], kernel.energies, 0)

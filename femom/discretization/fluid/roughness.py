@@ -28,7 +28,8 @@ def _peak(fluid: FluidSolver) -> float:
 def measure(fluid: FluidSolver, state: Array) -> Roughness:
     domain, closure, values = fluid.domain, fluid.closure, fluid.nodal(state)
     top, means, count = domain.reference.top_mode_sizes(values), domain.cell_means(values), closure.dimensions
-    ranges = np.reshape(domain.maxima([*means.max(axis=0), *-means.min(axis=0)]), (2, -1)).sum(axis=0)
+    extremes = np.hstack([means, -means])[domain.kept].max(axis=0, initial=-np.inf)
+    ranges = np.reshape(domain.maxima(extremes.tolist()), (2, -1)).sum(axis=0)
     spread = fluid.spread or np.inf  # with no spread, only the density says anything
     natural = np.array([spread] * count + [spread ** sum(index) for index in closure.indices])
     moments = (top / np.maximum(natural, abs(means)))[:, count:].max(axis=1)

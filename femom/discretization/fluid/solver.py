@@ -54,10 +54,8 @@ class FluidSolver(SpeciesSolver):
         scales: Scales,
         compiler: FormCompiler,
     ) -> None:
-        domain = compiler.variables.domain
-        super().__init__(
-            model, problem.settings.momentum_dimensions, domain, scales, field, sides, problem.births(model)
-        )
+        super().__init__(model, problem, compiler.variables.domain, scales, field, sides)
+        domain, sides = self.domain, self.sides
         if model.law is not None:
             check_seams(self.law, self.dimensions, domain, model.label)
         initial = MeasuredInitialState(self, model, problem)
@@ -67,6 +65,7 @@ class FluidSolver(SpeciesSolver):
         self.spread = initial.momentum_spread()
         self.hierarchy = Hierarchy(closure, self.law, domain.dimension, domain.radial_axis)
         self.variable, self._compiler = compiler.variables.cell_variable(closure.size), compiler
+        self.variable.domain, self._outflows = domain, dict[Any, Any]()
         pointwise, self._beyond, self._surroundings = field.pointwise, symbols("beyond", closure.size), None
         if markers := [marker for side in sides if self._continues(side) for marker in side.markers]:
             self._surroundings = Surroundings(self.variable, markers, self._projected())
@@ -136,18 +135,25 @@ class FluidSolver(SpeciesSolver):
     def _projected(self) -> Array:
         return self.domain.project(self.state_of(self.profile), f"the initial state of {self.model.label}")
 
+    def outflow(self, side: Side) -> Any:
+        """Return UFL for what leaves through a side. Walls of one kind share it."""
+        wall = side.conditions.species_wall(self.name)
+        key = wall, side.key if wall.injects else None
+        if key not in self._outflows:
+            given = self._beyond if self._continues(side) else self.state_of(self.inflows.get(side.key, self.profile))
+            self._outflows[key] = fluid.wall_outflow(self.as_ufl, wall, given)
+        return self._outflows[key]
+
     def _wall_forms(self) -> list[LabelledForm]:
-        state, forms, outflows = self.as_ufl, [], {}
+        state, forms = self.as_ufl, []
         for side in self.sides:
             wall, ds = side.conditions.species_wall(self.name), self.domain.ds_on(side.markers)
-            if wall.injects or wall not in outflows:
-                given = self.state_of(self.inflows.get(side.key, self.profile))
-                outflows[wall] = fluid.wall_outflow(state, wall, self._beyond if self._continues(side) else given)
+            outflow = self.outflow(side)
             totals = []
             if not wall.closed:
-                energy = self.inertia * fluid.energy_through_wall(state, outflows[wall], ds)
-                totals = [energy, fluid.mass_through_wall(state, outflows[wall], ds)]
-            form = fluid.wall(outflows[wall], self.variable.test, ds)
+                energy = self.inertia * fluid.energy_through_wall(state, outflow, ds)
+                totals = [energy, fluid.mass_through_wall(state, outflow, ds)]
+            form = fluid.wall(outflow, self.variable.test, ds)
             forms.append(LabelledForm(f"{self.name}/wall.{side.key}", form, totals))
         return forms
 
@@ -194,7 +200,8 @@ class FluidSolver(SpeciesSolver):
         if not self._smoothed:
             return 0.0
         speed = self.domain.statistics([self.hierarchy.top_speed(self.state_of(self.profile))], self.model.label)[1][0]
-        width = self.domain.total(self.domain.cell_widths.sum()) / self.domain.mesh.cell_count
+        widths = self.domain.cell_widths[self.domain.kept]
+        width = self.domain.total(widths.sum()) / self.domain.total(len(widths))
         return SMOOTHING_STRENGTH * float(speed) * (self.domain.order + 1) * (self.domain.order + 2) / width
 
     @cached_property
@@ -319,8 +326,8 @@ class FluidSolver(SpeciesSolver):
         return self.domain.from_rows(read)["moments"].ravel()
 
     def flow_energy(self, state: Array) -> float:
-        centres = self.of_state(self.closure.centre(self.hierarchy.state), self.nodal(state))
-        extremes = self.domain.maxima([*centres.max(axis=(0, 1)), *-centres.min(axis=(0, 1))])
+        centres = self.of_state(self.closure.centre(self.hierarchy.state), self.nodal(state)[self.domain.kept])
+        extremes = self.domain.maxima(np.dstack([centres, -centres]).max(axis=(0, 1), initial=-np.inf).tolist())
         spread = np.reshape(extremes, (2, -1)).sum(axis=0)
         return float(self.inertia * self.domain.volume * (spread @ spread) / 16) if self.charge else 0.0
 

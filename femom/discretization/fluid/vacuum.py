@@ -51,7 +51,8 @@ class Vacuum:
     def extend(self, values: Array, time: float, peak: float) -> None:
         """Give cells that are empty, or outweighed by a neighbour, their neighbours' velocity. Collective."""
         domain, count = self._domain, self._count
-        most, minus_least = domain.maxima([values[..., count].max(), -values[..., count].min()])
+        kept = values[domain.kept, :, count]
+        most, minus_least = domain.maxima([kept.max(initial=-np.inf), -kept.min(initial=np.inf)])
         if not self._inflows and -minus_least > OUTWEIGHED * most > 0:
             return
         densities = np.einsum("cn,cn->c", values[..., count], domain.node_weights) / domain.cell_volumes
@@ -64,7 +65,7 @@ class Vacuum:
         own[..., 1:] = self._offered(values)
         every = np.concatenate([own.reshape(-1, 1 + count), *(entering for _, _, entering in walls)])
         weight, *momentum = domain.total(np.append(every[:, 0].sum(), every[:, 0] @ every[:, 1:]))
-        values[empty, :, :count] = np.divide(momentum, weight or 1)
+        values[empty & domain.filled, :, :count] = np.divide(momentum, weight or 1)
         for _ in range(LAYERS):
             offers = domain.halo.with_ghosts(own)[domain.neighbours] * self._inner[..., None]
             for cells, facets, entering in walls:

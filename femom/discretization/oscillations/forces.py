@@ -25,7 +25,7 @@ class Forces:
 
     def __init__(self, fluids: Sequence[FluidSolver], field: ElectromagneticField, compiler: FormCompiler) -> None:
         self.fluids, self._field, self._compiler = [each for each in fluids if each.charge], field, compiler
-        self._dx, self.probe = compiler.variables.domain.dx, firedrake.Constant([0.0] * 3)
+        self.probe = firedrake.Constant([0.0] * 3)
 
     @cached_property
     @building_graphs()
@@ -34,7 +34,7 @@ class Forces:
         for each in self.fluids:
             at = each.as_ufl.at.given(ELECTRIC_FIELD, electric.function + self.probe) if electric else each.as_ufl.at
             form = fluid.source(
-                fluid.FluidState(each.hierarchy, each.variable.function, at), each.variable.test, self._dx
+                fluid.FluidState(each.hierarchy, each.variable.function, at), each.variable.test, each.domain.dx
             )
             found[each] = self._compiler.operator([] if vanishes(form) else [LabelledForm("force", form)])
         return found
@@ -45,7 +45,8 @@ class Forces:
         assert self._field.electric is not None
         test = self._field.electric.test
         forms = [
-            maxwell.current(fluid.current_density(each.as_ufl, each.charge), test, self._dx) for each in self.fluids
+            maxwell.current(fluid.current_density(each.as_ufl, each.charge), test, each.domain.dx)
+            for each in self.fluids
         ]
         return {
             each: self._compiler.operator([LabelledForm("current", form)]) for each, form in zip(self.fluids, forms)
@@ -65,7 +66,7 @@ class Forces:
         found = {}
         for own in self.fluids:
             flow, test = fluid.current_density(own.as_ufl, 1.0), own.variable.test[own.closure.density_slot]
-            form = sum(flow[axis] * test.dx(axis) for axis in range(own.domain.dimension)) * self._dx
+            form = sum(flow[axis] * test.dx(axis) for axis in range(own.domain.dimension)) * own.domain.dx
             found[own] = self._compiler.operator([LabelledForm("flow", form)])
         return found
 

@@ -33,6 +33,7 @@ class Injector:
         self._corners = np.take_along_axis(
             corners, np.argsort(corners @ STRIDES[: domain.dimension], axis=1)[..., None], 1
         )
+        self._markers = facets.markers[own]
         edges = self._corners[:, 1:] - self._corners[:, :1]
         self._areas = np.sqrt(np.linalg.det(edges @ edges.swapaxes(1, 2))) / factorial(domain.dimension - 1)
         self._velocity = list(species.law.G(MOMENTUM[: species.dimensions], POSITION[: domain.dimension], TIME))[
@@ -62,8 +63,10 @@ class Injector:
         _, _, first, last = self._schedule(start, end)
         return int((last - first).sum())
 
-    def emitted(self, start: float, end: float) -> tuple[Array, Array, Array]:
-        """The ids and rows of those emitted between two times, as they are at the second, and where they entered."""
+    def emitted(self, start: float, end: float) -> tuple[Array, Array, Array, Array]:
+        """The ids and rows of those emitted between two times, as they are at the second, and their entries' places
+        and markers.
+        """
         species, equations, profile = self._species, self._species.equations, self._profile
         rates, phases, first, last = self._schedule(start, end)
         serials, facets = ranges(first + 1, last - first)
@@ -92,4 +95,4 @@ class Injector:
             [momenta, positions + velocity * (end - times)[:, None], weights]
         )
         ids = FIRST_ID + serials * 16 * species.domain.mesh.cell_count + self._names[facets]
-        return ids[weights > 0], rows[weights > 0], positions[weights > 0]
+        return ids[weights > 0], rows[weights > 0], positions[weights > 0], self._markers[facets][weights > 0]

@@ -24,6 +24,7 @@ class Exchange:
     rows: Array
     gains: dict[BudgetTerm, float]
     crossed: bool  # whether any particle on any rank has
+    crossings: list[tuple[Array, Array, int]]  # rows on the walls, the markers there, and 1 if they leave or else −1
 
 
 class Migration:
@@ -36,7 +37,8 @@ class Migration:
             for k, side in enumerate(self._sides)
             if side.key in species.inflows
         }
-        self._exits = np.full(max(species.domain.mesh.markers, default=0) + 1, -1)  # the side of each open marker
+        # The side of each open marker. The last entry stays −1, for particles that meet none.
+        self._exits = np.full(max(species.domain.mesh.markers, default=0) + 2, -1)
         for k, side in enumerate(self._sides):
             self._exits[list(side.markers)] = -1 if side.conditions.species_wall(species.name).closed else k
         self._mirrored = self._equations.reflected() if self._sides else []
@@ -70,7 +72,7 @@ class Migration:
         self._leaving, self._overshoots = self._follow(self._origins, self.species.rows(state))
 
     def _follow(self, origins: Array, rows: Array) -> tuple[Array, Array]:
-        """Follow each path through its reflections. Give the side that it leaves by, or −1, and how far it went out."""
+        """Follow each path through its reflections. Give the marker that it leaves by, or −1, and its overshoot."""
         walls, position = self.species.walls, self._equations.position
         leaving, active = np.full(len(rows), -1), np.arange(len(rows) if self._sides else 0)
         origins, overshoots = origins[active], np.zeros_like(origins)
@@ -83,7 +85,7 @@ class Migration:
             exits, normals, beyond = self._exits[walls.markers[facets]], walls.normals[facets], ends[paths] - hits
             origins = np.where(fractions[:, None] > 0, hits, origins[paths])
             stays, active = exits < 0, active[paths]
-            leaving[active] = exits
+            leaving[active] = np.where(stays, -1, walls.markers[facets])
             rows[active[stays]] = self.species.pointwise(
                 self._mirrored, rows[active[stays]], **bind(normal(normals.shape[1]), normals[stays].T)
             )
@@ -102,6 +104,7 @@ class Migration:
         species = self.species
         ids, rows, leaving = species.ids, species.rows(state), self._leaving
         gains: dict[BudgetTerm, float] = {}
+        crossings: list[tuple[Array, Array, int]] = []
         crossed, overshoots = [rows[leaving >= 0]], [self._overshoots[leaving >= 0]]
 
         def count(side: int, crossing: Array, sign: int) -> None:
@@ -111,14 +114,17 @@ class Migration:
                 gains[term] = gains.get(term, 0.0) + sign * value
 
         for side, injector in self._injectors.items():
-            new_ids, new_rows, entries = injector.emitted(start, end)
+            new_ids, new_rows, entries, markers = injector.emitted(start, end)
+            crossings.append((new_rows.copy(), markers, -1))
+            crossings[-1][0][:, self._equations.position] = entries
             count(side, new_rows, 1)
             overshoots.append(entries - new_rows[:, self._equations.position])  # they have come in without a force
             leaving = np.concatenate([leaving, self._follow(entries, new_rows)[0]])
             crossed.append(new_rows)
             ids, rows = np.concatenate([ids, new_ids]), np.concatenate([rows, new_rows])
-        for side in np.unique(leaving[leaving >= 0]):
-            count(side, rows[leaving == side], -1)
+        for side in np.unique(self._exits[leaving[leaving >= 0]]):
+            count(side, rows[self._exits[leaving] == side], -1)
+        crossings.append((rows[leaving >= 0], leaving[leaving >= 0], 1))
         if self.layer:
             self.displacement = self.layer.displacement(rows[leaving < 0], *map(np.concatenate, (crossed, overshoots)))
         comm = species.domain.comm
@@ -127,4 +133,4 @@ class Migration:
         if not species.domain.maximum(len(ids) != len(species.ids) or (owners != comm.rank).any()):
             return None
         ids, rows = sent(comm, owners, ids, rows)
-        return Exchange(ids, rows, gains, bool(species.domain.maximum(sum(map(len, crossed)))))
+        return Exchange(ids, rows, gains, bool(species.domain.maximum(sum(map(len, crossed)))), crossings)

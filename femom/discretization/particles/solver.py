@@ -76,9 +76,8 @@ class ParticleSolver(SpeciesSolver):
         variables: Variables,
         read_file: FileReader,
     ) -> None:
-        domain, births = variables.domain, problem.births(model)
-        super().__init__(model, problem.settings.momentum_dimensions, domain, scales, field, sides, births)
-        self._is_fed = bool(births)
+        super().__init__(model, problem, variables.domain, scales, field, sides)
+        domain, self._is_fed = self.domain, bool(problem.births(model))
         # The compiled loops can evaluate formulas. Other applied fields are gathered, as the solved ones are.
         given = [each if model.charge and _needs_mesh(each) else 0 for each in field.applied]
         self.applied = [0 if _needs_mesh(each) else each for each in field.applied]
@@ -131,7 +130,9 @@ class ParticleSolver(SpeciesSolver):
     def _choose_width(self) -> tuple[float, int]:
         """The kernel's width, and the degree of a quadrature rule that resolves it."""
         domain, length, label = self.domain, self.scales.length, f"{self.model.label}.kernel_width"
-        size = (domain.maximum(domain.cell_measures) / domain.reference.rule.weights.sum()) ** (1 / domain.dimension)
+        size = (domain.maximum(domain.cell_measures[domain.kept]) / domain.reference.rule.weights.sum()) ** (
+            1 / domain.dimension
+        )
         default = float(f"{DEFAULT_WIDTH * size / domain.order:.8g}")
         width = self.model.kernel_width / length if self.model.kernel_width else default * self.narrowing
         advice = f"{label} is {width * length:.3g}, and the largest cells resolve about {default * length:.3g}."
@@ -242,8 +243,11 @@ class ParticleSolver(SpeciesSolver):
             total += len(rows)
         ids, rows = map(np.concatenate, zip(*found))
         if missing := total - self.domain.total(len(ids)):
+            solid = " or inside a solid (a material with plasma = false)" * bool(
+                self.domain.maximum(~self.domain.filled)
+            )
             raise InputError(
-                f"{label}: {missing} of the {total} particles lie outside the mesh. Remove them, or "
+                f"{label}: {missing} of the {total} particles lie outside the mesh{solid}. Remove them, or "
                 "check the units of their positions."
             )
         return ids, rows

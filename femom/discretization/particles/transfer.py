@@ -31,9 +31,9 @@ class Transfer:
         self._has_given, self._given_changes = not all(map(is_zero, given)), "t" in free_symbols(given)
         self.all_points, self._all_weights = domain.positions(rule.points), domain.weights(rule)
         self._piolas = [each.space.piola_array(domain.jacobians(rule.points)) for each in field.solved]
-        self._use(slice(None))
+        self._use(domain.kept)
         self._values[..., 0] = self._weights
-        self._values[..., 1] = self._weights / domain.circumferences(self.all_points)
+        self._values[..., 1] = self._weights / domain.circumferences(self.all_points[domain.kept])
         both = self._spread()[:, :2].copy()
         own = both[:, 0].copy()
         grid.combine(both)
@@ -73,7 +73,7 @@ class Transfer:
         marks[grid.nearest_nodes(positions)] = 1
         grid.combine(marks)
         near = maximum_filter(marks.reshape(grid.shape[::-1]) > 0, 2 * reach + 1).ravel()
-        cells = np.flatnonzero(near[self._nodes_of_points].any(axis=1))
+        cells = np.flatnonzero(near[self._nodes_of_points].any(axis=1) & self._domain.filled)
         if isinstance(self._cells, slice) or not np.array_equal(cells, self._cells):
             self._use(cells)
 
@@ -101,7 +101,8 @@ class Transfer:
 
     def averaged(self, values: Array, cells: Cells = slice(None)) -> Array:
         """Return the means over each node's stencil of values [cell, point, component]. Collective."""
-        points, weights, count = self.all_points[cells], self._all_weights[cells], values.shape[2]
+        points, count = self.all_points[cells], values.shape[2]
+        weights = self._all_weights[cells] * self._domain.filled[cells, None]
         weighted, means = np.zeros((*weights.shape, 8)), np.zeros((self._grid.size, 8))
         weighted[..., :count] = values * weights[..., None]
         self._loops("spread", np.ascontiguousarray(points.reshape(-1, points.shape[2])), weighted, means)

@@ -9,8 +9,10 @@ from femom.arrays import Array
 from femom.discretization.particles.grid import REACH, Grid
 from femom.fem.domain import Domain
 from femom.fem.reference import simplex_lattice
+from femom.fem.subdomain import Subdomain
 
 CURVED_PIECES = 4  # along each edge of a curved facet
+HALF_THICKNESS = 1e-9  # of a sheet, so that a particle that bounces off one face is not already on the other
 
 
 @dataclass(frozen=True)
@@ -24,7 +26,7 @@ class Facets:
 
 
 def own_facets(domain: Domain, pieces: int) -> Facets:
-    """The exterior facets of this rank's cells, each cut into pieces along its edges."""
+    """The facets on walls of this rank's cells, each cut into pieces along its edges."""
     reference, mesh, dimension = domain.reference, domain.mesh, domain.dimension
     points, simplices = simplex_lattice(dimension - 1, pieces)
     found = []
@@ -75,6 +77,9 @@ class Walls:
         self._to_barycentric = np.linalg.pinv(edges)
         # Particles are loaded up to the true curved wall, a little behind its flat pieces.
         self._behind = 0.1 * np.linalg.norm(edges, axis=(1, 2)) if domain.mesh.curved else np.full(len(corners), 1e-10)
+        on_sheet = np.isin(self.markers, domain.sheets if isinstance(domain, Subdomain) else ())
+        self._anchors[on_sheet] -= HALF_THICKNESS * self.normals[on_sheet]
+        self._behind[on_sheet] = 1e-10
         self._beside = 0.05 if domain.mesh.curved else 1e-9
 
         low, high = ((each - grid.origin) / grid.spacing for each in (corners.min(axis=1), corners.max(axis=1)))

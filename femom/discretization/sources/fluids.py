@@ -65,7 +65,9 @@ class FluidBirths(Births):
         self._step.values[:] = step
         domain, count = self.species.domain, self.species.dimensions
         nodal = self.species.nodal(blocks[self.species])
-        if not domain.maximum(abs(nodal[..., count]).max(axis=1) < SWAMPED):  # nearly always, and cheap to tell
+        if not domain.maximum(
+            abs(nodal[domain.kept, :, count]).max(axis=1) < SWAMPED
+        ):  # nearly always, and cheap to tell
             return
         values = self.at_points([self.rate, self.diluted, *self.profile.centre], time + step / 2, blocks)
         rates, densities = values[..., 0].max(axis=1), abs(values[..., 1]).max(axis=1)

@@ -55,8 +55,7 @@ class ParticleBirths(Births):
         others = [each for each in everyone if each is species or (each.charge and species.charge)]
         squares = [w * w * (each.model.mass / model.mass) for each in others for w in each.profile.widths]
         squares += [dot(profile.centre, profile.centre), species.scaled(first).widths[0] ** 2]
-        size = max(domain.mesh.upper - domain.mesh.lower) / domain.mesh.length_unit
-        self._crossings = math.sqrt(domain.statistics(squares, source.label)[1].max()) / size  # in a unit of time
+        self._crossings = math.sqrt(domain.statistics(squares, source.label)[1].max()) / domain.extent  # per time
 
     def wanted(self, made: float, step: float) -> float:
         """Return among how many particles to share what a step has made."""

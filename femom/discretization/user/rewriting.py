@@ -19,6 +19,7 @@ from ufl.domain import extract_domains
 from femom import firedrake_internals
 from femom.discretization.user.state import State
 from femom.errors import InputError
+from femom.fem.domain import Domain
 from femom.fem.measures import radial_axis
 from femom.fem.user_mesh import Fingerprint, UserMesh
 from femom.forms import maxwell
@@ -142,9 +143,9 @@ class Rewriter:
             )
         return self._copy(indicator, label)
 
-    def _measure(self, integral: Any, dx: Any, label: str) -> tuple[Any, Any]:
+    def _measure(self, integral: Any, domain: Domain, dx: Any, label: str) -> tuple[Any, Any]:
         """Return the solver's measure, or None if it is empty, and the factor that makes it the user's."""
-        domain, mesh, chosen = self._domain, self._domain.mesh, integral.subdomain_id()
+        mesh, chosen = self._domain.mesh, integral.subdomain_id()
         measure = {"cell": dx, "exterior_facet": domain.ds, "interior_facet": domain.dS}.get(integral.integral_type())
         if measure is None or (measure is domain.dS and chosen != "everywhere") or chosen == "otherwise":
             raise InputError(
@@ -163,11 +164,15 @@ class Rewriter:
         own = integral.metadata()
         return measure(metadata=own) if own and measure is not None else measure, factor
 
-    def __call__(self, form: Any, label: str, test: Any = None, dx: Any = None) -> Any:
-        """Return a `checked_form` with `test` for its test function. `dx` replaces the solver's own rule in cells."""
+    def __call__(self, form: Any, label: str, test: Any = None, dx: Any = None, domain: Domain | None = None) -> Any:
+        """Return a `checked_form` with `test` for its test function. `dx` replaces the solver's own rule in cells.
+
+        `domain` confines it to where a species may be.
+        """
+        domain = domain or self._domain
         rules, integrals = _Rules(lambda node: self._terminal(node, test, label), self._domain.mesh.length_unit), []
         for integral in form.integrals():
-            measure, factor = self._measure(integral, self._domain.dx if dx is None else dx, label)
+            measure, factor = self._measure(integral, domain, domain.dx if dx is None else dx, label)
             if measure is not None:
                 integrals += (factor * map_expr_dag(rules, integral.integrand()) * measure).integrals()
         return ufl.Form(integrals)

@@ -115,7 +115,9 @@ class UserTerms:
         ]
 
         def tested_with(entries: list[Any]) -> Any:
-            return self._rewriter(form, label, unit * (ufl.as_vector(entries) if len(entries) > 1 else entries[0]))
+            return self._rewriter(
+                form, label, unit * (ufl.as_vector(entries) if len(entries) > 1 else entries[0]), domain=fluid.domain
+            )
 
         powers = [directional_derivative([hierarchy.energy], dict(zip(hierarchy.state, each)))[0] for each in changes]
         totals = [
