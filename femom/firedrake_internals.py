@@ -48,7 +48,7 @@ def local_cell_count(mesh: Any) -> int:
 
 def marked_cells(mesh: Any, marker: int) -> np.ndarray:
     """The local cells that `dx(marker)` integrates over."""
-    return mesh.cell_subset(marker).indices
+    return np.flatnonzero(np.isin(cell_points(mesh), marked_cell_points(mesh).get(marker, ())))
 
 
 def interior_facet_sides(mesh: Any) -> tuple[np.ndarray, np.ndarray]:
