@@ -6,7 +6,19 @@ import re
 import sys
 from pathlib import Path
 
-from benchmarks import accuracy, collisions, handover, kernels, limiter, mesh_reader, particles, race, scaling, solvers
+from benchmarks import (
+    accuracy,
+    collisions,
+    handover,
+    kernels,
+    limiter,
+    mesh_reader,
+    particles,
+    race,
+    revolution,
+    scaling,
+    solvers,
+)
 
 SECTIONS = {
     "kernels": kernels.report,
@@ -20,6 +32,7 @@ SECTIONS = {
     "resampling": particles.report_resampling,
     "handover": handover.report,
     "collisions": collisions.report,
+    "revolution": revolution.report,
     "orders": accuracy.report_orders,
     "smoothing": accuracy.report,
     "meshes": mesh_reader.report,
