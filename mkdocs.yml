@@ -27,6 +27,7 @@ nav:
   - Guides:
       - extending.md
       - meshes.md
+      - axisymmetry.md
       - particles.md
       - collisions.md
       - sheaths.md
