@@ -99,7 +99,7 @@ class Problem:
         return {*RESERVED_NAMES, *antennas, *map(str, self.boundaries)}
 
     def _check_collisions_and_sources(self) -> None:
-        taken = {*self._taken_names(), "flux", "source", "transport", *(term.name for term in self.terms)}
+        taken = {*self._taken_names(), "flux", "inertia", "source", "transport", *(term.name for term in self.terms)}
         for each in self._processes:
             if each.name in taken or each.name.startswith(RESERVED_PREFIXES):
                 raise InputError(

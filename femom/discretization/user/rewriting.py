@@ -50,7 +50,7 @@ class _ThreeVectorCalculus(LowerCompoundAlgebra):
         if field.ufl_shape != (3,) and (radial is None or len(field.ufl_shape) > 1):
             return super().div(node, field)
         position = ufl.SpatialCoordinate(extract_domains(field)[0])
-        plane = sum(field[axis].dx(axis) for axis in range(len(position)))
+        plane = sum(ufl.grad(field)[axis, axis] for axis in range(len(position)))
         return plane if radial is None else with_spreading(plane, field, radial, position[radial])
 
 
