@@ -1,6 +1,9 @@
 """A system in words, for `femom check` and `Simulation.describe`."""
 
+from collections.abc import Iterator
+
 from femom.discretization.resolution import Resolution
+from femom.discretization.sides import Side, solid_markers
 from femom.discretization.system import System
 from femom.problem.memory import estimate_memory
 
@@ -13,15 +16,32 @@ def describe_problem(system: System) -> list[str]:
     unknowns = system.domain.total(system.unknowns)
     return [
         mesh.describe(),
-        *(
-            f"conditions on {side.key}: fields {side.conditions.fields}"
-            + "".join(f", {each.name} {side.conditions.condition(each.name)}" for each in problem.species)
-            for side in system.sides
-        ),
+        *(line for side in system.sides for line in _describe_side(system, side)),
+        *(f"solid: {key}, which species stay out of" for key, each in problem.materials.items() if not each.plasma),
         f"fields: {type(problem.fields).__name__.lower()}{background}",
         *(f"species {each.name}: {each.describe()}" for each in system.species),
         f"unknowns: {unknowns} at order {system.domain.order}, in about {memory / 1e6:.3g} MB",
     ]
+
+
+def _describe_side(system: System, side: Side) -> Iterator[str]:
+    """Yield a line for its exterior facets, and one for each kind of interior ones."""
+    words = {each.name: side.conditions.condition(each.name) for each in system.named}
+    if side.markers:
+        species = "".join(f", {name} {word}" for name, word in words.items())
+        yield f"conditions on {side.key}: fields {side.conditions.fields}{species}"
+    mesh = system.domain.mesh
+    solid = solid_markers(system.problem, mesh)
+    kinds = {
+        (sum(each in solid for each in mesh.interior_markers[k]), k in side.metal_markers)
+        for k in side.interior_markers
+    }
+    for solids, is_metal in sorted(kinds):
+        place = ("a sheet", "the surface of a solid", "a sheet within a solid")[solids]
+        species = "".join(
+            f", {name} {'transparent' if word == 'open' and not solids else word}" for name, word in words.items()
+        )
+        yield f"conditions on {side.key}, as {place}: {'metal' if is_metal else 'no metal'}{species * (solids < 2)}"
 
 
 def describe_resolution(resolutions: list[Resolution]) -> str:

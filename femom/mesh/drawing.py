@@ -1,6 +1,8 @@
-"""A picture of a mesh's boundaries."""
+"""A picture of a mesh's boundaries and regions."""
 
 import os
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +13,23 @@ from femom.mesh.cells import format_point
 from femom.mesh.mesh import Mesh
 from femom.parallel import on_root
 
+VIEWS = ((25, -60), (-25, 120))  # elevation and azimuth: two opposite ones show every side
+
+
+@dataclass(frozen=True)
+class _Layer:
+    """Outlines [item, point, axis], the colour of each, and the colour of each entry of the legend."""
+
+    outlines: np.ndarray
+    colours: np.ndarray
+    legend: dict[str, Any]
+
 
 def draw_boundaries(mesh: Mesh, path: str | os.PathLike[str]) -> None:
-    """Save a picture of a mesh's boundaries, with a legend of their names and numbers. Collective.
+    """Save a picture of a mesh's boundaries and regions, with a legend of their names and numbers. Collective.
 
-    Each boundary has its own colour, and so has each overlap of boundaries. A 3D mesh is shown from two sides.
+    Each boundary has its own colour, and so has each overlap of boundaries. A 3D mesh is shown from two sides, and
+    below that are its regions and its interior boundaries, if it has such.
 
     Args:
         mesh: The mesh to draw.
@@ -24,11 +38,10 @@ def draw_boundaries(mesh: Mesh, path: str | os.PathLike[str]) -> None:
     Raises:
         InputError: The file cannot be written.
     """
-    pieces = mesh.comm.gather(mesh.exterior_facets())
+    pieces = mesh.comm.gather([mesh.exterior_facets(), *mesh._inner_outlines()])
 
     def draw() -> None:
-        markers, outlines = (np.concatenate(parts) for parts in zip(*pieces))
-        figure = _figure(mesh, markers, outlines)
+        figure = _figure(mesh, [[np.concatenate(parts) for parts in zip(*shares)] for shares in zip(*pieces)])
         try:
             Path(path).parent.mkdir(parents=True, exist_ok=True)
             figure.savefig(path, dpi=130, bbox_inches="tight", pad_inches=0.3)
@@ -38,56 +51,108 @@ def draw_boundaries(mesh: Mesh, path: str | os.PathLike[str]) -> None:
     on_root(mesh.comm, draw)
 
 
-def _figure(mesh: Mesh, markers: np.ndarray, outlines: np.ndarray) -> Any:
-    # A bare Figure needs no display and leaves the user's pyplot backend alone.
+def _labels(markers: Sequence[int], groups: Sequence[Any], kind: str) -> dict[int, str]:
+    labels = {
+        marker: " and ".join(each.label for each in groups if marker in getattr(each, kind)) for marker in markers
+    }
+    return {marker: label for marker, label in labels.items() if label}
+
+
+def _palette(labels: Sequence[str], name: str, shade: float = 0.0) -> dict[str, Any]:
+    """`shade` is the share of white in the colours."""
     from matplotlib import colormaps
+
+    count, own = len(names := dict.fromkeys(labels)), colormaps[name]
+    colours = own(np.arange(count)) if count <= own.N else colormaps["turbo"](np.linspace(0, 1, count))
+    return dict(zip(names, colours * (1 - shade) + shade))
+
+
+def _layer(traced: list[np.ndarray], labels: dict[int, str], palette: dict[str, np.ndarray]) -> _Layer:
+    markers, outlines = (each[np.isin(traced[0], list(labels))] for each in traced)
+    colours = np.reshape([palette[labels[marker]] for marker in markers.tolist()], (-1, 4))
+    return _Layer(outlines, colours, {label: palette[label] for label in labels.values()})
+
+
+def _figure(mesh: Mesh, traced: list[list[np.ndarray]]) -> Any:
+    # A bare Figure needs no display and leaves the user's pyplot backend alone.
     from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
 
-    count = len(mesh.markers)
-    palette = colormaps["tab10"](np.arange(count)) if count <= 10 else colormaps["turbo"](np.linspace(0, 1, count))
-    colours = palette[np.searchsorted(mesh.markers, markers)]
-    figure = Figure(figsize=((7, 1.8), (7, 5), (12, 5))[mesh.dimension - 1], layout="constrained")
-    (_draw_1d, _draw_2d, _draw_3d)[mesh.dimension - 1](figure, mesh, outlines, colours)
+    groups = (*mesh.boundaries, *mesh.interior_boundaries)
+    outer, inner = (
+        _labels(mesh.markers, groups, "markers"),
+        _labels([*mesh.interior_markers], groups, "interior_markers"),
+    )
+    filling = _labels(mesh.region_markers if len(mesh.region_markers) > 1 else (), mesh.regions, "markers")
+    palette = _palette([*outer.values(), *inner.values()], "tab10")
+    walls, sheets = _layer(traced[0], outer, palette), _layer(traced[1], inner, palette)
+    regions = _layer(traced[2], filling, _palette([*filling.values()], "Set2", 0.5 * (mesh.dimension < 3)))
+
+    rows = 1 + bool(inner or filling)
+    figure = Figure(
+        figsize=((7, 0.9 + 0.9 * rows), (7, 5), (12, 4.5 * rows + 0.5))[mesh.dimension - 1], layout="constrained"
+    )
+    (_draw_1d, _draw_2d, _draw_3d)[mesh.dimension - 1](figure, mesh, walls, sheets, regions)
     handles = [
-        Patch(color=colour, label=" and ".join(b.label for b in mesh.boundaries if marker in b.markers))
-        for marker, colour in zip(mesh.markers, palette)
+        *(Line2D([], [], color=colour, linewidth=4, label=label) for label, colour in palette.items()),
+        *(Patch(color=colour, label=f"region {label}") for label, colour in regions.legend.items()),
     ]
     if handles:
-        legend = figure.legend(handles=handles, loc="outside right center", ncols=1 + count // 25)
+        legend = figure.legend(handles=handles, loc="outside right center", ncols=1 + len(handles) // 25)
         for text in legend.get_texts():
             text.set_parse_math(False)
     periods = ", ".join(map(format_point, mesh.periods))
-    figure.suptitle(("Boundaries" if handles else "No boundaries") + (f"; periods {periods}" if periods else ""))
+    title = " and ".join(["boundaries"] * bool(palette) + ["regions"] * bool(filling)) or "no boundaries"
+    figure.suptitle(title.capitalize() + (f"; periods {periods}" if periods else ""))
     return figure
 
 
-def _draw_1d(figure: Any, mesh: Mesh, outlines: np.ndarray, colours: np.ndarray) -> None:
-    axes = figure.add_subplot(xlabel="x", yticks=[])
+def _draw_1d(figure: Any, mesh: Mesh, walls: _Layer, sheets: _Layer, regions: _Layer) -> None:
+    axes = figure.add_subplot(xlabel="x", yticks=[], ylim=(-1, 1))
+    ends = regions.outlines[..., 0]
+    axes.bar(ends.min(axis=1), 1, np.ptp(ends, axis=1), -0.5, align="edge", color=regions.colours, antialiased=False)
+    axes.use_sticky_edges = False
     axes.plot([mesh.lower[0], mesh.upper[0]], [0, 0], color="0.6")
-    axes.scatter(outlines[:, 0, 0], np.zeros(len(outlines)), c=colours, s=120, zorder=3)
+    for each in walls, sheets:
+        axes.scatter(each.outlines[:, 0, 0], np.zeros(len(each.outlines)), c=each.colours, s=120, zorder=3)
 
 
-def _draw_2d(figure: Any, mesh: Mesh, outlines: np.ndarray, colours: np.ndarray) -> None:
-    from matplotlib.collections import LineCollection
+def _draw_2d(figure: Any, mesh: Mesh, walls: _Layer, sheets: _Layer, regions: _Layer) -> None:
+    from matplotlib.collections import LineCollection, PolyCollection
 
     extents = mesh.upper - mesh.lower
     axes = figure.add_subplot(xlabel="x", ylabel="y", aspect="equal" if extents.max() < 20 * extents.min() else "auto")
-    axes.add_collection(LineCollection(list(outlines), colors=colours, linewidths=3, capstyle="round"))
+    axes.add_collection(PolyCollection(list(regions.outlines), color=regions.colours, linewidths=0.3))
+    for each in walls, sheets:
+        axes.add_collection(LineCollection(list(each.outlines), colors=each.colours, linewidths=3, capstyle="round"))
     axes.update_datalim([mesh.lower, mesh.upper])
     axes.autoscale_view()
 
 
-def _draw_3d(figure: Any, mesh: Mesh, outlines: np.ndarray, colours: np.ndarray) -> None:
+def _draw_3d(figure: Any, mesh: Mesh, walls: _Layer, sheets: _Layer, regions: _Layer) -> None:
     from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
+    # Transparency shows what is inside. The region with the most cells is the faintest, since it is around the rest.
+    panels = [("", view, walls.outlines, walls.colours * [1, 1, 1, 0.75]) for view in VIEWS]
+    if regions.legend:
+        sizes = {
+            label: sum(each.cell_count for each in mesh.regions if each.label == label) for label in regions.legend
+        }
+        is_host = (regions.colours == regions.legend[max(sizes, key=sizes.__getitem__)]).all(axis=1)
+        colours = np.column_stack([regions.colours[:, :3], np.where(is_host, 0.08, 0.7)])
+        panels.append(("regions", VIEWS[0], regions.outlines, colours))
+    if sheets.legend:
+        colours = np.vstack([sheets.colours * [1, 1, 1, 0.6], np.tile([0.6, 0.6, 0.6, 0.06], (len(walls.colours), 1))])
+        panels.append(("interior boundaries", VIEWS[0], np.vstack([sheets.outlines, walls.outlines]), colours))
     extents = mesh.upper - mesh.lower
-    # Two opposite views show every side, and transparency shows the walls inside.
-    for index, (elevation, azimuth) in enumerate([(25, -60), (-25, 120)], start=1):
-        axes = figure.add_subplot(1, 2, index, projection="3d", elev=elevation, azim=azimuth)
+    for index, (title, (elevation, azimuth), outlines, colours) in enumerate(panels, start=1):
+        axes = figure.add_subplot(
+            (len(panels) + 1) // 2, 2, index, projection="3d", elev=elevation, azim=azimuth, title=title
+        )
         if len(outlines):
-            faces = Poly3DCollection(outlines, facecolors=colours, edgecolors=0.6 * colours, linewidths=0.2, alpha=0.75)
-            axes.add_collection3d(faces)
+            edges = colours * [0.6, 0.6, 0.6, 1]
+            axes.add_collection3d(Poly3DCollection(outlines, facecolors=colours, edgecolors=edges, linewidths=0.2))
         for name, lower, upper in zip("xyz", mesh.lower, mesh.upper):
             axes.set(**{f"{name}label": name, f"{name}lim": (lower, upper)})
         axes.locator_params(nbins=4)

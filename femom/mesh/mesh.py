@@ -296,17 +296,27 @@ class Mesh:
         """
         return self._outlines(self._share.markers.exterior)
 
+    def _inner_outlines(self) -> tuple[tuple[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]:
+        """Trace the marked interior facets likewise, and the regions: by their cells, or in 3D by their surfaces."""
+        cells, markers = self._share.cells, self._share.markers
+        if self.dimension == 3:
+            between = [marker for marker, (a, b) in self.interior_markers.items() if a != b]
+            bounds = (markers.exterior >= 0) | np.isin(markers.interior, between)
+            return self._outlines(markers.interior), self._outlines(np.where(bounds, markers.cells[:, None], -1))
+        corners = cells.shape.vertices[[0, 1, 3, 2] if self.cell_type == "quadrilateral" else slice(None)]
+        return self._outlines(markers.interior), (markers.cells, cells.positions(self._loop(corners)))
+
+    def _loop(self, corners: np.ndarray) -> np.ndarray:
+        steps = np.linspace(0, 1, 4 if self.curved else 1, endpoint=False)[:, None]
+        return np.vstack([start + steps * (end - start) for start, end in zip(corners, np.roll(corners, -1, axis=0))])
+
     def _outlines(self, markers_by_facet: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         cells, shape = self._share.cells, self._share.cells.shape
-        steps = np.linspace(0, 1, 4 if self.curved else 1, endpoint=False)[:, None]
         markers, outlines = [], []
         for facet, facet_markers in zip(shape.facets, markers_by_facet.T):
-            corners = shape.vertices[list(facet)]
-            sides = zip(corners, np.roll(corners, -1, axis=0))
-            loop = np.vstack([start + steps * (end - start) for start, end in sides])
-            exterior = np.flatnonzero(facet_markers >= 0)
-            markers.append(facet_markers[exterior])
-            outlines.append(cells.select(exterior).positions(loop if len(facet) == 3 else loop[: len(steps) + 1]))
+            loop, marked = self._loop(shape.vertices[list(facet)]), np.flatnonzero(facet_markers >= 0)
+            markers.append(facet_markers[marked])
+            outlines.append(cells.select(marked).positions(loop if len(facet) == 3 else loop[: len(loop) // 2 + 1]))
         return np.concatenate(markers), np.vstack(outlines)
 
     @cached_property

@@ -5,7 +5,7 @@ It is read from the problem's dataclasses, so a new key is covered as soon as it
 
 import dataclasses
 import hashlib
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -95,6 +95,10 @@ def _contents(path: Path) -> Any:
         return {"hash": hashlib.file_digest(file, "sha256").hexdigest()}
 
 
+def _names(groups: Sequence[Any]) -> str:
+    return "+".join(sorted(each.name or str(each.number) for each in groups))
+
+
 class Physics:
     """`entries` has a value for each key, and `defaults` the keys that the user left alone. All is collective."""
 
@@ -111,8 +115,13 @@ class Physics:
         for each in system.named:
             self._add_species(each)
         for side in system.sides:
-            for marker in side.markers:
+            for marker in (*side.markers, *side.interior_markers):
                 self._add_boundary(side, marker)
+        for key in (key for key in problem.materials if key != "default"):
+            ids = mesh.cell_ids[np.isin(mesh.cell_markers, mesh.region(key).markers)].astype(np.int64)
+            self.entries[f"mesh: the cells of materials.{key}"] = {
+                "hash": system.domain.total(int((ids * (ids + 7919) % 1000003 + 1).sum()))
+            }
         self._add_fields("", problem, ("species", "fields", "boundaries", "settings", "terms"))
         self._terms = {
             f"the term '{each.name}' for {each.equation}": TermSignature(system, each.label) for each in problem.terms
@@ -157,8 +166,17 @@ class Physics:
 
     def _add_boundary(self, side: Any, marker: int) -> None:
         """By the mesh's own groups, so that it does not matter which key gave them their conditions."""
-        groups = [each for each in self._system.domain.mesh.boundaries if marker in each.markers]
-        label = "boundaries." + "+".join(sorted(each.name or str(each.number) for each in groups))
+        mesh = self._system.domain.mesh
+        groups = [
+            each
+            for each in mesh.boundaries + mesh.interior_boundaries
+            if marker in each.markers + each.interior_markers
+        ]
+        label = "boundaries." + _names(groups)
+        if between := mesh.interior_markers.get(marker):
+            sides = [_names([each for each in mesh.regions if cells in each.markers]) for cells in between]
+            label += f"(inside {' and '.join(dict.fromkeys(sides)) or 'the mesh'})"
+            self._add(f"{label}: metal", marker in side.metal_markers)
         self._add(f"mesh: the facets of {label}", POSITION[0] + 1.3 * POSITION[1] + 1.7 * POSITION[2] + 0.37, marker)
         self._add_fields(label, side.conditions, ("species", "inflow"), marker)
         for each in self._system.named:

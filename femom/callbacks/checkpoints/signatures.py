@@ -106,7 +106,7 @@ class Signer:
             return [(self._inside, np.arange(domain.cell_count))]
         return [
             (_orbits(reference.facet_corners(facet), False, 12), np.flatnonzero(markers == marker))
-            for facet, markers in enumerate(domain.mesh.facet_markers.T)
+            for facet, markers in enumerate(np.maximum(domain.mesh.facet_markers, domain.mesh.interior_facet_markers).T)
         ]
 
     def __call__(self, expression: Scalar, marker: int | None = None, mass: float = 1.0) -> Any:
