@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from femom.discretization.fluid.ripples import drifts, rippling_speeds
 from femom.discretization.species import SpeciesSolver, jacobian_norm
 from femom.discretization.wavenumbers import initial_wavenumber
 from femom.physics.indices import stepped
@@ -22,7 +23,7 @@ class MeasuredInitialState:
     """The `InitialState` of the closures, measured on the mesh. All methods are collective."""
 
     def __init__(self, species: SpeciesSolver, model: Fluid, problem: Problem) -> None:
-        self._species, self._domain, self._problem = species, species.domain, problem
+        self._species, self._domain, self._problem, self._model = species, species.domain, problem, model
         self._profiles = [species.profile, *species.inflows.values()]
         self._births = [species.scaled(each) for each in problem.births(model)]
         self.label, self.dimensions, self.space_dimension = (
@@ -55,21 +56,13 @@ class MeasuredInitialState:
         found = np.array([self._domain.statistics(each, f"the sources of {self.label}") for each in values])
         return found[:, 2, :-1].mean(axis=0).tolist(), float(found[:, 1, -1].max())
 
-    def least_speed(self) -> float:
-        """A cold plasma that crosses a cell in about a period ripples, unless its jumps are damped much faster.
+    def plasma_frequency(self) -> float:
+        return self._species.plasma_frequency(1.0)
 
-        Ions on their way to a sheath always pass that speed. They get the electrons' thermal one, which costs no steps.
-        It is known to help only in 1D, so other meshes go without.
-        """
-        species, problem = self._species, self._problem
-        absorbed = any(side.conditions.condition(species.name) == "absorb" for side in species.sides)
-        coupled = species.charge and species.field.potential_space
-        if not (coupled and self.space_dimension == 1 and (absorbed or self._births)):
+    def rippling_speed(self) -> float:
+        if not self.plasma_frequency() or self._model.limiter is False or not drifts(self._species, self._problem):
             return 0.0
-        others = [each for each in problem.species if each.charge and each is not species.model]
-        widths = [w for each in others for own in (each.profile, *problem.births(each)) for w in own.thermal_speed]
-        speeds = species.scales.to_solver([0, *widths], species.scales.speed)
-        return float(self._domain.statistics(speeds, "the thermal speeds")[1].max())
+        return self._domain.maximum(rippling_speeds(self._domain, self.plasma_frequency()))
 
     def mobility(self) -> float:
         species = self._species

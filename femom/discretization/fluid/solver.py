@@ -15,11 +15,13 @@ from femom.discretization.budget import BudgetTerm
 from femom.discretization.fields.electromagnetic import ElectromagneticField
 from femom.discretization.fluid.initial_state import MeasuredInitialState
 from femom.discretization.fluid.limiter import Limited, Limiter
+from femom.discretization.fluid.ripples import Ripples
 from femom.discretization.fluid.seams import check_seams
 from femom.discretization.fluid.smoothing import Smoothing
 from femom.discretization.fluid.speeds import Crossing, Inflows
 from femom.discretization.fluid.surroundings import Surroundings
 from femom.discretization.fluid.vacuum import Vacuum, fitted_velocity
+from femom.discretization.fluid.wall_fields import WallFields, markers_feeling_fields
 from femom.discretization.sides import Side
 from femom.discretization.species import ScaledProfile, SpeciesRates, SpeciesSolver
 from femom.fem.domain import RowReader, at_positions
@@ -30,8 +32,9 @@ from femom.physics.indices import AXES, moment_name
 from femom.physics.units import Scales
 from femom.problem.problem import Problem
 from femom.problem.species import Fluid
-from femom.symbolic.calculus import derivative
+from femom.symbolic.calculus import derivative, directional_derivative
 from femom.symbolic.expression import Scalar, building_graphs, evaluate, is_zero, symbols
+from femom.symbolic.functions import padded
 from femom.symbolic.tracing import TIME, at
 from femom.symbolic.variables import bind
 
@@ -66,12 +69,22 @@ class FluidSolver(SpeciesSolver):
         self.hierarchy = Hierarchy(closure, self.law, domain.dimension, domain.radial_axis)
         self.variable, self._compiler = compiler.variables.cell_variable(closure.size), compiler
         self.variable.domain, self._outflows = domain, dict[Any, Any]()
-        pointwise, self._beyond, self._surroundings = field.pointwise, symbols("beyond", closure.size), None
+        pointwise, self._beyond = field.pointwise, symbols("beyond", closure.size)
+        self._derived: list[Surroundings | Ripples | WallFields] = []  # these follow the state at every stage
         if markers := [marker for side in sides if self._continues(side) for marker in side.markers]:
-            self._surroundings = Surroundings(self.variable, markers, self._projected())
-            compiler.variables.cells.append(self._surroundings)
-            pointwise = pointwise.given(self._beyond, self._surroundings.function)
+            self._derived.append(Surroundings(self.variable, markers, self._projected()))
+            pointwise = pointwise.given(self._beyond, self._derived[-1].function)
+        self._ripples, self._rippling = None, symbols("ripple", min(domain.dimension, closure.differentiated))
+        if closure.rippling_speed:
+            self._ripples = Ripples(self.variable, closure.density_slot, self.plasma_frequency(1.0), initial.mobility())
+            self._derived.append(self._ripples)
+            pointwise = pointwise.given(self._rippling, self._ripples.function)
         self.as_ufl = fluid.FluidState(self.hierarchy, self.variable.function, pointwise)
+        if markers := markers_feeling_fields(self.hierarchy, self.name, sides, field.symbols):
+            self._derived.append(WallFields(domain, field.solved, markers))
+            pointwise = pointwise.given(field.symbols[: self._derived[-1].size], self._derived[-1].function)
+        self._on_walls = fluid.FluidState(self.hierarchy, self.variable.function, pointwise)
+        compiler.variables.cells += self._derived
         self.shape = domain.cell_count, domain.reference.size, closure.size
         self.size = self.unknowns = prod(self.shape)
         self.forcing: list[Scalar] = [0] * closure.size  # for manufactured solutions
@@ -81,7 +94,7 @@ class FluidSolver(SpeciesSolver):
         limiter = closure.limiter(bool(model.charge), model.limiter)
         self.limiter = None if limiter is None else Limiter(domain, self.hierarchy, limiter, self.initial_peak)
         if self.limiter:
-            self.budget_terms.append(BudgetTerm("energy", "limiter", self.name))
+            self.budget_terms += [BudgetTerm("energy", "limiter", self.name)] * (self._ripples is None)
             self.counters = {"limited_cells": 0, "limited_mass": 0.0}
         self._vacuum = None
         if closure.differentiated and (
@@ -126,6 +139,9 @@ class FluidSolver(SpeciesSolver):
         gain, loss = self.closure.averages(self.hierarchy.state, lambda u: [at([power], u)[0], self.law.R(u, x, TIME)])
         gain -= self.hierarchy.internal_energy * self.law.R(self.closure.centre(self.hierarchy.state), x, TIME)
         terms = {self.outside_term("energy"): gain * self.inertia, self.outside_term("mass"): -loss}
+        if self._ripples:
+            (power,) = directional_derivative([self.hierarchy.energy], dict(zip(self.hierarchy.state, self._rippling)))
+            terms[BudgetTerm("energy", "limiter", self.name)] = -power * self.inertia
         return {term: value for term, value in terms.items() if not is_zero(value)}
 
     def _continues(self, side: Side) -> bool:
@@ -141,11 +157,11 @@ class FluidSolver(SpeciesSolver):
         key = wall, side.key if wall.injects else None
         if key not in self._outflows:
             given = self._beyond if self._continues(side) else self.state_of(self.inflows.get(side.key, self.profile))
-            self._outflows[key] = fluid.wall_outflow(self.as_ufl, wall, given)
+            self._outflows[key] = fluid.wall_outflow(self._on_walls, wall, given)
         return self._outflows[key]
 
     def _wall_forms(self) -> list[LabelledForm]:
-        state, forms = self.as_ufl, []
+        state, forms = self._on_walls, []
         for side in self.sides:
             wall, ds = side.conditions.species_wall(self.name), self.domain.ds_on(side.markers)
             outflow = self.outflow(side)
@@ -170,6 +186,9 @@ class FluidSolver(SpeciesSolver):
             LabelledForm(f"{self.name}/manufactured", fluid.forcing(state.at(self.forcing), w, dx)),
             *self._wall_forms(),
         ]
+        if self._ripples:
+            decay = state.at(padded([-each for each in self._rippling], self.closure.size))
+            forms.append(LabelledForm(f"{self.name}/ripples", fluid.forcing(decay, w, dx)))
         if self.field.needs_current and self.field.electric:
             current = maxwell.current(fluid.current_density(state, self.charge), self.field.electric.test, dx)
             forms.append(LabelledForm(f"E/current.{self.name}", current))
@@ -187,8 +206,8 @@ class FluidSolver(SpeciesSolver):
             return rate.fill(0)
         nodal = self.nodal(state)
         self.variable.values = nodal = self.limiter.for_stage(nodal) if self.limiter else nodal
-        if self._surroundings:
-            self._surroundings.follow()
+        for each in self._derived:
+            each.follow()
         totals = self.operator(time, rate)
         budget[: len(totals)] = totals
         if self.smoothing_rate:
@@ -258,9 +277,12 @@ class FluidSolver(SpeciesSolver):
             frequencies = frequencies + 2 * swirls / domain.radii(domain.reference.nodes).max(axis=1)
         densities = limiter.measure(nodal) / (limiter.peak or 1) if limiter and self.model.law is None else None
         transport = self._crossing.rate(speeds, accelerations, densities)
-        frequency, density = domain.maxima([frequencies.max(), nodal[..., self.closure.density_slot].max()])
+        decay = self._ripples.rates(nodal).max() if self._ripples else 0.0
+        frequency, density, decay = domain.maxima(
+            [frequencies.max(), nodal[..., self.closure.density_slot].max(), decay]
+        )
         density, transport = np.maximum([density, transport], self._crossing.entering(time))
-        damping = self.closure.damping + self.smoothing_rate
+        damping = self.closure.damping + self.smoothing_rate + decay
         return SpeciesRates(transport + damping, self.plasma_frequency(density), frequency)
 
     def _on_inflows(self, of_profile: Callable[[ScaledProfile], list[Scalar]]) -> Inflows:

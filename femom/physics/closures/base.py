@@ -51,8 +51,11 @@ class InitialState(Protocol):
     def relaxation_rate(self) -> float:
         """Return the least rate at which collisions take it to its own Maxwellian."""
 
-    def least_speed(self) -> float:
-        """Return the signal speed that a fluid without pressure needs, so that the mesh cannot make it unstable."""
+    def plasma_frequency(self) -> float:
+        """Return that at unit density, or zero if the species does not act on the fields."""
+
+    def rippling_speed(self) -> float:
+        """Return the speed up to which the mesh would make a cold drift of unit density ripple, or zero."""
 
     def mobility(self) -> float:
         """Return a bound on ∂G/∂u."""
@@ -92,6 +95,7 @@ class Closure(ABC):
 
     differentiated = 0  # so many leading components of the state appear in non-conservative products
     vacuum = 0.0  # the density below which it carries no flow, if its velocity is a quotient with that
+    rippling_speed = 0.0  # that of its initial state, if it has neither a pressure nor a spread to stop ripples
     damping: Scalar = 0  # the rate at which the highest moments are made to decay
 
     @classmethod
@@ -200,6 +204,12 @@ class Closure(ABC):
             density * half(speed * each) + (value - density * full(each)) * half(speed)
             for value, each in zip(state, summands, strict=True)
         ]
+
+    def held_back(
+        self, state: Vector, along: Callable[[Vector], Scalar], force: Vector, whole: Vector, outgoing: Vector
+    ) -> list[Scalar]:
+        """Return what an absorbing wall takes, given the force at the centre, and the whole and `outgoing` fluxes."""
+        return list(outgoing)
 
     def gaussian(self, state: Vector) -> tuple[list[Scalar], list[list[Scalar]]]:
         """Return the mean and the covariance of the momentum, from degree 2. They stay finite in vacuum."""

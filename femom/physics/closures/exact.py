@@ -15,12 +15,12 @@ from femom.physics.functional import (
     mirror,
     shifted,
 )
-from femom.physics.half_range import HalfSpace
+from femom.physics.half_range import TINY, HalfSpace
 from femom.physics.indices import AXES, Index, moment_name, multi_indices, stepped
 from femom.physics.jets import variables
 from femom.physics.law import Law, Vector
 from femom.symbolic.expression import Scalar
-from femom.symbolic.functions import dot, maximum, where
+from femom.symbolic.functions import dot, maximum, sqrt, where
 
 
 class ExactClosure(Closure):
@@ -29,7 +29,8 @@ class ExactClosure(Closure):
         ∂t v_j + G_i(v) ∂_i v_j = F_j(v)
         ∂t C_κ + ∂_i <G_i>_κ + κ_j <G_i − G_i(v)>_(κ−e_j) ∂_i v_j = κ_j <F_j − F_j(v)>_(κ−e_j) − <R>_κ
 
-    `thermal_speed` is added to the signal speed, which would otherwise vanish with G(v).
+    `thermal_speed` is added to the signal speed, which would otherwise vanish with G(v). Below its `rippling_speed`, a
+    cold drift adds twice its own speed instead, so that jumps decay faster than the mesh makes them grow.
     """
 
     degrees = range(11)
@@ -44,7 +45,9 @@ class ExactClosure(Closure):
 
     @classmethod
     def fitted(cls, degree: int, initial: InitialState) -> Closure:
-        return cls(degree, initial.dimensions, initial.momentum_spread() * initial.mobility() or initial.least_speed())
+        closure = cls(degree, initial.dimensions, initial.momentum_spread() * initial.mobility())
+        closure.rippling_speed = 0.0 if closure.thermal_speed else initial.rippling_speed()
+        return closure
 
     @classmethod
     def printed(cls, degree: int, dimensions: int, unknown: Callable[[str], Scalar]) -> Printed:
@@ -118,8 +121,12 @@ class ExactClosure(Closure):
         return [average(function) for function in functions(variables(self.centre(state), self.degree))]
 
     def signal_speed(self, state: Vector, law: Law, x: Vector, t: Scalar, normal: Vector) -> Scalar:
-        velocity = law.G(variables(self.centre(state), 0), x, t)
-        return abs(dot(map(at_centre, velocity), normal)) + self.thermal_speed
+        velocity = [at_centre(each) for each in law.G(variables(self.centre(state), 0), x, t)[: len(normal)]]
+        speed = abs(dot(velocity, normal)) + self.thermal_speed
+        if not self.rippling_speed:
+            return speed
+        square, rippling = dot(velocity, velocity), maximum(state[self.density_slot], 0) * self.rippling_speed**2
+        return speed + 2 * sqrt(square) * rippling / (rippling + square + TINY)
 
     def reflected(self, state: Vector, normal: Vector) -> list[Scalar]:
         matrix = mirror(normal, self.dimensions)

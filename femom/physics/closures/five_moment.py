@@ -2,17 +2,25 @@
 
 import math
 from collections.abc import Callable
+from functools import partial, reduce
 from typing import Any
 
 from femom.errors import InputError
 from femom.physics.closures.base import Balance, Closure, InitialState, Printed
 from femom.physics.closures.warm import VACUUM
 from femom.physics.functional import Functional, Moments, at_centre, deviation, mirror
+from femom.physics.half_range import TINY, HalfSpace
 from femom.physics.indices import AXES, stepped
 from femom.physics.jets import Jet, variables
 from femom.physics.law import Law, Vector
 from femom.symbolic.expression import Scalar, is_zero
 from femom.symbolic.functions import apply, dot, maximum, reciprocal, sqrt
+
+# Over these ranges an isothermal gas's flux to a wall goes over from the half-range one to that over a barrier. The
+# steady Mach number at the wall, 0.44, lies between the first two, and so does 1, at which the flow would choke.
+SETTING_IN = 0.3  # in the Mach number, up from 0
+FADING = 1.0, 1.5
+WEAK_FORCE = 0.1  # in T per Debye length, up from 0. A sharper switch would act faster than the plasma frequency.
 
 
 class FiveMomentClosure(Closure):
@@ -33,6 +41,7 @@ class FiveMomentClosure(Closure):
     default_adiabatic_index = 5 / 3
     allows_relativity = False
     relaxes = always_maxwellian = True
+    plasma_frequency = 0.0  # at unit density
     legend = "M = n v, and W = n |v|^2/2 + m p/(Gamma - 1), where v is the mean momentum"
 
     def __init__(self, dimensions: int, adiabatic_index: Scalar, variance: float = 0.0, vacuum: float = 0.0) -> None:
@@ -50,7 +59,9 @@ class FiveMomentClosure(Closure):
                 f"{initial.label} is isothermal, but its temperature varies by {1 - least / most:.2g} of the highest. "
                 "Give it and its inflows one temperature, or set adiabatic_index above 1."
             )
-        return cls(initial.dimensions, initial.adiabatic_index, float(f"{most:.14g}"), VACUUM)
+        closure = cls(initial.dimensions, initial.adiabatic_index, float(f"{most:.14g}"), VACUUM)
+        closure.plasma_frequency = initial.plasma_frequency()
+        return closure
 
     @classmethod
     def printed(cls, degree: int, dimensions: int, unknown: Callable[[str], Scalar]) -> Printed:
@@ -139,6 +150,31 @@ class FiveMomentClosure(Closure):
         slopes = list(along.deviation().coefficients.values()) if isinstance(along, Jet) else []
         variance = abs(self.pressure(state) * self.per_particle(state))
         return abs(at_centre(along)) + sqrt(variance * dot(slopes, slopes) * self.adiabatic_index)
+
+    def held_back(
+        self, state: Vector, along: Callable[[Vector], Scalar], force: Vector, whole: Vector, outgoing: Vector
+    ) -> list[Scalar]:
+        """An isothermal gas that a force holds back loses the thermal flux of Boltzmann's density, n exp(Mach²/2).
+
+        Its drift then stands for the particles that do not return, and shifts no Maxwellian. The half-range flux would
+        suck it up to the speed of sound. The wall changes the flux only by the sound wave that it sends inwards.
+        """
+        if not (self.isothermal and self.variance) or all(map(is_zero, force)):
+            return list(outgoing)
+        density, centre, sound = state[0], self.centre(state), math.sqrt(self.variance)
+        space = HalfSpace(along(variables(centre, 1)), self.dimensions)
+        length = sqrt(dot(space.slopes, space.slopes) + TINY)
+        outwards, mach = [each / length for each in space.slopes], space.offset / (length * sound)
+
+        weak = WEAK_FORCE * sound * self.plasma_frequency * sqrt(abs(density)) + TINY
+        ramps = [mach / SETTING_IN, (FADING[1] - mach) / (FADING[1] - FADING[0]), -dot(force, outwards) / weak]
+        share = maximum(reduce(partial(apply, "minimum"), ramps, 1), 0)
+
+        boltzmann = apply("exp", apply("minimum", mach * mach, FADING[1] ** 2) / 2)
+        excess = density * sound * length * (boltzmann / math.sqrt(2 * math.pi) - mach)
+        energy = state[-1] * self.per_particle(state) + self.variance - sound * dot(centre, outwards)
+        wave = [1, *(v - sound * n for v, n in zip(centre, outwards, strict=True)), energy]
+        return [a + share * (b + excess * c - a) for a, b, c in zip(outgoing, whole, wave, strict=True)]
 
     @property
     def kinetic_freedoms(self) -> Scalar:

@@ -48,8 +48,14 @@ class Absorber(SpeciesWall):
 
     def flux(self, hierarchy: Hierarchy) -> list[Scalar]:
         law, x, normal = hierarchy.law, hierarchy.x, hierarchy.normal
+        closure, state = hierarchy.closure, hierarchy.state
         whole = [row[0] for row in hierarchy.normal_balance.flux]
-        return hierarchy.closure.outgoing_flux(hierarchy.state, lambda u: dot(law.G(u, x, TIME), normal), whole)
+
+        def along(u: Vector) -> Scalar:
+            return dot(law.G(u, x, TIME), normal)
+
+        outgoing = closure.outgoing_flux(state, along, whole)
+        return closure.held_back(state, along, law.F(closure.centre(state), x, TIME), whole, outgoing)
 
 
 class Inflow(SpeciesWall):

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 from scipy.special import erf
-from support import TAU, assert_invariants, assert_same_columns, run, warned
+from support import TAU, assert_invariants, assert_same_columns, electrons, run, warned
 
 import femom
 
@@ -51,6 +51,28 @@ def test_a_maxwellian_loses_its_thermal_flux_with_twice_its_temperature(dimensio
     assert results["mass_in.default.g"][-1] == pytest.approx(-3 * lost, rel=1e-3)
     assert results["energy_in.default.g"][-1] == pytest.approx(-2 * 3e-4 * lost, rel=1e-3)
     assert abs(results["energy_residual"]).max() < 1e-6 * 3e-4 * lost
+
+
+def test_an_isothermal_atmosphere_escapes_at_jeans_rate():
+    """The wall is 4 T above the ground. The half-range flux of the drifting gas there would be 1.5 times as large."""
+    gas = electrons("exp(-4*x)", closure="five-moment", adiabatic_index=1, thermal_speed=0.5)
+    walls, gravity = {"right": femom.Boundary(species="absorb")}, femom.Prescribed(E=[1.5])
+    simulation = femom.Simulation(femom.box_mesh([1], [12]), [gas], gravity, boundaries=walls, momentum_dimensions=1)
+    results = run(simulation, 40.0, 2)
+    rate = np.log(results["e.mass"][1] / results["e.mass"][2]) / 20
+    assert rate == pytest.approx(0.5 / np.sqrt(TAU) * 4 / np.expm1(4), rel=0.02)
+    assert abs(results["energy_residual"]).max() < 1e-10 * results["energy"][0]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("mach", "field"), [(0, 1), (0.6, -1), (2, 1)])
+def test_gas_that_is_at_rest_or_attracted_or_fast_loses_its_outgoing_half(mach, field):
+    gas = electrons(closure="five-moment", adiabatic_index=1, thermal_speed=0.5, velocity=[0.5 * mach])
+    walls, force = {"right": femom.Boundary(species="absorb")}, femom.Prescribed(E=[field])
+    simulation = femom.Simulation(femom.box_mesh([1], [2]), [gas], force, boundaries=walls, momentum_dimensions=1)
+    results = run(simulation, 1e-6, 1)
+    flux = 0.5 * (np.exp(-(mach**2) / 2) / np.sqrt(TAU) + mach * (1 + erf(mach / np.sqrt(2))) / 2)
+    assert results["mass_in.right.e"][-1] == pytest.approx(-1e-6 * flux * results["e.mass"][0], rel=1e-4)
 
 
 def test_a_cold_beam_leaves_by_one_wall_and_the_other_returns_nothing():

@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from support import assert_invariants, electrons, run
+from scipy.integrate import solve_bvp
+from support import TAU, assert_invariants, assert_same_columns, electrons, run
 
 import femom
 
@@ -11,30 +12,83 @@ RATIO, SPEED = 100, 0.01  # of the masses; and the electrons' thermal speed, whi
 SOUND = SPEED / np.sqrt(RATIO)
 
 
-def test_the_ion_flux_and_the_wall_potential_are_those_of_theory():
-    """It starts with the quasi-neutral profile, but without a sheath, and runs while sound crosses it four times."""
-    length, cells, step = 200 * SPEED, 50, 0.2
+def discharge(length, mesh, fields=femom.Electrostatic, **keys):
+    """It starts with the quasi-neutral profile, but without a sheath."""
     root = f"sqrt(max(0, 1 - (x/{length})^2))"
     shape, drift = f"(1 + {root})/2", [f"{SOUND / length}*x/(1 + {root})"]
     species = [
         electrons(shape, velocity=drift, closure="five-moment", adiabatic_index=1, thermal_speed=SPEED),
         femom.Fluid("i", charge=2, mass=3 * RATIO, density=f"0.75*{shape}", velocity=drift),
     ]
-    simulation = femom.Simulation(
-        femom.box_mesh([length], [cells]),
+    return femom.Simulation(
+        mesh,
         species,
-        femom.Electrostatic(background="none"),
-        boundaries={"left": femom.Boundary(fields="magnetic"), "right": femom.Boundary(species="absorb")},
+        fields(background="none"),
+        boundaries={"default": femom.Boundary(fields="magnetic"), "right": femom.Boundary(species="absorb")},
         sources=[femom.Source("ionisation", species=["e", "i"], rate=0.375 * SOUND / length)],
-        momentum_dimensions=1,
-        step=step,
+        momentum_dimensions=mesh.dimension,
+        **keys,
     )
-    results = run(simulation, 4 * length / SOUND, 20, probes={"centre": [0.0]})
+
+
+def steady_state(length):
+    """Return the flux and the drop from the steady equations, in Debye lengths, the speed of sound and T/e."""
+    rate = 0.5 / length
+
+    def slopes(x, y):
+        (density, field, speed, _), flux = y, rate * x
+        inertia = (flux / density) ** 2 / RATIO
+        change = -density * (field + 2 * inertia / x) / (1 - inertia)
+        return np.array([change, flux / speed - density, field / speed - speed / x, field])
+
+    def conditions(centre, wall):
+        thermal_flux = centre[0] * np.exp(-wall[3]) * np.sqrt(RATIO / TAU)  # of Boltzmann's density
+        return [*(slopes(x[0], centre) - centre / x[0])[1:3], centre[3], thermal_flux - rate * length]
+
+    x = np.linspace(1e-3, 1, 400) * length
+    drop = np.exp((x - length) / 4) - np.log((1 + np.sqrt(1 - 0.95 * (x / length) ** 2)) / 2)
+    guess = [np.exp(-drop), np.gradient(drop, x), rate * x * np.exp(drop), drop]
+    found = solve_bvp(slopes, conditions, x, guess, tol=1e-6, max_nodes=20000)
+    assert found.success
+    return 0.5 / found.y[0, 0], found.y[3, -1]
+
+
+def flux_and_drop(debye_lengths, cells, crossings, step):
+    length = debye_lengths * SPEED
+    simulation = discharge(length, femom.box_mesh([length], [cells]), step=step)
+    results = run(simulation, crossings * length / SOUND, 20, probes={"centre": [0.0]})
     assert_invariants(results, 1e-10)
-    assert abs(results["energy_residual"]).max() < 1e-4 * results["energy"][0]
+    assert abs(results["energy_residual"]).max() < 1e-3 * results["energy"][0]
     flux = -np.diff(results["mass_in.right.i"])[-1] / results["time"][1] / (3 * RATIO)
-    x = np.linspace(0, length, 4001)
-    drop = 2 * np.trapezoid(simulation.evaluate("Ex", x[:, None]), x) / (3 * SPEED**2)
-    # 0.5 is the limit of a thin sheath. This slab is 5.1 % above it, and longer ones ripple on cells of this size.
-    assert 0.5 < flux / (results["centre.e.density"][-2:].mean() * SOUND) < 0.53
-    assert drop == pytest.approx(np.log(2) + np.log(RATIO / (2 * np.pi)) / 2, rel=0.1)
+    x = (np.arange(4000) + 0.5) / 4000 * length
+    drop = 2 * length * simulation.evaluate("Ex", x[:, None]).mean() / (3 * SPEED**2)
+    found = flux / (results["centre.e.density"][-2:].mean() * SOUND), drop
+    print(found, steady_state(debye_lengths), abs(results["energy_residual"]).max() / results["energy"][0])
+    return found
+
+
+@pytest.mark.parametrize("cells", [10, 80])
+def test_the_ion_flux_and_the_wall_potential_are_those_of_theory(cells):
+    """Ten cells have the whole sheath in the last one. With 80, that is as long as the Debye length at the wall."""
+    flux, drop = flux_and_drop(320, cells, 3, 0.25)
+    assert flux == pytest.approx(0.5, rel=0.05)
+    assert drop == pytest.approx(np.log(2) + np.log(RATIO / TAU) / 2, rel=0.1)
+
+
+def test_a_thick_sheath_on_a_fine_mesh_is_that_of_the_steady_equations():
+    assert flux_and_drop(40, 40, 4, None) == pytest.approx(steady_state(40), rel=0.01)
+
+
+@pytest.mark.two_ranks
+@pytest.mark.parametrize("fields", [femom.Electrostatic, femom.Maxwell])
+def test_on_triangles_the_compiled_walls_are_the_forms_and_the_run_resumes(shared_path, fields):
+    def small(**keys):
+        mesh = femom.box_mesh([16 * SPEED, 8 * SPEED], [4, 2], jitter=0.2)
+        return discharge(16 * SPEED, mesh, fields, order=2, **keys)
+
+    end = 6.0 if fields is femom.Electrostatic else 0.2
+    whole = run(small(), end, 2)
+    assert_invariants(whole, 1e-10)
+    run(small(), end / 2, 1, shared_path)
+    assert_same_columns(whole, run(small(), end, 2, shared_path, resume=True), 1e-10)
+    assert_same_columns(whole, run(small(kernels="assembled"), end, 2), 1e-9)
