@@ -15,6 +15,7 @@ from femom.callbacks.births import Creation
 from femom.callbacks.checkpoints import Checkpoints
 from femom.callbacks.diagnostics import Diagnostics
 from femom.callbacks.energy_correction import EnergyCorrection
+from femom.callbacks.field_work import field_work
 from femom.callbacks.gas_kicks import GasKicks
 from femom.callbacks.handover import HandOver
 from femom.callbacks.limiters import Limiters
@@ -138,6 +139,7 @@ class Simulation:
         integrator = Integrator(system, state, scheme, system.options, self.mesh.comm, unit, settings.tolerance)
         integrator.fixed_step = settings.step and settings.step / unit
         integrator.callbacks = [
+            *field_work(system),
             *([GasKicks(system), ParticleExchange(system)] if system.particles else []),
             *([Creation(system)] if system.sources else []),
             Limiters(system),
@@ -334,10 +336,10 @@ class Simulation:
 
         Args:
             name: `"E"`, `"B"` or a fluid's `"e.v"`, each with three components, or a scalar such as `"Ez"`,
-                `"e.density"`, `"e.v_x"` or `"e.S_xx"`.
+                `"e.density"`, `"e.v_x"`, `"e.S_xx"`, or in an electrostatic run `"potential"`.
         """
-        components, reference = self._system.user_state.components(name), self._system.domain.reference
-        observer = self._observer()
+        observer, reference = self._observer(), self._system.domain.reference
+        components: list[Any] = [name] if name in observer.names else self._system.user_state.components(name)
         values = observer.everywhere(reference.nodes, [observer.names.index(each) for each in components if each])
         values = (
             np.pad(values, [(0, 0), (0, 0), (0, components.count(None))]) if len(components) > 1 else values[..., 0]

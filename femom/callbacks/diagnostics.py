@@ -89,9 +89,8 @@ class Diagnostics(Callback):
         energy = electric + magnetic + totals[:, 0].sum()
         history.peak_energy = max(history.peak_energy, electric + magnetic)
         momentum = (system.fields.momentum() + totals[:, 2:].sum(axis=0)) * scales.energy / scales.speed
-        gauss, divergence = system.fields.residuals(
-            state[system.field_block], system.charges(state), history.peak_energy
-        )
+        charges = system.charges(state)
+        gauss, divergence = system.fields.residuals(state[system.field_block], charges, history.peak_energy)
         row = {
             "time": time,
             "energy": energy * scales.energy,
@@ -103,6 +102,7 @@ class Diagnostics(Callback):
             "gauss_residual": gauss,
             "div_b": divergence,
             **self._budgets(state, energy, totals[:, 1].tolist()),
+            **self._charges_on_conductors(state, charges),
             **{f"{each.name}.{name}": value for each in system.species for name, value in each.counters.items()},
             **{
                 f"{each.name}.particle_mass": each.mass(state[system.blocks[j]]) * each.mass_unit
@@ -121,6 +121,14 @@ class Diagnostics(Callback):
         for name in own.keys() & row.keys():
             raise InputError(f"the diagnostic '{name}' has the name of one of femom's own columns. Rename it.")
         return {name: float(value) for name, value in (row | own).items()}
+
+    def _charges_on_conductors(self, state: Array, charges: list[Array]) -> dict[str, float]:
+        """They come from the field, so the charge that has landed on one that floats is not counted in."""
+        system, unit = self._system, self._system.scales.charge_density * self._system.scales.volume
+        if not (conductors := system.fields.conductors) or not conductors.sides:
+            return {}
+        outside = sum(charges, np.zeros(1)) - sum(conductors.landed(state[system.budget_block]))
+        return {f"charge_on.{key}": total * unit for key, total in system.fields.charges_on(outside).items()}
 
     def _budgets(self, state: Array, energy: float, masses: list[float]) -> dict[str, float]:
         """Each budget term's total since time zero, and what they leave unexplained."""

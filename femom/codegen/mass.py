@@ -8,53 +8,67 @@ from femom.arrays import Array
 from femom.codegen.batches import Batches, part_macro, part_tables
 from femom.codegen.c_compiler import build
 from femom.codegen.emit import Arguments, Emitter
+from femom.fem.domain import Domain
 from femom.fem.space import Space
+from femom.fem.weight import UNIT, Weight
 
 GROUP = 3
 
 
-def cell_metrics(space: Space, cells: Array | slice) -> Array:
+def weight_values(domain: Domain, weight: Weight, cells: Array | slice) -> Array:
+    """[cell, point or 1]"""
+    points = domain.reference.rule.points
+    return domain.evaluate([weight.expression], points[:1] if weight.cellwise else points, cells)[..., 0]
+
+
+def cell_metrics(space: Space, cells: Array | slice, weight: Weight = UNIT) -> Array:
     """[cell, point or 1, 3, 3]: what turns the product of two reference vectors into that of the fields."""
     points = space.domain.reference.rule.points
     piola = space.piola_array(space.domain.jacobians(points, cells))
-    return space.domain.volume_factors(points, cells)[..., None, None] * (piola.swapaxes(-1, -2) @ piola)
+    factors = space.domain.volume_factors(points, cells) * weight_values(space.domain, weight, cells)
+    return factors[..., None, None] * (piola.swapaxes(-1, -2) @ piola)
 
 
-def cell_diagonals(space: Space) -> Array:
+def cell_diagonals(space: Space, weight: Weight = UNIT) -> Array:
     """[cell, unknown]: the diagonal of each cell's own mass matrix."""
     domain, rule = space.domain, space.domain.reference.rule
     table = space.table(rule.points)
     squares = np.einsum("q,qia,qja->qija", rule.weights, table, table)
-    squares = squares.sum(axis=0, keepdims=True) if domain.uniform else squares
+    squares = squares.sum(axis=0, keepdims=True) if domain.uniform and weight.cellwise else squares
     return np.concatenate(
-        [np.tensordot(cell_metrics(space, cells), squares, 3) for cells in domain.chunks(len(squares))]
+        [np.tensordot(cell_metrics(space, cells, weight), squares, 3) for cells in domain.chunks(len(squares))]
     )
 
 
 class CellwiseMass:
-    """The mass matrix, or with `inverse` the sum of approximate inverses of the cells' own matrices.
+    """The mass matrix, or with `inverse` the sum of the cells' approximate inverses, times a factor for each cell.
 
     Such an inverse is the mass matrix of the dual basis with the inverse metric, so one kernel serves both.
     """
 
-    def __init__(self, space: Space, inverse: bool = False) -> None:
+    def __init__(self, space: Space, inverse: Array | None = None, weight: Weight = UNIT) -> None:
         domain, data, self._space = space.domain, Arguments(), space
         self._batches = batches = Batches(domain, space.cell_dofs.max(axis=1) >= space.size, GROUP)
         weighting = np.diag(np.sqrt(domain.reference.rule.weights))
-        if domain.uniform:  # orthonormal polynomials can stand in for the points, and they are fewer
+        if (
+            uniform := domain.uniform and weight.cellwise
+        ):  # orthonormal polynomials can stand in for the points, and they are fewer
             weighting = np.linalg.qr(weighting @ domain.reference.values)[0].T @ weighting
         for k, table in enumerate(part_tables(space)):
             table = np.concatenate(weighting @ table.reshape(-1, weighting.shape[1], table.shape[1]))
-            table = np.linalg.pinv(table).T if inverse else table
+            table = table if inverse is None else np.linalg.pinv(table).T
             data.add(f"table{k}", table)
             data.add(f"transposed{k}", table.T)
-        metrics = batches.interleaved(
-            lambda cells: (np.linalg.inv if inverse else np.asarray)(cell_metrics(space, cells))
-        )
+
+        def of_cells(cells: Array) -> Array:
+            metrics = cell_metrics(space, cells, weight)
+            return metrics if inverse is None else np.linalg.inv(metrics) * inverse[cells, None, None, None]
+
+        metrics = batches.interleaved(of_cells)
         data.add("metrics", metrics * batches.present.reshape(batches.count, 1, 1, 1, -1), "vec")
         data.add("dofs_of_cells", batches.interleaved(space.cell_dofs), "int")
         macros = {
-            "AFFINE": int(domain.uniform),
+            "AFFINE": int(uniform),
             "POINTS": len(weighting),
             "GROUP": GROUP,
             "DOFS": space.cell_size,

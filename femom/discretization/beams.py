@@ -28,8 +28,9 @@ def _may_carry_current(model: Species) -> bool:
 
 def _density(fields: MaxwellSolver, load: Array) -> Array:
     """Return a current [cell, point, component], from its load."""
-    space = fields.mass.space
-    return space.evaluate(space.halo.with_ghosts(fields.mass.solve(load)), space.domain.reference.rule.points)
+    space, points = fields.mass.space, fields.mass.space.domain.reference.rule.points
+    permittivity = space.domain.evaluate([fields.mass.weight.expression], points)
+    return permittivity * space.evaluate(space.halo.with_ghosts(fields.mass.solve(load)), points)
 
 
 def _gross(fields: MaxwellSolver, density: Array) -> float:
@@ -74,12 +75,13 @@ def meet_current(
     if model.self_field:
         steady = streams[len(moving) :]
         for (solver, block), stream in zip(moving, streams):
-            if (velocity := _bunch_velocity(fields, solver, block, stream)) is None:
-                steady.append(stream)
+            velocity = _bunch_velocity(fields, solver, block, stream)
+            if velocity is not None and (moving_fields := fields.initial.moving(solver.charge_load(block), velocity)):
+                state[: fields.magnetic.stop] += np.concatenate(moving_fields)
             else:
-                fields.add_moving_field(state, solver.charge_load(block), velocity)
+                steady.append(stream)
         if steady:
-            fields.add_steady_field(state, np.sum(steady, axis=0))
+            state[fields.magnetic] += fields.initial.steady(np.sum(steady, axis=0))
     elif streams and domain.total(abs(current).sum() - 0.01 * np.abs(streams).sum()) > 0:  # they may cancel
         charge = sum((each.charge_load(block) for each, block in species if each.charge), fields.gauss.background)
         if _lacks_own_field(fields, sides, state, current, charge):

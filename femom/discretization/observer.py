@@ -3,6 +3,7 @@
 import numpy as np
 
 from femom.arrays import Array
+from femom.discretization.fields.electrostatic import ElectrostaticSolver
 from femom.discretization.system import System
 from femom.fem.domain import Cells, at_positions
 from femom.fem.reference import tabulate
@@ -16,14 +17,16 @@ EVERY_DEGREE = 64
 
 
 class Observer:
-    """Observes E and B without the external fields, and each species' moments up to a degree."""
+    """Observes E and B without the external fields, each species' moments up to a degree, and any potential."""
 
     def __init__(self, system: System, degree: int) -> None:
         self._system, self._domain, self._field = system, system.domain, system.field
         self._observables = [species.observables(degree) for species in system.species]
+        self._poisson = system.fields if isinstance(system.fields, ElectrostaticSolver) else None
         self.names = [
             *FIELD_NAMES,
             *(f"{species.name}.{name}" for species, named in zip(system.species, self._observables) for name in named),
+            *(["potential"] if self._poisson else []),
         ]
 
     def look(self, time: float, state: Array) -> None:
@@ -31,6 +34,10 @@ class Observer:
         self._system.load(time, state)
         self._time = time
         self._nodal = [self._system.nodal(k, state) for k in range(len(self._system.species))]
+        if self._poisson:  # it lies in the space of the moments
+            space, scales = self._poisson.gauss.space, self._system.scales
+            values = space.halo.with_ghosts(self._poisson.potential * scales.electric * scales.length)
+            self._nodal.append(space.evaluate(values, self._domain.reference.nodes))
 
     def _combined(self, prescribed: Array, solved: list[Array], species: list[Array]) -> Array:
         scales = self._system.scales
@@ -42,7 +49,7 @@ class Observer:
             )
             for named, values in zip(self._observables, species)
         ]
-        return np.concatenate([prescribed, *moments], axis=-1)
+        return np.concatenate([prescribed, *moments, *species[len(moments) :]], axis=-1)
 
     def in_cells(self, points: Array, cells: Cells = slice(None)) -> Array:
         """[cell, point, name], at the same reference points in each cell."""

@@ -30,6 +30,7 @@ from femom.discretization.scales import MeshScales
 from femom.discretization.sides import find_sides
 from femom.discretization.sources.terms import Sources
 from femom.discretization.species import TOTALS, SpeciesSolver
+from femom.discretization.stiff_terms import stiff_parts
 from femom.discretization.user.rewriting import Rewriter
 from femom.discretization.user.state import State
 from femom.discretization.user.stiffness import Stiffness
@@ -45,7 +46,7 @@ from femom.problem.fields import Electrostatic, Maxwell
 from femom.problem.problem import Problem
 from femom.problem.profiles import UflProfile
 from femom.problem.species import Fluid, Particles, Species
-from femom.semidiscrete import Rates, StiffTerms
+from femom.semidiscrete import Rates
 from femom.symbolic.expression import Scalar, free_symbols, is_zero
 from femom.symbolic.external import calls
 
@@ -75,7 +76,7 @@ class System:
             if np.any(domain.statistics(scales.to_solver([value]), name)[:2]):
                 problem.refuse_component(name)
         has_electrodes = any(not is_zero(side.conditions.potential) for side in self.sides)
-        self.field = ElectromagneticField(problem.fields, self.compiler.variables, scales, has_electrodes)
+        self.field = ElectromagneticField(problem, self.compiler.variables, scales, has_electrodes)
         self.fields = self._field_solver()
         self.species = [self._species_solver(model, read_particles) for model in problem.species]
         self.fluids = {k: each for k, each in enumerate(self.species) if isinstance(each, FluidSolver)}
@@ -109,13 +110,13 @@ class System:
         columns = [term.column for part in parts for term in part.budget_terms]
         for column in (each for each in columns if columns.count(each) > 1):
             raise InputError(f"two budgets would share the column {column}. Rename the boundary or species in it.")
-        self.stiff_part = self.fields.stiff_part()
+        if self.fields.conductors:
+            self.fields.conductors.follow(self.budget_terms, {each.name: each.charge for each in self.named})
         self.oscillations = None
         if settings.implicit_oscillations and any(each.charge for each in self.fluids.values()):
-            stiff = self.fields, self.stiff_part, self.collisions
+            stiff = self.fields, self.collisions
             self.oscillations = Oscillations(self.species, self.field, *stiff, self.compiler, self.load)
-            self.stiff_part = None  # their stage includes it
-        self.stiff_terms: StiffTerms | None = self.oscillations or self.collisions or None
+        self.stiff_part, self.stiff_terms = stiff_parts(self.fields, self.collisions, self.oscillations, self.charge)
         self.history = History()
         self.lay_out()
 
@@ -198,10 +199,11 @@ class System:
         return state
 
     def charges(self, state: Array) -> list[Array]:
-        """Return (ρ, φ) of each charged species, for the basis functions of the potential."""
-        if self.field.potential_space is None:
+        """Return (ρ, φ) of each charged species, and of what has landed on floating conductors."""
+        if self.fields.conductors is None:
             return []
-        return [each.charge_load(state[block]) for each, block in zip(self.species, self.blocks) if each.charge]
+        own = [each.charge_load(state[block]) for each, block in zip(self.species, self.blocks) if each.charge]
+        return own + self.fields.conductors.landed(state[self.budget_block])
 
     def charge(self, state: Array) -> Array:
         assert self.field.potential_space is not None
@@ -254,7 +256,7 @@ class System:
         each = self.sources.hastened(time, state, each)
         oscillation = np.linalg.norm([*(rates.plasma for rates in each), max([r.turning for r in each], default=0.0)])
         transport = self.collisions.transport(time, state, max([rates.transport for rates in each], default=0.0))
-        stiff, slowest = self.collisions.decay_rates(time, state)
+        stiff, slowest = self.stiff_terms.decay_rates(time, state) if self.stiff_terms else (0.0, np.inf)
         return Rates(transport, self.fields.highest_frequency(), float(oscillation), extra, change, stiff, slowest)
 
     @cached_property
@@ -274,7 +276,7 @@ class System:
         followed = [each for k, each in enumerate(self.species) if each.model.law or k in self.fluids]  # with inflows
         laws = [f.value for each in followed for f in each.drivers()]
         terms = [f for each in self.terms.operators() if self.terms.depend_on_state for f in each.given_functions()]
-        timed = self.collisions.follow_time or self.sources.follow_time
+        timed = self.collisions.follow_time or self.sources.follow_time or self.fields.accelerates_in_time
         return timed or "t" in free_symbols([*self.field.applied, *laws, *terms])
 
     def jumps(self, start: float, stop: float) -> Array:

@@ -11,6 +11,11 @@ from femom.symbolic.expression import Scalar, free_symbols
 from femom.symbolic.variables import bind, normal
 
 
+def marked_facets(domain: Domain, markers: Sequence[int]) -> Array:
+    """[cell, facet]: whether a facet has one of these markers, on the boundary or inside the mesh."""
+    return domain.facets_of(markers) | np.isin(domain.mesh.interior_facet_markers, markers)
+
+
 class Points:
     """This rank's, in the cells if there are no markers. On a boundary, expressions may also use the normal."""
 
@@ -19,7 +24,7 @@ class Points:
 
     @cached_property
     def _facets(self) -> list[Array]:
-        return [np.flatnonzero(each) for each in self.domain.facets_of(self._markers or ()).T]
+        return [np.flatnonzero(each) for each in marked_facets(self.domain, self._markers or ()).T]
 
     def _pieces(self) -> Iterator[tuple[int, Array, Cells]]:
         reference = self.domain.reference

@@ -1,7 +1,7 @@
 """Solvers for symmetric positive definite matrices."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NoReturn
+from typing import Any, Generic, NoReturn, TypeVar
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -17,8 +17,10 @@ DIRECT_LIMIT = {1: (float("inf"), float("inf")), 2: (150_000, 25_000), 3: (25_00
 EXACT = ("cholesky", "lu", "qr", "svd")
 # Relative residuals, for a solver that the user has changed: above these, it is reported and refused.
 INEXACT, WRONG = 1e-6, 1e-3
+SOLVERS_KEPT = 2  # for the usual step, and the odd one before an output
 CHECKED_SOLVES = 20  # so many at first, and then one in so many
 _REASONS = {getattr(PETSc.KSP.ConvergedReason, name): name for name in dir(PETSc.KSP.ConvergedReason) if "DIV" in name}
+Built = TypeVar("Built")
 
 
 class Shell:
@@ -167,6 +169,20 @@ class Solver:
                 f"with the PETSc options {named(self._changes)}, the {self.name} solver leaves a relative residual of "
                 f"{residual:.2g}, so the results and Gauss's law are no more accurate. Tighten or remove them.",
             )
+
+
+class Recent(Generic[Built]):
+    """Builds what solves the stages of a step of some size, and keeps it for the latest sizes."""
+
+    def __init__(self, build: Callable[[float], Built], destroy: Callable[[Built], None]) -> None:
+        self._build, self._destroy, self._kept = build, destroy, dict[float, Built]()
+
+    def __call__(self, size: float) -> Built:
+        key = next((known for known in self._kept if abs(known - size) < 1e-11 * size), size)
+        self._kept[key] = self._kept.pop(key) if key in self._kept else self._build(size)
+        if len(self._kept) > SOLVERS_KEPT:
+            self._destroy(self._kept.pop(next(iter(self._kept))))
+        return self._kept[key]
 
 
 def factorisation(ranks: int, dimension: int) -> dict[str, Any]:

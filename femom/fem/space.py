@@ -13,6 +13,7 @@ from femom import firedrake_internals
 from femom.arrays import Array
 from femom.fem.domain import Cells, Domain
 from femom.fem.halo import Halo
+from femom.fem.points import marked_facets
 from femom.fem.reference import tabulate
 from femom.parallel import together
 from femom.symbolic.expression import Scalar
@@ -160,7 +161,7 @@ class Space:
 
     def boundary_dofs(self, markers: Sequence[int]) -> Array:
         """The owned unknowns that make up the trace on these boundaries."""
-        return self._dofs_on([self.domain.facets_of(markers)] * len(self.parts))
+        return self._dofs_on([marked_facets(self.domain, markers)] * len(self.parts))
 
     @cached_property
     def axis_dofs(self) -> Array:

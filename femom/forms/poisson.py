@@ -4,9 +4,9 @@ from ufl import Form, Measure, grad, inner
 from ufl.core.expr import Expr
 
 
-def laplacian(potential: Expr, psi: Expr, dx: Measure) -> Form:
-    """The Laplacian, integrated by parts: −∫ ∇φ · ∇ψ dx."""
-    return -inner(grad(potential), grad(psi)) * dx
+def laplacian(potential: Expr, psi: Expr, dx: Measure, permittivity: Expr = 1) -> Form:
+    """The Laplacian, integrated by parts: −∫ ε ∇φ · ∇ψ dx."""
+    return -inner(permittivity * grad(potential), grad(psi)) * dx
 
 
 def charge(density: Expr, psi: Expr, dx: Measure) -> Form:

@@ -161,7 +161,7 @@ class Boundary:
             enters.
         species: `"reflect"`, `"absorb"`, `"open"` or `"inflow"`, for all species or as a table by their names. A wall
             that absorbs returns nothing, and beyond an open one a fluid goes on as it is inside.
-        potential: Of a conductor in an electrostatic run (V in SI).
+        potential: Of a conductor in an electrostatic run (V in SI). It may depend on time.
         incoming: The electric field on the boundary of a wave that enters (V/m in SI), as a vector profile in time.
         laser: A Gaussian pulse that enters: `a0` or `amplitude`, `wavelength` and `duration`, and if wanted
             `peak_time`, `direction`, `polarization`, `ellipticity`, `waist`, and `focus` or `centre`. Lengths and times
@@ -170,6 +170,8 @@ class Boundary:
             may depend on time.
         thickness: Of a `"pml"`, which is a layer inside the mesh (m in SI).
         direction: In which an incoming wave travels, if not along the normal.
+        floating: Whether a conductor is connected to nothing, so that its potential follows from its charge.
+        charge: The initial one of a floating conductor (C in SI; C/m on a 2D mesh and C/m² in 1D, unless axisymmetric).
     """
 
     fields: str | None = None
@@ -180,10 +182,13 @@ class Boundary:
     inflow: Any = None
     thickness: Any = None
     direction: Any = None
+    floating: bool = False
+    charge: Any = 0
 
     def __post_init__(self) -> None:
         # The surface of a solid is metal only if the user says so.
-        self.says_metal = self.fields is not None or not isinstance(self.potential, _Unstated)
+        self.floating, self.charge = checks.flag(self.floating, "floating"), checks.number(self.charge, "charge")
+        self.says_metal = self.fields is not None or self.floating or not isinstance(self.potential, _Unstated)
         driven = self.incoming is not None or self.laser is not None
         default = "absorbing" if driven else "conductor"
         self.fields = checks.choice(default if self.fields is None else self.fields, "fields", FIELD_WALLS)
@@ -200,7 +205,14 @@ class Boundary:
             if not driven:
                 raise InputError("direction is that of a wave that enters. Give `incoming` or `laser`, or remove it.")
             self.direction = unit_vector(self.direction, "direction")
-        self.potential = scalar_field(self.potential, "potential")
+        self.potential = scalar_field(self.potential, "potential", timed=True)
+        if self.floating and not (self.field_wall.conducting and is_zero(self.potential)):
+            raise InputError(
+                'only a conductor without a given potential can float. Set fields = "conductor" and remove any '
+                "potential, or remove floating."
+            )
+        if self.charge and not self.floating:
+            raise InputError("only a floating conductor has a charge of its own. Set floating = true, or remove it.")
         if not is_zero(self.potential) and not self.field_wall.conducting:
             raise InputError('only a conductor has a potential. Set fields = "conductor".')
         if self.incoming is not None:

@@ -126,18 +126,18 @@ class Integrator:
             stages = None
             if terms:
                 terms.implicit = self.clock.implicit
-                stages = Stages(terms, linear, self._within_step) if terms.implicit else None
+                stages = Stages(terms, linear, self.within_step) if terms.implicit else None
             self._stepper = Stepper(self.state, self._rate, linear, self.scheme, self._options, self.comm, "", stages)
             if self._stepper.adaptive:
                 self._set_tolerances()
         return self._stepper
 
-    def _within_step(self, time: float) -> float:
+    def within_step(self, time: float) -> float:
         """A stage that falls on a jump must see its own step's side of it."""
         return min(max(time, self._smooth_span[0]), self._smooth_span[1])
 
     def _rate(self, time: float, state: Array, rate: Array) -> None:
-        self._problem.rate(self._within_step(time), state, rate)
+        self._problem.rate(self.within_step(time), state, rate)
 
     def _first_jump(self, stop: float, largest: float) -> float:
         """Return the stop, or an earlier time in reach at which a given function is switched."""
@@ -223,7 +223,7 @@ class Integrator:
         if not (terms and self._stiff_scheme) or (clock.steps and (clock.implicit or not terms.varies)):
             return size
         times = [clock.time, clock.time + size] if self._problem.rates_follow_time else [clock.time]
-        stiffness = size * max(terms.decay_rates(self._within_step(each), self.state)[0] for each in times)
+        stiffness = size * max(terms.decay_rates(self.within_step(each), self.state)[0] for each in times)
         clock.implicit |= stiffness > 1.5
         # The fluxes of a first step would count an initial transient as if it lasted for a part of that step.
         return size * FIRST_STIFF_STEP if not clock.steps and stiffness * FIRST_STIFF_STEP > 1 else size

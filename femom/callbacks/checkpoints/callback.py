@@ -77,6 +77,9 @@ class Checkpoints(Callback):
                 for each in system.field.solved
             ]
             groups["fields"] = domain.rows(dict(zip("EB", values)))
+        elif (conduction := system.fields.conduction) and (space := system.field.potential_space):
+            values = [space.evaluate(space.halo.with_ghosts(state[conduction.charge]), domain.reference.nodes)]
+            groups["conducted"] = domain.rows({"charge": values[0]})
         if isinstance(fields := system.fields, MaxwellSolver) and fields.layers:
             groups["pml"] = fields.layers.stored(state[fields.memory])
         return {
@@ -128,6 +131,9 @@ class Checkpoints(Callback):
                 for name, each in zip("EB", system.field.solved)
             )
             state[system.field_block] = system.fields.from_fields(electric, magnetic, partial(system.charge, state))
+        elif (conduction := system.fields.conduction) and (space := system.field.potential_space):
+            values = domain.from_rows(partial(checkpoint.rows, f"{prefix}.conducted"))
+            state[conduction.charge] = space.from_nodes(values["charge"][..., 0])
         if isinstance(fields := system.fields, MaxwellSolver) and fields.layers:
             state[fields.memory] = fields.layers.restored(partial(checkpoint.rows, f"{prefix}.pml"))
         return state

@@ -7,12 +7,23 @@ import numpy as np
 
 from femom.arrays import Array
 from femom.codegen.operators import Operator
+from femom.codegen.variables import FieldVariable
 from femom.discretization.budget import BudgetTerm
 from femom.discretization.drivers import Driver
+from femom.discretization.fields.conduction import Conduction
+from femom.discretization.fields.conductors import Conductors
+from femom.discretization.fields.gauss import Charge
 from femom.semidiscrete import StiffPart
 from femom.symbolic.expression import Scalar
 
-Charge = Callable[[], Array]  # gives (ρ, φ) of all species, for each owned basis function φ of the potential
+
+def load_of(operator: Callable[..., Any], variable: FieldVariable, *time: float) -> tuple[Array, Array]:
+    """Return an operator's own load and its totals, and leave the variable's load as it was."""
+    before = variable.load.copy()
+    variable.load.fill(0)
+    totals = operator(*time)
+    load, variable.load[:] = variable.space.halo.summed(variable.load).copy(), before
+    return load, totals
 
 
 class FieldSolver:
@@ -20,6 +31,9 @@ class FieldSolver:
 
     size = 0
     is_driven = False  # whether a source may start waves later on
+    accelerates_in_time = False  # whether E changes with time in a fixed state
+    conductors: Conductors | None = None
+    conduction: Conduction | None = None
 
     def __init__(self) -> None:
         self.budget_terms: list[BudgetTerm] = []
@@ -60,6 +74,10 @@ class FieldSolver:
     def residuals(self, state: Array, charges: list[Array], energy_scale: float) -> tuple[float, float]:
         """Return the relative errors in Gauss's law and in div B = 0."""
         return 0.0, 0.0
+
+    def charges_on(self, charge: Array) -> dict[Any, float]:
+        """Return the charge that the field shows on each conductor, beside this charge of the species."""
+        return {}
 
     def highest_frequency(self) -> float:
         """Return that of the waves that `rate` includes."""

@@ -4,11 +4,13 @@ from typing import Any
 
 from femom.codegen.variables import FieldVariable, Variables
 from femom.discretization.drivers import Driver
+from femom.discretization.fields.medium import Medium
 from femom.fem.space import ELECTRIC, POTENTIAL, Space, magnetic_families
 from femom.forms.pointwise import Pointwise
 from femom.physics.law import ELECTRIC_FIELD, MAGNETIC_FIELD
 from femom.physics.units import Scales
-from femom.problem.fields import Fields, Maxwell, Prescribed, SelfConsistent
+from femom.problem.fields import Maxwell, Prescribed, SelfConsistent
+from femom.problem.problem import Problem
 from femom.symbolic.expression import Scalar
 from femom.symbolic.functions import padded
 from femom.symbolic.variables import bind
@@ -17,7 +19,8 @@ from femom.symbolic.variables import bind
 class ElectromagneticField:
     """Species read `electric` and `magnetic`, which are None unless solved for, and add −(J, w) to the first's load."""
 
-    def __init__(self, model: Fields, variables: Variables, scales: Scales, has_electrodes: bool) -> None:
+    def __init__(self, problem: Problem, variables: Variables, scales: Scales, has_electrodes: bool) -> None:
+        model = problem.fields
         domain, solved = variables.domain, isinstance(model, SelfConsistent)
         self.model, self._domain, self._scales = model, domain, scales
         self.potential_space = Space(domain, POTENTIAL) if solved else None
@@ -35,6 +38,7 @@ class ElectromagneticField:
         components = [value for each in self.solved for value in each.function]
         values = {"t": variables.time, **bind(symbols, components)}
         self.pointwise = Pointwise(domain.mesh.firedrake, values, variables.coefficient)
+        self.medium = Medium(problem.materials, domain, scales, self.pointwise)
         self.symbols: list[Scalar] = padded(symbols, 6)
 
         # In the user's units, and without the external fields.

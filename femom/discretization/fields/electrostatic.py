@@ -10,15 +10,18 @@ import numpy as np
 from femom.arrays import Array
 from femom.codegen.operators import FormCompiler
 from femom.discretization.budget import BudgetTerm
-from femom.discretization.fields.base import Charge, FieldSolver
+from femom.discretization.drivers import Driver
+from femom.discretization.fields.base import FieldSolver
+from femom.discretization.fields.conduction import ElectrostaticConduction
+from femom.discretization.fields.conductors import Conductors
+from femom.discretization.fields.electrodes import Electrodes
 from femom.discretization.fields.electromagnetic import ElectromagneticField
-from femom.discretization.fields.gauss import Gauss
+from femom.discretization.fields.gauss import Charge, Gauss
 from femom.discretization.fields.mass import Mass
 from femom.discretization.sides import Side
 from femom.errors import InputError
 from femom.fem.solvers import SolverChoice
-from femom.forms import poisson
-from femom.parallel import together
+from femom.forms import materials, poisson
 from femom.physics.revolution import divergence
 from femom.physics.units import Scales
 from femom.problem.fields import Electrostatic
@@ -28,7 +31,13 @@ from femom.symbolic.expression import Scalar, is_zero
 
 
 class ElectrostaticSolver(FieldSolver):
-    """The potential is that of the charges between grounded conductors, plus that of the electrodes in vacuum."""
+    """The potential is that of the charges between grounded conductors, plus that of the electrodes alone.
+
+    Only conduction has a state. The two potentials' energies add up, so the electrodes' work is that of their own field
+    on the currents, and the change of that field's energy.
+    """
+
+    conductors: Conductors
 
     def __init__(
         self,
@@ -49,55 +58,71 @@ class ElectrostaticSolver(FieldSolver):
         self._charge_may_appear = bool(problem.terms) or any(
             isinstance(each, Particles) and problem.births(each) for each in problem.species
         )
-        self.mass = Mass(field.electric.space, "mass", solvers, compiler)
+        self._medium = field.medium
+        self.mass = Mass(field.electric.space, "mass", solvers, compiler, (), field.medium.permittivity)
         for side in sides:
             if problem.passes_charge(side.key) and not side.conditions.field_wall.conducting:
                 raise InputError(
                     f"boundaries.{side.key} lets charge through, so its potential must be known. "
                     'Set fields = "conductor" there.'
                 )
-        conductors = [marker for side in sides if side.conditions.field_wall.conducting for marker in side.markers]
-        self.gauss = Gauss(field.potential_space, self.mass, solvers, conductors)
+        self.conductors = Conductors(sides, field.potential_space, scales)
+        floating = list(self.conductors.floating.values())
+        self.gauss = Gauss(field.potential_space, self.mass, solvers, self.conductors.grounded_markers, floating)
+        self.electrodes = Electrodes(self.conductors, self.gauss, scales)
+        self.accelerates_in_time = bool(self.electrodes.drivers and problem.species)
+        self._left: list[Array] = []  # by conduction, in the state that was loaded last
         self._extra_charge: Scalar = 0  # a function of position and time, for manufactured solutions
-        self._potential = self._vacuum_potential = np.zeros(self.gauss.space.size)
-        if field.needs_current:
-            self.budget_terms = [BudgetTerm("energy", "electrodes", "fields")]
-            self._vacuum_potential = self._potential_of_electrodes(sides, scales)
-        self._vacuum_field = -self.gauss.gradient_of(self._vacuum_potential)
+        self._potential, (self._applied_potential, self._applied) = (
+            np.zeros(self.gauss.space.size),
+            self.electrodes.at(0),
+        )
+        self.electrode_terms = [BudgetTerm("energy", "electrodes", "fields")] * field.needs_current
+        self.budget_terms = list(self.electrode_terms)
+        if field.medium.conductivity:
+            given = self._field_in, lambda time: self.electrodes.at(time)[1]
+            self.conduction = ElectrostaticConduction(field.medium, self.mass, self.gauss, *given)
+            self.size = self.conduction.swept.stop
+            self.budget_terms += self.conduction.budget_terms
 
-    def _potential_of_electrodes(self, sides: Sequence[Side], scales: Scales) -> Array:
-        space, domain = self.gauss.space, self._domain
-        potential = np.zeros(space.size)
-        for side in (each for each in sides if not is_zero(each.conditions.potential)):
-            formula = scales.to_solver([side.conditions.potential], scales.electric * scales.length)
-            values = together(domain.comm, lambda: domain.evaluate(formula, domain.reference.nodes))  # noqa: B023
-            dofs = space.boundary_dofs(side.markers)
-            potential[dofs] = space.from_nodes(values[..., 0])[dofs]
-            if domain.maximum(abs(potential)) == np.inf:
-                raise InputError(f"boundaries.{side.key}.potential is not finite on that boundary. Check it.")
-        charge = self.gauss.residual(-self.gauss.gradient_of(potential), np.zeros(space.size))
-        return potential + self.gauss.potential_of(charge)
+    @property
+    def potential(self) -> Array:
+        """Its unknowns. If no conductor is grounded, its mean is zero."""
+        potential, gauss = self._potential + self._applied_potential, self.gauss
+        return potential - (
+            self._domain.total(gauss.unit_charge @ potential) / self._domain.volume if gauss.closed else 0
+        )
+
+    def _conducted(self, state: Array) -> list[Array]:
+        return [state[self.conduction.charge]] if self.conduction else []
 
     @cached_property
     def _functions(self) -> list[Any]:
-        return [firedrake.Function(self.gauss.space.firedrake, name=name) for name in ("potential", "background")]
+        names = "potential", "background", "conducted"
+        return [firedrake.Function(self.gauss.space.firedrake, name=name) for name in names]
 
     def update_functions(self, used: Any) -> None:
-        potential, background = self._functions
+        potential, *densities = self._functions
         if potential in used:
-            potential.dat.data_wo[:] = self._potential + self._vacuum_potential
-        if background in used:
+            potential.dat.data_wo[:] = self.potential
+        background = self.gauss.background - self.conductors.spread(self.conductors.initial_charges)
+        for function, values in (pair for pair in zip(densities, [background, *self._left]) if pair[0] in used):
             load = firedrake.Cofunction(self.gauss.space.firedrake.dual())
-            load.dat.data_wo[:] = self.gauss.background
+            load.dat.data_wo[:] = values
             options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-14}
-            background.assign(load.riesz_representation("L2", solver_options=options))
+            function.assign(load.riesz_representation("L2", solver_options=options))
 
     def matrix_forms(self, densities: dict[str, Any]) -> dict[str, Any]:
-        space, dx, (potential, background) = self.gauss.space, self._domain.dx, self._functions
+        space, dx, (potential, background, conducted) = self.gauss.space, self._domain.dx, self._functions
         return {
-            "potential/laplacian": poisson.laplacian(potential, space.test, dx),
+            "potential/laplacian": poisson.laplacian(potential, space.test, dx, self.mass.weight.ufl),
             **{f"potential/charge.{name}": poisson.charge(each, space.test, dx) for name, each in densities.items()},
             "potential/background": poisson.charge(background, space.test, dx),
+            **({"potential/conducted": poisson.charge(conducted, space.test, dx)} if self.conduction else {}),
+            **{
+                f"conducted/ohmic.{key}": materials.relaxation(potential, space.test, each.ufl, dx)
+                for key, each in self._medium.conductivities.items()
+            },
         }
 
     def manufacture(
@@ -107,31 +132,56 @@ class ElectrostaticSolver(FieldSolver):
 
     def initial_state(self, charges: list[Array]) -> Array:
         if is_zero(self._extra_charge):
-            self.gauss.set_background(self._background, charges)
-        return np.zeros(0)
+            self.gauss.set_background(self._background, charges, self.conductors.initial_load)
+        return np.zeros(self.size)
 
     def load(self, time: float, state: Array, charge: Charge) -> None:
-        total = charge() + self.gauss.background
+        self._left = [each.copy() for each in self._conducted(state)]
+        total = sum(self._left, charge() + self.gauss.background)
         if not is_zero(self._extra_charge):
             total += self.gauss.space.load_vector([self._extra_charge], "the manufactured charge", time)
         self._potential = self.gauss.potential_of(total)
-        self._electric.set(self._vacuum_field - self.gauss.gradient_of(self._potential))
+        self._applied_potential, self._applied = self.electrodes.at(time)
+        self._electric.set(self._applied - self.gauss.gradient_of(self._potential))
+
+    def _field_in(self, time: float, state: Array, charge: Charge) -> Array:
+        self.load(time, state, charge)
+        return self._electric.owned
 
     def create_charge(self, rate: Array) -> float:
         return float(self._potential @ self.gauss.balanced(rate))
 
     def rate(self, time: float, rate: Array, budget: Array) -> None:
-        if self.budget_terms:
-            budget[0] = -self.mass.space.halo.summed(self._electric.load) @ self._vacuum_field
+        load = self.mass.space.halo.summed(self._electric.load) if self.electrode_terms else 0
+        if self.conduction:
+            ohmic = self.conduction.explicit_load(self._electric.owned, rate, budget[len(self.electrode_terms) :])
+            rate[self.conduction.charge], load = -self.gauss.weak_divergence(ohmic), load + ohmic
+        if self.electrode_terms:
+            budget[0] = -np.dot(load, self._applied)
 
     def displace(self, state: Array, load: Array) -> dict[BudgetTerm, float]:
-        return {term: float(-load @ self._vacuum_field) for term in self.budget_terms}
+        return {term: float(-load @ self._applied) for term in self.electrode_terms}
+
+    def charges_on(self, charge: Array) -> dict[Any, float]:
+        return self.conductors.charges(self.gauss.surface_charge(self._electric.owned, charge, self.mass))
+
+    def drivers(self) -> list[Driver]:
+        return self.electrodes.drivers
+
+    def error_scales(self, energy: float) -> Array:
+        scales = np.full(self.size, np.inf)
+        if self.conduction:
+            scales[self.conduction.charge] = self.gauss.typical_charge(energy) / self.gauss.space.halo.global_size**0.5
+        return scales
 
     def energies(self) -> tuple[float, float]:
         return self.mass.energy(self._electric.owned), 0.0
 
     def residuals(self, state: Array, charges: list[Array], energy_scale: float) -> tuple[float, float]:
-        if self._charge_may_appear and self.gauss.closed:  # the background grows to take the field lines
+        charges = [*charges, *self._conducted(state)]
+        if (
+            self._charge_may_appear or self.gauss.floating
+        ) and self.gauss.closed:  # the background grows to take the field lines
             total = sum(charges, self.gauss.background)
             charges = [*charges, self.gauss.balanced(total) - total]
         return self.gauss.relative_residual(self._electric.owned, charges, energy_scale), 0.0

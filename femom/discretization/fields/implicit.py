@@ -6,22 +6,22 @@ import numpy as np
 from femom.arrays import Array
 from femom.discretization.fields.mass import Mass
 from femom.discretization.fields.waves import Waves
-from femom.fem.solvers import Solver
+from femom.fem.solvers import Recent, Solver
+from femom.fem.weight import Weight
 from femom.forms import maxwell
 
-SOLVERS_KEPT = 2  # the usual step, and the odd one before an output
 TRIAL_SHIFT = 100.0
 
 
 class ImplicitWaves:
-    """Solves (σ − L) x = r for the wave operator L. Eliminating B leaves a definite problem for E:
+    """Solves (s − L) x = r for the wave operator L, with any conduction. Eliminating B leaves a definite problem for E:
 
-    σ² (E, w) + σ ∫_absorbing E·w + (curl E, curl w) = σ (r_E, w) + (r_B, curl w)
+    ((s² ε + s σ) E, w) + s ∫_absorbing Y E·w + (curl E/μ, curl w) = s (ε r_E, w) + (r_B/μ, curl w)
     """
 
-    def __init__(self, mass: Mass, waves: Waves) -> None:
-        self._mass, self._waves = mass, waves
-        self._solvers: dict[float, Solver] = {}
+    def __init__(self, mass: Mass, waves: Waves, conductivity: Weight | None = None) -> None:
+        self._mass, self._waves, self._conductivity = mass, waves, conductivity
+        self.solver = Recent(self._build, lambda solver: solver.ksp.destroy())
         self._load, self._electric, self._magnetic = (
             mass.space.vector(),
             mass.space.vector(),
@@ -34,17 +34,11 @@ class ImplicitWaves:
         if mass.options.under("mass_"):
             mass.solver  # noqa: B018
 
-    def solver(self, shift: float) -> Solver:
-        key = next((known for known in self._solvers if abs(known - shift) < 1e-11 * shift), shift)
-        self._solvers[key] = self._solvers.pop(key) if key in self._solvers else self._build(shift)
-        if len(self._solvers) > SOLVERS_KEPT:
-            self._solvers.pop(next(iter(self._solvers))).ksp.destroy()
-        return self._solvers[key]
-
     def _build(self, shift: float) -> Solver:
         mass, space = self._mass, self._mass.space
-        stage = maxwell.implicit_stage(space.trial, space.test, firedrake.Constant(shift**2), space.domain.dx)
-        matrix = space.matrix(stage)
+        weight = mass.weight.plus(self._conductivity, 1 / shift) if self._conductivity else mass.weight
+        scaled, reluctivity = firedrake.Constant(shift**2) * weight.ufl, self._waves.reluctivity.ufl
+        matrix = space.matrix(maxwell.implicit_stage(space.trial, space.test, scaled, space.domain.dx, reluctivity))
         for wall in self._waves.walls:
             matrix.axpy(-shift, wall)
         matrix.zeroRowsColumns(space.halo.global_numbers[mass.fixed])

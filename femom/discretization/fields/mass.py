@@ -8,10 +8,11 @@ import numpy as np
 
 from femom.arrays import Array
 from femom.codegen.c_compiler import CompileError
-from femom.codegen.mass import CellwiseMass, cell_diagonals
+from femom.codegen.mass import CellwiseMass, cell_diagonals, weight_values
 from femom.codegen.operators import FormCompiler
 from femom.fem.solvers import Shell, Solver, SolverChoice
 from femom.fem.space import Space
+from femom.fem.weight import UNIT, Weight
 from femom.forms import maxwell
 from femom.symbolic.expression import Scalar, is_zero
 from femom.symbolic.tracing import noise
@@ -21,25 +22,54 @@ RECYCLING = {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": "2,24"}
 
 
 class Mass:
-    """Unknowns on the boundaries with these markers are held at zero. The next call reuses a result's array."""
+    """Unknowns on the boundaries with these markers are held at zero. The next call reuses a result's array.
+
+    `weight` is the coefficient under the integral, such as the permittivity.
+    """
 
     def __init__(
-        self, space: Space, name: str, solvers: SolverChoice, compiler: FormCompiler, markers: Sequence[int] = ()
+        self,
+        space: Space,
+        name: str,
+        solvers: SolverChoice,
+        compiler: FormCompiler,
+        markers: Sequence[int] = (),
+        weight: Weight = UNIT,
     ) -> None:
         self.space, self.name, self.options, self._compiler = space, name, solvers.options, compiler
+        self.weight, self._solvers, self._markers = weight, solvers, markers
         self.fixed = np.union1d(space.boundary_dofs(markers), space.axis_dofs)
         self.direct = solvers.factorisation_for(space.halo.global_size)
         self._in, self._out = space.vector(), space.vector()
 
+    def weighted(self, weight: Weight, name: str | None = None) -> "Mass":
+        """Return the same with another weight."""
+        return Mass(self.space, name or self.name, self._solvers, self._compiler, self._markers, weight)
+
+    def holding(self, markers: Sequence[int]) -> "Mass":
+        """Return the same with other boundaries held at zero."""
+        return Mass(self.space, self.name, self._solvers, self._compiler, markers, self.weight)
+
+    def destroy(self) -> None:
+        self.solver.ksp.destroy()
+
+    @cached_property
+    def cell_weights(self) -> Array:
+        """The largest weight in each cell."""
+        domain = self.space.domain
+        chunks = domain.chunks(len(domain.reference.rule.points))
+        return np.concatenate([weight_values(domain, self.weight, cells).max(axis=1) for cells in chunks])
+
     @cached_property
     def matrix(self) -> Any:
-        return self.space.matrix(maxwell.mass(self.space.trial, self.space.test, self.space.domain.dx), self.fixed)
+        space = self.space
+        return space.matrix(maxwell.mass(space.trial, space.test, space.domain.dx, self.weight.ufl), self.fixed)
 
     @cached_property
     def _cellwise(self) -> CellwiseMass | None:
         if self._compiler.obstacle is None:
             try:
-                return CellwiseMass(self.space)
+                return CellwiseMass(self.space, weight=self.weight)
             except CompileError as error:
                 self._compiler.fall_back(error)
         return None
@@ -58,7 +88,7 @@ class Mass:
         return float(self.space.domain.total(self.times(values) @ values)) / 2
 
     def diagonal(self) -> Array:
-        return self.space.halo.summed(self.space.add_cells(cell_diagonals(self.space)))
+        return self.space.halo.summed(self.space.add_cells(cell_diagonals(self.space, self.weight)))
 
     @cached_property
     def solver(self) -> Solver:
@@ -67,9 +97,10 @@ class Mass:
         if self.direct or options.under(f"{self.name}_pc_type") or self._cellwise is None:
             iterative = {"pc_type": "bjacobi", "sub_pc_type": "icc", **RECYCLING}
             return Solver(self.matrix, self.name, options, self.direct, iterative)
-        # The Neumann-Neumann method: the cells' inverses, each with an even share of every unknown.
-        inverse = CellwiseMass(self.space, inverse=True)
-        shares = 1 / self.space.halo.summed(self.space.add_cells(np.ones(self.space.cell_dofs.shape)))
+        # The Neumann-Neumann method: the cells' inverses, which share every unknown in proportion to their weights.
+        space, weights = self.space, self.cell_weights
+        inverse = CellwiseMass(space, weights**2, self.weight)
+        shares = 1 / space.halo.summed(space.add_cells(np.repeat(weights, space.cell_size)))
         shares[self.fixed] = 0
 
         def precondition(x: Any, y: Any) -> None:
@@ -89,7 +120,8 @@ class Mass:
     def project(self, expressions: Sequence[Scalar], label: str, time: float = 0.0) -> Array:
         if all(map(is_zero, expressions)):
             return np.zeros(self.space.size)
-        return self.solve(self.space.load_vector(expressions, label, time)).copy()
+        weighted = [self.weight.expression * each for each in expressions]
+        return self.solve(self.space.load_vector(weighted, label, time)).copy()
 
     def noise(self) -> Array:
         """Return a field with all wavelengths in it, the same on any partition."""

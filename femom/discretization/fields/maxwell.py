@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any
 
-import firedrake
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
@@ -15,12 +14,14 @@ from femom.codegen.operators import FormCompiler, Operator
 from femom.codegen.variables import FieldVariable
 from femom.discretization.budget import BudgetTerm
 from femom.discretization.drivers import INTEGRATED, Driver, drivers_of
-from femom.discretization.fields.base import Charge, FieldSolver
+from femom.discretization.fields.base import FieldSolver, load_of
+from femom.discretization.fields.conduction import MaxwellConduction
+from femom.discretization.fields.conductors import Conductors
 from femom.discretization.fields.electromagnetic import ElectromagneticField
-from femom.discretization.fields.gauss import Gauss
+from femom.discretization.fields.gauss import Charge, Gauss
 from femom.discretization.fields.implicit import ImplicitWaves
 from femom.discretization.fields.incoming import Wave
-from femom.discretization.fields.initial import KEEP_ADVICE, magnetostatic_field, projected, warn_of_drain
+from femom.discretization.fields.initial import InitialFields
 from femom.discretization.fields.mass import Mass
 from femom.discretization.fields.pml.terms import matched_layers
 from femom.discretization.fields.ports import Ports
@@ -30,23 +31,26 @@ from femom.discretization.fields.surroundings import Surroundings
 from femom.discretization.fields.waves import Waves
 from femom.discretization.sides import Side
 from femom.fem.solvers import SolverChoice
-from femom.forms import maxwell
-from femom.parallel import warn
+from femom.forms import materials, maxwell
 from femom.physics.revolution import curl
 from femom.physics.units import Scales
 from femom.problem.fields import Maxwell
 from femom.problem.problem import Problem
 from femom.semidiscrete import StiffPart
 from femom.symbolic.calculus import derivative
-from femom.symbolic.expression import Scalar, free_symbols, is_zero
+from femom.symbolic.expression import Scalar, free_symbols
 from femom.symbolic.tracing import TIME
 
 
 class MaxwellSolver(FieldSolver):
-    """∂t B = −curl E,   (∂t E, w) = (B, curl w) − (J, w) + the walls' terms.
+    """∂t B = −curl E,   (ε ∂t E, w) = (B/μ, curl w) − (J + σ E, w) + the walls' terms.
 
-    The state is E, B, the charge that any antennas, layers or terms of the user's have left, and the layers' memory.
+    The state is E, B, the charge that any antennas, layers, conduction or terms of the user's have left, the rest of
+    what conduction keeps, and the layers' memory.
     """
+
+    conductors: Conductors
+    conduction: MaxwellConduction | None = None
 
     def __init__(
         self,
@@ -60,24 +64,26 @@ class MaxwellSolver(FieldSolver):
         model, domain = problem.fields, compiler.variables.domain
         assert isinstance(model, Maxwell) and field.electric and field.magnetic and field.potential_space
         self._electric, self._magnetic, self._at = field.electric, field.magnetic, field.pointwise
-        self._domain, self._compiler, self._background = domain, compiler, model.background
-        self._implicit_waves = problem.settings.scheme == "imex"
-        self._initial_electric = scales.to_solver(model.E, scales.electric)
-        self._initial_magnetic = scales.to_solver(model.B, scales.magnetic)
-        self._corrects_initial_fields = not problem.manufactured
+        self._domain, self._compiler, self._medium = domain, compiler, field.medium
+        self.implicit_waves = problem.settings.scheme == "imex"
 
         electric, magnetic = field.electric.space, field.magnetic.space
-        conductors = [marker for side in sides if side.conditions.field_wall.conducting for marker in side.markers]
-        self.mass = Mass(electric, "mass", solvers, compiler, conductors)
-        self.magnetic_mass = Mass(magnetic, "magnetic", solvers, compiler)
         charged = [side for side in sides if side.conditions.field_wall.holds_charge or problem.passes_charge(side.key)]
-        self.gauss = Gauss(field.potential_space, self.mass, solvers, [m for side in charged for m in side.markers])
-        ends = [marker for side in sides if side.conditions.field_wall.holds_charge for marker in side.markers]
-        self._potential_mass = partial(Mass, electric, "mass", solvers, compiler, ends)  # of the vector potential
+        self.conductors = conductors = Conductors(
+            sides, field.potential_space, scales, [m for side in charged for m in side.markers]
+        )
+        self.mass = Mass(electric, "mass", solvers, compiler, conductors.markers, field.medium.permittivity)
+        self.magnetic_mass = Mass(magnetic, "magnetic", solvers, compiler, (), field.medium.reluctivity)
+        floating = list(conductors.floating.values())
+        self.gauss = Gauss(field.potential_space, self.mass, solvers, conductors.grounded_markers, floating)
         self._divergence: Divergence | WeakDivergence = (
             Divergence(self.magnetic_mass)
             if domain.radial_axis is None
             else WeakDivergence(field.potential_space, magnetic, solvers, compiler)
+        )
+        masses = self.mass, self.magnetic_mass
+        self.initial = InitialFields(
+            problem, field, sides, scales, masses, self.gauss, self._divergence.removed, compiler
         )
         self._walls = [side for side in sides if side.conditions.field_wall.passes_waves]
         self.waves = Waves(
@@ -92,7 +98,7 @@ class MaxwellSolver(FieldSolver):
         self._ports = Ports(self._walls, field, scales, compiler, problem.manufactured)
         self.layers = matched_layers(sides, self._ports.waves, field, self.mass, self.waves, compiler)
         self._kept: dict[Any, tuple[Array, Any]] = {}  # the constant load of each open wall, and its form
-        may_continue = domain.dimension == 1 and not self._implicit_waves  # with corners, energy would grow
+        may_continue = domain.dimension == 1 and not self.implicit_waves  # with corners, energy would grow
         charged_species = [each.name for each in problem.species if each.charge and may_continue]
         self._continued = [s.key for s in sides if any(s.conditions.species_wall(n).continues for n in charged_species)]
         self._surroundings: dict[Any, Surroundings] = {}
@@ -105,11 +111,16 @@ class MaxwellSolver(FieldSolver):
             receivers = ("fields", "incoming") if side.key in self._ports.waves else ("fields",)
             self.budget_terms += [BudgetTerm("energy", str(side.key), receiver) for receiver in receivers]
 
-        self._leaves_charge = bool(self._antennas or problem.terms or self.layers)
+        self._leaves_charge = bool(self._antennas or problem.terms or self.layers or field.medium.conductivity)
         self.electric, self.magnetic = self.waves.electric, self.waves.magnetic
         self.left_charge = slice(self.magnetic.stop, self.magnetic.stop + self.gauss.space.size * self._leaves_charge)
-        self.size = self.left_charge.stop + (self.layers.size if self.layers else 0)
-        self.memory = slice(self.left_charge.stop, self.size)
+        self._wall_terms, end = len(self.budget_terms), self.left_charge.stop
+        if field.medium.conductivity:
+            self.conduction = MaxwellConduction(field.medium, self.mass, self.gauss, self.left_charge)
+            self.budget_terms += self.conduction.budget_terms
+            end = self.conduction.swept.stop
+        self.size = end + (self.layers.size if self.layers else 0)
+        self.memory = slice(end, self.size)
         sizes = electric.size, electric.halo.global_size
         self._electric_vector = PETSc.Vec().createWithArray(self._electric.owned, sizes, comm=domain.comm)
         self._load = electric.vector()
@@ -117,18 +128,23 @@ class MaxwellSolver(FieldSolver):
         self._created_charge: Array | float = 0.0
 
     def _wall_form(self, side: Side, electric: Any) -> Any:
-        ds = self._domain.ds_on(side.markers)
-        return maxwell.wall_current(side.conditions.field_wall, electric, self._at.normal, self._electric.test, ds)
+        given = electric, self._at.normal, self._electric.test, self._domain.ds_on(side.markers)
+        return maxwell.wall_current(side.conditions.field_wall, *given, self._medium.admittance)
 
     def matrix_forms(self, densities: dict[str, Any]) -> dict[str, Any]:
         electric, magnetic, dx = self._electric, self._magnetic, self._domain.dx
+        reluctivity = self._medium.reluctivity.ufl
         return {
-            "E/curl": maxwell.ampere_curl(magnetic.function, electric.test, dx),
+            "E/curl": maxwell.ampere_curl(magnetic.function, electric.test, dx, reluctivity),
+            **{
+                f"E/ohmic.{key}": materials.conduction(electric.function, electric.test, each.ufl, dx)
+                for key, each in self._medium.conductivities.items()
+            },
             **{f"E/wall.{side.key}": self._wall_form(side, electric.function) for side in self._walls},
             **{f"E/wall.{key}.initial": form for key, (_, form) in self._kept.items()},
             **{f"E/wall.{key}.beyond": each.form for key, each in self._surroundings.items()},
             **(self.layers.matrix_forms() if self.layers else {}),
-            "B/curl": maxwell.faraday_curl(electric.function, magnetic.test, dx),
+            "B/curl": maxwell.faraday_curl(electric.function, magnetic.test, dx, reluctivity),
         }
 
     def _current_operator(self, label: str, current: list[Scalar], variable: FieldVariable) -> Operator:
@@ -159,84 +175,30 @@ class MaxwellSolver(FieldSolver):
 
     def initial_state(self, charges: list[Array]) -> Array:
         state = np.zeros(self.size)
-        state[self.electric] = given_electric = projected(self.mass, self._initial_electric, "fields.E")
-        if not all(map(is_zero, self._initial_magnetic)):
-            given = projected(self.magnetic_mass, self._initial_magnetic, "fields.B")
-            state[self.magnetic] = self._divergence.removed(given) if self._corrects_initial_fields else given
-            lost, whole = self.magnetic_mass.energy(given - state[self.magnetic]), self.magnetic_mass.energy(given)
-            if lost > 0.01 * whole:
-                warn(
-                    f"fields.B is not free of divergence on this mesh. The part that is not, {lost / whole:.0%} of "
-                    "its energy, was removed."
-                )
-        charge = sum(charges, np.zeros(self.gauss.space.size))
-        if not self._corrects_initial_fields:
-            self.gauss.background = -self.gauss.residual(state[self.electric], charge)
-            return state
-        self.gauss.set_background(self._background, charges)
-        for _ in range(2):  # the second pass removes the solver's own error
-            if (
-                self.gauss.relative_residual(state[self.electric], charges, self.mass.energy(state[self.electric]))
-                > 2e-15
-            ):
-                self.restore_gauss(state, lambda: charge)
-        if not all(map(is_zero, self._initial_electric)) and (whole := self.mass.energy(given_electric)):
-            change = self._domain.total(self.mass.times(given_electric) @ (state[self.electric] - given_electric))
-            if abs(share := change / (2 * whole)) > 0.01:
-                warn(
-                    f"fields.E does not match the charge, so Gauss's law has {'removed' if share < 0 else 'added'} "
-                    f"{abs(share):.0%} of it. To start a longitudinal wave, perturb the density or the velocity."
-                )
-        for side in (each for each in self._draining_walls() if each.key not in self._ports.waves):
-            warn_of_drain(self._domain, side, self._initial_electric, self._initial_magnetic)
+        state[self.electric], state[self.magnetic] = self.initial.fields(charges, self.conductors.initial_load)
+        self.initial.warn_of_drain(self._ports.waves)
         return state
-
-    def _draining_walls(self) -> list[Side]:
-        return [side for side in self._walls if not side.conditions.field_wall.keeps_initial_field]
 
     def initial_currents(self, species: Sequence[Callable[[], Any]], antennas: Sequence[str]) -> list[Array]:
         """Return (J, w) at time zero for functions that add a current to the load of E, and for the named antennas."""
         operators = [each for name, each in zip(self._antennas, self._antenna_operators) if name in antennas]
-        return [-self._load_of(each, self._electric)[0] for each in [*species] + [partial(f, 0.0) for f in operators]]
-
-    def add_moving_field(self, state: Array, charge: Array, velocity: Array) -> None:
-        """Turn the electrostatic field of a charge into that of the same charge in rigid motion."""
-        electric, magnetic, v = self._electric, self._magnetic, firedrake.Constant(velocity)
-        gradient = self.gauss.gradient_of(self.gauss.moving_potential(charge, v))
-        electric.set(gradient)
-        forms = maxwell.moving_fields(
-            electric.function, ufl.as_vector(velocity), electric.test, magnetic.test, self._domain.dx
-        )
-        loads = [
-            self._load_of(self._compiler.operator([LabelledForm("moving", form)]), variable, 0.0)[0]
-            for form, variable in zip(forms, (electric, magnetic))
-        ]
-        state[self.electric] += self.mass.solve(loads[0]) - gradient
-        state[self.electric] -= self.gauss.field_of(charge)
-        state[self.magnetic] += self._divergence.removed(self.magnetic_mass.solve(loads[1]).copy())
-
-    def add_steady_field(self, state: Array, current: Array) -> None:
-        """Add to B the magnetostatic field of a current."""
-        own = magnetostatic_field(self._potential_mass(), self.magnetic_mass, current)
-        state[self.magnetic] += own
-        if self.magnetic_mass.energy(own) > 1e-20 * self._domain.total(current @ (current / self.mass.diagonal())):
-            for side in self._draining_walls()[:1]:
-                warn(f"the field of fields.self_field will drain through the boundary '{side.key}'. {KEEP_ADVICE}.")
+        return [-load_of(each, self._electric)[0] for each in [*species] + [partial(f, 0.0) for f in operators]]
 
     def keep(self, state: Array) -> None:
         """Tell the open walls the fields that are to stay."""
         self.load(0.0, state, lambda: np.zeros(0))
         variables = self._electric, self._magnetic
         for side in (each for each in self._walls if each.conditions.field_wall.keeps_initial_field):
-            given = self._electric.function, self._magnetic.function, self._at.normal, self._electric.test
-            form = maxwell.kept_field(side.conditions.field_wall, *given, self._domain.ds_on(side.markers))
-            load, _ = self._load_of(self._compiler.operator([LabelledForm("kept", form)]), self._electric, 0.0)
+            given = self._electric.function, self._medium.reluctivity.ufl * self._magnetic.function, self._at.normal
+            test, ds = self._electric.test, self._domain.ds_on(side.markers)
+            form = maxwell.kept_field(side.conditions.field_wall, *given, test, ds, self._medium.admittance)
+            load, _ = load_of(self._compiler.operator([LabelledForm("kept", form)]), self._electric, 0.0)
             for each in variables:
                 each.update_function()
             copies = {each.function: each.function.copy(deepcopy=True) for each in variables}
             self._kept[side.key] = load, ufl.replace(form, copies)
             if side.key in self._continued and side.key not in self._ports.waves:
-                self._surroundings[side.key] = Surroundings(side, variables)
+                self._surroundings[side.key] = Surroundings(side, variables, self._medium)
 
     def update_functions(self, used: Any) -> None:
         for each in (each for each in self._surroundings.values() if each.function in used):
@@ -255,7 +217,7 @@ class MaxwellSolver(FieldSolver):
     def from_fields(self, electric: Array, magnetic: Array, charge: Charge) -> Array:
         electric[self.mass.fixed] = 0
         left = -self.gauss.residual(electric, charge()) if self._leaves_charge else np.zeros(0)
-        return np.concatenate([electric, magnetic, left, np.zeros(self.size - self.memory.start)])
+        return np.concatenate([electric, magnetic, left, np.zeros(self.size - self.left_charge.stop)])
 
     def load(self, time: float, state: Array, charge: Charge) -> None:
         self._electric.set(state[self.electric])
@@ -263,18 +225,9 @@ class MaxwellSolver(FieldSolver):
         if self.layers:
             self.layers.load(state[self.memory])
 
-    @staticmethod
-    def _load_of(operator: Callable[..., Any], variable: FieldVariable, *time: float) -> tuple[Array, Array]:
-        """Return an operator's own load and its totals, and leave the variable's load as it was."""
-        before = variable.load.copy()
-        variable.load.fill(0)
-        totals = operator(*time)
-        load, variable.load[:] = variable.space.halo.summed(variable.load).copy(), before
-        return load, totals
-
     def add_source(self, operator: Operator, variable: FieldVariable, time: float) -> float:
         """Add a term to the coming rate of E or B, and return this rank's share of its power."""
-        load, _ = self._load_of(operator, variable, time)
+        load, _ = load_of(operator, variable, time)
         self._sources[variable] = self._sources.get(variable, 0) + load
         return float(load @ variable.owned)
 
@@ -298,8 +251,11 @@ class MaxwellSolver(FieldSolver):
     def rate(self, time: float, rate: Array, budget: Array) -> None:
         load = self.mass.space.halo.summed(self._electric.load)
         powers = [self.add_source(each, self._electric, time) for each in self._antenna_operators]
+        if self.conduction:
+            ohmic = self.conduction.explicit_load(self._electric.owned, rate, budget[self._wall_terms :])
+            self._sources[self._electric] = self._sources.get(self._electric, 0) + ohmic
         taken = self.layers.add_rates(time, load, self._sources, rate[self.memory]) if self.layers else {}
-        if self._implicit_waves:
+        if self.implicit_waves:
             rate[self.magnetic] = 0
             absorbed = [self.waves.wall_power(k, self._electric_vector) for k in range(len(self._walls))]
         else:
@@ -313,16 +269,16 @@ class MaxwellSolver(FieldSolver):
                 load = load + beyond
                 powers[-1] += float(beyond @ self._electric.owned)
             if side.key in self._ports.waves:
-                wave, (incoming,) = self._load_of(self._ports.operators[side.key], self._electric, time)
+                wave, (incoming,) = load_of(self._ports.operators[side.key], self._electric, time)
                 load = load + wave
                 powers[-1:] = [powers[-1] + wave @ self._electric.owned - incoming, incoming]
-        budget[:] = powers
+        budget[: self._wall_terms] = powers
         for each in self._magnetic_operators:
             self.add_source(each, self._magnetic, time)
         self.finish_rate(load, rate)
 
     def stiff_part(self) -> StiffPart | None:
-        if not self._implicit_waves:
+        if not self.implicit_waves:
             return None
 
         def wave_rate(state: Array, rate: Array) -> None:
@@ -331,15 +287,17 @@ class MaxwellSolver(FieldSolver):
             self.waves.apply(self._electric_vector, state[self.magnetic], self._load, rate[self.magnetic])
             rate[self.electric] = self.mass.solve(self._load.array_r)
 
-        self.implicit = ImplicitWaves(self.mass, self.waves)
-        return StiffPart(wave_rate, self.implicit.solve)
+        self.implicit = ImplicitWaves(self.mass, self.waves, self._medium.conductivity)
+        waves = StiffPart(wave_rate, self.implicit.solve)
+        return self.conduction.stiff_part(waves) if self.conduction else waves
 
     def energies(self) -> tuple[float, float]:
         return self.mass.energy(self._electric.owned), self.magnetic_mass.energy(self._magnetic.owned)
 
     @cached_property
     def _momentum_operator(self) -> Operator:
-        totals = maxwell.field_momentum(self._electric.function, self._magnetic.function, self._domain.dx)
+        fields = self._electric.function, self._magnetic.function
+        totals = maxwell.field_momentum(*fields, self._domain.dx, self._medium.permittivity.ufl)
         return self._compiler.operator([LabelledForm("momentum", None, totals)])
 
     def momentum(self) -> Array:
@@ -353,6 +311,13 @@ class MaxwellSolver(FieldSolver):
             divergence / np.sqrt(2 * energy_scale) if divergence else 0.0,
         )
 
+    @cached_property
+    def _free_mass(self) -> Mass:
+        return self.mass.holding(()) if self.conductors.touch else self.mass
+
+    def charges_on(self, charge: Array) -> dict[Any, float]:
+        return self.conductors.charges(self.gauss.surface_charge(self._electric.owned, charge, self._free_mass))
+
     def error_scales(self, energy: float) -> Array:
         count = self.mass.space.halo.global_size + self.magnetic_mass.space.halo.global_size
         scales = np.full(self.size, np.inf)
@@ -364,11 +329,11 @@ class MaxwellSolver(FieldSolver):
         return np.concatenate([self.mass.diagonal(), self.magnetic_mass.diagonal()])
 
     def highest_frequency(self) -> float:
-        radius = 0.0 if self._implicit_waves else self.waves.spectral_radius
+        radius = 0.0 if self.implicit_waves else self.waves.spectral_radius
         return self.layers.widened(radius) if self.layers else radius
 
     def drivers(self) -> list[Driver]:
-        care, found = 1.0 if self._implicit_waves else INTEGRATED, []
+        care, found = 1.0 if self.implicit_waves else INTEGRATED, []
         for name, current in self._antennas.items():
             found += drivers_of(f"antennas.{name}.current", current, None, True, care)
         found += self._ports.drivers(care)

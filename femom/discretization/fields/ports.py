@@ -28,7 +28,10 @@ class Ports:
         everywhere: bool,
     ) -> None:
         self._field, self._compiler, self._domain = field, compiler, compiler.variables.domain
-        waves = {side.key: incoming_wave(Entrance(side, self._domain), scales) for side in walls}
+        waves = {
+            side.key: incoming_wave(Entrance(side, self._domain, field.medium.index_on(side.markers)), scales)
+            for side in walls
+        }
         self.waves: dict[Any, Wave] = {
             k: w for k, w in waves.items() if everywhere or not all(map(is_zero, w.electric))
         }
@@ -38,7 +41,8 @@ class Ports:
         assert self._field.electric
         at, wave, ds = self._field.pointwise, self.waves[side.key], self._domain.ds_on(side.markers)
         given = side.conditions.field_wall, at(wave.electric), at(wave.magnetic), at.normal
-        form, power = maxwell.incoming_wave(*given, self._field.electric.test, ds), maxwell.incoming_power(*given, ds)
+        form = maxwell.incoming_wave(*given, self._field.electric.test, ds, self._field.medium.admittance)
+        power = maxwell.incoming_power(*given, ds, self._field.medium.admittance)
         return self._compiler.operator([LabelledForm(f"E/incoming.{side.key}", form, [power])])
 
     @cached_property

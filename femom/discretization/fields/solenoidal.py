@@ -27,11 +27,11 @@ class Divergence:
         return float(np.sqrt(self._domain.total(squares @ self._weights)))
 
     def removed(self, field: Array) -> Array:
-        """The nearest field without divergence."""
+        """The nearest field without divergence, in the norm of the energy."""
         space, mass = self._space, self._mass
         if self._domain.dimension == 1:
             along = mass.project([1, 0, 0], "")
-            mean = self._domain.total(mass.times(along) @ field) / self._domain.volume
+            mean = self._domain.total(mass.times(along) @ field) / (2 * mass.energy(along))
             return np.where(np.arange(space.size) < space.halo.owned_starts[1], mean * along, field)
         if self.norm(space.halo.with_ghosts(field)) <= 1e-14 * np.sqrt(mass.energy(field)):
             return field

@@ -14,6 +14,7 @@ import ufl
 from femom import firedrake_internals
 from femom.arrays import Array
 from femom.codegen.variables import FieldVariable
+from femom.discretization.fields.medium import Medium
 from femom.discretization.sides import Side
 from femom.fem.continuation import continuation
 from femom.forms import maxwell
@@ -22,7 +23,7 @@ from femom.forms import maxwell
 class Surroundings:
     """The change since the start of the continuation of E and B, and its load on one wall."""
 
-    def __init__(self, side: Side, fields: Sequence[FieldVariable]) -> None:
+    def __init__(self, side: Side, fields: Sequence[FieldVariable], medium: Medium) -> None:
         """`fields` are E and B, with their initial values."""
         domain, self._fields = fields[0].space.domain, fields
         cells, matrices = continuation(domain, side.markers)
@@ -42,7 +43,8 @@ class Surroundings:
         def form(change: Any) -> Any:
             electric, magnetic = (ufl.as_vector([change[k + i] for i in range(3)]) for k in (0, 3))
             normal, ds = ufl.FacetNormal(domain.mesh.firedrake), domain.ds_on(side.markers)
-            return maxwell.kept_field(side.conditions.field_wall, electric, magnetic, normal, fields[0].test, ds)
+            given = electric, medium.reluctivity.ufl * magnetic, normal, fields[0].test, ds, medium.admittance
+            return maxwell.kept_field(side.conditions.field_wall, *given)
 
         self.form = form(self.function)
         self._matrix = firedrake.assemble(form(firedrake.TrialFunction(space)), mat_type="aij").petscmat

@@ -31,7 +31,7 @@ class Waves:
     """
 
     def __init__(self, mass: Mass, magnetic_mass: Mass, walls: Sequence[Any]) -> None:
-        self._mass, self._magnetic_mass = mass, magnetic_mass
+        self._mass, self._magnetic_mass, self.reluctivity = mass, magnetic_mass, magnetic_mass.weight
         electric, magnetic = mass.space, magnetic_mass.space
         self.electric, self.magnetic = slice(0, electric.size), slice(electric.size, electric.size + magnetic.size)
         slopes = electric.table(electric.domain.reference.nodes, derivatives=True)
@@ -46,7 +46,7 @@ class Waves:
         self._work, self._product = magnetic.vector(), electric.vector()
 
     def weak_curl(self, magnetic: Array, load: Any) -> None:
-        """Put (B, curl w) in a PETSc vector."""
+        """Put (B/μ, curl w) in a PETSc vector."""
         self._work.array_w[:] = self._magnetic_mass.times(magnetic)
         self.curl.multTranspose(self._work, load)
 

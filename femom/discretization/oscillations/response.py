@@ -79,16 +79,18 @@ class Response:
             slopes_at = own.of_state(slopes, self._to_points @ self._values[own]).reshape(*response.shape[:3], 3)
             conductivity += own.charge * slopes_at.swapaxes(-1, -2) @ response
         self._space, self._fixed = fields.mass.space, fields.mass.fixed
-        self._solver = self._factorised(fields, span * conductivity, span * waves)
+        self._solver = self._factorised(fields, span * conductivity, span, waves)
         self._load, self._solution = self._space.vector(), self._space.vector()
 
-    def _factorised(self, fields: MaxwellSolver, susceptibility: Array, span: float) -> Solver:
-        """`span` is zero if the light waves are explicit."""
+    def _factorised(self, fields: MaxwellSolver, susceptibility: Array, span: float, waves: bool) -> Solver:
+        """`waves` says whether light is implicit."""
         space, mass, flat = self._space, fields.mass, susceptibility.reshape(*susceptibility.shape[:2], 9)
         tensor = dg_function(self._domain.mesh.firedrake, self._element, flat)
-        form = maxwell.plasma_stage(space.trial, space.test, tensor, firedrake.Constant(span**2), self._domain.dx)
+        weight = mass.weight.plus(fields.conduction.conductivity, span) if fields.conduction else mass.weight
+        stiffness = firedrake.Constant(span**2 * waves) * fields.waves.reluctivity.ufl
+        form = maxwell.plasma_stage(space.trial, space.test, tensor, weight.ufl, stiffness, self._domain.dx)
         matrix = space.matrix(form)
-        for wall in fields.waves.walls if span else ():
+        for wall in fields.waves.walls if waves else ():
             matrix.axpy(-span, wall)
         matrix.zeroRowsColumns(space.halo.global_numbers[mass.fixed])
         # A magnetic field makes it unsymmetric. It only preconditions, so a loose solve will do.

@@ -17,7 +17,6 @@ from femom.discretization.oscillations.forces import Forces
 from femom.discretization.oscillations.response import Response, Values
 from femom.discretization.species import SpeciesRates, SpeciesSolver
 from femom.errors import Breakdown
-from femom.semidiscrete import StiffPart
 from femom.symbolic.expression import is_zero
 from femom.symbolic.functions import dot
 
@@ -29,7 +28,7 @@ MEMORY = 5  # of Anderson's acceleration
 
 
 class Oscillations:
-    """The `StiffTerms` of a system with implicit oscillations. They include its collisions, and any implicit light.
+    """The `StiffTerms` of a system with implicit oscillations. They include its collisions, and the implicit fields.
 
     Both tableaux of the method have the same weights, so Gauss's law holds although the current is implicit and the
     flow of charge is not. With an electrostatic field that flow drives E, and only the cyclotron motion is implicit.
@@ -42,15 +41,18 @@ class Oscillations:
         species: Sequence[SpeciesSolver],
         field: ElectromagneticField,
         fields: FieldSolver,
-        waves: StiffPart | None,
         collisions: Collisions,
         compiler: FormCompiler,
         load: Callable[[float, Array], None],
     ) -> None:
         """`load` makes the fields of a state the current ones."""
         fluids = [each for each in species if isinstance(each, FluidSolver)]
-        self._species, self._field, self._waves, self._collisions, self._load = species, field, waves, collisions, load
+        self._species, self._field, self._collisions, self._load = species, field, collisions, load
         self._maxwell = fields if isinstance(fields, MaxwellSolver) else None
+        self.drives_field, self._linear = bool(self._maxwell), fields.stiff_part()
+        self._waves, self._conduction = bool(self._linear), self._maxwell.conduction if self._maxwell else None
+        if self._conduction and not self._waves:
+            self._linear = self._conduction.stiff_part()
         self._forces, self._domain = Forces(fluids, field, compiler), compiler.variables.domain
         self.fluids, colliding = self._forces.fluids, collisions.fluids.species if collisions.fluids else []
         self._solved = [each for each in fluids if each.charge or each in colliding]
@@ -109,8 +111,8 @@ class Oscillations:
 
     def first_rate(self, time: float, state: Array, rate: Array) -> None:
         if self._maxwell:
-            if self._waves:
-                self._waves.rate(state, rate)
+            if self._linear:
+                self._linear.rate(state, rate)
             rate[self._maxwell.electric] += self._maxwell.mass.solve(self._current(time, state))
         self._load(time, state)
         for (own, values), change in zip(self._of(state).items(), self._of(rate).values(), strict=True):
@@ -154,7 +156,7 @@ class Oscillations:
         self._response = Response(self._groups, partial(self._update, time, span, start), values, self._sizes)
         if self._maxwell:
             nudge = max(1e-3 * max(fields), 1e-4 * strongest)  # it must stand out although drag may all but cancel it
-            self._response.couple(self._maxwell, self._forces.probe, nudge, span, bool(self._waves))
+            self._response.couple(self._maxwell, self._forces.probe, nudge, span, self._waves)
         self._span, self.renewals = span, self.renewals + 1
         return self._response
 
@@ -168,6 +170,7 @@ class Oscillations:
             values[own] += change
         if fields:
             load = self._current(time, state) + (fields.waves.load_of(state) if self._waves else 0)
+            load = load + (self._conduction.load(state[fields.electric]) if self._conduction else 0)
             change = response.field_change(span * load + fields.mass.times((start - state)[fields.electric]))
             state[fields.electric] += change
             for own, each in response.to_field(change).items():
@@ -233,5 +236,5 @@ class Oscillations:
             values[...] = solved
         if fields:  # from the current itself, so that Gauss's law does not depend on the iteration
             state[fields.electric] += span * fields.mass.solve(self._current(time, state))
-            if self._waves:
-                self._waves.solve(1 / span, state[: fields.size] / span, state[: fields.size])
+            if self._linear:
+                self._linear.solve(1 / span, state[: fields.size] / span, state[: fields.size])

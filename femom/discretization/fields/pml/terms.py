@@ -41,7 +41,7 @@ class MatchedLayers:
     ) -> None:
         assert field.electric and field.magnetic
         self.layers, self._mass, self._waves, self._compiler = layers, mass, waves, compiler
-        self._electric, self._magnetic = field.electric, field.magnetic
+        self._electric, self._magnetic, self._medium = field.electric, field.magnetic, field.medium
         self._domain = domain = compiler.variables.domain
         axes = stretched_axes(layers)
 
@@ -83,16 +83,17 @@ class MatchedLayers:
     @cached_property
     def operator(self) -> Operator:
         at, response, dx = self._at, self._response, self._domain.dx
+        permittivity, reluctivity = self._medium.permittivity.ufl, self._medium.reluctivity.ufl
         forms = {
-            "E/pml": maxwell.current(at(response.current), self._electric.test, dx),
-            "H/pml": pml.magnetisation(at(response.magnetisation), self._magnetic.test, dx),
+            "E/pml": maxwell.current(permittivity * at(response.current), self._electric.test, dx),
+            "H/pml": pml.magnetisation(reluctivity * at(response.magnetisation), self._magnetic.test, dx),
             "pml/memory": pml.memory_rate(at(list(response.changes.values())), self.memory.test, dx),
         }
         return self._compiler.operator([LabelledForm(label, form) for label, form in forms.items()])
 
     def matrix_forms(self) -> dict[str, Any]:
         """Return what `H/pml` and the transposed curl add up to."""
-        change = -self._at(self._response.magnetisation)
+        change = -self._medium.reluctivity.ufl * self._at(self._response.magnetisation)
         return {"E/pml.curl": maxwell.ampere_curl(change, self._electric.test, self._domain.dx)}
 
     def load(self, state: Array) -> None:
