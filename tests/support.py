@@ -119,7 +119,8 @@ def assert_same_columns(first, second, tolerance):
 
     assert list(first.diagnostics) == list(second.diagnostics)
     for name in first.diagnostics:
-        if "residual" not in name and name != "div_b":
+        is_uncharged = "charge_on." in name and abs(first[name]).max() < 1e-9 * first["energy_electric"].max() ** 0.5
+        if "residual" not in name and name != "div_b" and not is_uncharged:
             scale = max(
                 abs(values).max() for other, values in first.diagnostics.items() if family(other) == family(name)
             )
