@@ -9,19 +9,15 @@ import numpy as np
 from femom.analysis.kinetic import Maxwellian, kinetic_roots
 from femom.arrays import Array
 from femom.discretization.fluid.linearisation import linearise, roots
-from femom.discretization.system import System
+from femom.discretization.local_changes import LocalChanges
 from femom.errors import InputError
-from femom.fem.cell_data import CellData
 from femom.parallel import on_root
 from femom.problem import checks
 from femom.problem.fields import Maxwell, Prescribed
 from femom.problem.profiles import PROFILE_KEYS
 from femom.problem.species import Fluid, Particles, Species
 from femom.simulation import Simulation
-from femom.symbolic.calculus import derivative
-from femom.symbolic.expression import evaluate, is_zero
-from femom.symbolic.external import calls
-from femom.symbolic.variables import bind, coupled
+from femom.symbolic.expression import is_zero
 
 PARTICLE_DEGREE = 6  # of the warm fluid that stands in for particles with a thermal spread
 
@@ -54,26 +50,13 @@ class MeanPlasma:
         self._species = [
             linearise(each, state, middle, self._magnetic.tolist()) for each, state in zip(self._fluids, self._states)
         ]
-        self._collisions = self._linearised_collisions(system, middle)
+        self._collisions = LocalChanges(system, system.local_changes, middle).jacobian(
+            np.concatenate([[], *self._states])
+        )
         self._widths = [
             np.sqrt(domain.statistics([w * w for w in each.profile.widths], each.model.label)[2])
             for each in self._fluids
         ]
-
-    def _linearised_collisions(self, system: System, position: list[float]) -> Array:
-        """The Jacobian of collisions and sources by all fluids' states. Rates are taken at the position."""
-        states = {each.name: coupled(k, each.closure.size) for k, each in enumerate(self._fluids)}
-        changes = system.local_changes(states)
-        unknowns = [each for state in states.values() for each in state]
-        rates = [each for name in states for each in changes[name]]
-        data = calls(rates, CellData)  # these have values only on the mesh, and count with their means
-        means = (
-            dict(zip(data, system.domain.statistics(data, "the collisions and sources")[2].tolist())) if data else {}
-        )
-        rates = evaluate(rates, {}, means)
-        values = bind(unknowns, np.concatenate([[], *self._states])) | dict(zip("xyz", position)) | {"t": 0.0}
-        columns = evaluate([entry for each in unknowns for entry in derivative(rates, each)], values)
-        return np.array(columns, dtype=float).reshape(len(unknowns), len(unknowns)).T
 
     def roots(self, k: float) -> Array:
         wavevector = np.array([k * self._scales.length, 0, 0])

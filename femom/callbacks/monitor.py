@@ -43,7 +43,7 @@ class RoughnessCheck:
         if not fluid.spread:  # a cold fluid carries jumps in density without harm, so long as its velocity is smooth
             noise = noise * (roughness.velocity > KINKED)
         if fluid.domain.maximum(noise) > max(limit, 3 * self._initial):
-            compression, _ = steepest_slope(fluid, state)
+            compression, *_ = steepest_slope(fluid, state)
             breaking = compression > self._growth and compression * time > 1
             raise Symptom("has become rough at the scale of the cells", place_of_largest(fluid, noise), breaking)
 
@@ -95,6 +95,8 @@ class Monitor(Callback):
     def check(self, integrator: Integrator) -> None:
         system, state = self._system, integrator.state
         with np.errstate(all="ignore"):
+            if system.collisions.varies:
+                system.collisions.decay_rates(integrator.clock.time, state)  # refuses a negative rate
             for k, (species, block) in enumerate(zip(system.species, system.blocks)):
                 try:
                     self._check_species(k, state[block], integrator)

@@ -26,13 +26,16 @@ def estimate_memory(problem: Problem, cell_type: str, cells: int) -> float:
             unknowns += 1.5 * (species.count or 0) * (comb(species.degree + components + dimension, species.degree) + 8)
         else:
             unknowns += cells * nodes * (components + comb(species.degree + components, components))
-    matrices = 0.0
+    matrices, implicit = 0.0, problem.settings.scheme == "imex" or problem.settings.implicit_oscillations
     if not isinstance(problem.fields, Prescribed):
         unknowns += 3 * cells * nodes * isinstance(problem.fields, Maxwell)
-        matrices = 12 * (2.3 * nodes) ** 2 * cells * (1 + (problem.settings.scheme == "imex"))
+        matrices = 12 * (2.3 * nodes) ** 2 * cells * (1 + implicit)
         if problem.settings.solver == "direct" or dimension < 3:  # nested dissection's fill
             matrices *= 1 + (cells ** (1 / 3) / 2 if dimension == 3 else log2(cells + 1) / 6)
-    return 8 * STATE_COPIES[problem.settings.scheme] * unknowns + matrices + BYTES_PER_CELL * cells
+    copies = STATE_COPIES[problem.settings.scheme]
+    if problem.collisions or problem.settings.implicit_oscillations:  # the run may go over to implicit stages
+        copies = max(copies, STATE_COPIES["imex"])
+    return 8 * copies * unknowns + matrices + BYTES_PER_CELL * cells
 
 
 def machine_memory() -> float:

@@ -62,6 +62,7 @@ class Group(ABC):
     processes: list[Process]
     iterates: bool  # whether the rates depend on what an implicit stage changes
     weights: Array | float  # of the points, [row, point, 1]
+    _highest: Array | float = 0.0  # of each rate so far, which tells a negative one from round-off
 
     def __init__(self, compiler: FormCompiler, sites: Sites) -> None:
         self._compiler, self._sites, self._domain = compiler, sites, compiler.variables.domain
@@ -198,8 +199,8 @@ class Group(ABC):
         self._run(name, states, given, columns, [*outputs, gains])
         return (gains * self.weights).sum(axis=(0, 1))
 
-    def decay_rates(self, time: float, states: Sequence[Array]) -> tuple[float, float]:
-        """Return the fastest and the slowest decay on any rank. Raise InputError if a rate is negative."""
+    def decay_rates(self, time: float, states: Sequence[Array], refuse: bool) -> tuple[float, float]:
+        """Return the fastest and the slowest decay on any rank. With `refuse`, a negative rate raises InputError."""
         given, unit = self._given(time, states), self.species[0].scales.time
         rates, (fastest, slowest, _, filled, _) = self._rates(states, given), self._bounds(states, given)
         finite, slowest = np.where(np.isfinite(rates), rates, 0), rates * slowest
@@ -209,7 +210,9 @@ class Group(ABC):
             -np.min(slowest, initial=np.inf, where=slowest > 0),
         ]
         most, least, *rest = self._domain.maxima([*extremes, *np.concatenate(largest)])
-        for process, highest, deepest, undefined in zip(self.processes, *np.reshape(rest, (3, -1)), strict=True):
+        peaks, *faults = np.reshape(rest, (3, -1))
+        self._highest = peaks = np.maximum(self._highest, peaks)
+        for process, highest, deepest, undefined in zip(self.processes, peaks, *faults) if refuse else ():
             label, when = f"{process.collision.label}.rate", f" at t = {time * unit:.6g}" * bool(time)
             if deepest > 1e-12 * highest:
                 raise InputError(

@@ -29,6 +29,7 @@ class Collisions:
     """
 
     always_implicit, settles = False, True
+    _reached = 0.0  # the latest time of a stage so far
 
     def __init__(
         self, collisions: Sequence[Collision], species: Sequence[SpeciesSolver], compiler: FormCompiler
@@ -97,6 +98,7 @@ class Collisions:
 
     def add_rates(self, time: float, state: Array, rate: Array) -> None:
         """Add the explicit part to a rate that holds all other terms of the species."""
+        self._reached = max(self._reached, time)
         for each, views in self.views(state, rate):
             if self.implicit:
                 self._count_energies(each, each.powers(time, *views), -1, rate)
@@ -104,7 +106,9 @@ class Collisions:
                 self.count(each, each.add_explicit(time, *views), rate)
 
     def decay_rates(self, time: float, state: Array) -> tuple[float, float]:
-        found = [each.decay_rates(time, *views) for each, views in self.views(state)]
+        """Return the fastest and the slowest. A negative rate is refused, unless the run may yet end before it."""
+        refuse = time <= self._reached * (1 + 1e-9)
+        found = [each.decay_rates(time, own, refuse) for each, (own,) in self.views(state)]
         return max([most for most, _ in found], default=0.0), min([least for _, least in found], default=np.inf)
 
     def transport(self, time: float, state: Array, present: float) -> float:

@@ -45,7 +45,14 @@ class MeasuredInitialState:
             moments |= {index: value for index, value in profile.overrides.items() if sum(index) <= degree}
             least, most, _ = self._domain.statistics(list(moments.values()), f"the moments of {self.label}")
             spread = max([spread, *(max(-a, b) ** (1 / sum(index)) for index, a, b in zip(moments, least, most))])
-        return float(max(spread, np.sqrt(self._born[1]) * (degree > 1)))
+        return float(max(spread, np.sqrt(max(self._born[1], self._gas_variance())) * (degree > 1)))
+
+    def _gas_variance(self) -> float:
+        """The greatest thermal variance that a background gas heats it to."""
+        species, scales = self._species, self._species.scales
+        gases = [each.gas_temperature for each in self._problem.collisions if species.name in each.species]
+        variances = scales.to_solver(gases, species.model.mass * scales.speed**2)
+        return float(self._domain.statistics(variances, "the temperature of a gas")[1].max()) if gases else 0.0
 
     @cached_property
     def _born(self) -> tuple[list[float], float]:

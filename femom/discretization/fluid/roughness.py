@@ -46,18 +46,19 @@ def measure(fluid: FluidSolver, state: Array) -> Roughness:
     return Roughness(moments, velocity * occupied / scale, float((ranges / 2 / natural).max()))
 
 
-def steepest_slope(fluid: FluidSolver, state: Array) -> tuple[float, float]:
-    """The greatest rate of compression, −div G(v), where there is fluid, and the density there."""
+def steepest_slope(fluid: FluidSolver, state: Array) -> tuple[float, float, int, int]:
+    """The greatest rate of compression, −div G(v), where there is fluid; and the density, cell and rank there."""
     domain, reference, values = fluid.domain, fluid.domain.reference, fluid.nodal(state)
-    worst = (0.0, 0.0)
+    worst = (0.0, 0.0, 0)
     for cells in domain.chunks(reference.size):
         velocity = fluid.at_nodes(fluid.hierarchy.centre_velocity(), state, cells)
         inverse = np.linalg.inv(domain.jacobians(reference.nodes, cells))
         slopes = np.einsum("apn,cni->cpai", domain.table(reference.element, reference.nodes, True)[:, :, 0], velocity)
         density = values[cells, :, fluid.closure.density_slot]
         rates = np.nan_to_num(-(slopes * inverse).sum(axis=(2, 3)) * (density > TENUOUS * _peak(fluid)))
-        worst = max(worst, (float(rates.max()), float(density.flat[rates.argmax()])))
-    return max(domain.comm.allgather(worst))
+        cell = int(cells.start + rates.argmax() // reference.size)
+        worst = max(worst, (float(rates.max()), float(density.flat[rates.argmax()]), cell))
+    return max(domain.comm.allgather((*worst, domain.comm.rank)))
 
 
 def place_of_largest(fluid: FluidSolver, per_cell: Array) -> str:

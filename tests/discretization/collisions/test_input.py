@@ -196,6 +196,24 @@ def test_bad_input(species, keys, message):
         build(species, keys).describe()
 
 
+@pytest.mark.parametrize("size", [0.3, pytest.param(1e5, marks=long)])
+def test_a_rate_may_turn_negative_after_the_end_but_not_before(size):
+    def fading():
+        gas = femom.Fluid("g", charge=0, mass=2, density=3, velocity=[0.5])
+        drag = femom.Collision("c", kind="gas", species=["g"], rate=f"{size}*(0.7 - t)")
+        feed = femom.Source("s", species=["g"], rate="1e-12*(0.71 - t)")
+        return femom.Simulation(
+            ring(4), [gas], femom.Prescribed(), collisions=[drag], sources=[feed], momentum_dimensions=1, order=1
+        )
+
+    simulation = fading()
+    simulation.describe()
+    run(simulation, 0.7, 1)
+    assert simulation.evaluate("g.v_x", [1.0]) == pytest.approx(0.5 * np.exp(-size * 0.7**2 / 2), abs=1e-5)
+    with pytest.raises(femom.InputError, match=r"collisions.c.rate falls to .* at t = 0.70"):
+        run(simulation, 0.705, 1)
+
+
 def test_keys_without_effect_are_named():
     with warned("temperature has no effect on species.e"):
         build({}, {"temperature": 1})
