@@ -102,7 +102,7 @@ class Diagnostics(Callback):
             "gauss_residual": gauss,
             "div_b": divergence,
             **self._budgets(state, energy, totals[:, 1].tolist()),
-            **self._charges_on_conductors(state, charges),
+            **self._charges_on_walls(state, charges),
             **{f"{each.name}.{name}": value for each in system.species for name, value in each.counters.items()},
             **{
                 f"{each.name}.particle_mass": each.mass(state[system.blocks[j]]) * each.mass_unit
@@ -122,13 +122,16 @@ class Diagnostics(Callback):
             raise InputError(f"the diagnostic '{name}' has the name of one of femom's own columns. Rename it.")
         return {name: float(value) for name, value in (row | own).items()}
 
-    def _charges_on_conductors(self, state: Array, charges: list[Array]) -> dict[str, float]:
-        """They come from the field, so the charge that has landed on one that floats is not counted in."""
+    def _charges_on_walls(self, state: Array, charges: list[Array]) -> dict[str, float]:
+        """A conductor's comes from the field, so the charge that has landed on one that floats is not counted in."""
         system, unit = self._system, self._system.scales.charge_density * self._system.scales.volume
-        if not (conductors := system.fields.conductors) or not conductors.sides:
-            return {}
-        outside = sum(charges, np.zeros(1)) - sum(conductors.landed(state[system.budget_block]))
-        return {f"charge_on.{key}": total * unit for key, total in system.fields.charges_on(outside).items()}
+        found: dict[str, float] = {}
+        if (conductors := system.fields.conductors) and conductors.sides:
+            outside = sum(charges, np.zeros(1)) - sum(conductors.landed(state[system.budget_block]))
+            found = {str(key): total for key, total in system.fields.charges_on(outside).items()}
+        for name, total in system.surface.totals(state[system.surface_block]).items() if system.surface else ():
+            found[name] = found.get(name, 0.0) + total  # a boundary may be partly metal
+        return {f"charge_on.{name}": total * unit for name, total in found.items()}
 
     def _budgets(self, state: Array, energy: float, masses: list[float]) -> dict[str, float]:
         """Each budget term's total since time zero, and what they leave unexplained."""

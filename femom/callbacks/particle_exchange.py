@@ -6,11 +6,25 @@ from femom.arrays import Array
 from femom.discretization.budget import BudgetTerm
 from femom.discretization.fields.electrostatic import ElectrostaticSolver
 from femom.discretization.fields.maxwell import MaxwellSolver
-from femom.discretization.particles.migration import Migration
+from femom.discretization.particles.landing import Landing
+from femom.discretization.particles.migration import Exchange, Migration
 from femom.discretization.particles.resampling import Resampler
+from femom.discretization.particles.solver import ParticleSolver
 from femom.discretization.system import System
 from femom.errors import Breakdown
+from femom.fem.subdomain import Subdomain
 from femom.timestepping.integrator import Callback, Integrator
+
+
+def _open_sheets(species: ParticleSolver) -> dict[BudgetTerm, Landing]:
+    """Return the sheets that absorb a species, by the terms of their energy. Collective."""
+    sheets = species.domain.sheets if isinstance(species.domain, Subdomain) else []
+    return {
+        BudgetTerm("energy", str(side.key), species.name): Landing(species, markers)
+        for side in species.sides
+        if (markers := [each for each in side.markers if each in sheets])
+        and not side.conditions.species_wall(species.name).closed
+    }
 
 
 class ParticleExchange(Callback):
@@ -18,6 +32,11 @@ class ParticleExchange(Callback):
         self._system = system
         self._all = {k: Migration(each) for k, each in system.particles.items()}
         self._resamplers = {k: Resampler(each) for k, each in system.particles.items() if each.model.resample}
+        holding = list(system.surface.walls.values()) if system.surface else []
+        charged = {k: each.species for k, each in self._all.items() if each.layer}
+        self._dielectrics = {k: [Landing(each, markers) for markers in holding] for k, each in charged.items()}
+        self._sheets = {k: _open_sheets(each) for k, each in charged.items()}
+        self._collapses: list[tuple[BudgetTerm, Array]] = []  # of the clouds on sheets, in the latest exchange
 
     @property
     def _migrations(self) -> dict[int, Migration]:
@@ -58,9 +77,12 @@ class ParticleExchange(Callback):
             self._restore_gauss(integrator)
         migrations = self._migrations
         charge = system.charge(integrator.state) if any(each.layer for each in migrations.values()) else None
+        self._collapses.clear()
         if any([self._exchange(integrator, k, migration) for k, migration in migrations.items()]):
             system.restore_gauss(integrator.state)
-        if charge is not None and any(each.displacement is not None for each in migrations.values()):
+        if charge is not None and (
+            self._collapses or any(each.displacement is not None for each in migrations.values())
+        ):
             self._count_layers(integrator.state, charge, list(migrations.values()))
         for k, migration in migrations.items():
             migration.species.watch_spread(integrator.state[system.blocks[k]])
@@ -83,17 +105,36 @@ class ParticleExchange(Callback):
         exchange = migration.exchange(integrator.state[system.blocks[k]], integrator.step_start, integrator.clock.time)
         if exchange is None:
             return False
+        if exchange.crossed and migration.layer:
+            self._land(integrator.state, k, exchange)
         integrator.replace_state(system.with_particles(integrator.state, k, exchange.ids, exchange.rows))
         for term, gain in exchange.gains.items():
             system.add_to_budget(integrator.state, term, gain)
         return bool(migration.species.charge) and exchange.crossed
 
+    def _land(self, state: Array, k: int, exchange: Exchange) -> None:
+        """Put on dielectrics the charge that has reached them, and note what has reached sheets."""
+        surface = self._system.surface
+        for crossing in exchange.crossings:
+            for column, landing in enumerate(self._dielectrics[k]):
+                if surface and (loads := landing.loads(crossing)) is not None:
+                    surface.add(state[self._system.surface_block], column, loads)
+            for term, landing in self._sheets[k].items():
+                if (change := landing.collapse(crossing)) is not None:
+                    self._collapses.append((term, change))
+
     def _count_layers(self, state: Array, before: Array, migrations: list[Migration]) -> None:
-        """The field is that of the charges between grounded walls, midway through the exchange."""
+        """The field is that of the charges between grounded walls, midway through the exchange.
+
+        A cloud on a sheet lies on both sides of it, and the sheet takes up the energy of its collapse.
+        """
         system = self._system
         assert isinstance(system.fields, ElectrostaticSolver | MaxwellSolver)
         gauss, halo = system.fields.gauss, system.fields.mass.space.halo
-        electric = halo.with_ghosts(gauss.field_of((before + system.charge(state)) / 2 + gauss.background))
+        potential = gauss.potential_of((before + system.charge(state)) / 2 + gauss.background)
+        electric = halo.with_ghosts(-gauss.gradient_of(potential))
+        for term, change in self._collapses:
+            system.add_to_budget(state, term, float(potential @ change))
         for each in migrations:
             if each.layer and each.displacement is not None:
                 for side, work in zip(each.species.sides, each.layer.work(each.displacement, electric), strict=True):

@@ -22,7 +22,7 @@ from femom.problem.problem import Problem
 from femom.symbolic.expression import building_graphs
 
 
-def holding_markers(problem: Problem, species: Sequence[SpeciesSolver], mesh: Mesh) -> dict[str, list[int]]:
+def _holding_markers(problem: Problem, species: Sequence[SpeciesSolver], mesh: Mesh) -> dict[str, list[int]]:
     """Return the markers of the walls that keep what lands on them, by the name of their column.
 
     They are the interior walls that are no metal, and in an electrostatic run the exterior ones too.
@@ -36,6 +36,15 @@ def holding_markers(problem: Problem, species: Sequence[SpeciesSolver], mesh: Me
                 if marker not in side.metal_markers if marker in side.interior_markers else outside:
                     names[marker] = _column(side, marker, problem, mesh)
     return {name: sorted(k for k in names if names[k] == name) for _, name in sorted(names.items())}
+
+
+def surface_charge(
+    problem: Problem, species: Sequence[SpeciesSolver], compiler: FormCompiler
+) -> "SurfaceCharge | None":
+    """Return the part of a system that holds such charge, if it has a wall for it. Collective."""
+    walls = _holding_markers(problem, species, compiler.variables.domain.mesh)
+    fluids = [each for each in species if isinstance(each, FluidSolver)]
+    return SurfaceCharge(walls, problem, fluids, species[0].field, compiler) if walls else None
 
 
 def _column(side: Side, marker: int, problem: Problem, mesh: Mesh) -> str:
@@ -120,8 +129,8 @@ class SurfaceCharge:
         return np.linalg.inv(self._tests @ self.domain.reference.values)
 
     def add(self, state: Array, column: int, loads: Array) -> None:
-        """Add charge to a block, given as ∫ σ ψ ds for each [cell in `cells`, node]."""
-        state.reshape(self.shape)[..., column] += np.einsum("cnm,cm->cn", self._inverse_mass, loads)
+        """Add charge to a block, given as ∫ σ ψ ds for each [cell, node]."""
+        state.reshape(self.shape)[..., column] += np.einsum("cnm,cm->cn", self._inverse_mass, loads[self.cells])
 
     def charge_load(self, state: Array) -> Array:
         """Return ∫ σ φ ds for each owned basis function of the potential."""

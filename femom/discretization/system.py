@@ -31,6 +31,7 @@ from femom.discretization.sides import find_sides
 from femom.discretization.sources.terms import Sources
 from femom.discretization.species import TOTALS, SpeciesSolver
 from femom.discretization.stiff_terms import stiff_parts
+from femom.discretization.surface_charge import surface_charge
 from femom.discretization.user.rewriting import Rewriter
 from femom.discretization.user.state import State
 from femom.discretization.user.stiffness import Stiffness
@@ -52,7 +53,7 @@ from femom.symbolic.external import calls
 
 
 class System:
-    """One rank's state is the fields' block, each species' block, and its share of each budget term's running total.
+    """One rank's state is the fields' block, each species', that of any `surface` charge, and the budgets' totals.
 
     `named` are the user's species. In `species` they are followed by the particles that fluids hand over to, each
     with its fluid's name. `handed` takes such a fluid's number to that of its particles, and to them.
@@ -85,6 +86,9 @@ class System:
             self.handed[k] = len(self.species), HandedParticles(self.fluids[k], problem, self.compiler.variables)
             self.species.append(self.handed[k][1])
         self.particles = {k: each for k, each in enumerate(self.species) if isinstance(each, ParticleSolver)}
+        self.surface = surface_charge(problem, self.species, self.compiler)
+        if self.species and isinstance(self.fields, MaxwellSolver | ElectrostaticSolver):
+            self.fields.gauss.confine_background(self.species[0].domain.filled)
 
         self.user_state = State(self.user_mesh, self.field, self.species, scales.time * self.compiler.variables.time)
         self.rewriter = Rewriter(self.user_state, self.user_mesh, self.compiler.variables.signals)
@@ -157,10 +161,10 @@ class System:
 
     def lay_out(self) -> None:
         """Place the blocks. Their sizes change only when particles need more room."""
-        sizes = [self.fields.size, *(each.size for each in self.species)]
+        sizes = [self.fields.size, *(each.size for each in self.species), self.surface.size if self.surface else 0]
         ends = np.cumsum([0, *sizes, *(len(part.budget_terms) for part in self._parts)]).tolist()
         slices = [slice(*pair) for pair in pairwise(ends)]
-        self.field_block, *self.blocks = slices[: len(sizes)]
+        self.field_block, *self.blocks, self.surface_block = slices[: len(sizes)]
         self._field_budget, *self._species_budgets, self._terms_budget, collisions, sources = slices[len(sizes) :]
         self.collisions.lay_out(self.blocks, collisions)
         self.sources.lay_out(self.blocks, sources)
@@ -182,10 +186,14 @@ class System:
         """This rank's, without spare room and the budgets."""
         return self.fields.size + sum(each.unknowns for each in self.species)
 
-    def initial_state(self) -> Array:
-        blocks = [species.initial_state() for species in self.species]
+    def state_with(self, blocks: Sequence[Array]) -> Array:
+        """Return a state that has these blocks of the species, and is otherwise zero."""
         self.lay_out()
-        state = np.concatenate([np.zeros(self.fields.size), *blocks, np.zeros(len(self.budget_terms))])
+        rest = self.budget_block.stop - self.surface_block.start
+        return np.concatenate([np.zeros(self.fields.size), *blocks, np.zeros(rest)])
+
+    def initial_state(self) -> Array:
+        state = self.state_with([species.initial_state() for species in self.species])
         state[self.field_block] = self.fields.initial_state(self.charges(state))
         if isinstance(self.fields, MaxwellSolver):
             self.load(0.0, state)
@@ -199,10 +207,11 @@ class System:
         return state
 
     def charges(self, state: Array) -> list[Array]:
-        """Return (ρ, φ) of each charged species, and of what has landed on floating conductors."""
+        """Return (ρ, φ) of each charged species, and of what has landed on dielectrics and floating conductors."""
         if self.fields.conductors is None:
             return []
         own = [each.charge_load(state[block]) for each, block in zip(self.species, self.blocks) if each.charge]
+        own += [self.surface.charge_load(state[self.surface_block])] if self.surface else []
         return own + self.fields.conductors.landed(state[self.budget_block])
 
     def charge(self, state: Array) -> Array:
@@ -222,6 +231,8 @@ class System:
         for species, block, budget in zip(self.species, self.blocks, self._species_budgets, strict=True):
             species.rate(time, state[block], rate[block], rate[budget])
         self.field.wait()
+        if self.surface:
+            self.surface.rate(time, rate[self.surface_block])
         stiff = self.oscillations.take_current(time, state) if self.oscillations else {}
         if self.terms:
             self.terms.add_rates(time, self.blocks, state, rate, rate[self._terms_budget])
@@ -289,7 +300,7 @@ class System:
         energy = self.history.peak_energy + sum(species.flow_energy(own) for species, own in parts)
         energy = max(energy, 1e-12 * self.driving.impulse**2 * self.domain.volume) or 1e-24  # as a source sets in
         scales = [self.fields.error_scales(energy), *(species.error_scales(own, energy) for species, own in parts)]
-        return np.concatenate([*scales, np.full(len(self.budget_terms), np.inf)]), self.unknowns
+        return np.concatenate([*scales, np.full(len(state) - self.surface_block.start, np.inf)]), self.unknowns
 
     def restore_gauss(self, state: Array) -> float:
         """Add a gradient to E so that Gauss's law holds, and return that gradient's energy."""
@@ -346,7 +357,7 @@ class System:
         }
 
     def operators(self) -> list[Operator]:
-        return [operator for part in self._parts for operator in part.operators()]
+        return [operator for part in (*self._parts, self.surface) if part is not None for operator in part.operators()]
 
     def update_functions(self, time: float, state: Array, used: Any, whole: bool = False) -> None:
         """Give those of the forms' Functions and Constants that are in `used` the values of a state.
@@ -357,6 +368,8 @@ class System:
         for k, (species, block) in enumerate(zip(self.species, self.blocks)):
             if species.variable.function in used:
                 species.variable.values = self.nodal(k, state) if whole else species.nodal(state[block])
+        if self.surface:
+            self.surface.variable.values = self.surface.nodal(state[self.surface_block])
         self.fields.update_functions(used)
         self.compiler.variables.update(time, used)
 
@@ -378,4 +391,6 @@ class System:
             for k, each in enumerate(self.species)
             if each.charge
         }
-        return self.fields.matrix_forms(densities)
+        return self.fields.matrix_forms(
+            densities | ({"surface": sum(self.surface.variable.function)} if self.surface else {})
+        )

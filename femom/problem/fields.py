@@ -221,7 +221,7 @@ class Boundary:
             self.laser = checked_laser(self.laser)
         by_name = self.species if isinstance(self.species, Mapping) else {"default": self.species}
         self.species = {
-            name: checks.choice(value, "species", SPECIES_WALLS, {"inject": "inflow"})
+            name: checks.choice(value, "species", SPECIES_WALLS, {"inject": "inflow", "transparent": "open"})
             for name, value in by_name.items()
         }
         self.inflow = {

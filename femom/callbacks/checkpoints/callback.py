@@ -69,6 +69,8 @@ class Checkpoints(Callback):
         system, domain = self._system, self._system.domain
         groups = {f"species{k}": each.stored(state[system.blocks[k]]) for k, each in enumerate(system.named)}
         groups |= {f"handed{k}": each.stored(state[system.blocks[j]]) for k, (j, each) in system.handed.items()}
+        if system.surface:
+            groups["surface"] = system.surface.stored(state[system.surface_block])
         if system.field.magnetic:
             system.load(0.0, state)
             nodes, chunks = domain.reference.nodes, list(domain.chunks(domain.reference.size))
@@ -120,8 +122,9 @@ class Checkpoints(Callback):
         for k, (_, each) in system.handed.items():
             rows = partial(checkpoint.rows, f"{prefix}.handed{k}")
             blocks.append(each.restored(rows) if each.name in system.history.handed_over else each.initial_state())
-        system.lay_out()
-        state = np.concatenate([np.zeros(system.fields.size), *blocks, np.zeros(len(system.budget_terms))])
+        state = system.state_with(blocks)
+        if system.surface:
+            state[system.surface_block] = system.surface.restored(partial(checkpoint.rows, f"{prefix}.surface"))
         for term, total in zip(dict.fromkeys(system.budget_terms), checkpoint.manifest["flows"][prefix], strict=True):
             system.add_to_budget(state, term, total * (domain.comm.rank == 0))
         if system.field.magnetic:

@@ -60,12 +60,14 @@ class ElectrostaticSolver(FieldSolver):
         )
         self._medium = field.medium
         self.mass = Mass(field.electric.space, "mass", solvers, compiler, (), field.medium.permittivity)
-        for side in sides:
-            if problem.passes_charge(side.key) and not side.conditions.field_wall.conducting:
-                raise InputError(
-                    f"boundaries.{side.key} lets charge through, so its potential must be known. "
-                    'Set fields = "conductor" there.'
-                )
+        for side in (each for each in sides if each.markers and not each.conditions.field_wall.conducting):
+            for species in (each for each in problem.species if each.charge):
+                wall = side.conditions.species_wall(species.name)
+                if wall.injects or (wall.continues and not isinstance(species, Particles)):
+                    raise InputError(
+                        f"boundaries.{side.key} lets charge through, so its potential must be known. Set fields = "
+                        '"conductor" there, or species = "absorb" for an insulator that keeps the charge.'
+                    )
         self.conductors = Conductors(sides, field.potential_space, scales)
         floating = list(self.conductors.floating.values())
         self.gauss = Gauss(field.potential_space, self.mass, solvers, self.conductors.grounded_markers, floating)
@@ -87,11 +89,9 @@ class ElectrostaticSolver(FieldSolver):
 
     @property
     def potential(self) -> Array:
-        """Its unknowns. If no conductor is grounded, its mean is zero."""
+        """Its unknowns. If no conductor is grounded, its mean outside solids is zero."""
         potential, gauss = self._potential + self._applied_potential, self.gauss
-        return potential - (
-            self._domain.total(gauss.unit_charge @ potential) / self._domain.volume if gauss.closed else 0
-        )
+        return potential - (self._domain.total(gauss.unit_charge @ potential) if gauss.closed else 0)
 
     def _conducted(self, state: Array) -> list[Array]:
         return [state[self.conduction.charge]] if self.conduction else []

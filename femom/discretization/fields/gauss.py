@@ -33,9 +33,14 @@ class Gauss:
         slopes = self.space.table(self.domain.reference.nodes, derivatives=True)[:, :, 0]
         padding = [(0, 0), (0, 3 - self.domain.dimension), (0, 0)]
         self.gradient = self.space.derivative_matrix(mass.space, np.pad(slopes.swapaxes(0, 1), padding))
-        self.unit_charge = self.space.halo.summed(self.space.test_against(np.ones(self.domain.node_weights.shape)))
+        self.confine_background(self.domain.filled)
         self.background = np.zeros(self.space.size)
         self._load, self._potential, self._field = self.space.vector(), self.space.vector(), mass.space.vector()
+
+    def confine_background(self, cells: Array) -> None:
+        """Let a uniform background fill only these cells. `unit_charge` is (ρ, φ) for one whose total is 1."""
+        load = self.space.halo.summed(self.space.test_against(cells[:, None] * np.ones(self.domain.reference.size)))
+        self.unit_charge = load / self.domain.total(load.sum())
 
     def weighted(self, mass: Mass) -> "Gauss":
         """Return the same for another permittivity, and without a background."""
@@ -59,7 +64,7 @@ class Gauss:
         if kind == "matched":
             self.background = -charge
         elif kind == "uniform" or (self.closed and abs(net) <= 1e-9 * gross):
-            self.background = -net / self.domain.volume * self.unit_charge
+            self.background = -net * self.unit_charge
         elif self.closed:
             raise InputError(
                 f"the species{' and floating conductors' * bool(self.floating)} carry a net charge ({net / gross:.2g} "
@@ -105,7 +110,7 @@ class Gauss:
     def balanced(self, charge: Array) -> Array:
         """Return the charge with none on grounded boundaries. Without such, a uniform background cancels its sum."""
         net = self.domain.total(charge.sum()) if self.closed else 0.0
-        result = charge - net / self.domain.volume * self.unit_charge
+        result = charge - net * self.unit_charge
         result[self._grounded] = 0
         return result
 

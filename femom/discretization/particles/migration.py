@@ -17,6 +17,15 @@ MOST_BOUNCES = 50  # in one step
 
 
 @dataclass(frozen=True)
+class Crossing:
+    """Particles as they are on the walls, and the marker that each is at. `sign` is 1 if they leave, and else −1."""
+
+    rows: Array
+    markers: Array
+    sign: int
+
+
+@dataclass(frozen=True)
 class Exchange:
     """The particles after a step, and this rank's share of what crossed the walls."""
 
@@ -24,7 +33,7 @@ class Exchange:
     rows: Array
     gains: dict[BudgetTerm, float]
     crossed: bool  # whether any particle on any rank has
-    crossings: list[tuple[Array, Array, int]]  # rows on the walls, the markers there, and 1 if they leave or else −1
+    crossings: list[Crossing]
 
 
 class Migration:
@@ -104,7 +113,7 @@ class Migration:
         species = self.species
         ids, rows, leaving = species.ids, species.rows(state), self._leaving
         gains: dict[BudgetTerm, float] = {}
-        crossings: list[tuple[Array, Array, int]] = []
+        crossings: list[Crossing] = []
         crossed, overshoots = [rows[leaving >= 0]], [self._overshoots[leaving >= 0]]
 
         def count(side: int, crossing: Array, sign: int) -> None:
@@ -115,8 +124,8 @@ class Migration:
 
         for side, injector in self._injectors.items():
             new_ids, new_rows, entries, markers = injector.emitted(start, end)
-            crossings.append((new_rows.copy(), markers, -1))
-            crossings[-1][0][:, self._equations.position] = entries
+            crossings.append(Crossing(new_rows.copy(), markers, -1))
+            crossings[-1].rows[:, self._equations.position] = entries
             count(side, new_rows, 1)
             overshoots.append(entries - new_rows[:, self._equations.position])  # they have come in without a force
             leaving = np.concatenate([leaving, self._follow(entries, new_rows)[0]])
@@ -124,7 +133,7 @@ class Migration:
             ids, rows = np.concatenate([ids, new_ids]), np.concatenate([rows, new_rows])
         for side in np.unique(self._exits[leaving[leaving >= 0]]):
             count(side, rows[self._exits[leaving] == side], -1)
-        crossings.append((rows[leaving >= 0], leaving[leaving >= 0], 1))
+        crossings.append(Crossing(rows[leaving >= 0], leaving[leaving >= 0], 1))
         if self.layer:
             self.displacement = self.layer.displacement(rows[leaving < 0], *map(np.concatenate, (crossed, overshoots)))
         comm = species.domain.comm

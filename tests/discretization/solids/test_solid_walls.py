@@ -66,7 +66,7 @@ def test_a_run_with_a_solid_equals_that_on_the_mesh_cut_to_the_plasma(kind, word
     whole = simulate(mesh, kind, {"glass": word}, materials={"glass": SOLID}, **keys)
     cut = simulate(box(2, dimension), kind, {"right": word}, **keys)
     budgets = {f"{each}_in.glass.e": f"{each}_in.right.e" for each in ("mass", "energy") if word != "reflect"}
-    assert_alike(whole, cut, budgets)
+    assert_alike(whole, cut, budgets, 1e-5 if kind == "handed" else 1e-9)  # a breaking wave amplifies round-off
     assert whole.record["steps"] == cut.record["steps"]
     assert_invariants(whole)
 
@@ -102,7 +102,7 @@ def test_a_sheet_is_a_wall_on_both_faces(word, dimension):
 def test_a_sheet_stops_one_species_and_lets_another_through(dimension):
     """Particles start on the sheet's left at speed 1/2, and some end a step exactly on it."""
     keys = {"charge": 0, "mass": 3, "density": "x < 1", "velocity": [0.5], "count": 8 * 4 ** (dimension - 1)}
-    words = {"a": "absorb", "b": "reflect", "c": "open"}
+    words = {"a": "absorb", "b": "reflect", "c": "transparent"}
     simulation = femom.Simulation(
         box(2, dimension, boundaries={"grid": {"x": 1}}),
         [femom.Particles(name, **keys) for name in words],
