@@ -19,7 +19,7 @@ def curl(field: Expr, dx: Measure) -> Expr:
     mesh, radial = extract_unique_domain(field, expand_mesh_sequence=True), radial_axis(dx)
 
     def slope(component: int, axis: int) -> Expr:
-        return field[component % 3].dx(axis % 3) if axis % 3 < mesh.geometric_dimension else 0
+        return grad(field)[component % 3, axis % 3] if axis % 3 < mesh.geometric_dimension else 0
 
     plane = [slope(i + 2, i + 1) - slope(i + 1, i + 2) for i in range(3)]
     return as_vector(plane if radial is None else with_turning(plane, field, radial, SpatialCoordinate(mesh)[radial]))
