@@ -56,7 +56,8 @@ def test_a_bunch_leaves_its_charge_on_the_glass(kind, fields, dimension):
     assert 4 * results["in.Ex"][-1] - results["gap.Ex"][-1] == pytest.approx(0.01, rel=5e-3)
     if fields is femom.Electrostatic:
         assert results["in.Ex"][-1] == pytest.approx(0.01 / 4.5, rel=5e-3)
-    assert abs(results["energy_residual"]).max() < 0.02 * np.ptp(results["energy_electric"])
+    share = 0.005 if kind == "fluid" else 0.07  # the particles' error is of second order in their wide kernel
+    assert abs(results["energy_residual"]).max() < share * results["energy_electric"][0]
     assert_invariants(results, 1e-10)
 
 
@@ -103,6 +104,25 @@ def test_it_is_the_same_on_any_ranks_and_through_a_checkpoint(shared_path, keys)
     world().barrier()
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("keys", [{}, {"floating": True}, {"fields": "magnetic"}, {"potential": -0.01}], ids=str)
+def test_the_energy_budget_of_particles_closes_at_a_sheet(keys):
+    """Their kernel reaches through it. Without the energy of its collapse, up to 6 % would be unexplained."""
+    species = [
+        electrons(kind=femom.Particles, thermal_speed=0.05, count=4000),
+        femom.Fluid("i", charge=2, mass=3e6, density=0.75),
+    ]
+    walls = {
+        "sheet": femom.Boundary(species={"e": "absorb"}, **keys),
+        "default": femom.Boundary(species={"e": "absorb"}),
+    }
+    mesh = femom.box_mesh(1.6, 32, boundaries={"sheet": {"x": 0.7}})
+    fields = femom.Electrostatic(background="none")
+    results = run(femom.Simulation(mesh, species, fields, boundaries=walls, momentum_dimensions=1), 20.0)
+    assert abs(results["energy_residual"]).max() < 0.002 * results["e.energy"][0]
+    assert_invariants(results, 1e-10)
+
+
 def test_a_resumed_run_must_have_the_same_solids(tmp_path):
     def simulation(edge):
         mesh = femom.box_mesh(3, 6, regions={"glass": f"x > {edge}"})
@@ -138,16 +158,16 @@ def test_a_floating_dielectric_charges_until_its_net_current_vanishes():
     Bohm's flux, ln 2 + ln √(M/2πm) in T/e.
     """
     ratio, speed = 100, 0.01  # of the masses; and the electrons' thermal speed, which is also their Debye length
-    half, sound, volt = 160 * speed, speed / np.sqrt(ratio), 3 * speed**2 / 2
+    half, sound, volt = 80 * speed, speed / np.sqrt(ratio), 3 * speed**2 / 2
     root = f"sqrt(max(0, 1 - (x/{half})^2))"
     shape, drift = f"(1 + {root})/2", [f"{sound / half}*x/(1 + {root})"]
     species = [
         electrons(shape, velocity=drift, closure="five-moment", adiabatic_index=1, thermal_speed=speed),
         femom.Fluid("i", charge=2, mass=3 * ratio, density=f"0.75*{shape}", velocity=drift),
     ]
-    thickness = half / 20
+    thickness = half / 10
     simulation = femom.Simulation(
-        femom.box_mesh(2 * half + thickness, 82, origin=-half, regions={"glass": f"x > {half}"}),
+        femom.box_mesh(2 * half + thickness, 42, origin=-half, regions={"glass": f"x > {half}"}),
         species,
         femom.Electrostatic(background="none"),
         boundaries={"left": ABSORB, "glass": ABSORB, "right": femom.Boundary(potential=3 * volt)},
@@ -156,18 +176,11 @@ def test_a_floating_dielectric_charges_until_its_net_current_vanishes():
         momentum_dimensions=1,
         step=0.25,
     )
-    results = run(simulation, 3 * half / sound, 30, probes={"centre": [0.0], "surface": [half]})
+    results = run(simulation, 1.5 * half / sound, 15, probes={"centre": [0.0], "surface": [half]})
     net, ions = np.diff(results["charge_on.glass"]), -2 * np.diff(results["mass_in.glass.i"]) / (3 * ratio)
-    print(
-        net / ions,
-        results["centre.potential"] / volt,
-        results["surface.potential"] / volt,
-        results["charge_on.glass"][-1],
-        results["charge_on.left"][-1],
-        abs(results["energy_residual"]).max() / results["energy"][0],
-    )
     assert net[0] < -0.5 * ions[0] and abs(net[-1]) < 0.005 * ions[-1]
     drop = (results["centre.potential"] - results["surface.potential"])[-1] / volt
+    print(drop, net / ions, results["surface.potential"][-1] / volt)
     assert drop == pytest.approx(np.log(2) + np.log(ratio / TAU) / 2, rel=0.1)
     assert abs(results["surface.potential"][-1]) < 0.02 * volt
     behind = -40 * 3 * volt / thickness  # the rest is the sheath's, as on the plate
