@@ -36,6 +36,10 @@ class OhmicLoss(Callback):
         self._system.load(time, state)
         return self._system.field.electric.owned.copy()
 
+    def start(self, integrator: Integrator, end: float) -> None:
+        if not integrator.clock.steps:
+            integrator.first_step = self._conduction.first_step(self._electric(0.0, integrator.state))
+
     def before_step(self, integrator: Integrator) -> None:
         if integrator.clock.implicit or self._conduction.implicit:
             self._start = self._electric(integrator.within_step(integrator.clock.time), integrator.state)

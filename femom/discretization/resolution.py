@@ -53,12 +53,14 @@ def resolutions(system: System, start: float, end: float) -> list[Resolution]:
     """Return those that apply to a run over this span. Collective."""
     domain = system.domain
     size = domain.total(cell_sizes(domain) @ domain.cell_measures) / domain.total(domain.cell_measures.sum())
+    waves = _light_waves(system, start, end)
     found = [
         Resolution(
             "wavelength", source, 2 * math.pi / (k * size), cells_for_light(domain.order), "the wave will be wrong"
         )
-        for source, k in _light_waves(system, start, end).items()
+        for source, k in waves.items()
     ]
+    found += _skin_depths(system, max(waves.values()) / _mean_index(system)) if waves else []
     has_light = bool(found) or system.fields.is_driven
     for species in system.named:
         if not isinstance(species.model, Particles) or species.model.count or species.inflows:
@@ -66,8 +68,28 @@ def resolutions(system: System, start: float, end: float) -> list[Resolution]:
     return found
 
 
+def _mean_index(system: System) -> float:
+    """Return the refractive index, averaged as the cells' sizes are."""
+    domain, medium = system.domain, system.field.medium
+    (indices,) = _means(domain, [sqrt(medium.permittivity.expression / medium.reluctivity.expression)])
+    weights = cell_sizes(domain) * domain.cell_measures
+    return float(domain.total(weights @ indices) / domain.total(weights.sum()))
+
+
+def _skin_depths(system: System, frequency: float) -> list[Resolution]:
+    """Return those of the good conductors. None is needed, since one that is not resolved is still a mirror."""
+    domain, medium, found = system.domain, system.field.medium, []
+    for key, each in medium.conductivities.items():
+        means = _means(domain, [each.expression, medium.permittivity.expression, medium.reluctivity.expression])
+        conductivity, permittivity, reluctivity = means
+        depths = cell_sizes(domain) * np.sqrt(frequency * conductivity / reluctivity / 2)
+        if (most := domain.maximum(depths[conductivity > frequency * permittivity])) > 0:
+            found.append(Resolution("skin depth", f"materials.{key}", 1 / most))
+    return found
+
+
 def _light_waves(system: System, start: float, end: float) -> dict[str, float]:
-    """Return the wavenumber in vacuum of each source, and that of the initial fields."""
+    """Return the mean wavenumber of each source, and that of the initial fields."""
     model, domain, scales = system.problem.fields, system.domain, system.scales
     if not isinstance(model, Maxwell):
         return {}
@@ -75,6 +97,7 @@ def _light_waves(system: System, start: float, end: float) -> dict[str, float]:
     for side in (each for each in system.sides if each.conditions.laser):
         found.pop(f"the wave into boundaries.{side.key}", None)
         found[f"boundaries.{side.key}.laser"] = 2 * math.pi * scales.length / side.conditions.laser["wavelength"]
+    found = {source: frequency * _mean_index(system) for source, frequency in found.items()}
     given = [*scales.to_solver(model.E, scales.electric), *scales.to_solver(model.B, scales.magnetic)]
     sizes, wavenumbers = np.transpose([variation(domain, each) for each in given])
     if sizes.any():
@@ -82,8 +105,7 @@ def _light_waves(system: System, start: float, end: float) -> dict[str, float]:
     return {source: k for source, k in found.items() if k > 0}
 
 
-def _means(species: SpeciesSolver, values: list[Scalar]) -> Array:
-    domain = species.domain
+def _means(domain: Domain, values: list[Scalar]) -> Array:
     rule = domain.reference.rule
     chunks = [rule.weights @ domain.evaluate(values, rule.points, cells) for cells in domain.chunks(len(rule.points))]
     return np.nan_to_num(np.concatenate(chunks), posinf=0, neginf=0).T / rule.weights.sum()
@@ -93,7 +115,7 @@ def _plasma(species: SpeciesSolver, profile: ScaledProfile) -> Array:
     """Return each cell's density, thermal speed, speed and Lorentz factor."""
     speed = sqrt(dot(profile.centre, profile.centre))
     thermal = sqrt(dot(profile.widths, profile.widths) / len(profile.widths))
-    return _means(species, [profile.density, thermal, speed, sqrt(1 + speed**2 * species.model.relativistic)])
+    return _means(species.domain, [profile.density, thermal, speed, sqrt(1 + speed**2 * species.model.relativistic)])
 
 
 def _of_species(system: System, species: SpeciesSolver, size: float, has_light: bool) -> list[Resolution]:

@@ -35,6 +35,7 @@ class WithConduction:
         return max(fastest, self._conduction.fastest), min(slowest, self._conduction.slowest)
 
     def begin(self, time: float, step: float, state: Array) -> None:
+        self._conduction.begin(step)
         self._others.begin(time, step, state)
 
     def first_rate(self, time: float, state: Array, rate: Array) -> None:

@@ -19,6 +19,7 @@ from femom.timestepping.step_size import REVIEW_STEPS, Limits, dividing, driven_
 from femom.timestepping.stepper import Scheme, Stepper
 
 FIRST_STIFF_STEP = 0.01  # of the usual one
+GROWTH = 100  # of the steps that follow a short `first_step`
 
 
 @dataclass
@@ -86,6 +87,7 @@ class Integrator:
         self.callbacks: Sequence[Callback] = ()
         self.fixed_step: float | None = None
         self.largest_step = math.inf  # a bound on the automatic step
+        self.first_step = math.inf  # a bound on the first one, which soon fades
         self.stable_step = math.inf  # as last estimated, if the step is fixed
         self.longest_unchecked = math.inf  # a bound on the time between reviews
         self.step_start = self.seconds = 0.0  # when the last step began, and the wall-clock time of all steps
@@ -241,7 +243,7 @@ class Integrator:
         at_jump = len(self._problem.jumps(clock.time * (1 - 1e-11), clock.time * (1 + 1e-11)))
         if clock.steps >= clock.next_review or (at_jump and self._problem.rates_follow_time):
             self._review()
-        largest = clock.step_limit
+        largest = min(clock.step_limit, max(self.first_step, GROWTH * clock.time))
         if self.stepper.adaptive:
             self._set_tolerances()
             largest = min(largest, clock.proposed_step or 0.1 * largest)

@@ -15,7 +15,9 @@ from femom.fem.space import Space
 from femom.semidiscrete import StiffPart
 
 Course = tuple[Array, Array, Array]  # a field at the start of a step, its mean over the step, and at the end
-MOST_PASSES, SETTLED = 6, 1e-24  # of an electrostatic stage, and the share of the energy in a last correction
+OPENING = 10.0  # how many times the initial field its rate of decay may come to in the first step
+STIFFEST = 1e7  # σ/ε times an electrostatic step: beyond that, σ times the solver's error would swamp the current
+MOST_PASSES, SETTLED = 4, 1e-24  # of an electrostatic stage, and the share of the energy in a last correction
 
 
 class Conduction:
@@ -31,10 +33,12 @@ class Conduction:
         self._parts = [mass.weighted(each) for each in medium.conductivities.values()]
         self.budget_terms = [BudgetTerm("energy", f"ohmic.{key}", "fields") for key in medium.conductivities]
         self.implicit = False
-        self._dofs, self.nodes = self._unknowns_inside(mass.space), self._unknowns_inside(gauss.space)
-        self.nodes = np.unique(np.concatenate([self.nodes, *gauss.floating]))
+        self._dofs, free = self._unknowns_inside(mass.space), np.setdiff1d(self._unknowns_inside(gauss.space), gauss.fixed)
+        self._nodes = np.concatenate([free, *gauss.floating])
         self.charge, self.swept = charge, slice(charge.stop, charge.stop + len(self._dofs))
-        self.slowest, self.fastest = medium.relaxation_rates()
+        slowest, self._rates = np.transpose([medium.relaxation_rates(key) for key in medium.conductivities])
+        self.slowest, self.fastest = float(slowest.min()), float(self._rates.max())
+        self._shares = np.ones(len(self._parts))  # of each conductivity, that an implicit step uses
 
     def _unknowns_inside(self, space: Space) -> Array:
         inside = np.any([self._medium.cells[key] for key in self._medium.conductivities], axis=0)
@@ -42,7 +46,13 @@ class Conduction:
 
     def load(self, electric: Array) -> Array:
         """Return −(σ E, w)."""
-        return -np.sum([each.times(electric) for each in self._parts], axis=0)
+        return -np.sum([share * each.times(electric) for share, each in zip(self._shares, self._parts)], axis=0)
+
+    def charge_rate(self, load: Array) -> Array:
+        """Return that of its charge, given its load. What flows into a grounded conductor is gone."""
+        rate = np.zeros(self._gauss.space.size)
+        rate[self._nodes] = -self._gauss.weak_divergence(load)[self._nodes]
+        return rate
 
     def explicit_load(self, electric: Array, rate: Array, budget: Array) -> Array:
         """Return that load unless it is implicit, and write the rates of `swept` and of the budget terms."""
@@ -54,8 +64,19 @@ class Conduction:
         budget[:] = [-each @ electric for each in loads]
         return -np.sum(loads, axis=0)
 
+    def first_step(self, electric: Array) -> float:
+        """Return a bound on it. The first stage is explicit, so its errors grow with the rate times the step."""
+        loss = -self._gauss.domain.total(self.load(electric) @ electric)
+        return OPENING * float(np.sqrt(2 * self._mass.energy(electric) / (self.fastest * loss))) if loss > 0 else np.inf
+
     def _stage_mass(self, span: float) -> Mass:
-        return self._mass.weighted(self._mass.weight.plus(self.conductivity, span), "implicit")
+        weight = self._mass.weight
+        for share, part in zip(self._shares, self._parts):
+            weight = weight.plus(part.weight, float(span * share))
+        return self._mass.weighted(weight, "implicit")
+
+    def begin(self, step: float) -> None:
+        """An implicit step begins."""
 
     def first_rate(self, time: float, state: Array, rate: Array, charge: Charge) -> None:
         """Add its rate to that of the fields' block."""
@@ -85,7 +106,7 @@ class Conduction:
                 columns.append([current @ middle + change @ (last - first) / 12 for first, middle, last in fields])
             else:
                 columns.append([current @ (first + last) / 2 for first, _, last in fields])
-        return step * np.transpose(columns)
+        return step * self._shares * np.transpose(columns)
 
 
 class MaxwellConduction(Conduction):
@@ -99,7 +120,7 @@ class MaxwellConduction(Conduction):
         electric = slice(self._mass.space.size)
         load = self.load(state[electric])
         rate[electric] += self._mass.solve(load)
-        rate[self.charge] -= self._gauss.weak_divergence(load)
+        rate[self.charge] += self.charge_rate(load)
 
     def solve(self, time: float, span: float, state: Array, charge: Charge | None = None) -> None:
         before = state[: self._mass.space.size].copy()
@@ -108,8 +129,7 @@ class MaxwellConduction(Conduction):
 
     def _leave_charge(self, before: Array, state: Array) -> None:
         """From the change of E, since σ times its round-off may be large."""
-        moved = self._gauss.weak_divergence(self._mass.times(state[: len(before)] - before))
-        state[self.charge][self.nodes] -= moved[self.nodes]
+        state[self.charge] += self.charge_rate(self._mass.times(state[: len(before)] - before))
 
     def stiff_part(self, waves: StiffPart | None = None) -> StiffPart:
         """Return it as a linear part of the rate. The stage of any `waves` must include its current."""
@@ -145,8 +165,11 @@ class ElectrostaticConduction(Conduction):
         self._electric, self._applied = electric, applied
         self._stages = Recent(lambda span: gauss.weighted(self._stage_mass(span)), Gauss.destroy)
 
+    def begin(self, step: float) -> None:
+        self._shares = np.minimum(1, STIFFEST / (step * self._rates))
+
     def first_rate(self, time: float, state: Array, rate: Array, charge: Charge) -> None:
-        rate[self.charge] -= self._gauss.weak_divergence(self.load(self._electric(time, state, charge)))
+        rate[self.charge] += self.charge_rate(self.load(self._electric(time, state, charge)))
 
     def solve(self, time: float, span: float, state: Array, charge: Charge) -> None:
         stage, total, electric = self._stages(span), charge() + state[self.charge], self._applied(time)
@@ -156,4 +179,4 @@ class ElectrostaticConduction(Conduction):
             electric = electric + correction
             if self._mass.energy(correction) <= SETTLED * self._mass.energy(electric):
                 break
-        state[self.charge][self.nodes] -= self._gauss.balanced(self._gauss.residual(electric, total))[self.nodes]
+        state[self.charge][self._nodes] -= self._gauss.balanced(self._gauss.residual(electric, total))[self._nodes]

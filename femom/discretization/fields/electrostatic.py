@@ -155,7 +155,7 @@ class ElectrostaticSolver(FieldSolver):
         load = self.mass.space.halo.summed(self._electric.load) if self.electrode_terms else 0
         if self.conduction:
             ohmic = self.conduction.explicit_load(self._electric.owned, rate, budget[len(self.electrode_terms) :])
-            rate[self.conduction.charge], load = -self.gauss.weak_divergence(ohmic), load + ohmic
+            rate[self.conduction.charge], load = self.conduction.charge_rate(ohmic), load + ohmic
         if self.electrode_terms:
             budget[0] = -np.dot(load, self._applied)
 

@@ -322,6 +322,9 @@ class MaxwellSolver(FieldSolver):
         count = self.mass.space.halo.global_size + self.magnetic_mass.space.halo.global_size
         scales = np.full(self.size, np.inf)
         scales[: self.magnetic.stop] = np.sqrt(2 * energy / count / self._diagonal)
+        if self.conduction and self.conduction.implicit:
+            # The estimate for E is mostly of what a good conductor removes at once. B and the species show the rest.
+            scales[self.electric] *= 1 + self.conduction.fastest / self.waves.spectral_radius
         return scales
 
     @cached_property

@@ -50,11 +50,9 @@ class Medium:
         self._materials, self._domain, self._scales, self._at = materials, domain, scales, at
         self.cells = cells_of(materials, domain.mesh)
         self.permittivity, self.reluctivity = self._whole("permittivity"), self._whole("permeability", np.reciprocal)
-        self.conductivities = {
-            key: self._weight("conductivity", [key], np.asarray)
-            for key, each in materials.items()
-            if "conductivity" in each.properties() and domain.maximum(self.cells[key]) > 0
-        }
+        given = [key for key, each in materials.items() if "conductivity" in each.properties()]
+        weights = {key: self._weight("conductivity", [key], np.asarray) for key in given}
+        self.conductivities = {key: each for key, each in weights.items() if self._range(each.expression)[1] > 0}
         self.conductivity = reduce(Weight.plus, self.conductivities.values()) if self.conductivities else None
 
     @property
@@ -75,10 +73,9 @@ class Medium:
         total, count = self._domain.total(np.array([np.sqrt(values).sum(), len(values)]))
         return float(total / count) if count else 1.0
 
-    def relaxation_rates(self) -> tuple[float, float]:
-        """Return the least and the greatest σ/ε within the conductors. Collective."""
-        assert self.conductivity is not None
-        return self._range(self.conductivity.expression / self.permittivity.expression)
+    def relaxation_rates(self, key: Any) -> tuple[float, float]:
+        """Return the least and the greatest σ/ε where a material conducts. Collective."""
+        return self._range(self.conductivities[key].expression / self.permittivity.expression)
 
     def _range(self, expression: Scalar) -> tuple[float, float]:
         """The least value above zero, and the greatest."""

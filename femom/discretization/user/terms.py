@@ -101,6 +101,7 @@ class UserTerms:
         assert variable is not None
         test = variable.test if term.equation in ("E", "B") else variable.test[AXES.index(term.equation[1])]
         unit = scales.time / scales.volume / (scales.electric if electric else scales.magnetic)
+        test = test if electric else self._field.medium.reluctivity.ufl * test  # as the rest of Faraday's law
         operator = self._compiler.operator([LabelledForm(term.label, self._rewriter(form, label, unit * test))])
         return _Applied(operator, variable, [self._place(BudgetTerm("energy", term.name, "fields"))])
 

@@ -77,8 +77,8 @@ def test_copper_is_a_mirror_that_takes_the_field_inside_it_and_resumes(settings,
     expected = si.c * np.pi * np.hypot(1 / 0.3, 1 / 0.2)
     assert measured_frequency(results, "a.Ez", expected, 1e-4, 2).real == pytest.approx(expected, rel=5e-3)
     print(closure(results), results["gauss_residual"].max(), results.record["steps"])
-    assert closure(results) < 0.05
-    assert_invariants(results, 1e-7 if "solver" in settings else 1e-11)
+    assert closure(results) < 1e-3
+    assert_invariants(results, 1e-8 if "solver" in settings else 1e-12)
     if not settings:
         assert results.record["steps"] <= run(copper_block(0), 3e-9, 60).record["steps"] + 8
     run(copper_block(**settings), 1.5e-9, 30, shared_path, **keys)

@@ -49,14 +49,13 @@ def part_plasma(cells, order, **settings):
     inside, outside = abs(omega**2 - 1) ** 0.5, omega * 4.5**0.5
     assert omega > 1
     mode = f"1e-6*where(x < 1, sin({inside}*x)/sin({inside}), sin({outside}*(2 - x))/sin({outside}))"
-    materials = {"slab": Material(permittivity=3, permeability=1.5)}
+    materials = {"slab": Material(permittivity=3, permeability=1.5, plasma=False)}
     simulation = femom.Simulation(
         halves(cells),
-        [electrons("x < 1")],
+        [electrons()],
         Maxwell(E=[0, mode]),
         materials=materials,
         order=order,
-        monitor=False,
         **settings,
     )
     results = run(simulation, 12.0, 60, probes={"a": [0.8]})
@@ -66,6 +65,7 @@ def part_plasma(cells, order, **settings):
 
 def test_a_cavity_of_plasma_and_dielectric_converges_to_its_root_at_twice_the_order():
     errors = [part_plasma(cells, 2, step=0.02) for cells in (4, 8)]
+    print(errors)
     assert errors[-1] < 1e-4 and slope([2, 1], errors) > 3.8
 
 
