@@ -8,7 +8,7 @@ import numpy as np
 
 from femom.analysis.kinetic import Maxwellian, kinetic_roots
 from femom.arrays import Array
-from femom.discretization.fluid.linearisation import linearise, roots
+from femom.discretization.fluid.linearisation import VACUUM, linearise, roots
 from femom.discretization.local_changes import LocalChanges
 from femom.errors import InputError
 from femom.parallel import on_root
@@ -31,15 +31,17 @@ class MeanPlasma:
             raise InputError(
                 "the dispersion relation would leave out your terms. Ask for it on a simulation without them."
             )
-        if any(each.properties() or not each.plasma for each in problem.materials.values()):
+        medium = simulation._system.field.medium.uniform_values()
+        if medium is None or not all(each.plasma for each in problem.materials.values()):
             raise InputError(
-                "the dispersion relation would leave out the materials. Ask for it on a simulation without them."
+                "the dispersion relation is that of a uniform medium, but the materials differ from place to place. "
+                "Ask for it on a simulation with none, or with only numbers in materials.default."
             )
         if any(isinstance(each, Particles) for each in problem.species):
             count = problem.settings.momentum_dimensions
             problem = replace(problem, species=tuple(_as_fluid(each, count) for each in problem.species))
             simulation = Simulation._of(simulation.mesh, problem)
-        system, self._fields = simulation._system, problem.fields
+        system, self._fields, self._medium = simulation._system, problem.fields, medium
         self._scales, domain = system.scales, system.domain
         own = self._fields.B if isinstance(self._fields, Maxwell) else [0, 0, 0]
         total = [a + b for a, b in zip(self._scales.to_solver(own, self._scales.magnetic), system.field.applied[3:])]
@@ -60,7 +62,8 @@ class MeanPlasma:
 
     def roots(self, k: float) -> Array:
         wavevector = np.array([k * self._scales.length, 0, 0])
-        return roots(self._species, wavevector, type(self._fields).__name__, self._collisions) / self._scales.time
+        model = type(self._fields).__name__
+        return roots(self._species, wavevector, model, self._collisions, self._medium) / self._scales.time
 
     def maxwellians(self) -> list[Maxwellian] | None:
         """The species as the kinetic relation takes them, or None where that relation does not apply."""
@@ -83,7 +86,8 @@ class MeanPlasma:
                         widths,
                     )
                 )
-        return None if isinstance(self._fields, Prescribed) or self._collisions.any() else result or None
+        is_plain = not (isinstance(self._fields, Prescribed) or self._collisions.any()) and self._medium == VACUUM
+        return (result or None) if is_plain else None
 
     def kinetic_roots(self, k: float) -> Array:
         species, scales = self.maxwellians(), self._scales
@@ -155,5 +159,7 @@ def _draw(plasma: MeanPlasma, wavenumbers: list[float], path: Path) -> None:
     imaginary.set(xlabel="k", ylabel="Im ω", title="growth rate")
     real.legend()
     if not kinetic:
-        figure.suptitle("kinetic branches need collisionless Maxwellians, with drift and B along x", fontsize="medium")
+        figure.suptitle(
+            "kinetic branches need collisionless Maxwellians in vacuum, with drift and B along x", fontsize="medium"
+        )
     save(figure, path)

@@ -60,8 +60,13 @@ def manufacture(
         raise InputError(
             "the sources of a manufactured solution leave out your terms. Give an exact solution, or none."
         )
-    if any(each.properties() or not each.plasma for each in problem.materials.values()):
-        raise InputError("the sources of a manufactured solution leave out materials. Give an exact solution, or none.")
+    for key, each in problem.materials.items():
+        relaxes = "conductivity" in each.properties() and not isinstance(problem.fields, Maxwell)
+        if key != "default" or not each.plasma or relaxes:
+            raise InputError(
+                f"the sources of a manufactured solution leave out materials.{key}. They know only a default one that "
+                "holds plasma, and conduction only in Maxwell's equations. Give an exact solution, or none."
+            )
     solution = dict(given)
     profiles = {each.name: _profile(each, problem.settings.momentum_dimensions, solution) for each in problem.species}
     electric, magnetic = ([solution.get(field + axis, 0) for axis in AXES] for field in "EB")

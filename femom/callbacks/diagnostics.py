@@ -131,6 +131,8 @@ class Diagnostics(Callback):
             found = {str(key): total for key, total in system.fields.charges_on(outside).items()}
         for name, total in system.surface.totals(state[system.surface_block]).items() if system.surface else ():
             found[name] = found.get(name, 0.0) + total  # a boundary may be partly metal
+            if system.surface and system.fields.conduction:
+                found[name] += system.fields.conduction.charge_on(system.surface.walls[name], state)
         return {f"charge_on.{name}": total * unit for name, total in found.items()}
 
     def _budgets(self, state: Array, energy: float, masses: list[float]) -> dict[str, float]:

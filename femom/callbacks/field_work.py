@@ -6,6 +6,8 @@ from femom.discretization.fields.electrostatic import ElectrostaticSolver
 from femom.discretization.system import System
 from femom.timestepping.integrator import Callback, Integrator
 
+BRIEF = 1e-4  # of a run with implicit light: its first step, whose loss is inexact since the currents set in at once
+
 
 class ElectrodeCharging(Callback):
     """The sources of potentials that change pay for the change of their own field's energy, also when it jumps."""
@@ -39,6 +41,8 @@ class OhmicLoss(Callback):
     def start(self, integrator: Integrator, end: float) -> None:
         if not integrator.clock.steps:
             integrator.first_step = self._conduction.first_step(self._electric(0.0, integrator.state))
+            if self._system.stiff_part and self._conduction.fastest * BRIEF * end > 1:
+                integrator.first_step = min(integrator.first_step, BRIEF * end)
 
     def before_step(self, integrator: Integrator) -> None:
         if integrator.clock.implicit or self._conduction.implicit:

@@ -131,7 +131,8 @@ class ParticleExchange(Callback):
         system = self._system
         assert isinstance(system.fields, ElectrostaticSolver | MaxwellSolver)
         gauss, halo = system.fields.gauss, system.fields.mass.space.halo
-        potential = gauss.potential_of((before + system.charge(state)) / 2 + gauss.background)
+        conducted = state[system.fields.conduction.charge] if system.fields.conduction else 0
+        potential = gauss.potential_of((before + system.charge(state)) / 2 + gauss.background + conducted)
         electric = halo.with_ghosts(-gauss.gradient_of(potential))
         for term, change in self._collapses:
             system.add_to_budget(state, term, float(potential @ change))

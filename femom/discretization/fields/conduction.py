@@ -1,6 +1,6 @@
 """Ohm's law in the materials: its current, the charge that this leaves, its implicit stage, and its loss."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -33,7 +33,10 @@ class Conduction:
         self._parts = [mass.weighted(each) for each in medium.conductivities.values()]
         self.budget_terms = [BudgetTerm("energy", f"ohmic.{key}", "fields") for key in medium.conductivities]
         self.implicit = False
-        self._dofs, free = self._unknowns_inside(mass.space), np.setdiff1d(self._unknowns_inside(gauss.space), gauss.fixed)
+        self._dofs, free = (
+            self._unknowns_inside(mass.space),
+            np.setdiff1d(self._unknowns_inside(gauss.space), gauss.fixed),
+        )
         self._nodes = np.concatenate([free, *gauss.floating])
         self.charge, self.swept = charge, slice(charge.stop, charge.stop + len(self._dofs))
         slowest, self._rates = np.transpose([medium.relaxation_rates(key) for key in medium.conductivities])
@@ -63,6 +66,11 @@ class Conduction:
         loads = [each.times(electric) for each in self._parts]
         budget[:] = [-each @ electric for each in loads]
         return -np.sum(loads, axis=0)
+
+    def charge_on(self, markers: Sequence[int], state: Array) -> float:
+        """Return the charge that it has brought to a surface that is no metal. Collective."""
+        dofs = np.setdiff1d(self._gauss.space.boundary_dofs(markers), self._gauss.fixed)
+        return float(self._gauss.domain.total(state[self.charge][dofs].sum()))
 
     def first_step(self, electric: Array) -> float:
         """Return a bound on it. The first stage is explicit, so its errors grow with the rate times the step."""

@@ -128,7 +128,8 @@ class ElectrostaticSolver(FieldSolver):
     def manufacture(
         self, electric: list[Scalar], magnetic: list[Scalar], charge: Scalar, current: list[Scalar]
     ) -> None:
-        self._extra_charge = divergence(electric, self._domain.radial_axis) - charge
+        permittivity = self._medium.default_formulas()[0]
+        self._extra_charge = divergence([permittivity * each for each in electric], self._domain.radial_axis) - charge
 
     def initial_state(self, charges: list[Array]) -> Array:
         if is_zero(self._extra_charge):

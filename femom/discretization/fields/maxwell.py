@@ -157,7 +157,7 @@ class MaxwellSolver(FieldSolver):
 
     @cached_property
     def _magnetic_operators(self) -> list[Operator]:
-        current = self._magnetic_current
+        current = [self._medium.reluctivity.expression * each for each in self._magnetic_current]
         return [self._current_operator("B/manufactured", current, self._magnetic)] if current else []
 
     def operators(self) -> list[Operator]:
@@ -167,11 +167,13 @@ class MaxwellSolver(FieldSolver):
     def manufacture(
         self, electric: list[Scalar], magnetic: list[Scalar], charge: Scalar, current: list[Scalar]
     ) -> None:
-        radial = self._domain.radial_axis
-        ampere = zip(curl(magnetic, radial), derivative(electric, TIME), current)
-        self._antennas = dict.fromkeys(self._antennas, [a - b - c for a, b, c in ampere])
+        radial, (permittivity, permeability, conductivity) = self._domain.radial_axis, self._medium.default_formulas()
+        ampere = zip(curl([b / permeability for b in magnetic], radial), derivative(electric, TIME), electric, current)
+        missing = [curled - permittivity * rate - conductivity * e - j for curled, rate, e, j in ampere]
+        self._antennas = dict.fromkeys(self._antennas, missing)
         self._magnetic_current = [-a - b for a, b in zip(derivative(magnetic, TIME), curl(electric, radial))]
-        self._ports.waves.update(dict.fromkeys(self._ports.waves, Wave(electric, magnetic)))
+        wave = Wave(electric, [each / (permittivity * permeability) ** 0.5 for each in magnetic])
+        self._ports.waves.update(dict.fromkeys(self._ports.waves, wave))
 
     def initial_state(self, charges: list[Array]) -> Array:
         state = np.zeros(self.size)

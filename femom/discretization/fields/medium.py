@@ -61,6 +61,22 @@ class Medium:
         is_vacuum = self.permittivity is self.reluctivity is UNIT
         return 1 if is_vacuum else ufl.sqrt(self.permittivity.ufl * self.reluctivity.ufl)
 
+    def uniform_values(self) -> tuple[float, ...] | None:
+        """Return ε, 1/μ and σ if they are the same everywhere. Collective."""
+        values = [each.expression if each else 0 for each in (self.permittivity, self.reluctivity, self.conductivity)]
+        least, most, _ = self._domain.statistics(values, "a material")
+        return tuple(most.tolist()) if np.allclose(least, most, rtol=1e-12, atol=0) else None
+
+    def default_formulas(self) -> list[Scalar]:
+        """Return ε, μ and σ of the material that fills all other regions, as they were given."""
+        return [self._formula(self._materials.get("default", Material()), name)[0] for name in VACUUM]
+
+    def _unit(self, name: str) -> float:
+        return self._scales.units.permittivity / self._scales.time if name == "conductivity" else 1.0
+
+    def _formula(self, material: Material, name: str) -> list[Scalar]:
+        return self._scales.to_solver([getattr(material, name)], self._unit(name))
+
     def refractive_indices(self) -> tuple[float, float]:
         """Return the least and the greatest √(εμ). Collective."""
         least, most = self._range(self.permittivity.expression / self.reluctivity.expression)
@@ -89,16 +105,15 @@ class Medium:
 
     def _weight(self, name: str, keys: list[Any], change: Callable[[Array], Array]) -> Weight:
         """Return a function of a property of some materials, with vacuum everywhere else."""
-        domain, scales, reference = self._domain, self._scales, self._domain.reference
-        unit = scales.units.permittivity / scales.time if name == "conductivity" else 1.0
-        formulas = {key: scales.to_solver([getattr(self._materials[key], name)], unit) for key in keys}
+        domain, reference = self._domain, self._domain.reference
+        formulas = {key: self._formula(self._materials[key], name) for key in keys}
 
         def values(points: Array, cells: slice) -> Array:
-            return change(together(domain.comm, partial(self._sampled, name, formulas, unit, points, cells)))
+            return change(together(domain.comm, partial(self._sampled, name, formulas, points, cells)))
 
         def extremes() -> Array:
             points = np.concatenate([reference.rule.points, reference.fine_rule.points])
-            chunks = (change(self._sampled(name, formulas, unit, points, c)) for c in domain.chunks(len(points)))
+            chunks = (change(self._sampled(name, formulas, points, c)) for c in domain.chunks(len(points)))
             return np.concatenate([np.stack([each.min(axis=1), each.max(axis=1)], axis=1) for each in chunks])
 
         low, high = together(domain.comm, extremes).swapaxes(0, 1)
@@ -111,7 +126,7 @@ class Medium:
             expression = maximum(expression, -FLOOR * domain.maximum(-low))
         return Weight(expression, self._at.scalar(expression), cellwise)
 
-    def _sampled(self, name: str, formulas: Mapping[Any, Any], unit: float, points: Array, cells: slice) -> Array:
+    def _sampled(self, name: str, formulas: Mapping[Any, Any], points: Array, cells: slice) -> Array:
         """Return checked values [cell, point, 1]. A formula is evaluated only in its own region."""
         domain, numbers = self._domain, np.arange(self._domain.cell_count)[cells]
         result = np.full((len(numbers), len(points), 1), VACUUM[name])
@@ -123,7 +138,7 @@ class Medium:
             if not is_good.all():
                 place = domain.describe_point(domain.positions(points, numbers[inside])[~is_good[..., 0]][0])
                 raise InputError(
-                    f"materials.{key}.{name} is {values[~is_good][0] * unit:.4g} at {place}, but must be "
-                    f"{'zero or more' if name == 'conductivity' else 'positive'} and finite. Check its formula."
+                    f"materials.{key}.{name} is {values[~is_good][0] * self._unit(name):.4g} at {place}, but must "
+                    f"be {'zero or more' if name == 'conductivity' else 'positive'} and finite. Check its formula."
                 )
         return result

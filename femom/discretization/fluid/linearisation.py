@@ -14,6 +14,8 @@ from femom.symbolic.expression import Expression, Scalar, evaluate
 from femom.symbolic.tracing import TIME
 from femom.symbolic.variables import bind
 
+VACUUM = 1.0, 1.0, 0.0
+
 
 @dataclass(frozen=True)
 class Linearised:
@@ -58,18 +60,24 @@ def linearise(fluid: FluidSolver, state: Array, position: Sequence[float], magne
     )
 
 
-def wave_matrix(species: Sequence[Linearised], wavevector: Array, fields: str, coupling: Array | float = 0.0) -> Array:
+def wave_matrix(
+    species: Sequence[Linearised],
+    wavevector: Array,
+    fields: str,
+    coupling: Array | float = 0.0,
+    medium: Sequence[float] = VACUUM,
+) -> Array:
     """The matrix whose eigenvalues are the ω of waves exp(i k·x − i ω t). `fields` names the field model.
 
     E along k follows from Gauss's law, and B along k is zero, so neither adds a root of its own.
-    `coupling` is the Jacobian of further sources, by the states of all species.
+    `coupling` is the Jacobian of further sources, by the states of all species. `medium` is ε, 1/μ and σ.
     """
-    k = float(np.linalg.norm(wavevector))
+    k, (permittivity, reluctivity, conductivity) = float(np.linalg.norm(wavevector)), medium
     along = wavevector / k if k else np.array([1.0, 0.0, 0.0])
     first = np.cross(np.eye(3)[np.argmin(abs(along))], along)
     across = np.array([first, np.cross(along, first)]) / np.linalg.norm(first)
     moments = sum(len(each.source) for each in species)
-    extra = 4 * (fields == "Maxwell") + (fields != "Prescribed" and not k)
+    extra = 4 * (fields == "Maxwell") + (fields != "Prescribed" and bool(conductivity or not k))
     rate = np.zeros((moments + extra, moments + extra), dtype=complex)
     field_values, current = np.zeros((6, len(rate)), dtype=complex), np.zeros((3, len(rate)))
     forcing, start = np.zeros((len(rate), 6)), 0
@@ -77,21 +85,27 @@ def wave_matrix(species: Sequence[Linearised], wavevector: Array, fields: str, c
         block = slice(start, start := start + len(each.source))
         rate[block, block] = each.source - 1j * np.tensordot(wavevector, each.advection, 1)
         forcing[block], current[:, block] = each.forcing, each.current
-        if k and fields != "Prescribed":
-            field_values[:3, block] = np.outer(along, each.charge / (1j * k))
+        if fields != "Prescribed" and not extra % 2:
+            field_values[:3, block] = np.outer(along, each.charge / (1j * k * permittivity))
     rate[:moments, :moments] += coupling
     if fields == "Maxwell":
         e, b = slice(moments, moments + 2), slice(moments + 2, moments + 4)
         field_values[:3, e] = field_values[3:, b] = across.T
         curl = 1j * k * np.array([[0, -1], [1, 0]])
-        rate[e, b], rate[b, e] = curl, -curl
-        rate[e] -= across @ current
-    if extra % 2:  # at k = 0 there is no charge, and E follows from Ampère's law
+        rate[e, b], rate[b, e] = reluctivity * curl, -curl
+        rate[e] = (rate[e] - across @ (current + conductivity * field_values[:3])) / permittivity
+    if extra % 2:  # at k = 0, or if conduction moves charge too, E follows from Ampère's law
         field_values[:3, -1] = along
-        rate[-1] -= along @ current
+        rate[-1] -= along @ (current + conductivity * field_values[:3]) / permittivity
     return 1j * (rate + forcing @ field_values)
 
 
-def roots(species: Sequence[Linearised], wavevector: Array, fields: str, coupling: Array | float = 0.0) -> Array:
-    found = np.linalg.eigvals(wave_matrix(species, wavevector, fields, coupling))
+def roots(
+    species: Sequence[Linearised],
+    wavevector: Array,
+    fields: str,
+    coupling: Array | float = 0.0,
+    medium: Sequence[float] = VACUUM,
+) -> Array:
+    found = np.linalg.eigvals(wave_matrix(species, wavevector, fields, coupling, medium))
     return found[np.lexsort([found.imag, found.real.round(12)])]

@@ -3,7 +3,18 @@
 import numpy as np
 import pytest
 from scipy.optimize import brentq
-from support import assert_invariants, electrons, measured_frequency, modes, nearest, public_mesh, run, slope, warned
+from support import (
+    assert_invariants,
+    electrons,
+    measured_frequency,
+    modes,
+    nearest,
+    public_mesh,
+    ring,
+    run,
+    slope,
+    warned,
+)
 
 import femom
 from femom import Boundary, Material, Maxwell
@@ -19,7 +30,7 @@ def test_a_pulse_splits_as_fresnel_says_and_both_walls_match_their_media(scheme)
     """It enters in one medium, with the impedance 1/2, and goes on in one with 2/3."""
     materials = {"default": Material(permittivity=4), "slab": Material(permittivity=4.5, permeability=2)}
     walls = {"left": Boundary(incoming=[0, "exp(-(t - 3)^2/0.5)"]), "right": Boundary(fields="absorbing")}
-    simulation = femom.Simulation(halves(40, 4.0), boundaries=walls, materials=materials, scheme=scheme, step=0.04)
+    simulation = femom.Simulation(halves(40, 4.0), boundaries=walls, materials=materials, scheme=scheme, step=0.025)
     results = run(simulation, 18.0, 36, probes={"a": [0.5], "b": [3.0]})
     time, reflected = results["time"], (2 / 3 - 1 / 2) / (2 / 3 + 1 / 2)
 
@@ -160,3 +171,33 @@ def test_a_formula_counts_only_in_its_region_and_only_where_it_can_act():
         femom.Simulation(halves(4), [electrons()], femom.Prescribed(), materials={"slab": Material(permittivity=2)})
     with warned("permeability has no effect"):
         femom.Simulation(halves(4), fields=femom.Electrostatic(), materials={"slab": Material(permeability=2)})
+
+
+def test_the_dispersion_relation_knows_a_uniform_material_and_refuses_others():
+    """Across k, ε ω² + i σ ω = ωp² + k²/μ. Along it, k drops out."""
+    lossy = Material(permittivity=2, permeability=1.5, conductivity=0.4)
+    found = femom.dispersion(femom.Simulation(ring(4), [electrons()], materials={"default": lossy}), 3.0)
+    for constant in (1, 1 + 9 / 1.5):
+        for root in np.roots([2, 0.4j, -constant]):
+            assert nearest(found, root) == pytest.approx(root)
+    found = femom.dispersion(
+        femom.Simulation(ring(4), [electrons()], materials={"default": Material(permittivity=4)}), 3
+    )
+    assert nearest(found, 0.5) == pytest.approx(0.5)
+    with pytest.raises(femom.InputError, match="materials differ from place to place"):
+        femom.dispersion(femom.Simulation(halves(4), [electrons()], materials={"slab": lossy}), 3.0)
+
+
+@pytest.mark.long
+@pytest.mark.two_ranks
+@pytest.mark.parametrize("axis", [None, "x"])
+def test_a_manufactured_solution_converges_in_a_medium_that_varies(axis):
+    graded = Material(permittivity="2 + sin(2*x + y)", permeability="1 + x*y", conductivity="exp(-x)")
+    mesh = femom.box_mesh([1.0, 1.0], [3, 3], origin=[0, 0.5], jitter=0.2, axisymmetric=axis)
+    simulation = femom.Simulation(mesh, materials={"default": graded}, order=3)
+    solution = {"Ex": "sin(2*y - t)", "Ey": "cos(x + y + t)", "Ez": "x*sin(y + t)", "Bz": "cos(2*x - y + t)"}
+    study = femom.converge(simulation, 0.3, levels=3, manufactured=solution)
+    print(study)
+    assert min(study.final_orders[name] for name in solution) > 2.7
+    with pytest.raises(femom.InputError, match="leave out materials.slab"):
+        femom.converge(femom.Simulation(halves(4), materials={"slab": graded}), 0.3, manufactured=solution)
