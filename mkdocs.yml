@@ -27,6 +27,7 @@ nav:
   - Guides:
       - extending.md
       - meshes.md
+      - devices.md
       - axisymmetry.md
       - particles.md
       - collisions.md

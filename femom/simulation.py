@@ -135,7 +135,8 @@ class Simulation:
         system, settings, unit = self._system, self._problem.settings, self._system.scales.time
         state = system.initial_state()
         self._forecast = forecast(system, state)
-        scheme = scheme_for(settings.scheme, system.options, bool(settings.step), bool(system.oscillations))
+        has_stages = bool(system.oscillations or system.fields.conduction)
+        scheme = scheme_for(settings.scheme, system.options, bool(settings.step), has_stages)
         integrator = Integrator(system, state, scheme, system.options, self.mesh.comm, unit, settings.tolerance)
         integrator.fixed_step = settings.step and settings.step / unit
         integrator.callbacks = [

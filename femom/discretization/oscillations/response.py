@@ -88,7 +88,7 @@ class Response:
         tensor = dg_function(self._domain.mesh.firedrake, self._element, flat)
         weight = mass.weight.plus(fields.conduction.conductivity, span) if fields.conduction else mass.weight
         stiffness = firedrake.Constant(span**2 * waves) * fields.waves.reluctivity.ufl
-        form = maxwell.plasma_stage(space.trial, space.test, tensor, weight.ufl, stiffness, self._domain.dx)
+        form = maxwell.plasma_stage(space.trial, space.test, tensor, weight.ufl, stiffness, space.domain.dx)
         matrix = space.matrix(form)
         for wall in fields.waves.walls if waves else ():
             matrix.axpy(-span, wall)
