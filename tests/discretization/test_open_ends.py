@@ -48,20 +48,34 @@ def test_an_atmosphere_stays_between_open_walls():
 
 
 @two_ranks
-def test_an_endless_plasma_oscillates_up_to_open_walls():
-    fluid = electrons(velocity=[0, 0.01])
-    simulation = femom.Simulation(femom.box_mesh([2], [8]), [fluid], boundaries=OPEN, momentum_dimensions=2)
-    results = run(simulation, 10.0, probes={"a": [0.01]})
-    assert results["a.Ey"] == pytest.approx(0.015 * np.sin(results["time"]), abs=1e-6)
-    assert abs(results["energy_residual"]).max() < 1e-5 * results["energy"][0]
+@pytest.mark.parametrize(
+    ("cells", "box", "settings"),
+    [
+        ([8], {}, {}),
+        pytest.param([64], {}, {"scheme": "imex", "step": 0.1}, marks=pytest.mark.long),
+        pytest.param([4, 3], {"periodic": [False, True], "jitter": 0.2}, {}, marks=pytest.mark.long),
+        pytest.param([4, 3], {"quadrilateral": True}, {}, marks=pytest.mark.long),
+    ],
+)
+def test_an_endless_plasma_oscillates_up_to_open_walls(cells, box, settings):
+    """On rectangles it oscillates across the plane, between planes of symmetry. With imex, light crosses three cells a step."""
+    walls, name, velocity = OPEN, "a.Ey", [0, 0.01]
+    if "quadrilateral" in box:
+        walls = {"left": OPEN["default"], "right": OPEN["default"], "default": femom.Boundary(fields="magnetic")}
+        name, velocity = "a.Ez", [0, 0, 0.01]
+    mesh, fluid = femom.box_mesh([2] * len(cells), cells, **box), electrons(velocity=velocity)
+    simulation = femom.Simulation(mesh, [fluid], boundaries=walls, momentum_dimensions=len(velocity), **settings)
+    results = run(simulation, 10.0, probes={"a": [0.01] * len(cells)})
+    assert results[name] == pytest.approx(0.015 * np.sin(results["time"]), abs=5e-4 if settings else 1e-6)
+    assert abs(results["energy_residual"]).max() < (1e-2 if settings else 1e-5) * results["energy"][0]
 
 
-def riemann_problem(moments, ends, cells):
+def riemann_problem(moments, ends, mesh, **settings):
     """That of Hakim, Loverich and Shumlak (2006)."""
     closure = FIVE if moments == "five" else {"closure": "warm", "degree": 2}
     profiles = {"density": "where(x < 0.5, 1, 0.125)", "temperature": "where(x < 0.5, 5e-5, 4e-5)"}
     return femom.Simulation(
-        femom.box_mesh([1], [cells]),
+        mesh,
         [femom.Fluid(n, charge=q, mass=m, **profiles, **closure) for n, q, m in (("e", -1, 1 / 1836.2), ("i", 1, 1))],
         femom.Maxwell(B=[0.0075, 0, "where(x < 0.5, 0.01, -0.01)"]),
         boundaries=OPEN if ends == "open" else None,
@@ -70,6 +84,7 @@ def riemann_problem(moments, ends, cells):
             for name in "ei" * (moments == "ten")
         ],
         order=2,
+        **settings,
     )
 
 
@@ -82,10 +97,25 @@ def test_the_two_fluid_riemann_problem_matches_gkeyll(moments, ends):
     if not path.exists():
         pytest.skip("Gkeyll's tables are not here")
     expected = np.genfromtxt(path, delimiter=",", names=True)[f"ion_density_{ends}"]
-    simulation = riemann_problem(moments, ends, 192)
+    simulation = riemann_problem(moments, ends, femom.box_mesh([1], [192]))
     results = run(simulation, 10.0)
     density = simulation.evaluate("i.density", (np.arange(2048) + 0.5) / 2048).reshape(256, -1).mean(axis=1)
     error = abs(density - expected).sum() / expected.sum()
     print(f"{moments} moments, {ends}: {error:.2%}")
     assert error < 0.005
     assert_invariants(results)
+
+
+@pytest.mark.long
+def test_the_riemann_problem_leaves_a_strip_of_triangles_and_an_imex_run_as_it_leaves_a_line():
+    """Without the continuation of the fields, the density is 8 % off, and Bz by more than its size."""
+    x, line = np.linspace(0, 1, 300), femom.box_mesh([1], [32])
+    strip = femom.box_mesh([1, 0.1], [32, 3], periodic=[False, True])
+    found = []
+    for mesh, settings in ((line, {}), (line, {"scheme": "imex"}), (strip, {})):
+        simulation = riemann_problem("five", "open", mesh, **settings)
+        assert_invariants(run(simulation, 10.0))
+        points = np.column_stack([x, np.full(300, 0.01)])[:, : mesh.dimension]
+        found.append(np.array([simulation.evaluate(name, points) for name in ("i.density", "Bz")]))
+    errors = abs(np.array(found[1:]) - found[0]).sum(axis=2) / abs(found[0]).sum(axis=1)
+    assert (errors < [0.01, 0.05]).all()

@@ -27,7 +27,7 @@ from femom.discretization.fields.pml.terms import matched_layers
 from femom.discretization.fields.ports import Ports
 from femom.discretization.fields.revolution import WeakDivergence
 from femom.discretization.fields.solenoidal import Divergence
-from femom.discretization.fields.surroundings import Surroundings
+from femom.discretization.fields.surroundings import Surroundings, continued_sides
 from femom.discretization.fields.waves import Waves
 from femom.discretization.sides import Side
 from femom.fem.solvers import SolverChoice
@@ -98,9 +98,7 @@ class MaxwellSolver(FieldSolver):
         self._ports = Ports(self._walls, field, scales, compiler, problem.manufactured)
         self.layers = matched_layers(sides, self._ports.waves, field, self.mass, self.waves, compiler)
         self._kept: dict[Any, tuple[Array, Any]] = {}  # the constant load of each open wall, and its form
-        may_continue = domain.dimension == 1 and not self.implicit_waves  # with corners, energy would grow
-        charged_species = [each.name for each in problem.species if each.charge and may_continue]
-        self._continued = [s.key for s in sides if any(s.conditions.species_wall(n).continues for n in charged_species)]
+        self._continued = continued_sides(problem, sides, domain)
         self._surroundings: dict[Any, Surroundings] = {}
         self._magnetic_current: list[Scalar] = []
         self.is_driven = bool(self._antennas or self._ports.waves)
