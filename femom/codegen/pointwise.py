@@ -6,6 +6,7 @@ from femom.codegen.batches import Batches, Geometry
 from femom.codegen.cells import CellKernel, Outputs
 from femom.codegen.plan import CellPlan, Factors
 from femom.codegen.variables import PointVariable
+from femom.symbolic.tracing import POSITION
 
 
 class PointKernel(CellKernel):
@@ -21,7 +22,9 @@ class PointKernel(CellKernel):
         self._data.add("basis", np.eye(points))
 
     def _rate_outputs(self, factors: Factors, geometry: Geometry) -> Outputs:
-        return [(f"source[{c}] =", value) for c, value in enumerate(self._of_state(factors))]
+        radial = self._domain.radial_axis
+        ring = 1 if radial is None else 2 * np.pi * POSITION[radial]  # the measure has put it in the integrand
+        return [(f"source[{c}] =", value / ring) for c, value in enumerate(self._of_state(factors))]
 
     def _add_lift(self) -> None:
         self._data.add("lift_source", np.eye(len(self._domain.reference.rule.points)))

@@ -8,7 +8,7 @@ ordinary differential equation at every point, whose unknown is a component of t
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ufl import Form, Measure, inner
+from ufl import Form, Measure, cross, inner, jump
 from ufl.core.expr import Expr
 
 from femom.symbolic.expression import Expression, Scalar, is_zero, symbol
@@ -98,3 +98,9 @@ def memory_rate(changes: Expr, w: Expr, dx: Measure) -> Form:
 def magnetisation(M: Expr, w: Expr, dx: Measure) -> Form:
     """What the layer takes from H, tested against the basis of B, which holds every curl: −∫ M · w dx."""
     return -inner(M, w) * dx
+
+
+def jump_damping(curl: Expr, w: Expr, weight: Expr, reluctivity: Expr, normal: Expr, dS: Measure) -> Form:
+    """What damps unresolved waves, given curl E and the curl of a test function: −∫ τ [n × curl E/μ] · [n × w/μ] dS."""
+    first, second = (cross(normal("+"), jump(reluctivity * each)) for each in (curl, w))
+    return -weight * inner(first, second) * dS

@@ -14,7 +14,7 @@ from femom.discretization.fields.revolution import revolved_curl
 from femom.discretization.fields.spectrum import largest_eigenvalue
 
 
-def _without_zeros(matrix: Any) -> Any:
+def without_zeros(matrix: Any) -> Any:
     """A boundary form's matrix has room for all unknowns of the cells at the wall, and few of them meet there."""
     starts, columns, entries = matrix.getValuesCSR()
     entries[abs(entries) < 1e-15 * abs(entries).max(initial=0)] = 0
@@ -41,7 +41,7 @@ class Waves:
             self.curl = electric.derivative_matrix(magnetic, curls)
         else:
             self.curl = revolved_curl(electric, magnetic, curls)
-        self.walls = [_without_zeros(electric.matrix(form)) for form in walls]
+        self.walls = [without_zeros(electric.matrix(form)) for form in walls]
         self._electric, self._load = electric.vector(), electric.vector()
         self._work, self._product = magnetic.vector(), electric.vector()
 

@@ -1,7 +1,7 @@
 """What the perfectly matched layers add to Maxwell's equations."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,8 @@ from femom.codegen.variables import FieldVariable
 from femom.discretization.fields.electromagnetic import ElectromagneticField
 from femom.discretization.fields.incoming import Wave
 from femom.discretization.fields.mass import Mass
-from femom.discretization.fields.pml.geometry import Layer, find_layers, stretched_axes
+from femom.discretization.fields.pml.geometry import GRADING, Layer, find_layers, stretched_axes
+from femom.discretization.fields.pml.jumps import JumpDamping
 from femom.discretization.fields.waves import Waves
 from femom.discretization.sides import Side
 from femom.fem.domain import RowReader
@@ -21,8 +22,10 @@ from femom.fem.space import ELECTRIC, Space
 from femom.forms import maxwell, pml
 from femom.physics.law import ELECTRIC_FIELD, MAGNETIC_FIELD
 from femom.symbolic.expression import Scalar, is_zero, symbols
+from femom.symbolic.functions import apply, maximum
 
 SHIFT = 0.2  # α, in crossings of the mesh by light. Without it, a static field in a layer would grow without end.
+DAMPED = 0.25  # of the peak σ: the greatest rate at which unresolved waves are damped
 NEGLIGIBLE = 1e-10  # of the largest current
 CURRENT = symbols("layer_current", 3)
 
@@ -49,14 +52,18 @@ class MatchedLayers:
             return [sum(each) for each in zip(*(layer.rates(axes, domain.radial_axis) for layer in chosen))]
 
         self._sides = {a.side.key: [b for b in layers if b.side is a.side] for a in layers}
-        passing = [
-            pml.Incident(rates(self._sides[k]), w.electric, w.magnetic) for k, w in incoming.items() if k in self._sides
-        ]
+        passing = []
+        for key in (key for key in incoming if key in self._sides):
+            wave, index = incoming[key], field.medium.index_on(self._sides[key][0].side.markers)
+            passing.append(pml.Incident(rates(self._sides[key]), wave.electric, [index * b for b in wave.magnetic]))
         extent = max(domain.mesh.upper - domain.mesh.lower) / domain.mesh.length_unit
         stretching = pml.Stretching(axes, rates(layers), float(SHIFT / extent))
         self._response = pml.Response(stretching, ELECTRIC_FIELD, MAGNETIC_FIELD, CURRENT, passing, domain.dimension)
         self._fastest_decay = max(each.peak_rate for each in layers) + stretching.shift
         self._has_corners = sum(not is_zero(each) for each in stretching.rates) > 1
+
+        damping = reduce(maximum, [each.peak_rate * apply("minimum", each.depth**GRADING, DAMPED) for each in layers])
+        self._jumps = JumpDamping(damping, field, mass, waves) if domain.dimension == 3 else None
 
         # Projected on polynomials, the memory would have modes that grow in the corners.
         cells = np.flatnonzero(np.any([each.cells for each in layers], axis=0))
@@ -92,9 +99,13 @@ class MatchedLayers:
         return self._compiler.operator([LabelledForm(label, form) for label, form in forms.items()])
 
     def matrix_forms(self) -> dict[str, Any]:
-        """Return what `H/pml` and the transposed curl add up to."""
+        """Return what `H/pml` and the transposed curl add up to, and the damping of jumps."""
+        electric, dx = self._electric, self._domain.dx
         change = -self._medium.reluctivity.ufl * self._at(self._response.magnetisation)
-        return {"E/pml.curl": maxwell.ampere_curl(change, self._electric.test, self._domain.dx)}
+        forms = {"E/pml.curl": maxwell.ampere_curl(change, electric.test, dx)}
+        if self._jumps:
+            forms["E/pml.jumps"] = self._jumps.form(maxwell.curl(electric.function, dx), maxwell.curl(electric.test, dx))
+        return forms
 
     def load(self, state: Array) -> None:
         self.memory.values = state.reshape(self.memory.shape)
@@ -116,7 +127,10 @@ class MatchedLayers:
         self.operator(time, rate)
         load, self._tested.array_w[:] = (each.space.halo.summed(each.load).copy() for each in (electric, magnetic))
         electric.load[:], magnetic.load[:] = before
-        work = load * electric.owned, self._tested.array_r * self._waves.curl_of(electric.owned)
+        curl = self._waves.curl_of(electric.owned)
+        if self._jumps:
+            self._tested.array[:] += self._jumps(curl)
+        work = load * electric.owned, self._tested.array_r * curl
         powers = {key: float(sum(a[key] @ b for a, b in zip(self._shares, work))) for key in self._sides}
         self._waves.curl.multTranspose(self._tested, self._curled)
         sources[electric] = sources.get(electric, 0) + load + self._curled.array_r
@@ -124,7 +138,7 @@ class MatchedLayers:
 
     def widened(self, radius: float) -> float:
         """Return a bound on the spectral radius, given that of the waves and walls without the layers."""
-        rate = self._fastest_decay
+        rate, radius = self._fastest_decay, radius + (self._jumps.fastest_decay if self._jumps else 0)
         # Where two axes are stretched, a mode that the wall damps at the rate γ has (p + σ)² + γ p = 0.
         return rate + (radius / 2 + float(np.sqrt(radius * rate + radius**2 / 4)) if self._has_corners else radius)
 
