@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+from femom.discretization.fields.maxwell import MaxwellSolver
+from femom.discretization.fields.pml.advice import mixed_entrances, thin_layers, unsafe_plasma
 from femom.discretization.resolution import Resolution
 from femom.discretization.species import SpeciesSolver
 from femom.discretization.system import System
@@ -48,4 +50,10 @@ def advice(system: System, resolutions: list[Resolution]) -> Iterator[str]:
             )
     for key in () if system.problem.manufactured else system.driving.idle():
         yield f"{key} is zero at every point of the mesh, at all times. Check its position, or refine the mesh there."
+    if isinstance(system.fields, MaxwellSolver) and system.fields.layers:
+        layers, medium = system.fields.layers.layers, system.field.medium
+        yield from thin_layers(layers, domain)
+        yield from mixed_entrances(layers, medium.permittivity.expression / medium.reluctivity.expression, domain)
+        for species in (each for each in system.named if each.charge):
+            yield from unsafe_plasma(layers, species, system.problem, domain)
     yield from (each.warning(domain.order) for each in resolutions if each.cells < each.needed)

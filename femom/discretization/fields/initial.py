@@ -74,7 +74,9 @@ def warn_of_drain(domain: Domain, side: Side, electric: Sequence[Scalar], magnet
             continue
         curls = [curl(electric, domain.radial_axis), curl(magnetic, domain.radial_axis)]
         curls += [curl(each, domain.radial_axis) for each in curls if not calls(each)]
-        along = tangential(field, normal(domain.dimension))
+        # A layer stretches the normal part too, where anything can vary along it.
+        is_whole = side.conditions.field_wall.has_layer and domain.dimension > 1
+        along = list(field) if is_whole else tangential(field, normal(domain.dimension))
         static = dot(along, along) * (sum(dot(each, each) for each in curls) < dot(field, field))
         if Points(domain, side.markers).largest([static])[0] > 1e-4 * Points(domain).largest([dot(field, field)])[0]:
             return warn(

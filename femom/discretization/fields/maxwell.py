@@ -23,7 +23,8 @@ from femom.discretization.fields.implicit import ImplicitWaves
 from femom.discretization.fields.incoming import Wave
 from femom.discretization.fields.initial import InitialFields
 from femom.discretization.fields.mass import Mass
-from femom.discretization.fields.pml.terms import matched_layers
+from femom.discretization.fields.pml.geometry import find_layers, wall_share
+from femom.discretization.fields.pml.terms import MatchedLayers
 from femom.discretization.fields.ports import Ports
 from femom.discretization.fields.revolution import WeakDivergence
 from femom.discretization.fields.solenoidal import Divergence
@@ -86,6 +87,8 @@ class MaxwellSolver(FieldSolver):
             problem, field, sides, scales, masses, self.gauss, self._divergence.removed, compiler
         )
         self._walls = [side for side in sides if side.conditions.field_wall.passes_waves]
+        layers = find_layers(domain, sides)
+        self._shares = {side.key: self._at.scalar(wall_share(side, layers, domain.radial_axis)) for side in self._walls}
         self.waves = Waves(
             self.mass, self.magnetic_mass, [self._wall_form(side, electric.trial) for side in self._walls]
         )
@@ -95,8 +98,10 @@ class MaxwellSolver(FieldSolver):
         }
         for name, current in self._antennas.items():
             domain.statistics(current, f"antennas.{name}.current")
-        self._ports = Ports(self._walls, field, scales, compiler, problem.manufactured)
-        self.layers = matched_layers(sides, self._ports.waves, field, self.mass, self.waves, compiler)
+        self._ports = Ports(self._walls, self._shares, field, scales, compiler, problem.manufactured)
+        self.layers = (
+            MatchedLayers(layers, self._ports.waves, field, self.mass, self.waves, compiler) if layers else None
+        )
         self._kept: dict[Any, tuple[Array, Any]] = {}  # the constant load of each open wall, and its form
         self._continued = continued_sides(problem, sides, domain)
         self._surroundings: dict[Any, Surroundings] = {}
@@ -127,7 +132,9 @@ class MaxwellSolver(FieldSolver):
 
     def _wall_form(self, side: Side, electric: Any) -> Any:
         given = electric, self._at.normal, self._electric.test, self._domain.ds_on(side.markers)
-        return maxwell.wall_current(side.conditions.field_wall, *given, self._medium.admittance)
+        return maxwell.wall_current(
+            side.conditions.field_wall, *given, self._medium.admittance * self._shares[side.key]
+        )
 
     def matrix_forms(self, densities: dict[str, Any]) -> dict[str, Any]:
         electric, magnetic, dx = self._electric, self._magnetic, self._domain.dx

@@ -1,6 +1,6 @@
 """The terms by which waves enter through the walls."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -17,17 +17,22 @@ from femom.symbolic.expression import is_zero
 
 
 class Ports:
-    """`waves` are by the key of their side. With `everywhere`, each of the walls has one, even if that is zero."""
+    """`waves` are by the key of their side. With `everywhere`, each of the walls has one, even if that is zero.
+
+    `shares` are UFL for each wall: 1 where it has its surface current, and 0 where it has none.
+    """
 
     def __init__(
         self,
         walls: Sequence[Side],
+        shares: Mapping[Any, Any],
         field: ElectromagneticField,
         scales: Scales,
         compiler: FormCompiler,
         everywhere: bool,
     ) -> None:
         self._field, self._compiler, self._domain = field, compiler, compiler.variables.domain
+        self._shares = shares
         waves = {
             side.key: incoming_wave(Entrance(side, self._domain, field.medium.index_on(side.markers)), scales)
             for side in walls
@@ -40,9 +45,12 @@ class Ports:
     def _operator(self, side: Side) -> Operator:
         assert self._field.electric
         at, wave, ds = self._field.pointwise, self.waves[side.key], self._domain.ds_on(side.markers)
-        given = side.conditions.field_wall, at(wave.electric), at(wave.magnetic), at.normal
-        form = maxwell.incoming_wave(*given, self._field.electric.test, ds, self._field.medium.admittance)
-        power = maxwell.incoming_power(*given, ds, self._field.medium.admittance)
+        wall, admittance = side.conditions.field_wall, self._field.medium.admittance
+        electric, rest = at(wave.electric), (at(wave.magnetic), at.normal)
+        form = maxwell.incoming_wave(
+            wall, self._shares[side.key] * electric, *rest, self._field.electric.test, ds, admittance
+        )
+        power = maxwell.incoming_power(wall, electric, *rest, ds, admittance)
         return self._compiler.operator([LabelledForm(f"E/incoming.{side.key}", form, [power])])
 
     @cached_property

@@ -12,13 +12,13 @@ from femom.discretization.sides import Side
 from femom.errors import InputError
 from femom.fem.cell_data import CellData
 from femom.fem.domain import Domain, dg_function
-from femom.symbolic.expression import Scalar
+from femom.symbolic.expression import Scalar, is_zero
 from femom.symbolic.functions import cross, dot, maximum
 from femom.symbolic.tracing import POSITION
 
 # A wave at an angle θ that crosses the layer, and is reflected by the absorbing wall behind it, comes back with
 # tan²(θ/2) exp(−2 DEPTH cos θ) of its amplitude.
-DEPTH = 7.0  # ∫ σ dx
+DEPTH = 7.5  # ∫ σ dx
 GRADING = 2  # σ grows with this power of the depth
 
 
@@ -82,6 +82,22 @@ def stretched_axes(layers: Sequence[Layer]) -> list[list[float]]:
     second = next(each for each in candidates if abs(each @ first) < 10 * TOLERANCE < np.linalg.norm(each))
     second = second / np.linalg.norm(second)
     return [first.tolist(), second.tolist(), np.cross(first, second).tolist()]
+
+
+def wall_share(side: Side, layers: Sequence[Layer], radial_axis: int | None) -> Scalar:
+    """Return 1 where a side absorbs as a wall does, and 0 where it is a magnetic wall behind a layer.
+
+    That is where an axis along it is stretched, as in a corner. There it would be stiff, and make a plasma grow.
+    """
+    if not side.conditions.field_wall.has_layer:
+        return 1
+    stretched = sum(each > 0 for each in total_rates(layers, stretched_axes(layers), radial_axis) if not is_zero(each))
+    return stretched < 1.5
+
+
+def total_rates(layers: Sequence[Layer], axes: Sequence[Sequence[float]], radial_axis: int | None) -> list[Scalar]:
+    """Return σ along each axis, of some layers together."""
+    return [sum(each) for each in zip(*(layer.rates(axes, radial_axis) for layer in layers), strict=True)]
 
 
 def _are_square(first: Face, second: Face) -> bool:

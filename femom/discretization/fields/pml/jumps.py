@@ -28,8 +28,12 @@ class JumpDamping:
         assert field.magnetic
         space, self._mass, self._waves = field.magnetic.space, mass, waves
         domain, medium = space.domain, field.medium
-        spacing = dg_function(domain.mesh.firedrake, domain.reference.make_element("DG", 0), 1 / domain.stiffness[:, None])
-        weight = STRENGTH * field.pointwise.scalar(rate) * spacing**3 * medium.permittivity.ufl / medium.reluctivity.ufl**2
+        spacing = dg_function(
+            domain.mesh.firedrake, domain.reference.make_element("DG", 0), 1 / domain.stiffness[:, None]
+        )
+        weight = (
+            STRENGTH * field.pointwise.scalar(rate) * spacing**3 * medium.permittivity.ufl / medium.reluctivity.ufl**2
+        )
         self._given = ufl.min_value(weight("+"), weight("-")), medium.reluctivity.ufl, field.pointwise.normal, domain.dS
         self._matrix = without_zeros(space.matrix(self.form(space.trial, space.test)))
         self._curl, self._tested = space.vector(), space.vector()

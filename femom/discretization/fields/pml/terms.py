@@ -1,7 +1,7 @@
 """What the perfectly matched layers add to Maxwell's equations."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -13,15 +13,14 @@ from femom.codegen.variables import FieldVariable
 from femom.discretization.fields.electromagnetic import ElectromagneticField
 from femom.discretization.fields.incoming import Wave
 from femom.discretization.fields.mass import Mass
-from femom.discretization.fields.pml.geometry import GRADING, Layer, find_layers, stretched_axes
+from femom.discretization.fields.pml.geometry import GRADING, Layer, stretched_axes, total_rates
 from femom.discretization.fields.pml.jumps import JumpDamping
 from femom.discretization.fields.waves import Waves
-from femom.discretization.sides import Side
 from femom.fem.domain import RowReader
 from femom.fem.space import ELECTRIC, Space
 from femom.forms import maxwell, pml
 from femom.physics.law import ELECTRIC_FIELD, MAGNETIC_FIELD
-from femom.symbolic.expression import Scalar, is_zero, symbols
+from femom.symbolic.expression import symbols
 from femom.symbolic.functions import apply, maximum
 
 SHIFT = 0.2  # α, in crossings of the mesh by light. Without it, a static field in a layer would grow without end.
@@ -47,10 +46,7 @@ class MatchedLayers:
         self._electric, self._magnetic, self._medium = field.electric, field.magnetic, field.medium
         self._domain = domain = compiler.variables.domain
         axes = stretched_axes(layers)
-
-        def rates(chosen: Sequence[Layer]) -> list[Scalar]:
-            return [sum(each) for each in zip(*(layer.rates(axes, domain.radial_axis) for layer in chosen))]
-
+        rates = partial(total_rates, axes=axes, radial_axis=domain.radial_axis)
         self._sides = {a.side.key: [b for b in layers if b.side is a.side] for a in layers}
         passing = []
         for key in (key for key in incoming if key in self._sides):
@@ -60,7 +56,6 @@ class MatchedLayers:
         stretching = pml.Stretching(axes, rates(layers), float(SHIFT / extent))
         self._response = pml.Response(stretching, ELECTRIC_FIELD, MAGNETIC_FIELD, CURRENT, passing, domain.dimension)
         self._fastest_decay = max(each.peak_rate for each in layers) + stretching.shift
-        self._has_corners = sum(not is_zero(each) for each in stretching.rates) > 1
 
         damping = reduce(maximum, [each.peak_rate * apply("minimum", each.depth**GRADING, DAMPED) for each in layers])
         self._jumps = JumpDamping(damping, field, mass, waves) if domain.dimension == 3 else None
@@ -104,7 +99,9 @@ class MatchedLayers:
         change = -self._medium.reluctivity.ufl * self._at(self._response.magnetisation)
         forms = {"E/pml.curl": maxwell.ampere_curl(change, electric.test, dx)}
         if self._jumps:
-            forms["E/pml.jumps"] = self._jumps.form(maxwell.curl(electric.function, dx), maxwell.curl(electric.test, dx))
+            forms["E/pml.jumps"] = self._jumps.form(
+                maxwell.curl(electric.function, dx), maxwell.curl(electric.test, dx)
+            )
         return forms
 
     def load(self, state: Array) -> None:
@@ -138,9 +135,7 @@ class MatchedLayers:
 
     def widened(self, radius: float) -> float:
         """Return a bound on the spectral radius, given that of the waves and walls without the layers."""
-        rate, radius = self._fastest_decay, radius + (self._jumps.fastest_decay if self._jumps else 0)
-        # Where two axes are stretched, a mode that the wall damps at the rate γ has (p + σ)² + γ p = 0.
-        return rate + (radius / 2 + float(np.sqrt(radius * rate + radius**2 / 4)) if self._has_corners else radius)
+        return radius + self._fastest_decay + (self._jumps.fastest_decay if self._jumps else 0.0)
 
     def stored(self, state: Array) -> dict[str, Array]:
         """Return the memory in a form that does not depend on the ranks."""
@@ -158,16 +153,3 @@ class MatchedLayers:
     def _portable_points(self) -> Array:
         reference = self._domain.reference
         return reference.portable_order(reference.rule.points, self._domain.mesh.vertex_order)[self.memory.cells]
-
-
-def matched_layers(
-    sides: Sequence[Side],
-    incoming: Mapping[Any, Wave],
-    field: ElectromagneticField,
-    mass: Mass,
-    waves: Waves,
-    compiler: FormCompiler,
-) -> MatchedLayers | None:
-    """Return the layers of all sides, if any has one. Collective."""
-    layers = find_layers(compiler.variables.domain, sides)
-    return MatchedLayers(layers, incoming, field, mass, waves, compiler) if layers else None
