@@ -55,6 +55,11 @@ def find_sides(problem: Problem, mesh: Mesh) -> list[Side]:
             metal = inside
         else:
             metal = () if _is_surface(mesh, key) else tuple(marker for marker in inside if marker not in surfaces)
+        if key == "default" and inside and conditions.floating and problem.passes_charge(key):
+            raise InputError(
+                "boundaries.default floats, and also has the surface of a solid, whose charge stays where it lands. "
+                "Give that surface an entry of its own, by the name of its region."
+            )
         injected = [each for each in problem.species if conditions.species_wall(each.name).injects]
         inflows = {each.name: problem.inflow(key, each) for each in injected}
         sides.append(Side(key, markers, conditions, inflows, inside, metal))
@@ -73,7 +78,8 @@ def _claims(problem: Problem, mesh: Mesh) -> dict[int, Any]:
     for key in sorted((key for key in problem.boundaries if key != "default"), key=lambda key: _is_surface(mesh, key)):
         group, conditions = mesh.boundary(key), problem.boundaries[key]
         claimed = by_regions if _is_surface(mesh, key) else by_groups
-        for marker in (*group.markers, *group.interior_markers):
+        acts_inside = conditions.fields in ("conductor", "magnetic")
+        for marker in (*group.markers, *group.interior_markers * acts_inside):
             first = claimed.setdefault(marker, key)
             is_decided = claimed is by_regions and marker in by_groups
             if first != key and not is_decided and repr(problem.boundaries[first]) != repr(conditions):
@@ -81,11 +87,11 @@ def _claims(problem: Problem, mesh: Mesh) -> dict[int, Any]:
                     f"the boundaries '{first}' and '{key}' share facets, but differ in their "
                     "conditions. Give them the same conditions, or remove one."
                 )
-        if group.interior_markers and conditions.fields not in ("conductor", "magnetic"):
-            raise InputError(
-                f'boundaries.{key} has facets inside the mesh, where fields = "{conditions.fields}" cannot act. Use '
-                '"conductor" for a sheet of metal or "magnetic" for none, or take those facets out of its group.'
-            )
+        if group.interior_markers and not acts_inside:
+            fault = f'boundaries.{key} has facets inside the mesh, where fields = "{conditions.fields}" cannot act.'
+            if not group.markers:
+                raise InputError(f'{fault} Use "conductor" for a sheet of metal, or "magnetic" for none.')
+            warn(f"{fault} They are left out. Give them a group of their own.")
         if group.loose_facet_count:
             warn(
                 f"boundaries.{key} leaves out {group.loose_facet_count} elements of its group, which lie inside the "

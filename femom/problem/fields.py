@@ -160,7 +160,8 @@ class Boundary:
             field, or `"pml"`, which absorbs them at any angle. The default is a conductor, or absorbing if a wave
             enters.
         species: `"reflect"`, `"absorb"`, `"open"` or `"inflow"`, for all species or as a table by their names. A wall
-            that absorbs returns nothing, and beyond an open one a fluid goes on as it is inside.
+            that absorbs returns nothing, and beyond an open one a fluid goes on as it is inside. An interior sheet
+            that is `"transparent"`, or open, lets the species pass.
         potential: Of a conductor in an electrostatic run (V in SI). It may depend on time.
         incoming: The electric field on the boundary of a wave that enters (V/m in SI), as a vector profile in time.
         laser: A Gaussian pulse that enters: `a0` or `amplitude`, `wavelength` and `duration`, and if wanted

@@ -9,6 +9,7 @@ from femom.arrays import Array
 from femom.codegen.operators import FormCompiler, Operator
 from femom.discretization.drivers import Driver, drivers_of_profiles
 from femom.discretization.fields.base import FieldSolver
+from femom.discretization.fields.conductors import metal_markers
 from femom.discretization.fluid.solver import FluidSolver
 from femom.discretization.particles.solver import ParticleSolver
 from femom.discretization.sides import Side
@@ -136,7 +137,7 @@ class Sources:
 
 def _require_place_for_charge(source: Source, problem: Problem, sides: Sequence[Side]) -> None:
     if isinstance(problem.fields, Electrostatic):
-        if any(side.conditions.field_wall.conducting for side in sides):
+        if any(metal_markers(side) and not side.conditions.floating for side in sides):
             return
         why = "no conducting wall can take its field lines"
     else:

@@ -160,5 +160,11 @@ def test_bad_input_is_refused():
         femom.Simulation(
             mesh, [femom.Particles("p", charge=2, mass=3, arrays=arrays)], materials={"glass": SOLID}
         ).describe()
+    for key, keys, words in (
+        ("glass", {"fields": "absorbing"}, "inside the mesh, where"),
+        ("default", {"floating": True, "species": "absorb"}, "an entry of its own"),
+    ):
+        with pytest.raises(femom.InputError, match=words):
+            femom.Simulation(mesh, [electrons()], boundaries={key: femom.Boundary(**keys)}, materials={"glass": SOLID})
     with pytest.raises(femom.InputError, match="species.e has no room"):
         femom.Simulation(mesh, [electrons()], materials={"glass": SOLID, "default": SOLID})

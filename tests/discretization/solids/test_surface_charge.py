@@ -133,6 +133,25 @@ def test_a_resumed_run_must_have_the_same_solids(tmp_path):
         run(simulation(1), 2.0, 1, tmp_path, resume=True)
 
 
+@pytest.mark.long
+@pytest.mark.two_ranks
+@pytest.mark.parametrize(
+    "keys",
+    [{"implicit_oscillations": True}, {"scheme": "imex"}, {"scheme": "adaptive"}, {"conserve_energy": True}],
+    ids=str,
+)
+def test_every_scheme_brings_the_same_charge(keys):
+    def charge(**keys):
+        species, walls = [electrons(closure="five-moment", thermal_speed=0.2)], {"glass": ABSORB}
+        simulation = femom.Simulation(
+            slab(1), species, boundaries=walls, materials=GLASS, momentum_dimensions=1, **keys
+        )
+        assert_invariants(results := run(simulation, 2.0, 2))
+        return results["charge_on.glass"]
+
+    assert charge(**keys) == pytest.approx(charge(), rel=2e-3)
+
+
 def test_the_background_fills_only_the_plasma():
     simulation = femom.Simulation(slab(1), [electrons()], femom.Electrostatic(), materials=GLASS, momentum_dimensions=1)
     assert run(simulation, 1.0, 1)["energy_electric"].max() < 1e-25
@@ -176,11 +195,10 @@ def test_a_floating_dielectric_charges_until_its_net_current_vanishes():
         momentum_dimensions=1,
         step=0.25,
     )
-    results = run(simulation, 1.5 * half / sound, 15, probes={"centre": [0.0], "surface": [half]})
+    results = run(simulation, 2 * half / sound, 20, probes={"centre": [0.0], "surface": [half]})
     net, ions = np.diff(results["charge_on.glass"]), -2 * np.diff(results["mass_in.glass.i"]) / (3 * ratio)
     assert net[0] < -0.5 * ions[0] and abs(net[-1]) < 0.005 * ions[-1]
     drop = (results["centre.potential"] - results["surface.potential"])[-1] / volt
-    print(drop, net / ions, results["surface.potential"][-1] / volt)
     assert drop == pytest.approx(np.log(2) + np.log(ratio / TAU) / 2, rel=0.1)
     assert abs(results["surface.potential"][-1]) < 0.02 * volt
     behind = -40 * 3 * volt / thickness  # the rest is the sheath's, as on the plate
