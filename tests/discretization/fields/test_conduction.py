@@ -1,5 +1,6 @@
 """Ohm's law, from lossy dielectrics to copper, against closed forms."""
 
+import firedrake
 import numpy as np
 import pytest
 from scipy import constants as si
@@ -76,7 +77,6 @@ def test_copper_is_a_mirror_that_takes_the_field_inside_it_and_resumes(settings,
     results = run(copper_block(**settings), 3e-9, 60, **keys)
     expected = si.c * np.pi * np.hypot(1 / 0.3, 1 / 0.2)
     assert measured_frequency(results, "a.Ez", expected, 1e-4, 2).real == pytest.approx(expected, rel=5e-3)
-    print(closure(results), results["gauss_residual"].max(), results.record["steps"])
     assert closure(results) < 1e-3
     assert_invariants(results, 1e-8 if "solver" in settings else 1e-12)
     if not settings:
@@ -115,7 +115,6 @@ def test_a_driven_resistor_lags_at_the_step_of_its_source(conductivity):
     assert 1 - results["a.potential"][2:] / np.cos(time) == pytest.approx(
         (drop * np.exp(1j * time)).real / np.cos(time), rel=2e-2, abs=1e-7 * (conductivity > 1e8)
     )
-    print(closure(results), results.record["steps"])
     assert closure(results) < 1e-3 and results.record["steps"] < 150
 
 
@@ -147,3 +146,25 @@ def test_a_collisional_plasma_drives_a_current_through_a_conductor(fields, setti
     assert results["a.Ex"][1:] == pytest.approx(-current / 1e3, rel=0.02)
     assert results.record["steps"] < 200
     assert_invariants(results)
+
+
+@LONG
+def test_a_copper_wall_whose_skin_is_resolved_gives_a_cavity_its_quality():
+    """A gap L with one lossy wall has Q = L/δ. The cells in the copper are small, so light must be implicit."""
+    frequency = np.pi * si.c / 0.1
+    depth = np.sqrt(2 / (frequency * si.mu_0 * 5.8e7))
+    line = firedrake.IntervalMesh(16, 2.0)
+    places = line.coordinates.dat.data
+    places[:] = np.where(places <= 1, 0.1 * places, 0.1 + (places - 1) * 8 * depth)
+    simulation = femom.Simulation(
+        line,
+        fields=Maxwell(E=[0, "sin(pi*x/0.1)*(x < 0.1)"]),
+        materials={"default": Material(conductivity="5.8e7*(x > 0.1)")},
+        units="si",
+        scheme="imex",
+        step=0.05 / frequency,
+    )
+    results = run(simulation, 16 * np.pi / frequency, 2)
+    for lost in (-np.diff(results["energy"])[-1], -np.diff(results["energy_in.ohmic.default.fields"])[-1]):
+        assert 8 * np.pi * results["energy"][1] / lost == pytest.approx(0.1 / depth, rel=1e-3)
+    assert "cells per skin depth of materials.default" in simulation.describe()

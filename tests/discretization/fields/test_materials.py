@@ -76,7 +76,6 @@ def part_plasma(cells, order, **settings):
 
 def test_a_cavity_of_plasma_and_dielectric_converges_to_its_root_at_twice_the_order():
     errors = [part_plasma(cells, 2, step=0.02) for cells in (4, 8)]
-    print(errors)
     assert errors[-1] < 1e-4 and slope([2, 1], errors) > 3.8
 
 
@@ -142,7 +141,6 @@ def test_palaces_teflon_cylinder_has_its_frequencies_and_quality():
     for column, expected in zip(("axis.Ez", "axis.Ex", "off.Ez"), published):
         frequencies, strengths = modes(results["time"], results[column], 1e-9)
         found = nearest(frequencies[strengths > 0.03], expected)
-        print(found.real / expected - 1, found.real / (-2 * found.imag))
         assert found.real == pytest.approx(expected, rel=1e-3)
         if column != "axis.Ex":  # the mesh splits that pair, and their slow beat looks like a decay
             assert found.real / (-2 * found.imag) == pytest.approx(2500 * expected / published[0], rel=0.02)
@@ -200,7 +198,6 @@ def test_a_manufactured_solution_converges_in_a_medium_that_varies(axis):
     simulation = femom.Simulation(mesh, materials={"default": graded}, order=3)
     solution = {"Ex": "sin(2*y - t)", "Ey": "cos(x + y + t)", "Ez": "x*sin(y + t)", "Bz": "cos(2*x - y + t)"}
     study = femom.converge(simulation, 0.3, levels=3, manufactured=solution)
-    print(study)
     assert min(study.final_orders[name] for name in solution) > 2.7
     with pytest.raises(femom.InputError, match="leave out materials.slab"):
         femom.converge(femom.Simulation(halves(4), materials={"slab": graded}), 0.3, manufactured=solution)
