@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from femom.discretization.fields.maxwell import MaxwellSolver
-from femom.discretization.fields.pml.advice import mixed_entrances, thin_layers, unsafe_plasma
+from femom.discretization.layer_advice import mixed_entrances, thin_layers, unsafe_plasma
 from femom.discretization.resolution import Resolution
 from femom.discretization.species import SpeciesSolver
 from femom.discretization.system import System

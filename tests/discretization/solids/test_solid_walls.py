@@ -87,7 +87,7 @@ def test_collisions_sources_and_terms_stay_out_of_a_solid(keys):
 
 
 @pytest.mark.two_ranks(slow=True)
-@pytest.mark.parametrize(("word", "dimension"), [("absorb", 1), long("reflect", 2)])
+@pytest.mark.parametrize(("word", "dimension"), [long("absorb", 1), long("reflect", 2)])
 def test_a_sheet_is_a_wall_on_both_faces(word, dimension):
     keys = {"density": "1 + 0.3*x", "step": 0.01}
     whole = simulate(box(2, dimension, boundaries={"sheet": {"x": 1}}), "five-moment", {"sheet": word}, **keys)
