@@ -19,6 +19,7 @@ class Rates:
     change: float = 0.0  # another rate that the step must resolve
     stiff: float = 0.0  # the fastest decay among the `StiffTerms`, which bounds only an explicit step
     slowest: float = math.inf  # and their slowest
+    passed_over: bool = False  # whether the step need only be stable for the oscillation
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,7 @@ from femom.callbacks.snapshots import Snapshots
 from femom.callbacks.user import UserCallbacks
 from femom.callbacks.verdict import Verdict
 from femom.discretization.advice import advice
-from femom.discretization.description import describe_forms, describe_problem, describe_resolution
+from femom.discretization.description import describe_forms, describe_problem, describe_resolution, describe_step
 from femom.discretization.forecast import Forecast, forecast
 from femom.discretization.observer import EVERY_DEGREE, Observer, Places
 from femom.discretization.resolution import Resolution, resolutions
@@ -79,7 +79,8 @@ class Simulation:
         solver (str): `"auto"`, `"direct"` or `"iterative"`.
         kernels (str): `"tuned"`, or `"assembled"` to have Firedrake assemble the forms.
         scheme (str): `"rk4"`, `"rk3"`, `"adaptive"` or `"imex"`.
-        step (float): The largest time step (s in SI). By default femom chooses.
+        step (float | str): The largest time step (s in SI). By default femom chooses one that resolves plasma and
+            cyclotron oscillations, and with `"stable"` one that is only stable for them.
         tolerance (float): The relative error in one step of the adaptive scheme.
         implicit_oscillations (bool): Whether the step may pass over the fluids' plasma and cyclotron periods.
         monitor (bool): Whether to stop when the solution turns to noise.
@@ -136,9 +137,9 @@ class Simulation:
         state = system.initial_state()
         self._forecast = forecast(system, state)
         has_stages = bool(system.oscillations or system.fields.conduction)
-        scheme = scheme_for(settings.scheme, system.options, bool(settings.step), has_stages)
+        scheme = scheme_for(settings.scheme, system.options, bool(settings.given_step), has_stages)
         integrator = Integrator(system, state, scheme, system.options, self.mesh.comm, unit, settings.tolerance)
-        integrator.fixed_step = settings.step and settings.step / unit
+        integrator.fixed_step = settings.given_step and settings.given_step / unit
         integrator.callbacks = [
             *field_work(system),
             *([GasKicks(system), ParticleExchange(system)] if system.particles else []),
@@ -179,20 +180,16 @@ class Simulation:
         Args:
             until: An end time (s in SI), to count the steps to.
         """
-        integrator, settings = self._integrator, self._problem.settings
+        integrator = self._integrator
         if until is not None and not self._running:
             integrator.start(until / integrator.time_unit)
         limits, end = integrator.limits(), (until or 0) / integrator.time_unit
-        step = settings.step or limits.automatic * integrator.time_unit
-        steps = f"{step:.4g} (stable up to {limits.stable * integrator.time_unit:.4g})"
-        steps += f", with implicit {'oscillations' if self._system.oscillations else 'collisions'}" * limits.implicit
-        steps += f", {until / step:.3g} steps" if until else ""
         return "\n".join(
             [
                 *describe_problem(self._system),
                 describe_resolution(resolutions(self._system, integrator.clock.time, end)),
                 *describe_forms(self._system),
-                f"time step: {settings.scheme}, {'limited only by the output interval' if step > 1e200 else steps}",
+                describe_step(self._system, limits.automatic, limits.stable, limits.unresolved, limits.implicit, until),
                 f"forecast: {self.forecast()}",
             ]
         )
@@ -211,7 +208,7 @@ class Simulation:
             warn(message)
         if until > self.forecast().trusted_until:
             warn(f"the end time, {until:.4g}, lies past the forecast: {self.forecast()}")
-        step = self._problem.settings.step
+        step = self._problem.settings.given_step
         if step and not integrator.stepper.adaptive and step > (stable := integrator.limits().stable * unit):
             warn(f"time.step, {step:.4g}, is above the estimated stable step, {stable:.4g}. Lower it, or leave it out.")
         elif step and not integrator.stepper.adaptive:

@@ -60,3 +60,18 @@ def describe_forms(system: System) -> list[str]:
         *[f"tuned terms: {', '.join(tuned)}"] * bool(tuned),
         *(f"assembled by Firedrake, since {obstacle}: {', '.join(labels)}" for obstacle, labels in groups.items()),
     ]
+
+
+def describe_step(
+    system: System, automatic: float, stable: float, unresolved: float, implicit: bool, until: float | None
+) -> str:
+    """Return a line on the time step. `unresolved` is the accurate step if the oscillations are passed over."""
+    settings, unit = system.problem.settings, system.scales.time
+    if (step := settings.given_step or automatic * unit) > 1e200:
+        return f"time step: {settings.scheme}, limited only by the output interval"
+    line = f"time step: {settings.scheme}, {step:.4g} (stable up to {stable * unit:.4g})"
+    line += f", with implicit {'oscillations' if system.oscillations else 'collisions'}" * implicit
+    line += f", {until / step:.3g} steps" if until else ""
+    if settings.step is None and (gain := min(stable, unresolved) / automatic) > 2:
+        line += f'. If plasma and cyclotron oscillations carry no signal, step = "stable" is {gain:.2g} times longer.'
+    return line

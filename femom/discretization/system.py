@@ -46,6 +46,7 @@ from femom.parallel import warn
 from femom.problem.fields import Electrostatic, Maxwell
 from femom.problem.problem import Problem
 from femom.problem.profiles import UflProfile
+from femom.problem.settings import STABLE
 from femom.problem.species import Fluid, Particles, Species
 from femom.semidiscrete import Rates
 from femom.symbolic.expression import Scalar, free_symbols, is_zero
@@ -268,7 +269,8 @@ class System:
         oscillation = np.linalg.norm([*(rates.plasma for rates in each), max([r.turning for r in each], default=0.0)])
         transport = self.collisions.transport(time, state, max([rates.transport for rates in each], default=0.0))
         stiff, slowest = self.stiff_terms.decay_rates(time, state) if self.stiff_terms else (0.0, np.inf)
-        return Rates(transport, self.fields.highest_frequency(), float(oscillation), extra, change, stiff, slowest)
+        waves, passed_over = self.fields.highest_frequency(), self.problem.settings.step == STABLE
+        return Rates(transport, waves, float(oscillation), extra, change, stiff, slowest, passed_over)
 
     @cached_property
     def driving(self) -> Driving:

@@ -13,6 +13,7 @@ MAX_ORDER = {1: 12, 2: 12, 3: 8}  # by the mesh's dimension
 DEFAULT_ROWS = 100
 MAX_OUTPUTS = {"every": 10_000_000, "snapshots_every": 100_000, "checkpoint_every": 1_000_000}
 SCHEMES = ("rk4", "rk3", "adaptive", "imex")
+STABLE = "stable"  # an automatic step that does not resolve plasma and cyclotron oscillations
 
 
 @dataclass(kw_only=True)
@@ -27,7 +28,7 @@ class Settings:
     solver: str = "auto"
     kernels: str = "tuned"
     scheme: str = "rk4"
-    step: float | None = None
+    step: Any = None  # a number, or STABLE
     tolerance: float = 1e-8
     implicit_oscillations: bool = False
     monitor: bool = True
@@ -45,13 +46,22 @@ class Settings:
         self.solver = checks.choice(self.solver, "discretization.solver", ("auto", "direct", "iterative"))
         self.kernels = checks.choice(self.kernels, "discretization.kernels", ("tuned", "assembled"))
         self.scheme = checks.choice(self.scheme, "time.scheme", SCHEMES, {"explicit": "rk4"})
-        self.step = checks.optional_positive(in_units(self.step, self.units), "time.step")
+        try:  # a case may have a constant with that name
+            self.step = checks.optional_positive(in_units(self.step, self.units), "time.step")
+        except InputError:
+            if str(self.step).strip().lower() != STABLE:
+                raise
+            self.step = STABLE
         self.tolerance = checks.positive(self.tolerance, "time.tolerance")
         self.implicit_oscillations = checks.flag(self.implicit_oscillations, "time.implicit_oscillations")
         self.monitor = checks.flag(self.monitor, "time.monitor")
         self.petsc_options = {
             str(key).lstrip("-"): value for key, value in checks.table(self.petsc_options or {}, "petsc").items()
         }
+
+    @property
+    def given_step(self) -> float | None:
+        return None if self.step == STABLE else self.step
 
 
 @dataclass(kw_only=True)

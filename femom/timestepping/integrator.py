@@ -175,10 +175,11 @@ class Integrator:
         horizon = windows[-1]
         if horizon < REVIEW_STEPS[1] * step:  # the windows reach to the end of the run
             windows[-1] = math.inf
-        accurate = min(limits.accurate, driven_step(windows, rates, self.scheme))
+        driven = driven_step(windows, rates, self.scheme)
+        accurate = min(limits.accurate, driven)
         if horizon < math.inf and self._problem.rates_follow_time:
             accurate = min(accurate, self._lasting_step(min(limits.stable, accurate, 2 * step), horizon))
-        return replace(limits, accurate=accurate)
+        return replace(limits, accurate=accurate, unresolved=min(limits.unresolved, driven))
 
     def _lasting_step(self, step: float, horizon: float) -> float:
         """Return a step that the present state still allows under the given functions of the coming steps."""

@@ -24,6 +24,7 @@ class Limits:
     accurate: float
     transport: float
     implicit: bool = False  # whether they hold with the stiff terms implicit
+    unresolved: float = 0.0  # what `accurate` would be, if it passed over the oscillation
     fading: bool = False  # whether a transient sets the accurate step, so that it will soon grow
 
     @classmethod
@@ -32,8 +33,9 @@ class Limits:
         transport = math.hypot(rates.transport, rates.oscillation) / TRANSPORT_MARGIN + rates.extra
         return cls(
             scheme.stability / max(waves, transport, 1e-300),
-            scheme.resolution / max(rates.oscillation, rates.change, 1e-300),
+            scheme.resolution / max(rates.oscillation * (not rates.passed_over), rates.change, 1e-300),
             scheme.stability / max(transport, 1e-300),
+            unresolved=scheme.resolution / max(rates.change, 1e-300),
         )
 
     @property

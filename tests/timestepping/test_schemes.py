@@ -89,3 +89,20 @@ def test_rows_fall_exactly_on_their_times():
         0.7,
         0.75,
     ]
+
+
+def test_the_stable_step_passes_over_oscillations_and_keeps_a_slow_wave():
+    """A whistler at a thirtieth of the plasma frequency, whose root solves k² = ω² + ω/(Ω − ω)."""
+    k, cyclotron = 0.25, 0.5
+    frequency = min(np.roots([-1, cyclotron, 1 + k * k, -k * k * cyclotron]), key=abs)
+
+    def whistler(**settings):
+        wave = [0, f"1e-6*cos({k}*x)", f"1e-6*sin({k}*x)"]
+        fields = femom.Maxwell(B=wave, external_B=[1.5 * cyclotron])
+        return femom.Simulation(ring(6, 2 * np.pi / k), [electrons()], fields, order=3, **settings)
+
+    assert 'step = "stable" is' in whistler().describe() and 'step = "stable"' not in whistler(step="stable").describe()
+    usual, fast = (run(whistler(**each), 200, 100, probes={"a": [1.0]}) for each in ({}, {"step": "stable"}))
+    assert fast.record["steps"] < usual.record["steps"] / 3
+    assert measured_frequency(fast, "a.By", frequency).real == pytest.approx(frequency, rel=1e-3)
+    assert_invariants(fast)
