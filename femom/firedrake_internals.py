@@ -73,12 +73,13 @@ def facet_points(mesh: Any) -> np.ndarray:
 
 
 def points_before_distribution(mesh: Any) -> np.ndarray:
-    """For each local point, its number in the DMPlex that the mesh was made from."""
+    """For each local point, its [rank, number] in the DMPlex that the mesh was made from."""
     topology = mesh.topology
-    points = np.arange(topology.topology_dm.getChart()[1], dtype=np.int64)
+    count = topology.topology_dm.getChart()[1]
+    points = np.column_stack([np.full(count, mesh.comm.rank), np.arange(count)])
     if topology.sfBC is not None:
         _, leaves, roots = topology.sfBC.getGraph()
-        points[leaves] = roots.reshape(-1, 2)[:, 1]
+        points[leaves] = roots.reshape(-1, 2)
     return points
 
 

@@ -61,6 +61,7 @@ MESH_KEYS = (
     "regions",
     "boundaries",
     "axisymmetric",
+    "refine",
 )
 DISCRETIZATION_KEYS = ("order", "momentum_dimensions", "conserve_energy", "smoothing", "solver", "kernels")
 TIME_KEYS = ("end", "step", "scheme", "tolerance", "implicit_oscillations", "monitor")
@@ -272,14 +273,14 @@ def _mesh(keys: Any, folder: Path, problem: Problem) -> dict[str, Any]:
     """The arguments of `load_mesh` or `box_mesh`."""
     known = checks.known_keys(keys, "[mesh]", MESH_KEYS)
     scale = checks.positive(known.pop("scale", 1), "mesh.scale")
-    axis = known.pop("axisymmetric", None)
+    axis, times = known.pop("axisymmetric", None), checks.whole_number(known.pop("refine", 0), "mesh.refine", 0, 20)
     if "file" in known:
         path = _path(known.pop("file"), "mesh.file", folder)
         if known:
             raise InputError(
                 f"mesh.{next(iter(known))} is for a box, but the mesh comes from a file. Remove one of them."
             )
-        return {"path": path, "scale": scale, "axisymmetric": axis}
+        return {"path": path, "scale": scale, "axisymmetric": axis, "refine": times}
     if "box" not in known or "cells" not in known:
         raise InputError(
             '[mesh] needs a file, as in file = "cavity.msh", or both box and cells, as in box = [1.0] and cells = [16].'
@@ -301,11 +302,12 @@ def _mesh(keys: Any, folder: Path, problem: Problem) -> dict[str, Any]:
         "quadrilateral": checks.flag(known.get("quadrilateral", False), "mesh.quadrilateral"),
         "jitter": checks.positive(known.get("jitter", 0), "mesh.jitter", or_zero=True),
         "axisymmetric": axis,
+        "refine": times,
         **{key: _scaled_ranges(known[key], f"mesh.{key}", scale) for key in ("regions", "boundaries") if key in known},
     }
     cell_type = "quadrilateral" if box["quadrilateral"] else ("interval", "triangle", "tetrahedron")[dimension - 1]
     cells = math.prod(box["cells"]) * (1 if box["quadrilateral"] else math.factorial(dimension))
     ranks = [int(os.environ.get(name, 1)) for name in ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_LOCAL_SIZE")]
     if "PMI_RANK" not in os.environ and "SLURM_PROCID" not in os.environ:  # else only MPI knows the ranks
-        require_memory(problem, cell_type, cells, *ranks)
+        require_memory(problem, cell_type, cells << dimension * times, *ranks)
     return box

@@ -4,7 +4,7 @@ Each exterior facet gets exactly one marker, and so does each interior one that 
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
 
 import numpy as np
@@ -55,6 +55,16 @@ class BoundaryTable:
     surfaces: tuple[Boundary, ...]
     others: tuple[tuple[Boundary, str], ...]
     between: dict[int, tuple[int, int]]
+
+    def split(self, pieces: int) -> "BoundaryTable":
+        """Return the table of a mesh in which each facet is split into so many."""
+
+        def finer(each: Boundary) -> Boundary:
+            counts = "facet_count", "interior_facet_count", "loose_facet_count"
+            return replace(each, **{name: pieces * getattr(each, name) for name in counts})
+
+        outer, inner, surfaces = (tuple(map(finer, each)) for each in (self.boundaries, self.interior, self.surfaces))
+        return BoundaryTable(outer, inner, surfaces, self.others, self.between)
 
     def find(self, key: str | int) -> Boundary:
         usable, kinds = [*self.boundaries, *self.interior], dict(self.others)

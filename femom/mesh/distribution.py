@@ -1,6 +1,7 @@
-"""Spread cells from rank 0 over the ranks as a Firedrake mesh."""
+"""Make a distributed Firedrake mesh of cells that rank 0 has, or that the ranks already share."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -13,7 +14,7 @@ from mpi4py import MPI
 
 from femom import firedrake_internals as internals
 from femom.mesh.cells import Cells
-from femom.mesh.plex import build_plex, label_facets
+from femom.mesh.plex import build_plex, joined_plex, label_facets
 from femom.mesh.shapes import Shape
 
 # With fewer cells than this for each rank, a graph partitioner may leave a rank empty.
@@ -43,6 +44,15 @@ class Markers:
 
 
 @dataclass(frozen=True)
+class Part:
+    """Some cells of a mesh, their markers, and their numbers in the whole."""
+
+    cells: Cells
+    markers: Markers
+    ids: np.ndarray
+
+
+@dataclass(frozen=True)
 class Share:
     """The cells that one rank owns, in Firedrake's order.
 
@@ -61,26 +71,49 @@ class Share:
     vertex_order: np.ndarray
 
 
-def distribute(
-    whole: tuple[Cells, Markers] | None, shape: Shape, cell_count: int, length_unit: float, comm: Any
-) -> Share:
-    """Partition a mesh. `whole` holds all cells and their markers on rank 0, and is None elsewhere."""
+def distribute(whole: Part | None, cell_count: int, length_unit: float, comm: Any) -> Share:
+    """Partition a mesh. `whole` is all of it on rank 0, and None elsewhere."""
     if comm == MPI.COMM_WORLD:
         _keep_world_open()
-    plex = build_plex(whole[0] if whole else None, shape, length_unit, comm)
-    label_facets(plex, shape, whole[1].facets if whole else np.zeros((0, len(shape.facets)), dtype=int))
-    internals.set_cell_markers(plex, whole[1].cells if whole else np.zeros(0, dtype=int))
-    parameters: dict[str, Any] = {"overlap_type": (firedrake.DistributedMeshOverlapType.FACET, 1)}
-    if cell_count < SMALL_SHARE * comm.size:
-        parameters["partitioner_type"] = "simple"
-    mesh = firedrake.Mesh(plex, comm=comm, distribution_parameters=parameters)
+    none = np.zeros(0, dtype=int)
+    empty = comm.bcast(whole and Part(whole.cells.select(none), whole.markers.select(none), none))
+    plex = build_plex(whole.cells if whole else None, empty.cells.shape, length_unit, comm)
+    names = np.arange(whole.cells.vertices.max() + 1) if whole else none
+    parameters = {"partitioner_type": "simple"} if cell_count < SMALL_SHARE * comm.size else {}
+    return _shared(whole or empty, plex, names, parameters, length_unit, comm)
 
-    source_points = internals.points_before_distribution(mesh)
-    cell_ids = source_points[internals.cell_points(mesh)]
-    requests = comm.gather(cell_ids)
-    cells, markers = comm.scatter([(whole[0].select(ids), whole[1].select(ids)) for ids in requests] if whole else None)
-    vertices = source_points[internals.vertex_points(mesh)] - cell_count
-    vertex_order = (vertices[:, :, None] == cells.vertices[:, None, :]).argmax(axis=2)
+
+def join(own: Part, length_unit: float, comm: Any) -> Share:
+    """Make one mesh of the ranks' parts, which stay where they are. A vertex has the same number in all of them."""
+    return _shared(own, *joined_plex(own.cells, length_unit, comm), {"partition": False}, length_unit, comm)
+
+
+def _fetched(comm: Any, sources: np.ndarray, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """For each [rank, row] in `sources`, that row of that rank's arrays."""
+    order = np.argsort(sources[:, 0], kind="stable")
+    requests = np.split(sources[order, 1], np.bincount(sources[:, 0], minlength=comm.size).cumsum()[:-1])
+    parcels = comm.alltoall([[each[rows] for each in arrays] for rows in comm.alltoall(requests)])
+    back = np.argsort(order)
+    return [np.concatenate(each)[back] for each in zip(*parcels)]
+
+
+def _shared(
+    part: Part, plex: Any, vertex_names: np.ndarray, parameters: dict[str, Any], length_unit: float, comm: Any
+) -> Share:
+    """`plex` has each rank's `part`, whose cells know its vertices by these names."""
+    shape = part.cells.shape
+    label_facets(plex, shape, part.markers.facets)
+    internals.set_cell_markers(plex, part.markers.cells)
+    overlap = {"overlap_type": (firedrake.DistributedMeshOverlapType.FACET, 1)}
+    mesh = firedrake.Mesh(plex, comm=comm, distribution_parameters=overlap | parameters)
+
+    sources = internals.points_before_distribution(mesh)
+    by_cell = [part.ids, part.cells.nodes, part.cells.vertices, *vars(part.markers).values()]
+    cell_ids, nodes, vertices, *marks = _fetched(comm, sources[internals.cell_points(mesh)], by_cell)
+    cells, markers = replace(part.cells, nodes=nodes, vertices=vertices, groups=[], regions=()), Markers(*marks)
+    points, places = np.unique(internals.vertex_points(mesh), return_inverse=True)
+    (names,) = _fetched(comm, sources[points], [np.pad(vertex_names, (len(part.ids), 0))])
+    vertex_order = (names[places].reshape(vertices.shape)[:, :, None] == vertices[:, None, :]).argmax(axis=2)
 
     if len(cells.periods) or cells.degree > 1:
         nodes = np.take_along_axis(cells.nodes, shape.node_order(cells.degree, vertex_order)[..., None], axis=1)
@@ -105,6 +138,13 @@ def values_at_nodes(element: Any, shape: Shape, degree: int) -> np.ndarray:
     """The matrix from the unknowns of a scalar element to its values at the shape's nodes."""
     table = create_element(element).fiat_equivalent.tabulate(0, shape.nodes(degree))[(0,) * shape.dimension].T
     return np.where(np.abs(table - table.round()) < 1e-13, table.round(), table)
+
+
+def node_numbers(mesh: Any, shape: Shape, degree: int) -> np.ndarray:
+    """The number across all ranks of each [owned cell, node] of a geometry of this degree, in FIAT's order."""
+    space = firedrake.FunctionSpace(mesh, "CG", degree)
+    at_nodes = values_at_nodes(space.ufl_element(), shape, degree).argmax(axis=1)
+    return internals.global_node_numbers(space)[internals.cell_nodes(space)[:, at_nodes]].astype(np.int64)
 
 
 def _with_coordinates(mesh: Any, shape: Shape, degree: int, nodes: np.ndarray, periodic: bool) -> Any:

@@ -3,13 +3,12 @@
 from dataclasses import dataclass
 from typing import Any
 
-import firedrake
 import numpy as np
 
 from femom import firedrake_internals as internals
 from femom.errors import InputError
 from femom.mesh.cells import CellGroup, Cells, Group, number_rows, straightened, without_gaps
-from femom.mesh.distribution import values_at_nodes
+from femom.mesh.distribution import node_numbers, values_at_nodes
 from femom.mesh.periodicity import TOLERANCE, find_periods
 from femom.mesh.regions import NO_REGION
 from femom.mesh.shapes import SHAPES
@@ -47,9 +46,7 @@ def local_piece(mesh: Any) -> Piece:
     order = int(np.max(element.degree()))
     values = coordinates.dat.data_ro_with_halos.real.reshape(-1, shape.dimension)
     nodes = values_at_nodes(element, shape, min(order, 2)) @ values[internals.cell_nodes(coordinates.function_space())]
-    linear = firedrake.FunctionSpace(mesh, "CG", 1)
-    at_vertices = values_at_nodes(linear.ufl_element(), shape, 1).argmax(axis=1)
-    vertices = internals.global_node_numbers(linear)[internals.cell_nodes(linear)[:, at_vertices]].astype(np.int64)
+    vertices = node_numbers(mesh, shape, 1)
 
     facets = internals.facet_points(mesh)[: len(nodes)]
     tagged = {marker: np.isin(facets, points) for marker, points in internals.marked_facet_points(mesh).items()}

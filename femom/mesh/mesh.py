@@ -14,12 +14,12 @@ from numpy.typing import ArrayLike
 from femom.errors import InputError
 from femom.mesh.boundaries import Boundary, BoundaryTable, mark_facets
 from femom.mesh.box import Box
-from femom.mesh.cells import CellGroup, Cells, Group, format_point
+from femom.mesh.cells import Cells, format_point
 from femom.mesh.checks import check_cells, check_contacts, check_neighbours
-from femom.mesh.distribution import Markers, distribute
+from femom.mesh.distribution import Markers, Part, Share, distribute, join
 from femom.mesh.location import Locator
-from femom.mesh.refinement import refine
-from femom.mesh.regions import NO_REGION, Region, find_region, mark_cells
+from femom.mesh.refinement import refine, require_room
+from femom.mesh.regions import Region, find_region, mark_cells
 from femom.mesh.revolution import radial_axis
 from femom.mesh.shapes import SHAPES
 from femom.parallel import on_root, warn
@@ -76,11 +76,9 @@ class Mesh:
         comm: The MPI communicator.
     """
 
-    def __init__(
-        self, make_cells: Callable[[], Cells], comm: Any, box: Box | None = None, is_refinement: bool = False
-    ) -> None:
+    def __init__(self, make_cells: Callable[[], Cells], comm: Any, box: Box | None = None) -> None:
         # Collective. `make_cells` runs on rank 0 only.
-        whole: tuple[Cells, Markers] | None = None
+        whole: Part | None = None
 
         def prepare() -> tuple[str, int, np.ndarray, np.ndarray, BoundaryTable, tuple[Region, ...]]:
             nonlocal whole
@@ -92,28 +90,41 @@ class Mesh:
             check_cells(cells)
             facet_numbers = cells.entity_numbers(cells.shape.facets)
             check_neighbours(cells, facet_numbers)
-            if box is None and not is_refinement:
+            if box is None:
                 cells = check_contacts(cells, facet_numbers)
             cell_markers, regions = mark_cells(cells)
             exterior, interior, table = mark_facets(cells, facet_numbers, cell_markers, regions)
-            whole = cells, Markers(cell_markers, exterior, interior)
+            whole = Part(cells, Markers(cell_markers, exterior, interior), np.arange(len(cells)))
             return cells.cell_type, len(cells), *_bounding_box(cells, exterior), table, regions
 
         self.comm = comm
-        self._box = box
-        self.original: Original | None = None
+        self._box, self._has_box_sides = box, box is not None
         self.radial_axis: int | None = None
-        self.cell_type, self.cell_count, self.lower, self.upper, self._boundary_table, regions = on_root(comm, prepare)
-        self.regions: tuple[Region, ...] = regions
-        shape = SHAPES[self.cell_type]
-        self.dimension: int = shape.dimension
-        self.length_unit: float = 2.0 ** round(float(np.log2((self.upper - self.lower).max())))
-        self.boundaries: tuple[Boundary, ...] = self._boundary_table.boundaries
-        self.markers: tuple[int, ...] = tuple(sorted({m for boundary in self.boundaries for m in boundary.markers}))
-        self.interior_boundaries: tuple[Boundary, ...] = self._boundary_table.interior
-        self.interior_markers: dict[int, tuple[int, int]] = self._boundary_table.between
+        self._set_whole(*on_root(comm, prepare))
+        self._set_share(distribute(whole, self.cell_count, self.length_unit, comm))
 
-        self._share = share = distribute(whole, shape, self.cell_count, self.length_unit, comm)
+    def _set_whole(
+        self,
+        cell_type: str,
+        cell_count: int,
+        lower: np.ndarray,
+        upper: np.ndarray,
+        table: BoundaryTable,
+        regions: tuple[Region, ...],
+    ) -> None:
+        """Take what is the same on all ranks."""
+        self.cell_type, self.cell_count, self.lower, self.upper = cell_type, cell_count, lower, upper
+        self._boundary_table, self.regions = table, regions
+        self.original: Original | None = None
+        self.dimension: int = SHAPES[cell_type].dimension
+        self.length_unit: float = 2.0 ** round(float(np.log2((upper - lower).max())))
+        self.boundaries: tuple[Boundary, ...] = table.boundaries
+        self.markers: tuple[int, ...] = tuple(sorted({m for boundary in self.boundaries for m in boundary.markers}))
+        self.interior_boundaries: tuple[Boundary, ...] = table.interior
+        self.interior_markers: dict[int, tuple[int, int]] = table.between
+
+    def _set_share(self, share: Share) -> None:
+        self._share, shape, comm = share, share.cells.shape, self.comm
         if comm.allreduce(len(share.cells), op=MPI.MIN) == 0:
             raise InputError(f"Splitting the mesh left one of the {comm.size} ranks with no cells. Use fewer ranks.")
         self.firedrake: Any = share.firedrake
@@ -212,53 +223,45 @@ class Mesh:
             lines += ["interior boundaries:", *map(_describe_boundary, self.interior_boundaries)]
         if self.regions:
             lines += ["regions:", *(f"  {each.label}: {_counted(each.cell_count, 'cell')}" for each in self.regions)]
-        if self._boundary_table.others and self._box is None:
+        if self._boundary_table.others and not self._has_box_sides:
             lines += ["not boundaries:", *(f"  {group.label}: {kind}" for group, kind in self._boundary_table.others)]
         return "\n".join(lines)
 
     def refined(self) -> "Mesh":
         """Refine the mesh uniformly. Collective.
 
+        Each rank splits its own cells. Only a box made without `refine` is built anew, with twice the cells an axis.
+
         Returns:
             A new mesh with cells of half the size, and the same boundaries, regions, periods and shape. Curved
             cells are not moved nearer to the true geometry.
         """
-        if self._box is not None:
-            box = self._box.refined()
-            return Mesh(box.cells, self.comm, box)._revolved(self.axisymmetric)
-        pieces = self.comm.gather((self.cell_ids, self._share.cells, self._share.markers))
+        if self._box is None:
+            return self._split(1)
+        box = self._box.refined()
+        return Mesh(box.cells, self.comm, box)._revolved(self.axisymmetric)
 
-        def make_cells() -> Cells:
-            order = np.argsort(np.concatenate([ids for ids, _, _ in pieces]))
-            facets = np.vstack([markers.facets for _, _, markers in pieces])[order]
-            of_cells = np.concatenate([markers.cells for _, _, markers in pieces])[order]
-            growth = 2 ** (self.dimension - 1)
-            whole = replace(
-                self._share.cells,
-                nodes=np.vstack([cells.nodes for _, cells, _ in pieces])[order],
-                vertices=np.vstack([cells.vertices for _, cells, _ in pieces])[order],
-                groups=[
-                    Group(
-                        each.name,
-                        each.number,
-                        np.flatnonzero(np.isin(facets, each.markers + each.interior_markers)),
-                        growth * each.loose_facet_count,
-                    )
-                    for each in self.boundaries + self.interior_boundaries
-                ],
-                regions=tuple(
-                    CellGroup(each.name, each.number, np.flatnonzero(np.isin(of_cells, each.markers)))
-                    for each in self.regions
-                    if each.markers != (NO_REGION,)
-                ),
-                warnings=(),
-            )
-            return refine(whole)
-
-        finer = Mesh(make_cells, self.comm, is_refinement=True)
-        # Seams carry no markers, so what is known of them is passed on here.
-        finer._boundary_table = replace(finer._boundary_table, others=self._boundary_table.others)
-        return finer._revolved(self.axisymmetric)
+    def _split(self, times: int) -> "Mesh":
+        """Return the mesh with every cell halved so many times, on the rank that owns it. Collective."""
+        if not times:
+            return self
+        comm, children = self.comm, 2**self.dimension
+        require_room(self._share, times, comm)
+        own = refine(self._share)
+        lowers, uppers = zip(*comm.allgather(_bounding_box(own.cells, own.markers.exterior)))
+        finer = Mesh.__new__(Mesh)
+        finer.comm, finer.radial_axis = comm, self.radial_axis
+        finer._box, finer._has_box_sides = None, self._has_box_sides
+        finer._set_whole(
+            self.cell_type,
+            self.cell_count * children,
+            np.min(lowers, axis=0),
+            np.max(uppers, axis=0),
+            self._boundary_table.split(children // 2),
+            tuple(replace(each, cell_count=each.cell_count * children) for each in self.regions),
+        )
+        finer._set_share(join(own, finer.length_unit, comm))
+        return finer._split(times - 1)
 
     def locate(self, points: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """Find the cells that hold some points. Collective.

@@ -1,12 +1,15 @@
 """Build PETSc's topology from cells. Cell i becomes point i, and vertex j becomes point `cell count + j`."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from femom.firedrake_internals import set_facet_markers
 from femom.mesh.cells import Cells, number_rows
+from femom.mesh.directory import first_copies
 from femom.mesh.shapes import INTERVAL, QUADRILATERAL, TETRAHEDRON, TRIANGLE, Entities, Shape
 
 # The facets of a cell in the order and direction of PETSc's cones.
@@ -26,9 +29,41 @@ def build_plex(cells: Cells | None, shape: Shape, length_unit: float, comm: Any)
     if comm.bcast(cells is not None and _has_double_edges(cells)):
         return _from_cones(cells, shape, positions, comm)
     vertices = np.zeros((0, shape.vertex_count)) if cells is None else cells.vertices
-    if shape is QUADRILATERAL:
-        vertices = vertices[:, [0, 2, 3, 1]]
-    return PETSc.DMPlex().createFromCellList(shape.dimension, vertices.astype(PETSc.IntType), positions, comm=comm)
+    return PETSc.DMPlex().createFromCellList(shape.dimension, _in_turn(vertices, shape), positions, comm=comm)
+
+
+def joined_plex(cells: Cells, length_unit: float, comm: Any) -> tuple[Any, np.ndarray]:
+    """A DMPlex in which each rank has its own cells, and the number across all ranks of each of its vertices.
+
+    No two edges may join the same vertices.
+    """
+    shape, count = cells.shape, len(cells)
+    names, vertices = np.unique(cells.vertices, return_inverse=True)
+    own = replace(cells, vertices=vertices.reshape(count, -1))
+    plex = PETSc.DMPlex().create(comm=comm)
+    plex.setDimension(shape.dimension)
+    plex.setChart(0, count + len(names))
+    for cell in range(count):
+        plex.setConeSize(cell, shape.vertex_count)
+    plex.setUp()
+    for cell, cone in enumerate(count + _in_turn(own.vertices, shape)):
+        plex.setCone(cell, cone)
+    plex.symmetrize()
+    plex.stratify()
+    if comm.size > 1:
+        points = count + np.arange(len(names), dtype=PETSc.IntType)
+        is_copy, originals = first_copies(comm, names, points, comm.allreduce(int(names[-1]), op=MPI.MAX) + 1)
+        forest = PETSc.SF().create(comm)
+        forest.setGraph(count + len(names), points[is_copy], originals)
+        plex.setPointSF(forest)
+    _set_positions(plex, count, own.vertex_positions() / length_unit)
+    plex.interpolate()
+    return plex, names
+
+
+def _in_turn(vertices: np.ndarray, shape: Shape) -> np.ndarray:
+    """Each cell's vertices in PETSc's order."""
+    return (vertices[:, [0, 2, 3, 1]] if shape is QUADRILATERAL else vertices).astype(PETSc.IntType)
 
 
 def label_facets(plex: Any, shape: Shape, markers: np.ndarray) -> None:
@@ -64,21 +99,24 @@ def _from_cones(cells: Cells | None, shape: Shape, positions: np.ndarray, comm: 
         plex.setCone(point, cone, orientation)
     plex.symmetrize()
     plex.stratify()
+    _set_positions(plex, 0 if cells is None else len(cells), positions)
+    return plex
 
-    first_vertex = 0 if cells is None else len(cells)
-    plex.setCoordinateDim(shape.dimension)
+
+def _set_positions(plex: Any, first_vertex: int, positions: np.ndarray) -> None:
+    dimension = positions.shape[1]
+    plex.setCoordinateDim(dimension)
     section = plex.getCoordinateSection()
     section.setNumFields(1)
-    section.setFieldComponents(0, shape.dimension)
+    section.setFieldComponents(0, dimension)
     section.setChart(first_vertex, first_vertex + len(positions))
     for point in range(*section.getChart()):
-        section.setDof(point, shape.dimension)
-        section.setFieldDof(point, 0, shape.dimension)
+        section.setDof(point, dimension)
+        section.setFieldDof(point, 0, dimension)
     section.setUp()
-    coordinates = PETSc.Vec().createSeq(positions.size, bsize=shape.dimension, comm=PETSc.COMM_SELF)
+    coordinates = PETSc.Vec().createSeq(positions.size, bsize=dimension, comm=PETSc.COMM_SELF)
     coordinates.setArray(positions.ravel())
     plex.setCoordinatesLocal(coordinates)
-    return plex
 
 
 def _cones(cells: Cells) -> list[tuple[int, np.ndarray, np.ndarray]]:

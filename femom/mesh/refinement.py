@@ -1,11 +1,17 @@
-"""Split every cell into 2, 4 or 8, keeping its exact shape."""
+"""Split every cell into 2, 4 or 8 on the rank that owns it, keeping its exact shape."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from femom.mesh.cells import Cells
+from femom.errors import InputError
+from femom.machine import machine_total
+from femom.memory import BYTES_PER_CELL, machine_memory
+from femom.mesh.box import MAX_CELLS, is_number
+from femom.mesh.distribution import Markers, Part, Share, node_numbers
 from femom.mesh.shapes import INTERVAL, QUADRILATERAL, TETRAHEDRON, TRIANGLE, Shape
+from femom.parallel import together
 
 # The children's vertices among the parent's second-order nodes. The tetrahedra follow Bey's rule, under which
 # repeated refinement gives only three shapes.
@@ -20,28 +26,51 @@ _CHILDREN = {
 }
 
 
-def refine(cells: Cells) -> Cells:
-    shape = cells.shape
+def refine(share: Share) -> Part:
+    """Return the children of a rank's cells. Child k of cell i is cell `children * i + k`. Collective."""
+    cells, shape = share.cells, share.cells.shape
     children = np.array(_CHILDREN[shape])
-    numbers = cells.vertices
-    for size in sorted({len(entity) for entity in shape.midpoints}):
-        entities = tuple(entity for entity in shape.midpoints if len(entity) == size)
-        numbers = np.hstack([numbers, numbers.max() + 1 + cells.entity_numbers(entities)])
+    numbers = np.empty((len(cells), len(shape.nodes(2))), dtype=np.int64)
+    np.put_along_axis(numbers, shape.node_order(2, share.vertex_order), node_numbers(share.firedrake, shape, 2), 1)
     child_nodes = shape.basis(1, shape.nodes(cells.degree)) @ shape.nodes(2)[children]
     nodes = cells.positions(child_nodes.reshape(-1, shape.dimension)).reshape(-1, *cells.nodes.shape[1:])
-
-    inherited = _child_facets(shape, children)
-    groups = []
-    for group in cells.groups:
-        parent, local = np.divmod(group.facets, len(shape.facets))
-        facets = parent[:, None] * len(children) * len(shape.facets) + inherited[local]
-        groups.append(replace(group, facets=facets.ravel()))
-    regions = tuple(
-        replace(region, cells=(region.cells[:, None] * len(children) + np.arange(len(children))).ravel())
-        for region in cells.regions
-    )
     vertices = numbers[:, children].reshape(-1, shape.vertex_count)
-    return replace(cells, nodes=nodes, vertices=vertices, groups=groups, regions=regions)
+
+    def inherited(markers: np.ndarray) -> np.ndarray:
+        result = np.full((len(cells), len(children) * len(shape.facets)), -1, dtype=markers.dtype)
+        result[:, _child_facets(shape, children)] = markers[:, :, None]
+        return result.reshape(-1, len(shape.facets))
+
+    old = share.markers
+    return Part(
+        replace(cells, nodes=nodes, vertices=vertices, warnings=()),
+        Markers(old.cells.repeat(len(children)), inherited(old.exterior), inherited(old.interior)),
+        (share.cell_ids[:, None] * len(children) + np.arange(len(children))).ravel(),
+    )
+
+
+def checked_refinement(times: Any) -> int:
+    if not is_number(times) or times not in range(21):
+        raise InputError(f"'refine' must be a whole number from 0 to 20, not {times!r}.")
+    return int(times)
+
+
+def require_room(share: Share, times: int, comm: Any) -> None:
+    """Refuse to refine so many times if PETSc could not number the cells, or a machine not hold them. Collective."""
+    own = len(share.cells) * 2 ** (share.cells.shape.dimension * times)
+    total, needed = comm.allreduce(own), machine_total(comm, own) * BYTES_PER_CELL
+
+    def check() -> None:
+        start = f"Refining the mesh {times} time(s) would give {total:.3g} cells"
+        if total > MAX_CELLS:
+            raise InputError(f"{start}, and the limit is {MAX_CELLS}. Refine it less.")
+        if needed > machine_memory():
+            raise InputError(
+                f"{start}, which need about {needed / 1e9:.3g} GB on a machine that has {machine_memory() / 1e9:.3g} "
+                "GB. Refine it less, or use more machines."
+            )
+
+    together(comm, check)
 
 
 def _child_facets(shape: Shape, children: np.ndarray) -> np.ndarray:

@@ -18,10 +18,15 @@ from femom.mesh.from_firedrake import cells_from_pieces, local_piece
 from femom.mesh.mesh import Mesh, Original
 from femom.mesh.readers import read_file
 from femom.mesh.readers.netgen import read_netgen
+from femom.mesh.refinement import checked_refinement
 
 
 def load_mesh(
-    path: str | os.PathLike[str], scale: float = 1.0, comm: Any = None, axisymmetric: str | None = None
+    path: str | os.PathLike[str],
+    scale: float = 1.0,
+    comm: Any = None,
+    axisymmetric: str | None = None,
+    refine: int = 0,
 ) -> Mesh:
     """Load a mesh from a file, with its groups of facets as boundaries and of cells as regions. Collective.
 
@@ -34,6 +39,7 @@ def load_mesh(
         scale: The length of the file's unit in the simulation's, such as 0.01 for centimetres in an SI simulation.
         comm: The MPI communicator to distribute the mesh over. By default, all ranks.
         axisymmetric: `"x"` or `"y"`, to make the mesh a cut through a body of revolution about that coordinate axis.
+        refine: How many times to halve the cells once they are distributed, so that no rank holds the fine mesh.
 
     Returns:
         The mesh.
@@ -43,15 +49,17 @@ def load_mesh(
     """
     if not is_number(scale) or not 0 < scale < np.inf:
         raise InputError(f"The mesh's 'scale' must be a positive number, not {scale!r}.")
+    times = checked_refinement(refine)
 
     def make_cells() -> Cells:
         cells = cells_from_elements(read_file(Path(path)))
         return replace(cells, nodes=cells.nodes * scale, periods=cells.periods * scale)
 
     try:
-        return Mesh(make_cells, firedrake.COMM_WORLD if comm is None else comm)._revolved(axisymmetric)
+        mesh = Mesh(make_cells, firedrake.COMM_WORLD if comm is None else comm)._revolved(axisymmetric)
     except InputError as error:
         raise InputError(f"Cannot use the mesh file '{path}'. {error}") from None
+    return mesh._split(times)
 
 
 def box_mesh(
@@ -65,6 +73,7 @@ def box_mesh(
     regions: Mapping[str, Any] | None = None,
     boundaries: Mapping[str, Mapping[str, Any]] | None = None,
     axisymmetric: str | None = None,
+    refine: int = 0,
 ) -> Mesh:
     """Mesh an interval, a rectangle or a box. Collective.
 
@@ -84,12 +93,14 @@ def box_mesh(
         boundaries: Further boundaries by name, inside the box or on a side. Each fixes one coordinate and may limit
             the others, as in `{"x": 0.5, "y": [0, 0.2]}`.
         axisymmetric: `"x"` or `"y"`, to make the mesh a cut through a body of revolution about that coordinate axis.
+        refine: How many times to halve the cells once they are distributed, so that no rank holds the fine mesh.
 
     Returns:
         The mesh.
     """
     box = checked_box(lengths, cells, periodic, quadrilateral, jitter, origin, regions, boundaries)
-    return Mesh(box.cells, firedrake.COMM_WORLD if comm is None else comm, box)._revolved(axisymmetric)
+    times = checked_refinement(refine)
+    return Mesh(box.cells, firedrake.COMM_WORLD if comm is None else comm, box)._revolved(axisymmetric)._split(times)
 
 
 def as_mesh(source: Any, axisymmetric: str | None = None) -> Mesh:

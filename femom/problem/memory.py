@@ -1,18 +1,14 @@
-"""Estimating a run's memory before any of it is allocated, and finding how much there is."""
+"""Estimating a run's memory before any of it is allocated."""
 
-import os
-import resource
-from math import comb, inf, log2
-from pathlib import Path
+from math import comb, log2
 
 from femom.errors import InputError
+from femom.memory import BYTES_PER_CELL, BYTES_PER_PROCESS, machine_memory
 from femom.problem.fields import Maxwell, Prescribed
 from femom.problem.problem import Problem
 
 DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3}
 STATE_COPIES = {"rk3": 10, "rk4": 12, "adaptive": 22, "imex": 30}
-BYTES_PER_CELL = 2500  # the mesh, while it is being distributed
-BYTES_PER_PROCESS = 300e6
 
 
 def estimate_memory(problem: Problem, cell_type: str, cells: int) -> float:
@@ -36,28 +32,6 @@ def estimate_memory(problem: Problem, cell_type: str, cells: int) -> float:
     if problem.collisions or problem.settings.implicit_oscillations:  # the run may go over to implicit stages
         copies = max(copies, STATE_COPIES["imex"])
     return 8 * copies * unknowns + matrices + BYTES_PER_CELL * cells
-
-
-def machine_memory() -> float:
-    """The bytes that this machine, or the job's control group, allows."""
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    for file in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        try:
-            limits.append(int(Path(file).read_text()))
-        except (OSError, ValueError):
-            pass  # no such group, or no limit
-    return min(limits)
-
-
-def process_memory() -> tuple[float, float]:
-    """The bytes that this process has in the machine's memory, and how many more its own limits let it allocate."""
-    try:
-        pages = [int(each) * os.sysconf("SC_PAGE_SIZE") for each in Path("/proc/self/statm").read_text().split()]
-        mapped, resident, data = pages[0], pages[1], pages[5]
-    except OSError:  # not Linux
-        mapped = resident = data = int(BYTES_PER_PROCESS)
-    limits = [(resource.getrlimit(resource.RLIMIT_AS)[0], mapped), (resource.getrlimit(resource.RLIMIT_DATA)[0], data)]
-    return resident, min([most - used for most, used in limits if most != resource.RLIM_INFINITY], default=inf)
 
 
 def require_memory(problem: Problem, cell_type: str, cells: int, ranks: int, ranks_here: int) -> None:

@@ -12,7 +12,8 @@ from femom.discretization.particles.kernel import Stencil
 from femom.errors import InputError
 from femom.fem.domain import Domain
 from femom.fem.halo import row_type
-from femom.problem.memory import machine_memory
+from femom.memory import machine_memory
+from femom.mesh.directory import first_copies
 
 REACH = 2  # the spacings that a particle may move in one step
 BYTES_PER_NODE = 200
@@ -72,23 +73,11 @@ class Grid:
         return counts[tuple(map(slice, self.shape))].ravel(order="F") > 0
 
     def _link_copies(self, nodes: Array, names: Array, total: int) -> None:
-        """Choose one copy of each of these nodes as its original, by way of a directory spread over the ranks."""
-        share = -(-total // self.comm.size)
-        directory = PETSc.SF().create(self.comm)
-        directory.setGraph(share, None, np.column_stack(np.divmod(names, share)).astype(PETSc.IntType))
-        own, least = self.comm.rank * 2.0**32 + nodes, np.full(share, np.inf)
-        chosen = np.empty(len(nodes))
-        directory.reduceBegin(MPI.DOUBLE, own, least, MPI.MIN)
-        directory.reduceEnd(MPI.DOUBLE, own, least, MPI.MIN)
-        directory.bcastBegin(MPI.DOUBLE, least, chosen, MPI.REPLACE)
-        directory.bcastEnd(MPI.DOUBLE, least, chosen, MPI.REPLACE)
-        directory.destroy()
-        is_copy = chosen != own
+        """Choose one copy of each of these nodes as its original."""
+        is_copy, originals = first_copies(self.comm, names, nodes, total)
         self._copies = nodes[is_copy]
         self._forest = PETSc.SF().create(self.comm)
-        self._forest.setGraph(
-            self.size, None, np.column_stack(np.divmod(chosen[is_copy], 2.0**32)).astype(PETSc.IntType)
-        )
+        self._forest.setGraph(self.size, None, originals)
 
     def combine(self, values: Array, operation: Any = MPI.SUM) -> None:
         """Give every copy of a node the sum over its copies, in place."""

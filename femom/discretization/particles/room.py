@@ -3,10 +3,11 @@
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 
 from femom.errors import Breakdown
-from femom.problem.memory import STATE_COPIES, machine_memory, process_memory
+from femom.machine import machine_total
+from femom.memory import machine_memory, process_memory
+from femom.problem.memory import STATE_COPIES
 from femom.problem.species import Particles
 
 SPARE = 0.25  # of a block that may grow. The time stepper is rebuilt only when that is used up.
@@ -35,9 +36,7 @@ class Room:
         granted = int(count * (1 + SPARE / 2))
         needed = granted * (1 + SPARE) * self._bytes - self._held * self.stepped
         resident, allowed = process_memory()
-        machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
-        needed_here, resident_here = machine.allreduce(np.array([needed, resident]))
-        machine.Free()
+        needed_here, resident_here = machine_total(comm, np.array([needed, resident]))
         both = [(needed, allowed), (needed_here, machine_memory() - resident_here)]
         shortages = [(need, free) for pairs in comm.allgather(both) for need, free in pairs if need > free]
         if shortages:
