@@ -12,7 +12,7 @@ help:
 	@echo "make studies     run the long studies"
 	@echo "make lint        run ruff, mypy and import-linter"
 	@echo "make docs        build the manual into site/"
-	@echo "make benchmark   run the benchmarks; WARPX=path adds the comparison with WarpX"
+	@echo "make benchmark   run the benchmarks; WARPX=path and GKEYLL=path add the races"
 
 install:
 	@bash scripts/install.sh
@@ -37,4 +37,4 @@ demo: install
 	@$(MPI_PERMISSIONS) mpiexec -n 2 $(PYTHON) demos/main_demo.py
 
 benchmark: install
-	@$(MPI_PERMISSIONS) $(PYTHON) -m benchmarks $(if $(WARPX),--warpx "$(WARPX)")
+	@$(MPI_PERMISSIONS) $(PYTHON) -m benchmarks $(if $(WARPX),--warpx "$(WARPX)") $(if $(GKEYLL),--gkeyll "$(GKEYLL)")

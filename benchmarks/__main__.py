@@ -1,6 +1,7 @@
 """Runs the benchmarks and prints their tables as Markdown."""
 
 import argparse
+import os
 import platform
 import re
 import sys
@@ -9,6 +10,7 @@ from pathlib import Path
 from benchmarks import (
     accuracy,
     collisions,
+    courses,
     handover,
     kernels,
     limiter,
@@ -36,24 +38,32 @@ SECTIONS = {
     "orders": accuracy.report_orders,
     "smoothing": accuracy.report,
     "meshes": mesh_reader.report,
-    "race": race.report,
 }
+RACES = {"races": [name for name in courses.RACES if name != "gem"], **{name: [name] for name in courses.RACES}}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(SECTIONS)} (default: all)")
+    known = [*SECTIONS, *RACES]
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(known)} (default: all)")
     parser.add_argument("--warpx", type=Path, help="a 2D WarpX executable to race against")
+    parser.add_argument("--gkeyll", type=Path, help="benchmarks/gkeyll.c, linked with Gkeyll, to race against")
+    parser.add_argument("--output", type=Path, default=Path("results/races"), help="for the races' figures and plots")
     arguments = parser.parse_args()
     del sys.argv[1:]  # PETSc would read them too
-    if unknown := set(arguments.sections) - set(SECTIONS):
-        parser.error(f"unknown section {unknown.pop()}; choose from {', '.join(SECTIONS)}")
-    if arguments.warpx and not arguments.warpx.is_file():
-        parser.error(f"there is no executable {arguments.warpx}")
+    if unknown := set(arguments.sections) - set(known):
+        parser.error(f"unknown section {unknown.pop()}; choose from {', '.join(known)}")
+    peers = {"WarpX": arguments.warpx, "Gkeyll": arguments.gkeyll}
+    for path in filter(None, peers.values()):
+        if not (path.is_file() and os.access(path, os.X_OK)):
+            parser.error(f"there is no executable {path}")
     processor = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
     print(f"Processor: {processor[1] if processor else platform.machine()}", flush=True)
-    for name in arguments.sections or SECTIONS:
-        SECTIONS[name](*[arguments.warpx] * (name == "race"))
+    chosen = arguments.sections or [*SECTIONS, "races", "gem"]
+    for name in (name for name in chosen if name in SECTIONS):
+        SECTIONS[name]()
+    if races := dict.fromkeys(each for name in chosen for each in RACES.get(name, ())):
+        race.report(list(races), {name: path.resolve() for name, path in peers.items() if path}, arguments.output)
 
 
 main()

@@ -9,13 +9,34 @@ import sys
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import femom
 
 ROOT = Path(__file__).resolve().parent.parent
 MARK = "RESULT "
 CYCLE = 6  # steps of rk4 after which the mass solver's guess starts afresh
+
+
+class Failed(RuntimeError):
+    """A program ran, but did not reach the end of its problem."""
+
+
+class Timing(NamedTuple):
+    loop: float  # seconds
+    process: float | None
+    share: float  # of a core
+
+
+def launched(command: Sequence[Any], folder: Any = None, given: bytes = b"") -> tuple[bytes, float, float]:
+    """Run a program on one thread. Return its output, its seconds from start to exit, and its share of a core."""
+    environment = {**os.environ, "OMP_NUM_THREADS": "1"}
+    used, start = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]), time.perf_counter()
+    done = subprocess.run(command, cwd=folder, env=environment, input=given, capture_output=True, check=False)
+    seconds = time.perf_counter() - start
+    if done.returncode:
+        raise Failed(f"{command[0]} failed: {(done.stderr or done.stdout)[-1500:].decode(errors='replace').strip()}")
+    return done.stdout, seconds, (sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - used) / seconds
 
 
 def isolated(function: Callable[..., Any], *arguments: Any, ranks: int = 1, **environment: str) -> Any:

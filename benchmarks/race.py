@@ -1,184 +1,183 @@
-"""Races against WarpX. In each, femom takes the fastest of a few resolutions that is at least as accurate."""
+"""Races against WarpX and Gkeyll: sweep both sides, plot error against time, and read ratios at stated errors."""
 
 import json
-import subprocess
 import sys
 import tempfile
-from collections.abc import Callable
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import asdict
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 import femom
-from benchmarks import warpx
-from benchmarks.harness import fastest, table
+from benchmarks.courses import CASES, RACES, Race
+from benchmarks.harness import Failed, Timing, launched, table
+from benchmarks.standings import Run, fastest_run, interpolated, verdict
 
-LANGMUIR_ERROR = 2.8e-3
-THERMAL_SPEED = 0.01
-LANDAU_K = 0.5 / THERMAL_SPEED
-BUMP = "max(0, 1 - ((x - 3)^2 + (y - 3.2)^2)/4)"
-Field = Callable[[np.ndarray], np.ndarray]
-
-
-def _standing(amplitude: float) -> list[str]:
-    return [f"{amplitude}*sin(x)*cos(y)", f"{amplitude}*cos(x)*sin(y)"]
+Attempt = Callable[[], tuple[np.ndarray, Timing]]
+REPEATS, PATIENCE = 3, 3.0  # either side repeats a run so often, or until it has taken so many seconds
+BUSY = 0.9  # of a core; with less, times are not to be trusted
 
 
-def _cold_case(velocity: list[str], end: float, cells: int, order: int) -> str:
-    return f"""
-        mesh = {{ box = ["2*pi", "2*pi"], cells = [{cells}, {cells}], periodic = true }}
-        discretization = {{ order = {order} }}
-        time = {{ end = {end} }}
-        output = {{ every = {end} }}
-        species.electrons = {{ charge = -1, mass = 1, relativistic = true, proper_velocity = {json.dumps(velocity)} }}
-    """
+def own_answer(race: Race, path: Path, assignments: Sequence[str]) -> tuple[np.ndarray, Timing]:
+    case, frames = femom.load_case(path, assignments), []
+    every, watch = case.end / race.frames, lambda simulation: frames.append(race.own_frame(simulation))
+    with warnings.catch_warnings(action="ignore", category=femom.FemomWarning):  # coarse runs are meant
+        case.simulation().run(1e-3 * every, every=every, progress=False)  # compiles the kernels
+        simulation, used, start = case.simulation(), time.process_time(), time.perf_counter()
+        try:
+            record = simulation.run(case.end, every=every, callbacks=[watch], progress=False).record
+        except femom.Breakdown as error:
+            raise Failed(str(error)) from error
+    share = (time.process_time() - used) / (time.perf_counter() - start)
+    return np.array(frames[-race.frames :]), Timing(record["stepping_seconds"], None, share)
 
 
-def _warm_case(end: float, cells: int, degree: int) -> str:
-    return f"""
-        mesh = {{ box = [{2 * np.pi / LANDAU_K}], cells = [{cells}], periodic = true }}
-        discretization = {{ order = 3, momentum_dimensions = 1 }}
-        fields = {{ model = "electrostatic" }}
-        time = {{ end = {end} }}
-        output = {{ every = {end} }}
-        [species.electrons]
-        closure = "warm"
-        degree = {degree}
-        charge = -1
-        mass = 1
-        density = "1 + 0.05*cos({LANDAU_K}*x)"
-        thermal_speed = {THERMAL_SPEED}
-    """
-
-
-def _solve(text: str, folder: Path) -> tuple[Field, float]:
-    (folder / "case.toml").write_text(text)
-    case, seconds = femom.load_case(folder / "case.toml"), []
-    for _ in range(3):
-        simulation = case.simulation()
-        seconds.append(simulation.run(case.end, every=case.end, progress=False).record["stepping_seconds"])
-        if seconds[-1] > 3:
-            break
-    count = simulation.mesh.dimension
-    return lambda points: np.column_stack([simulation.evaluate(name, points[:, :count]) for name in ("Ex", "Ey")]), min(
-        seconds
-    )
-
-
-def _race(
-    name: str,
-    ladder: dict[str, str],
-    truth: Field,
-    scale: float,
-    rival: warpx.Outcome | None,
-    rival_name: str,
-    side: float = 2 * np.pi,
-    target: float | None = None,
-) -> list[Any]:
-    def error(points: np.ndarray, field: np.ndarray) -> float:
-        return float(np.sqrt(((field - truth(points)) ** 2).sum(axis=1).mean()) / scale)
-
-    points = np.random.default_rng(0).uniform(0, side, (20000, 2))
-    rival_error = error(rival.points, rival.field) if rival else 1e-2
+def own_process(path: Path, assignments: Sequence[str], every: float, *flags: str) -> float:
+    """The seconds of `femom run`, with warm caches."""
+    settings = [f"--set={each}" for each in (*assignments, f"output.every={every!r}")]
+    seconds: list[float] = []
     with tempfile.TemporaryDirectory() as folder:
-        entries = []
-        for label, text in ladder.items():
-            field, seconds = _solve(text, Path(folder))
-            entries.append((error(points, field(points)), seconds, label))
-        good = [entry for entry in entries if entry[0] <= min(target or np.inf, rival_error)]
-        own_error, seconds, label = min(good, key=lambda entry: entry[1]) if good else min(entries)
-        Path(folder, "case.toml").write_text(ladder[label])
-        command = [sys.executable, "-m", "femom", "run", "case.toml", "--overwrite"]
-        bare, with_picture = fastest(
-            *(
-                lambda extra=extra: subprocess.run(command + extra, cwd=folder, capture_output=True, check=True)
-                for extra in (["--no-plot"], [])
-            ),
-            rounds=2,
-        )
-    own = [name, f"{label}: {own_error:.1e}, {seconds:.3g} s, {bare:.3g} s ({with_picture:.3g} s)"]
-    if rival is None:
-        return [*own, "left out", "", ""]
-    return [
-        *own,
-        f"{rival_name}: {rival_error:.1e}, {rival.loop_seconds:.3g} s, {rival.process_seconds:.3g} s",
-        rival.loop_seconds / seconds,
-        f"{rival.process_seconds / bare:.3g} ({rival.process_seconds / with_picture:.3g})",
-    ]
+        command = [sys.executable, "-m", "femom", "run", path, "--output", folder, "--overwrite", *settings, *flags]
+        while len(seconds) < REPEATS and sum(seconds) < 2 * PATIENCE:
+            seconds.append(launched(command, CASES.parent.parent)[1])
+    return min(seconds)
 
 
-def report(executable: Path | None) -> None:
-    def ladder(velocity: list[str], end: float, *resolutions: tuple[int, int]) -> dict[str, str]:
+def sweep(race: Race, side: str, attempts: dict[str, dict[str, Attempt]]) -> dict[str, list[Run]]:
+    """Make each run of each series, and judge it by each measure."""
+    runs: dict[str, list[Run]] = {name: [] for name in race.measures}
+    for series, ladder in attempts.items():
+        coarser = None
+        for resolution, attempt in ladder.items():
+            timings: list[Timing] = []
+            try:
+                while len(timings) < REPEATS and sum(each.loop for each in timings) < PATIENCE:
+                    answer, timing = attempt()
+                    timings.append(timing)
+                errors = [measure(answer, coarser) for measure in race.measures.values()]
+                best, coarser = min(timings), answer
+                outcome = f"error {', '.join(f'{each:.3g}' for each in errors if each)}, {best.loop:.3g} s"
+            except Failed as failure:
+                errors, best, coarser, outcome = [None] * len(runs), (), None, str(failure)
+            print(f"{race.title}: {side}, {series}, {resolution}: {outcome}", file=sys.stderr, flush=True)
+            for each, error in zip(runs.values(), errors):
+                each.append(Run(series, resolution, error, *best))
+    return runs
+
+
+def _resolution(arguments: tuple) -> str:
+    cells = " × ".join(str(each) for each in arguments if isinstance(each, int))
+    return cells + "".join(f" with a step of {each}" for each in arguments if isinstance(each, float))
+
+
+def hold(name: str, race: Race, rival: str, executable: Path) -> dict[str, Any]:
+    """Return all figures of a race."""
+    path = CASES / f"{name}.toml"
+    own_attempts = {
+        series: {label: partial(own_answer, race, path, assignments) for label, assignments in ladder.items()}
+        for series, ladder in race.own_runs.items()
+    }
+    peer_attempts = {
+        series: {_resolution(each): partial(race.peer_answer, executable, series, *each) for each in ladder}
+        for series, ladder in race.peer_runs.items()
+    }
+    own, peer = sweep(race, "femom", own_attempts), sweep(race, rival, peer_attempts)
+
+    @cache
+    def whole(series: str, resolution: str) -> dict[str, Any]:
+        assignments = race.own_runs[series][resolution]
+        timed = partial(own_process, path, assignments, femom.load_case(path).end / race.frames)
+        return {"assignments": assignments, "process": timed("--no-plot"), "with_picture": timed()}
+
+    def reading(measure: str, error: float, peers: Sequence[Run]) -> dict[str, Any]:
+        mine, theirs = fastest_run(own[measure], error), interpolated(peers, error)
         return {
-            f"{2 * cells**2} triangles, p = {order}": _cold_case(velocity, end, cells, order)
-            for cells, order in resolutions
+            "error": error,
+            "femom": mine and asdict(mine) | whole(mine.series, mine.resolution),
+            "peer": theirs and asdict(theirs),
         }
 
-    def fluid(cells: int, end: float, velocity: list[str]) -> tuple[warpx.Outcome | None, str]:
-        return executable and warpx.cold_fluid(executable, cells, end, velocity), f"fluid, {cells}²"
+    measures = {}
+    for measure in race.measures:
+        by_default = [run for run in peer[measure] if run.series == next(iter(race.peer_runs))]
+        readings = []
+        for error in race.errors or filter(None, [by_default[-1].error]):
+            default, best = reading(measure, error, by_default), reading(measure, error, peer[measure])
+            readings += [default] if best == default else [default, best]
+        runs = {"femom": list(map(asdict, own[measure])), rival: list(map(asdict, peer[measure]))}
+        measures[measure] = {"runs": runs, "readings": readings}
+    return {"title": race.title, "peer": rival, "note": race.note, "measures": measures}
 
-    def linear(points: np.ndarray) -> np.ndarray:
-        x, y = points.T
-        return 1e-7 * np.sin(end) * np.column_stack([np.sin(x) * np.cos(y), np.cos(x) * np.sin(y)])
 
-    def rough(points: np.ndarray) -> np.ndarray:
-        offsets = points - [3, 3.2]
-        return 1e-7 * np.sin(end) * offsets * np.maximum(0, 1 - (offsets**2).sum(axis=1, keepdims=True) / 4)
+def rows(figures: dict[str, Any]) -> list[list[str]]:
+    def entry(run: dict[str, Any]) -> str:
+        if not run:
+            return "did not reach it"
+        return f"{run['series']}, {run['resolution']}: {run['loop']:.3g} s, {run['process']:.3g} s"
 
-    end, velocity = 20.25 * np.pi, _standing(1e-7)
-    rows = [
-        _race(
-            "Langmuir",
-            ladder(velocity, end, (6, 4), (4, 5), (3, 6)),
-            linear,
-            1e-7 / np.sqrt(2),
-            *fluid(256, end, velocity),
-            target=LANGMUIR_ERROR,
-        )
-    ]
-    velocity = [f"1e-7*(x - 3)*{BUMP}", f"1e-7*(y - 3.2)*{BUMP}"]
-    rows.append(
-        _race(
-            "Langmuir with a kink",
-            ladder(velocity, end, (12, 3), (16, 3), (24, 3), (32, 3)),
-            rough,
-            1e-7 * np.sqrt(np.pi * 4 / 3) / (2 * np.pi),
-            *fluid(128, end, velocity),
-        )
-    )
-    with tempfile.TemporaryDirectory() as folder:
-        end, velocity = 4.25 * np.pi, _standing(0.3)
-        truth, _ = _solve(_cold_case(velocity, end, 24, 5), Path(folder))
-        rows.append(
-            _race(
-                "nonlinear, u = 0.3 c",
-                ladder(velocity, end, (6, 4), (8, 4), (12, 4), (16, 4)),
-                truth,
-                0.3 / np.sqrt(2),
-                *fluid(256, end, velocity),
+    found = []
+    for measure, result in figures["measures"].items():
+        for reading in result["readings"]:
+            own, peer = reading["femom"] or {}, reading["peer"] or {}
+            found.append(
+                [
+                    figures["title"],
+                    f"{measure}: {reading['error']:.2g}",
+                    entry(own),
+                    f"{figures['peer']}, {entry(peer)}",
+                    verdict(own.get("loop"), peer.get("loop")),
+                    *(verdict(own.get(key), peer.get("process")) for key in ("process", "with_picture")),
+                ]
             )
-        )
-        end, length = 7.0, 2 * np.pi / LANDAU_K
-        truth, _ = _solve(_warm_case(end, 16, 40), Path(folder))
-        rival = executable and warpx.warm_particles(
-            executable, length, 88, end, f"1 + 0.05*cos({LANDAU_K}*x)", THERMAL_SPEED
-        )
-        rows.append(
-            _race(
-                "Landau damping",
-                {f"4 intervals, N = {n}": _warm_case(end, 4, n) for n in (8, 12, 16)},
-                truth,
-                0.05 / LANDAU_K / np.sqrt(2),
-                rival,
-                "1e6 particles",
-                side=length,
-            )
-        )
+    return found
+
+
+def draw(races: Sequence[dict[str, Any]], path: Path) -> None:
+    heats = [(each["title"], *item) for each in races for item in each["measures"].items()]
+    columns = min(len(heats), 3)
+    lines = -(-len(heats) // columns)
+    figure = Figure(figsize=(4.4 * columns, 3.5 * lines), layout="constrained")
+    for k, (title, measure, result) in enumerate(heats):
+        axes = figure.add_subplot(lines, columns, k + 1, title=title, xlabel="seconds in the time loop", ylabel=measure)
+        for colour, (side, runs) in zip(("C0", "C3"), result["runs"].items()):
+            for style, series in zip(3 * ("o-", "s--", "^:"), dict.fromkeys(run["series"] for run in runs)):
+                points = [(run["loop"], run["error"]) for run in runs if run["series"] == series and run["error"]]
+                axes.loglog(
+                    *np.reshape(points, (-1, 2)).T, style, color=colour, markersize=4, label=f"{side}, {series}"
+                )
+        for error in {each["error"] for each in result["readings"]}:
+            axes.axhline(error, color="0.5", linewidth=0.8)
+        axes.legend(fontsize="small")
+    figure.savefig(path, dpi=100)
+
+
+def report(names: Sequence[str], executables: dict[str, Path], folder: Path) -> None:
+    races = []
+    for name in names:
+        peer, make = RACES[name]
+        if peer not in executables:
+            print(f"\nThe race '{name}' is skipped: give {peer}'s executable with --{peer.lower()}.")
+            continue
+        folder.mkdir(parents=True, exist_ok=True)
+        races.append(hold(name, make(folder), peer, executables[peer]))
+        (folder / f"{name}.json").write_text(json.dumps(races[-1], indent=1, ensure_ascii=False), encoding="utf-8")
+    if not races:
+        return
     table(
-        "Races on one core: error, time loop, whole process (and with femom's summary picture)",
-        ["problem", "femom", "WarpX", "loop ratio", "process ratio"],
-        rows,
+        "Races on one core, with each side's time loop and whole process",
+        ["problem", "error", "femom", "peer", "femom's loop", "its process", "with its picture"],
+        [row for each in races for row in rows(each)],
     )
-    if executable is None:
-        print("\nWarpX was left out: give the path of a 2D executable, as in `make benchmark WARPX=path`.")
+    draw(races, folder / "races.png")
+    results = [result for each in races for result in each["measures"].values()]
+    runs = [run for result in results for side in result["runs"].values() for run in side]
+    notes = [each["note"] for each in races if each["note"]]
+    if (share := min((run["share"] for run in runs if (run["loop"] or 0) > 0.1), default=1)) < BUSY:
+        notes.append(f"The machine was busy: a run had only {share:.0%} of a core.")
+    print("", *notes, f"All figures, and the plot of error against time, are in {folder}.", sep="\n")

@@ -1,13 +1,14 @@
 """Running a 2D WarpX executable on a problem in normalised units, and reading its E."""
 
 import re
-import subprocess
 import tempfile
-import time
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from scipy.ndimage import map_coordinates
+
+from benchmarks.harness import Timing, launched
 
 LIGHT, CHARGE, MASS, PERMITTIVITY = 299792458.0, 1.602176634e-19, 9.1093837015e-31, 8.8541878128e-12
 SKIN_DEPTH = 1e-5  # metres
@@ -17,10 +18,32 @@ DENSITY = FREQUENCY**2 * PERMITTIVITY * MASS / CHARGE**2
 
 @dataclass(frozen=True)
 class Outcome:
-    points: np.ndarray
-    field: np.ndarray  # [point, component in the plane]
-    loop_seconds: float
-    process_seconds: float
+    lengths: list[float]
+    components: list[tuple[np.ndarray, np.ndarray]]  # E in the plane: its values [x, y], and their offset in cells
+    timing: Timing
+
+    def field(self, points: np.ndarray) -> np.ndarray:
+        """[point, component], by cubic splines through WarpX's own values, which its usual output would average."""
+        return np.column_stack(
+            [
+                map_coordinates(values, (points / self.lengths * values.shape - offset).T, mode="grid-wrap")
+                for values, offset in self.components
+            ]
+        )
+
+
+def loop_seconds(output: str) -> float:
+    found = re.findall(r"WarpX::Evolve\(\)\s+1\s+(\S+)", output)
+    if not found:
+        raise RuntimeError("WarpX did not print the time of its loop. Use a build with AMReX's tiny profiler.")
+    return max(map(float, found))  # it is listed with and without the functions that it calls
+
+
+def _read(path: Path, cells: list[int]) -> tuple[np.ndarray, np.ndarray]:
+    header, _, data = path.read_bytes().partition(b"\n")
+    low, high, nodal = np.array(re.findall(r"\((-?\d+),(-?\d+)\)", header.decode()), dtype=int)
+    values = np.frombuffer(data, dtype="<f8").reshape((high - low + 1)[::-1]).T[-low[0] :, -low[1] :]
+    return values[: cells[0], : cells[1]] * CHARGE / (MASS * LIGHT * FREQUENCY), 0.5 * (1 - nodal)
 
 
 def formula(text: str) -> str:
@@ -52,33 +75,29 @@ def run(
         "end.intervals": f"{steps}:{steps}",
         "end.fields_to_plot": "Ex Ez",
         "end.write_species": 0,
+        "end.plot_raw_fields": 1,
         **physics,
     }
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "inputs").write_text("".join(f"{key} = {value}\n" for key, value in keys.items()))
-        start = time.perf_counter()
-        done = subprocess.run([executable.resolve(), "inputs"], cwd=folder, capture_output=True, text=True, check=False)
-        seconds = time.perf_counter() - start
-        if done.returncode:
-            raise RuntimeError(f"WarpX failed:\n{done.stdout[-1500:]}{done.stderr[-1500:]}")
-        content = max(Path(folder).glob("diags/end*/Level_0/Cell_D_00000")).read_bytes()
-    field = (
-        np.frombuffer(content.partition(b"\n")[2], dtype="<f8").reshape(2, -1).T * CHARGE / (MASS * LIGHT * FREQUENCY)
-    )
-    loop = re.findall(r"WarpX::Evolve\(\)\s+1\s+(\S+)", done.stdout)  # its profiler lists the inclusive time last
-    points = (np.indices(cells[::-1]).reshape(2, -1)[::-1].T + 0.5) * lengths / cells
-    return Outcome(points, field, float(loop[-1]) if loop else seconds, seconds)
+        output, seconds, share = launched([executable.resolve(), "inputs"], folder)
+        components = [_read(max(Path(folder).glob(f"diags/end*/raw_fields/*/E{a}_fp_D_00000")), cells) for a in "xz"]
+    return Outcome(lengths, components, Timing(loop_seconds(output.decode()), seconds, share))
 
 
-def cold_fluid(executable: Path, cells: int, end: float, velocity: list[str]) -> Outcome:
-    steps = int(np.ceil(end / (0.999 * 2 * np.pi / cells / np.sqrt(2))))  # its largest stable step
+def cold_fluid(
+    executable: Path, cells: int, end: float, velocity: list[str], grid: str, step: float = np.inf
+) -> Outcome:
+    """The step is the largest that is stable, unless a smaller one is given."""
+    stable = 0.999 * 2 * np.pi / cells / np.sqrt(2)
     return run(
         executable,
         [2 * np.pi] * 2,
         [cells] * 2,
         end,
-        steps,
+        int(np.ceil(end / min(step, stable))),
         {
+            "warpx.grid_type": grid,
             "fluids.species_names": "electrons",
             "electrons.profile": "constant",
             "electrons.density": DENSITY,
@@ -87,29 +106,5 @@ def cold_fluid(executable: Path, cells: int, end: float, velocity: list[str]) ->
                 f"electrons.momentum_function_u{axis}(x,y,z)": formula(each)
                 for axis, each in zip("xzy", [*velocity, "0"])
             },
-        },
-    )
-
-
-def warm_particles(
-    executable: Path, length: float, per_cell: int, end: float, density: str, thermal_speed: float
-) -> Outcome:
-    return run(
-        executable,
-        [length, length / 8],
-        [32, 4],
-        end,
-        round(end / 0.1),
-        {
-            "warpx.do_electrostatic": "labframe",
-            "warpx.self_fields_required_precision": 1e-6,
-            "algo.particle_shape": 2,
-            "particles.species_names": "electrons",
-            "electrons.injection_style": "NUniformPerCell",
-            "electrons.num_particles_per_cell_each_dim": f"{per_cell} {per_cell}",
-            "electrons.profile": "parse_density_function",
-            "electrons.density_function(x,y,z)": formula(f"{DENSITY}*({density})"),
-            "electrons.momentum_distribution_type": "gaussian",
-            "electrons.ux_th": thermal_speed,
         },
     )
