@@ -120,7 +120,7 @@ def wave(folder: Path) -> Race:
         indices = SQUARE.T * cells / (2 * np.pi) - 0.5
         return np.column_stack([map_coordinates(each, indices, mode="grid-wrap") for each in at_centres])[None], timing
 
-    problem = gkeyll.Problem([2 * np.pi] * 2, [PERIODIC] * 2, [-1, 1], [1, 25], initial, 5)
+    problem = gkeyll.Problem([2 * np.pi] * 2, [PERIODIC] * 2, [-1, 1], [1, 25], initial, 4)
     truth = np.outer(np.exp(1j * SQUARE @ k[:2]), truths.linear_wave(problem, k, temperature, field, kick)).real
     return Race(
         "smooth two-fluid wave in 2D",
