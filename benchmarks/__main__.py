@@ -9,8 +9,10 @@ from pathlib import Path
 
 from benchmarks import (
     accuracy,
+    baseline,
     collisions,
     courses,
+    graded,
     handover,
     kernels,
     limiter,
@@ -25,6 +27,7 @@ from benchmarks import (
 SECTIONS = {
     "kernels": kernels.report,
     "solvers": solvers.report,
+    "graded": graded.report,
     "limiter": limiter.report,
     "compile": kernels.report_compilation,
     "ranks": scaling.report_ranks,
@@ -49,10 +52,15 @@ def main() -> None:
     parser.add_argument("--warpx", type=Path, help="a 2D WarpX executable to race against")
     parser.add_argument("--gkeyll", type=Path, help="benchmarks/gkeyll.c, linked with Gkeyll, to race against")
     parser.add_argument("--output", type=Path, default=Path("results/races"), help="for the races' figures and plots")
+    parser.add_argument("--baseline", type=Path, help="only compare with the checkout of femom in this folder")
     arguments = parser.parse_args()
     del sys.argv[1:]  # PETSc would read them too
     if unknown := set(arguments.sections) - set(known):
         parser.error(f"unknown section {unknown.pop()}; choose from {', '.join(known)}")
+    if arguments.baseline:
+        if not (arguments.baseline / "femom" / "simulation.py").is_file():
+            parser.error(f"{arguments.baseline} is not a checkout of femom")
+        return baseline.report(arguments.baseline)
     peers = {"WarpX": arguments.warpx, "Gkeyll": arguments.gkeyll}
     for path in filter(None, peers.values()):
         if not (path.is_file() and os.access(path, os.X_OK)):

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -39,8 +40,13 @@ def launched(command: Sequence[Any], folder: Any = None, given: bytes = b"") -> 
     return done.stdout, seconds, (sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - used) / seconds
 
 
-def isolated(function: Callable[..., Any], *arguments: Any, ranks: int = 1, **environment: str) -> Any:
-    """Call a function of this package in a fresh process, or under MPI, and give what rank 0 returns."""
+def isolated(
+    function: Callable[..., Any], *arguments: Any, ranks: int = 1, root: Path = ROOT, **environment: str
+) -> Any:
+    """Call a function of this package in a fresh process, or under MPI, and give what rank 0 returns.
+
+    `root` is the folder with the `benchmarks` and the `femom` to import.
+    """
     launcher = ["mpiexec", "--allow-run-as-root", "--oversubscribe", "-n", str(ranks)] * (ranks > 1)
     done = subprocess.run(
         [
@@ -50,7 +56,7 @@ def isolated(function: Callable[..., Any], *arguments: Any, ranks: int = 1, **en
             "benchmarks.harness",
             json.dumps([function.__module__, function.__name__, arguments]),
         ],
-        cwd=ROOT,
+        cwd=root,
         env={**os.environ, **environment},
         capture_output=True,
         text=True,
@@ -82,6 +88,14 @@ def clock(owner: Any, name: str, spent: dict[str, float]) -> None:
         return results[0]
 
     setattr(owner, name, clocked)
+
+
+def unrecord(simulation: Any) -> None:
+    """Have Python call the fields' part of each rate, so that it can be clocked. It must come before the first step."""
+    from femom.discretization.fields.base import FieldSolver
+
+    fields = simulation._system.fields
+    fields.record_rate = partial(FieldSolver.record_rate, fields)
 
 
 def peak_bytes() -> int:
@@ -120,6 +134,33 @@ def plasma(
         proper_velocity=["0.1*sin(2*pi*y) + 0.05*cos(2*pi*x)", "0.1*sin(2*pi*x)", f"0.1*sin(2*pi*({diagonal}))"],
     )
     return femom.Simulation(mesh, [electrons], order=order, **settings)
+
+
+def device(dimension: int, cells: int, order: int) -> Any:
+    """Two colliding species with a source, between a lossy dielectric and an absorbing wall, lit through a layer."""
+    mesh = femom.box_mesh([1.0] * dimension, [cells] * dimension, regions={"glass": {"x": [0, 0.25]}})
+    species = [
+        femom.Fluid(
+            name, closure="five-moment", charge=charge, mass=mass, density="4*sin(pi*y)^2 + 1", temperature=1e-3
+        )
+        for name, charge, mass in (("electrons", -1, 1), ("ions", 1, 25))
+    ]
+    return femom.Simulation(
+        mesh,
+        species,
+        femom.Maxwell(antennas=[femom.Antenna("feed", current=[0, 0, "0.1*sin(9*t)*exp(-200*(x - 0.5)^2)"])]),
+        materials={"glass": femom.Material(permittivity=4, conductivity=0.1, plasma=False)},
+        boundaries={"left": femom.Boundary(fields="pml", thickness=0.2), "right": femom.Boundary(species="absorb")},
+        collisions=[femom.Collision("friction", kind="relaxation", species=["electrons", "ions"], rate=0.5)],
+        sources=[femom.Source("ionisation", species=["electrons", "ions"], rate=0.1, temperature=1e-3)],
+        order=order,
+    )
+
+
+def mass_solver(simulation: Any) -> Any:
+    """What solves for the rate of E within a step, and counts its solves and iterations."""
+    fields = simulation._system.fields
+    return fields.loose or fields.mass.solver
 
 
 def stepping(simulation: Any, steps: int, warm_up: int = 0) -> Callable[[], None]:

@@ -6,28 +6,30 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import CYCLE, fastest, isolated, peak_bytes, plasma, stepping, table, timed
+from benchmarks.harness import CYCLE, device, fastest, isolated, mass_solver, peak_bytes, plasma, stepping, table, timed
 from benchmarks.kernels import NAMES, TETRAHEDRA, TRIANGLES
 
 ROUNDS = 12
+SIZES = (("flow", 2, 4, (45, 142)), ("flow", 3, 3, (8, 17)), ("device", 2, 3, (56, 176)), ("device", 3, 2, (8, 20)))
+PROBLEMS = {"flow": plasma, "device": device}
 LATENCY, BANDWIDTH = 2e-6, 1e9  # assumed for the model: seconds per message, and bytes per second for one rank
 
 
-def step_cost(dimension: int, cells: int, order: int, smaller: int | None = None) -> dict[str, Any]:
+def step_cost(dimension: int, cells: int, order: int, smaller: int | None = None, name: str = "flow") -> dict[str, Any]:
     """With `smaller`, a run on so many cells takes turns with this one, once this one's memory is known."""
     import femom.simulation  # noqa: F401  (so that the libraries' own memory is known)
 
     libraries = peak_bytes()
-    simulation = plasma(dimension, cells, order)
-    advance, solver = stepping(simulation, CYCLE, warm_up=CYCLE), simulation._system.fields.mass.solver
+    simulation = PROBLEMS[name](dimension, cells, order)
+    advance, solver = stepping(simulation, CYCLE, warm_up=CYCLE), mass_solver(simulation)
     result = {"unknowns": simulation.unknowns, "peak": peak_bytes(), "libraries": libraries}
     before = solver.iterations, solver.solves
     if smaller:
-        other = stepping(plasma(dimension, smaller, order), 3 * CYCLE, warm_up=CYCLE)
+        other = stepping(PROBLEMS[name](dimension, smaller, order), 3 * CYCLE, warm_up=CYCLE)
         result["ratio"] = 3 * np.median([timed(advance) / timed(other) for _ in range(3)])
     else:
         result["step"] = fastest(advance, rounds=3)[0] / CYCLE
-    return {**result, "iterations": (solver.iterations - before[0]) / (solver.solves - before[1])}
+    return {**result, "iterations": (solver.iterations - before[0]) / max(solver.solves - before[1], 1)}
 
 
 def one_and_two_ranks(dimension: int, cells: int, order: int) -> list[list[float]]:
@@ -65,12 +67,13 @@ def report_ranks() -> None:
 
 def report_size() -> None:
     rows = []
-    for dimension, order, (few, many) in ((2, 4, (45, 142)), (3, 3, (8, 17))):
-        small, large = isolated(step_cost, dimension, few, order), isolated(step_cost, dimension, many, order, few)
+    for name, dimension, order, (few, many) in SIZES:
+        small = isolated(step_cost, dimension, few, order, None, name)
+        large = isolated(step_cost, dimension, many, order, few, name)
         growth = large["unknowns"] / small["unknowns"]
         rows.append(
             [
-                f"{dimension}D",
+                f"{name}, {dimension}D",
                 f"{small['unknowns']} to {large['unknowns']}",
                 large["ratio"] * 10 / growth,
                 (large["peak"] - large["libraries"]) / (small["peak"] - small["libraries"]) * 10 / growth,
@@ -81,7 +84,7 @@ def report_size() -> None:
     table(
         "Ten times the unknowns",
         [
-            "mesh",
+            "problem",
             "unknowns",
             "time a step",
             "memory beyond the libraries'",
@@ -94,8 +97,8 @@ def report_size() -> None:
 
 def halos(cells: int) -> dict[str, Any]:
     """The most ghosts on any rank, over its cell count to the power 2/3."""
-    simulation = plasma(3, cells, 3, solver="iterative")
-    system, solver = simulation._system, simulation._system.fields.mass.solver
+    simulation = plasma(3, cells, 3)
+    system, solver = simulation._system, mass_solver(simulation)
     stepping(simulation, 0, warm_up=CYCLE)
     before = solver.iterations
     stepping(simulation, CYCLE)()
@@ -121,8 +124,8 @@ def report_model() -> None:
     for total in (1e8, 1e9):
         rows.append([f"{total:.0e}"])
         for ranks in (8, 64, 1000):
-            # Each iteration has two operators, each with a halo both ways, and two reductions. None is taken as hidden.
-            exchanges, reductions = 4 * iterations + 12, 2 * iterations + 4
+            # Each iteration has two operators, each with a halo both ways, and three reductions. None counts as hidden.
+            exchanges, reductions = 4 * iterations + 12, 3 * iterations + 4
             doubles = (cells * 260 + electric * (exchanges - 4) + 3 * magnetic) * (
                 total / ranks / unknowns_per_cell
             ) ** (2 / 3)

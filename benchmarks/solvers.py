@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import CYCLE, clock, isolated, plasma, stepping, table
+from benchmarks.harness import CYCLE, clock, isolated, mass_solver, plasma, stepping, table, unrecord
 from benchmarks.kernels import TETRAHEDRA, TRIANGLES
 
 ROUNDS = 3
 CASES = [(2, 16, 4), TRIANGLES, (3, 4, 3), (3, 6, 3), TETRAHEDRA]
 SOLVERS = {
     "Cholesky": {"solver": "direct"},
+    "loose CG": {"solver": "loose"},
     "CG, cell inverses, recycled guess": {"solver": "iterative"},
     "the same, guessing from one solution": {
         "solver": "iterative",
@@ -68,25 +69,26 @@ def mass_solves(dimension: int, cells: int, order: int, names: list[str]) -> tup
     runs = []
     for name in names:
         simulation, spent = plasma(dimension, cells, order, degree=0, **SOLVERS[name]), {}
+        unrecord(simulation)
         mass, advance = simulation._system.fields.mass, stepping(simulation, CYCLE, warm_up=CYCLE)
         if name.startswith("static"):
             _condense(mass)
-        clock(mass, "solve", spent)
-        runs.append((advance, spent, mass.solver, mass.solver.iterations, []))
+        clock(simulation._system.fields.loose or mass, "solve", spent)
+        runs.append((advance, spent, mass_solver(simulation), mass_solver(simulation).iterations, []))
     for _ in range(ROUNDS):
         for advance, spent, _, _, times in runs:
             spent["solve"] = 0.0
             advance()
             times.append(spent["solve"] / 4 / CYCLE)
     return mass.space.halo.global_size, [
-        f"{min(times) * 1e3:.3g}" + f" ({(solver.iterations - before) / 4 / CYCLE / ROUNDS:.0f})" * (not solver.direct)
+        f"{min(times) * 1e3:.3g}" + f" ({(solver.iterations - before) / 4 / CYCLE / ROUNDS:.0f})" * bool(before)
         for _, _, solver, before, times in runs
     ]
 
 
 def report() -> None:
     """On two ranks, only the best of each kind."""
-    for ranks, names in ((1, list(SOLVERS)), (2, list(SOLVERS)[:2])):
+    for ranks, names in ((1, list(SOLVERS)), (2, list(SOLVERS)[:3])):
         sizes, columns = zip(*(isolated(mass_solves, *case, names, ranks=ranks) for case in CASES))
         table(
             f"One mass solve within a run on {ranks} rank(s), in ms (and iterations)",

@@ -30,6 +30,15 @@ class StiffPart:
     solve: Callable[[float, Array, Array], None]  # (σ, r, out): out = (σ − L)⁻¹ r
 
 
+@dataclass(frozen=True)
+class NativeRate:
+    """A rate that does not depend on time, as a C function that PETSc's TS can call."""
+
+    function: int  # its address
+    context: Array  # its last argument, whose first entry counts the evaluations
+    owner: object  # of all that the context points to
+
+
 class StiffTerms(Protocol):
     """Terms S(t, u) that need not be linear, and that solve their own stage equation. All methods are collective."""
 
@@ -62,6 +71,9 @@ class SemiDiscreteProblem(Protocol):
 
     def rate(self, time: float, state: Array, rate: Array) -> None:
         """Write du/dt, without the stiff part."""
+
+    def native_rate(self) -> NativeRate | None:
+        """Return the same without Python, if there is such a version."""
 
     def rates(self, time: float, state: Array) -> Rates:
         """Return the bounds that the state sets on the step."""

@@ -22,10 +22,12 @@ from femom.callbacks.limiters import Limiters
 from femom.callbacks.monitor import Monitor
 from femom.callbacks.particle_exchange import ParticleExchange
 from femom.callbacks.record import Record
+from femom.callbacks.settling import settling
 from femom.callbacks.snapshots import Snapshots
 from femom.callbacks.user import UserCallbacks
 from femom.callbacks.verdict import Verdict
 from femom.discretization.advice import advice
+from femom.discretization.all_forms import all_forms
 from femom.discretization.description import describe_forms, describe_problem, describe_resolution, describe_step
 from femom.discretization.forecast import Forecast, forecast
 from femom.discretization.observer import EVERY_DEGREE, Observer, Places
@@ -76,13 +78,14 @@ class Simulation:
         momentum_dimensions (int): 1, 2 or 3 (the default).
         conserve_energy (bool): Whether to correct the energy to round-off after each step.
         smoothing (bool): Whether to win back the orders that the exact closure loses.
-        solver (str): `"auto"`, `"direct"` or `"iterative"`.
+        solver (str): `"auto"`, `"direct"`, `"iterative"` or `"loose"`.
         kernels (str): `"tuned"`, or `"assembled"` to have Firedrake assemble the forms.
         scheme (str): `"rk4"`, `"rk3"`, `"adaptive"` or `"imex"`.
         step (float | str): The largest time step (s in SI). By default femom chooses one that resolves plasma and
             cyclotron oscillations, and with `"stable"` one that is only stable for them.
         tolerance (float): The relative error in one step of the adaptive scheme.
         implicit_oscillations (bool): Whether the step may pass over the fluids' plasma and cyclotron periods.
+        implicit_small_cells (bool): Whether to keep small cells from setting the step of light waves.
         monitor (bool): Whether to stop when the solution turns to noise.
         petsc_options (dict): Options for PETSc's time stepper and solvers.
 
@@ -141,6 +144,7 @@ class Simulation:
         integrator = Integrator(system, state, scheme, system.options, self.mesh.comm, unit, settings.tolerance)
         integrator.fixed_step = settings.given_step and settings.given_step / unit
         integrator.callbacks = [
+            *settling(system),
             *field_work(system),
             *([GasKicks(system), ParticleExchange(system)] if system.particles else []),
             *([Creation(system)] if system.sources else []),
@@ -352,7 +356,7 @@ class Simulation:
         Each is a term on the right side of `(∂t q, w) = …`, in the solver's scaled units and on `mesh.firedrake`. Their
         Functions are given the present state, so `assemble` evaluates them.
         """
-        return self._system.forms(self._integrator.clock.time, self._integrator.state)
+        return all_forms(self._system, self._integrator.clock.time, self._integrator.state)
 
     def particles(self, name: str) -> dict[str, Array]:
         """Return this rank's particles of a species as they are now, or those that a fluid has handed over.

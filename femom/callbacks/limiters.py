@@ -46,43 +46,51 @@ class Limiters(Callback):
     def after_step(self, integrator: Integrator) -> None:
         system, state, clock = self._system, integrator.state, integrator.clock
         blocks = {k: state[system.blocks[k]] for k in system.fluids}
-        found = {k: fluid.limited(blocks[k], clock.last_step) for k, fluid in system.fluids.items()}
-        limited = {k: each for k, each in found.items() if each is not None}
-        if limited and system.domain.maximum([each.crossing for each in limited.values()]) > URGENT * self._stable:
-            integrator.review_within(0)
-        for k in [k for k, each in limited.items() if _keeps_energy(system.fluids[k], each)]:
-            blocks[k][:] = limited.pop(k).values.ravel()
+        limited: dict[int, Limited] = {}
+        for k, fluid in system.fluids.items():
+            if (each := fluid.limited(blocks[k], clock.last_step)) is None:
+                continue
+            if each.crossing > URGENT * self._stable:
+                integrator.review_within(0)
+            if _keeps_energy(fluid, each):
+                blocks[k][:] = each.values.ravel()
+            else:
+                limited[k] = each
         before = {k: blocks[k].copy() for k in limited}
-        work = self._move_charge(clock.time, state, limited)
+        moved = {k: limiter.moved(each) for k, each in limited.items() if (limiter := system.fluids[k].limiter)}
+        work = self._move_charge(clock.time, state, limited, moved) if limited else {}
         for k, fluid in system.fluids.items():
             if k in limited:
                 if fluid.limiter and fluid.limiter.pays and (fluid.charge or limited[k].repaired):
-                    work[k] = work.get(k, 0.0) - self._applied_work(clock.time, state, fluid, limited[k])
+                    work[k] = work.get(k, 0.0) - self._applied_work(clock.time, state, fluid, limited[k], moved[k])
                     fluid.limiter.pay(fluid.nodal(before[k]), limited[k], work[k] / fluid.inertia)
                 blocks[k][:] = limited[k].values.ravel()
-            fluid.follow_into_vacuum(blocks[k], clock.time + clock.last_step)
+            is_even = bool(fluid.limiter and fluid.limiter.found_even)
+            fluid.follow_into_vacuum(blocks[k], clock.time + clock.last_step, is_even)
             if k in limited and self._counted:
                 gain = fluid.totals(clock.time, blocks[k])[0] - fluid.totals(clock.time, before[k])[0]
                 system.add_to_budget(state, BudgetTerm("energy", "limiter", fluid.name), gain + np.sum(work.get(k, 0)))
 
-    def _applied_work(self, time: float, state: Array, fluid: FluidSolver, limited: Limited) -> Array:
+    def _applied_work(self, time: float, state: Array, fluid: FluidSolver, limited: Limited, moved: Array) -> Array:
         """Return the work of the given E on the charge that has moved in each cell, and put it in the budget."""
         domain, term = self._system.domain, fluid.outside_term("energy")
         work, cells, nodes = np.zeros(domain.cell_count), np.flatnonzero(limited.changed), domain.reference.nodes
         if fluid.charge and term in fluid.budget_terms:
             field = domain.evaluate(fluid.applied[: domain.dimension], nodes.mean(axis=0)[None], cells, time)[:, 0]
-            dipoles = np.einsum("cn,cni->ci", limited.moved[cells], domain.positions(nodes, cells))
+            dipoles = np.einsum("cn,cni->ci", moved[cells], domain.positions(nodes, cells))
             work[cells] = fluid.charge * (field * dipoles).sum(axis=1)
             self._system.add_to_budget(state, term, work.sum())
         return work
 
-    def _move_charge(self, time: float, state: Array, limited: dict[int, Limited]) -> dict[int, Array]:
+    def _move_charge(
+        self, time: float, state: Array, limited: dict[int, Limited], moved: dict[int, Array]
+    ) -> dict[int, Array]:
         """Put the limited charges in the state, with their field. Return the energy that each cell has given that."""
         system, electric = self._system, self._system.field.electric
         charged = {k: each for k, each in limited.items() if system.fluids[k].charge}
         if not (electric and charged):
             return {}
-        loads = {k: -system.fluids[k].charge * each.moved @ self._displacement for k, each in charged.items()}
+        loads = {k: -system.fluids[k].charge * moved[k] @ self._displacement for k in charged}
         system.load(time, state)
         old = electric.values.copy()
         for k, each in charged.items():

@@ -63,8 +63,10 @@ class HermiteCheck:
         )
 
     def __call__(self, state: Array, integrator: Integrator, memory: dict[str, float]) -> None:
-        fluid, tail = self._fluid, self._largest(state)
-        if fluid.domain.maximum(tail) > DIVERGENT * max(self._initial, 1):
+        fluid = self._fluid
+        if self._coefficients and fluid.domain.maximum(tail := self._largest(state)) > DIVERGENT * max(
+            self._initial, 1
+        ):
             raise Symptom("has a Hermite series that diverges", place_of_largest(fluid, tail))
         if integrator.clock.last_step > 2 * integrator.stable_step and fluid.counters.get("limited_cells"):
             raise Symptom("is held together only by its limiter")

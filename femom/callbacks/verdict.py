@@ -1,6 +1,8 @@
 """What a run says at its end, if its own books show that it is not to be trusted."""
 
 from femom.discretization.advice import faster_than_light, light_speed_matters
+from femom.discretization.fields.maxwell import MaxwellSolver
+from femom.discretization.fields.small_cells import GradedMass
 from femom.discretization.resolution import Resolution
 from femom.discretization.system import System
 from femom.parallel import warn
@@ -49,6 +51,12 @@ class Verdict(Callback):
                 warn(
                     f"the limiter of species.{term.receiver} has changed the energy by {100 * total / scale:+.3g} % "
                     f"({term.column}).{hint} Refine the mesh, or smooth the sharp edges."
+                )
+        if isinstance(system.fields, MaxwellSolver) and isinstance(mass := system.fields.mass, GradedMass):
+            if (share := mass.added_energy(state[system.fields.electric]) / (history.peak_energy or 1)) > TOLERATED:
+                warn(
+                    "time.implicit_small_cells has slowed waves that only the small cells resolve, and its term holds "
+                    f"{100 * share:.3g} % of the fields' peak energy. Remove it, or refine the rest of the mesh."
                 )
         if abs(residual := energy - history.initial_energy - sum(gains.values())) > TOLERATED * scale > 0:
             warn(

@@ -64,7 +64,7 @@ MESH_KEYS = (
     "refine",
 )
 DISCRETIZATION_KEYS = ("order", "momentum_dimensions", "conserve_energy", "smoothing", "solver", "kernels")
-TIME_KEYS = ("end", "step", "scheme", "tolerance", "implicit_oscillations", "monitor")
+TIME_KEYS = ("end", "step", "scheme", "tolerance", "implicit_oscillations", "implicit_small_cells", "monitor")
 CONVERGE_KEYS = ("refine", "levels", "exact", "manufactured")
 FIELD_MODELS = {"maxwell": Maxwell, "electrostatic": Electrostatic, "prescribed": Prescribed}
 SPECIES_MODELS = {"fluid": Fluid, "particles": Particles}

@@ -12,6 +12,7 @@ from femom.codegen.c_compiler import build
 from femom.codegen.emit import Arguments, Emitter, functions_of_position, slots
 from femom.codegen.lowering import Test, field_symbols
 from femom.codegen.plan import CellPlan, Factors
+from femom.codegen.program import Place, Program
 from femom.codegen.variables import CellVariable, Variables
 from femom.symbolic import variables as pointwise
 from femom.symbolic.expression import Expression, Scalar, free_symbols, is_zero, symbol, symbols
@@ -257,6 +258,17 @@ class CellKernel:
                 ),
                 "vec",
             )
+
+    @property
+    def is_self_contained(self) -> bool:
+        """Whether one call of its C function does all, given its own variable and the fields."""
+        return self._domain.comm.size == 1 and not (self._constants.follow_time or self._coupled)
+
+    def record(self, program: Program, state: Place, rate: Place) -> None:
+        """Add that call to a program."""
+        if len(self._left_out):
+            program.call("zero", rate, self._domain.cell_count * self._domain.reference.size * self._size)
+        program.call(self._apply, self._pointers, state, rate, 0, self._batches.count)
 
     def __call__(self, time: float, rate: Array | None, totals: Array) -> None:
         self._constants.set_time(time)

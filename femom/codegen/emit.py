@@ -124,6 +124,10 @@ class Constants:
         self._time: float | None = None
         self._repeatable = not calls(self._functions)  # the user may change a Constant at any time
 
+    @property
+    def follow_time(self) -> bool:
+        return bool(self._timed)
+
     def set_time(self, time: float) -> None:
         if self._timed and (time != self._time or not self._repeatable):
             with np.errstate(all="ignore"):

@@ -7,6 +7,7 @@
 #define EACH(c, first, end) for (int c = first; c < (end); c++)
 #define BISECTIONS 10
 #define CLEAR_OF_ZERO 0.1 /* of the mean density */
+#define UNEVEN 0.4 /* the least density at a cell's nodes over the greatest, below which it may near zero between them */
 
 static vec state[NODES][SIZE], given[NODES][SIZE], smooth[NODES][SIZE], mean[SIZE], other[SIZE], point[SIZE];
 static vec rough_checks[CHECKS][CHECKED], smooth_checks[CHECKS][CHECKED], bounds[BOUNDS], cell[CELL_INPUTS];
@@ -170,10 +171,18 @@ static void keep_momentum(const Data *data, int batch, mask changed) {
 }
 #endif
 
-/* Limits in place, and writes for each cell 0 if it is unchanged, 2 if its mean was repaired, and otherwise 1.
-   A changed cell also gets its greatest signal speed. */
-void limit(const Data *data, double *values, int batches) {
-  EACH(batch, 0, batches) {
+/* Stores a batch in `copy`, which gets all the other values first if it is not yet `*result`. */
+static void store_in_copy(const Data *data, int batch, const double **result, double *copy) {
+  if (*result != copy) memcpy(copy, *result, sizeof(double) * data->counts[0] * NODES * SIZE);
+  *result = copy;
+  store(data, batch, copy);
+}
+
+/* Returns the limited values: those given if no cell changes, and otherwise `copy`, which may be the same array.
+   Writes for each cell 0 if it is unchanged, 2 if its mean was repaired, and otherwise 1. A changed cell also gets its
+   greatest signal speed. */
+const double *limit(const Data *data, const double *values, double *copy) {
+  EACH(batch, 0, data->counts[1]) {
     load(data, batch, values);
     memcpy(given, state, sizeof given);
     const mask repaired = repair_mean(data), shocked = damp_shocks(data);
@@ -186,36 +195,57 @@ void limit(const Data *data, double *values, int batches) {
     if (any(changed)) EACH_NODE EACH(c, 0, SIZE) differs |= state[n][c] != given[n][c];
     EACH_LANE data->changed[data->cells[batch * LANES + l]] = differs[l] ? 1 - repaired[l] : 0;
     if (!any(differs)) continue;
-    store(data, batch, values);
+    store_in_copy(data, batch, &values, copy);
     vec fastest = splat(0), here;
     EACH_NODE speed(data->k, state[n], &here), fastest = vec_maximum(fastest, here);
     EACH_LANE data->speeds[data->cells[batch * LANES + l]] = fastest[l];
   }
+  return values;
 }
 
-/* Makes a stage's values admissible, in place, in the cells whose density nears zero. */
-void limit_stage(const Data *data, double *values, int batches) {
-  EACH(batch, 0, batches) {
-    int needed = 0;
-    EACH_LANE needed |= data->changed[data->cells[batch * LANES + l]];
-    if (!needed) continue;
+/* Sums up the changed cells: their number, the mass that has moved, and the repairs. Then the greatest rate at which
+   signals cross one whose mean density is not tenuous. */
+void tally(const Data *data, const double *before, const double *after, const double *means) {
+  double *sums = memset(data->sums, 0, 4 * sizeof(double));
+  EACH(i, 0, data->counts[0]) if (data->changed[i]) {
+    sums[0] += 1, sums[2] += data->changed[i] > 1;
+    for (size_t n = (size_t)i * NODES; n < (size_t)(i + 1) * NODES; n++)
+      sums[1] += fabs((after[n * SIZE + FIRST_POSITIVE] - before[n * SIZE + FIRST_POSITIVE]) * data->node_weights[n]) / 2;
+    if (means[i] >= TENUOUS * data->inputs[i * CELL_INPUTS + PEAK])
+      sums[3] = fmax(sums[3], data->speeds[i] * data->stiffness[i]);
+  }
+}
+
+/* Returns a stage's values, made admissible in the cells whose density nears zero, in the manner of `limit`.
+   Between its nodes a polynomial can dip far below them, so all uneven cells are looked at. */
+const double *limit_stage(const Data *data, const double *values, double *copy) {
+  EACH(batch, 0, data->counts[1]) {
+    const int *cells = data->cells + batch * LANES;
+    vec least = splat(INFINITY), most = splat(-INFINITY), v;
+    EACH_NODE {
+      EACH_LANE v[l] = values[((size_t)cells[l] * NODES + n) * SIZE];
+      least = vec_minimum(least, v), most = vec_maximum(most, v);
+    }
+    EACH_LANE v[l] = data->inputs[(size_t)cells[l] * CELL_INPUTS + PEAK];
+    const mask marked = (least < UNEVEN * most) | (least < TENUOUS * v);
+    if (!any(marked)) continue;
     load(data, batch, values);
     memcpy(given, state, sizeof given);
-    repair_mean(data);
-    make_admissible(data);
-    thin_out(data);
-    mask marked;
-    EACH_LANE marked[l] = -(data->changed[data->cells[batch * LANES + l]] != 0);
+    mask changed = repair_mean(data);
+    changed |= make_admissible(data);
+    changed |= thin_out(data);
+    if (!any(changed & marked)) continue;
     EACH_NODE EACH(c, 0, SIZE) state[n][c] = blend(marked, state[n][c], given[n][c]);
-    store(data, batch, values);
+    store_in_copy(data, batch, &values, copy);
   }
+  return values;
 }
 
 /* Adds the last of a cell's inputs times the direction of heating, in the marked cells. Then writes their energy, and
    its derivative along that direction. */
-void heat(const Data *data, double *values, int batches) {
+void heat(const Data *data, double *values) {
   static vec at_points[POINTS][SIZE];
-  EACH(batch, 0, batches) {
+  EACH(batch, 0, data->counts[1]) {
     int needed = 0;
     EACH_LANE needed |= data->changed[data->cells[batch * LANES + l]];
     if (!needed) continue;

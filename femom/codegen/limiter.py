@@ -3,6 +3,7 @@
 import ctypes
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from femom.arrays import Array
 from femom.codegen.batches import Batches
 from femom.codegen.c_compiler import build, working_compiler
 from femom.codegen.emit import Arguments, Emitter, slots
+from femom.codegen.program import Place, Program
 from femom.fem import filters
 from femom.fem.domain import Domain
 from femom.symbolic.expression import Expression, Scalar, free_symbols, symbol, symbols
@@ -49,17 +51,16 @@ class Rules:
 
 
 class LimiterKernel:
-    """Works in place on values [cell, node, component]. `inputs` holds the cells' values of CELL_INPUTS."""
+    """Works on contiguous values [cell, node, component]. It reads `inputs` [cell, CELL_INPUTS] at every call.
 
-    def __init__(self, domain: Domain, rules: Rules) -> None:
+    A cell is tenuous below the share `tenuous` of the peak density.
+    """
+
+    def __init__(self, domain: Domain, rules: Rules, inputs: Array, tenuous: float) -> None:
         reference, size, compiler = domain.reference, len(rules.repaired), working_compiler()
-        self._batches = batches = Batches(
-            domain, np.zeros_like(domain.filled), compiler=compiler, cells=np.flatnonzero(domain.filled)
-        )
-        self._inputs = np.zeros((domain.cell_count, len(CELL_INPUTS)))
-        self.inputs = dict(zip(CELL_INPUTS, self._inputs.T))
+        batches = Batches(domain, np.zeros_like(domain.filled), compiler=compiler, cells=np.flatnonzero(domain.filled))
         self.changed, self.energies = np.zeros(domain.cell_count, dtype=np.int32), np.zeros((domain.cell_count, 2))
-        self.speeds = np.zeros(domain.cell_count)
+        self._shape, self._sums = (domain.cell_count, reference.size, size), np.zeros(4)
 
         emitter, self._data, state = Emitter(), Arguments(), inside(size)
         names = {
@@ -100,9 +101,13 @@ class LimiterKernel:
         self._data.add("cells", batches.cells, "int")
         self._data.add("shares", batches.interleaved(domain.node_weights / domain.cell_volumes[:, None]), "vec")
         self._data.add("weights", batches.interleaved(domain.weights(reference.rule)), "vec")
-        self._data.share("inputs", self._inputs)
+        self._data.add("counts", np.array([domain.cell_count, batches.count]), "int")
+        self._data.add("stiffness", domain.stiffness)
+        self._data.add("speeds", np.zeros(domain.cell_count))
+        self._data.share("node_weights", np.ascontiguousarray(domain.node_weights))
+        self._data.share("sums", self._sums)
+        self._data.share("inputs", inputs)
         self._data.share("energies", self.energies)
-        self._data.share("speeds", self.speeds)
         self._data.share("changed", self.changed, "int")
         used = free_symbols([rules.violation])
         macros = {
@@ -113,6 +118,8 @@ class LimiterKernel:
             "CHECKED": max(c + 1 for c, each in enumerate(state) if each.operands[0] in used),
             "BOUNDS": len(rules.bounds),
             "CELL_INPUTS": len(CELL_INPUTS),
+            "PEAK": CELL_INPUTS.index("peak"),
+            "TENUOUS": tenuous,
             "WATCHED": len(rules.watched),
             "TOP_MODES": len(reference.top_modes),
             "FIRST_POSITIVE": rules.first_positive,
@@ -120,7 +127,30 @@ class LimiterKernel:
         }
         self._library = build(emitter.source(macros) + self._data.declaration(), "limiter.c", domain.comm, compiler)
         self._pointers = self._data.pointers()
+        for name, count in (("limit", 3), ("limit_stage", 3), ("tally", 4), ("heat", 2)):
+            function = getattr(self._library, name)
+            function.argtypes, function.restype = [ctypes.c_void_p] * count, ctypes.c_void_p
 
-    def __call__(self, name: str, values: Array) -> None:
-        """Run the C function of this name over the cells."""
-        getattr(self._library, name)(self._pointers, ctypes.c_void_p(values.ctypes.data), self._batches.count)
+    def _limited(self, function: Any, values: Array, copy: Array) -> Array:
+        address = copy.ctypes.data
+        return copy if function(self._pointers, values.ctypes.data, address) == address else values
+
+    def limit(self, values: Array, in_place: bool) -> Array:
+        """Return the limited values, which are the same array if nothing has changed, and mark `changed`."""
+        return self._limited(self._library.limit, values, values if in_place else np.empty(self._shape))
+
+    def limit_stage(self, values: Array) -> Array:
+        """Return admissible values, which are the same array if nothing has changed."""
+        return self._limited(self._library.limit_stage, values, np.empty(self._shape))
+
+    def record_stage(self, program: Program, values: Place) -> Place:
+        return program.call(self._library.limit_stage, self._pointers, values, np.empty(self._shape))
+
+    def tally(self, before: Array, after: Array, means: Array) -> Array:
+        """Return this rank's changed cells, moved mass, repairs and fastest crossing, given the mean densities."""
+        self._library.tally(self._pointers, before.ctypes.data, after.ctypes.data, means.ctypes.data)
+        return self._sums
+
+    def heat(self, values: Array) -> None:
+        """Heat the `changed` cells in place, and write their `energies`."""
+        self._library.heat(self._pointers, values.ctypes.data)

@@ -8,6 +8,7 @@ from femom.arrays import Array
 from femom.codegen.batches import Batches, part_macro, part_tables
 from femom.codegen.c_compiler import build
 from femom.codegen.emit import Arguments, Emitter
+from femom.codegen.program import Program
 from femom.fem.domain import Domain
 from femom.fem.space import Space
 from femom.fem.weight import UNIT, Weight
@@ -80,9 +81,26 @@ class CellwiseMass:
         self._data, self._arguments = data, (data.pointers(), self._values.ctypes.data, self._result.ctypes.data)
         self.input = self._values[: space.size]
 
+    def record(self, program: Program, values: Array, result: int) -> None:
+        """Have a program on one rank write the product with some values."""
+        program.call("zero", result, self._space.size)
+        program.call(self._apply, self._arguments[0], values, result, 0, self._batches.count)
+
+    def write(self, values: Array, result: Array) -> None:
+        """Put the product with some values in another contiguous array."""
+        if self._space.halo.comm.size > 1:
+            self.input[:] = values
+            result[:] = self()
+        else:
+            ctypes.memset(address := result.ctypes.data, 0, result.nbytes)
+            self._apply(self._arguments[0], values.ctypes.data, address, 0, self._batches.count)
+
     def __call__(self) -> Array:
         """The product with `input`, in an array that the next call reuses."""
         halo, size, batches = self._space.halo, self._space.size, self._batches
+        if halo.comm.size == 1:
+            self.write(self._values, self._result)
+            return self._result
         values, result = (self.input, self._values[size:]), (self._result[:size], self._result[size:])
         halo.begin(*values)
         self._result.fill(0)

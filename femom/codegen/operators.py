@@ -15,6 +15,7 @@ from femom.codegen.emit import parts_without_state
 from femom.codegen.lowering import EXTERIOR, Integral, LabelledForm, Lowered, Lowering
 from femom.codegen.plan import CellPlan, obstacle_to
 from femom.codegen.pointwise import PointKernel
+from femom.codegen.program import Place, Program
 from femom.codegen.variables import PointVariable, Variables
 from femom.parallel import warn
 from femom.symbolic.expression import Scalar, building_graphs
@@ -110,6 +111,19 @@ class Operator:
         if rest := [(term, start) for term, start, why in zip(self.terms, self._starts, self._obstacles) if why]:
             parts.append(AssembledForms(rest, variables))
         return parts
+
+    @property
+    def can_be_recorded(self) -> bool:
+        parts = self.parts
+        return len(parts) == 1 and isinstance(parts[0], CellKernel) and parts[0].is_self_contained and self._writes_rate
+
+    def record(self, program: Program, state: Place, rate: Place, totals: Place) -> None:
+        """Have a program write the rate of a state, and the totals."""
+        (kernel,) = self.parts
+        assert isinstance(kernel, CellKernel)
+        program.call("zero", self._totals, len(self._totals))
+        kernel.record(program, state, rate)
+        program.call("copy", totals, self._totals, len(self._totals))
 
     def __call__(self, time: float, rate: Array | None = None) -> Array:
         """Write the rate, and return this rank's share of the totals, in an array that the next call reuses."""

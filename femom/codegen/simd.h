@@ -43,41 +43,55 @@ UNARY(sin, sin) UNARY(cos, cos) UNARY(tan, tan) UNARY(arcsin, asin) UNARY(arccos
 UNARY(sinh, sinh) UNARY(cosh, cosh) UNARY(tanh, tanh) UNARY(exp, exp) UNARY(log, log) UNARY(erf, erf)
 BINARY(arctan2, atan2) BINARY(power, pow) BINARY(besselj, jn)
 
+#ifdef __clang__
+#define SHUFFLE(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
+#else
+#define SHUFFLE(a, b, ...) __builtin_shuffle(a, b, (mask){__VA_ARGS__})
+#endif
+/* Exchanges entries between the rows that lie `step` apart. `low` and `high` list the lanes that each takes. */
+#define LIST(...) __VA_ARGS__
+#define EXCHANGE(step, low, high) EACH_LANE if (!(l & step)) { \
+  const vec a = r[l], b = r[l + step]; \
+  r[l] = SHUFFLE(a, b, LIST low), r[l + step] = SHUFFLE(a, b, LIST high); \
+}
+
 /* Swaps lanes and rows of a square block. */
 INLINE void transpose(vec r[LANES]) {
-#if LANES == 4 && !defined(__clang__)
-  const mask even = {0, 4, 2, 6}, odd = {1, 5, 3, 7}, low = {0, 1, 4, 5}, high = {2, 3, 6, 7};
-  const vec a = __builtin_shuffle(r[0], r[1], even), b = __builtin_shuffle(r[0], r[1], odd);
-  const vec c = __builtin_shuffle(r[2], r[3], even), d = __builtin_shuffle(r[2], r[3], odd);
-  r[0] = __builtin_shuffle(a, c, low), r[1] = __builtin_shuffle(b, d, low);
-  r[2] = __builtin_shuffle(a, c, high), r[3] = __builtin_shuffle(b, d, high);
+#if LANES == 8
+  EXCHANGE(4, (0, 1, 2, 3, 8, 9, 10, 11), (4, 5, 6, 7, 12, 13, 14, 15))
+  EXCHANGE(2, (0, 1, 8, 9, 4, 5, 12, 13), (2, 3, 10, 11, 6, 7, 14, 15))
+  EXCHANGE(1, (0, 8, 2, 10, 4, 12, 6, 14), (1, 9, 3, 11, 5, 13, 7, 15))
+#elif LANES == 4
+  EXCHANGE(1, (0, 4, 2, 6), (1, 5, 3, 7))
+  EXCHANGE(2, (0, 1, 4, 5), (2, 3, 6, 7))
 #else
-  EACH_LANE for (int m = 0; m < l; m++) { const double a = r[l][m]; r[l][m] = r[m][l]; r[m][l] = a; }
+  EXCHANGE(1, (0, 2), (1, 3))
 #endif
 }
 
+/* Where the block that holds entry i of a row starts. The last one overlaps the one before, and is thus full too. */
+#define BLOCK(i) (i + LANES <= n ? i : n - LANES)
+
 /* out[i][l] = from[l][i] */
 INLINE void load_rows(const int n, const double *const from[LANES], vec *restrict out) {
-  int i = 0;
-  for (; i + LANES <= n; i += LANES) {
+  if (n < LANES) for (int i = 0; i < n; i++) { vec v; EACH_LANE v[l] = from[l][i]; out[i] = v; }
+  else for (int i = 0; i < n; i += LANES) {
     vec block[LANES];
-    EACH_LANE block[l] = *(const loose_vec *)(from[l] + i);
+    EACH_LANE block[l] = *(const loose_vec *)(from[l] + BLOCK(i));
     transpose(block);
-    EACH_LANE out[i + l] = block[l];
+    EACH_LANE out[BLOCK(i) + l] = block[l];
   }
-  for (; i < n; i++) { vec v; EACH_LANE v[l] = from[l][i]; out[i] = v; }
 }
 
 /* to[l][i] = in[i][l] */
 INLINE void store_rows(const int n, const vec *restrict in, double *const to[LANES]) {
-  int i = 0;
-  for (; i + LANES <= n; i += LANES) {
+  if (n < LANES) for (int i = 0; i < n; i++) EACH_LANE to[l][i] = in[i][l];
+  else for (int i = 0; i < n; i += LANES) {
     vec block[LANES];
-    EACH_LANE block[l] = in[i + l];
+    EACH_LANE block[l] = in[BLOCK(i) + l];
     transpose(block);
-    EACH_LANE *(loose_vec *)(to[l] + i) = block[l];
+    EACH_LANE *(loose_vec *)(to[l] + BLOCK(i)) = block[l];
   }
-  for (; i < n; i++) EACH_LANE to[l][i] = in[i][l];
 }
 
 INLINE void gather(const int n, const int *restrict index, const double *restrict from, vec *restrict out) {

@@ -2,6 +2,9 @@
 
 from collections.abc import Iterator
 
+from femom.discretization.all_forms import matrix_forms
+from femom.discretization.fields.maxwell import MaxwellSolver
+from femom.discretization.fields.small_cells import small_width
 from femom.discretization.resolution import Resolution
 from femom.discretization.sides import Side, solid_markers
 from femom.discretization.system import System
@@ -55,7 +58,7 @@ def describe_forms(system: System) -> list[str]:
     for operator in system.operators():
         for label, obstacle in operator.obstacles().items():
             groups.setdefault(obstacle, []).append(label)
-    tuned = [*system.matrix_forms(), *groups.pop(None)]
+    tuned = [*matrix_forms(system), *groups.pop(None)]
     return [
         *[f"tuned terms: {', '.join(tuned)}"] * bool(tuned),
         *(f"assembled by Firedrake, since {obstacle}: {', '.join(labels)}" for obstacle, labels in groups.items()),
@@ -74,4 +77,8 @@ def describe_step(
     line += f", {until / step:.3g} steps" if until else ""
     if settings.step is None and (gain := min(stable, unresolved) / automatic) > 2:
         line += f'. If plasma and cyclotron oscillations carry no signal, step = "stable" is {gain:.2g} times longer.'
+    if isinstance(system.fields, MaxwellSolver) and not (settings.implicit_small_cells or settings.scheme == "imex"):
+        gain = small_width(system.domain) * system.domain.maximum(1 / system.domain.cell_widths)
+        if gain > 2 and automatic * system.fields.highest_frequency() > 1:
+            line = line.removesuffix(".") + ". Light in a few small cells limits it: try implicit_small_cells = true."
     return line

@@ -10,6 +10,7 @@ import numpy as np
 
 from femom.arrays import Array
 from femom.codegen.operators import Operator
+from femom.codegen.program import Program
 from femom.codegen.variables import CellVariable
 from femom.discretization.budget import BudgetTerm
 from femom.discretization.drivers import INTEGRATED, Driver, drivers_of
@@ -252,6 +253,10 @@ class SpeciesSolver(ABC):
     @abstractmethod
     def rate(self, time: float, state: Array, rate: Array, budget: Array) -> None:
         """Write the rates of the state and of the budget terms, and add the current to the load of E."""
+
+    def record_rate(self, program: Program, block: slice, budget: slice, alone: bool) -> None:
+        """Have a program do as `rate`. It is `alone` if no later term reads its variable."""
+        program.python(lambda time, state, rate: self.rate(time, state[block], rate[block], rate[budget]))
 
     @abstractmethod
     def charge_load(self, state: Array) -> Array:

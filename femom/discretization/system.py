@@ -5,12 +5,11 @@ from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
 
-import firedrake
 import numpy as np
-import ufl
 
 from femom.arrays import Array
 from femom.codegen.operators import FormCompiler, Operator
+from femom.codegen.program import Program
 from femom.codegen.variables import Variables
 from femom.discretization import revolution
 from femom.discretization.beams import meet_current
@@ -32,6 +31,7 @@ from femom.discretization.sources.terms import Sources
 from femom.discretization.species import TOTALS, SpeciesSolver
 from femom.discretization.stiff_terms import stiff_parts
 from femom.discretization.surface_charge import surface_charge
+from femom.discretization.user.copied_inputs import CopiedInputs
 from femom.discretization.user.rewriting import Rewriter
 from femom.discretization.user.state import State
 from femom.discretization.user.stiffness import Stiffness
@@ -40,17 +40,14 @@ from femom.errors import InputError
 from femom.fem.domain import Domain
 from femom.fem.options import Options
 from femom.fem.solvers import SolverChoice
-from femom.fem.user_mesh import Fingerprint, UserMesh
+from femom.fem.user_mesh import UserMesh
 from femom.mesh import Mesh
-from femom.parallel import warn
 from femom.problem.fields import Electrostatic, Maxwell
 from femom.problem.problem import Problem
-from femom.problem.profiles import UflProfile
 from femom.problem.settings import STABLE
 from femom.problem.species import Fluid, Particles, Species
-from femom.semidiscrete import Rates
+from femom.semidiscrete import NativeRate, Rates
 from femom.symbolic.expression import Scalar, free_symbols, is_zero
-from femom.symbolic.external import calls
 
 
 class System:
@@ -106,7 +103,7 @@ class System:
         )
         self.collisions = Collisions(problem.collisions, self.species, self.compiler)
         self.sources = Sources(problem, self.species, self.fields, self.sides, self.compiler)
-        self._copied_inputs = self._watch_lasting_inputs()
+        self._copied_inputs = CopiedInputs(problem, domain.comm)
 
         self._parts: list[FieldSolver | SpeciesSolver | UserTerms | Collisions | Sources] = [self.fields, *self.species]
         self._parts += [self.terms, self.collisions, self.sources]
@@ -140,24 +137,12 @@ class System:
         assert isinstance(model, Fluid)
         return FluidSolver(model, *surroundings, self.compiler)
 
-    def _watch_lasting_inputs(self) -> Fingerprint:
-        watched = Fingerprint(self.domain.comm)
-        for profile in (node.operands[0] for node in calls(self.problem.lasting_inputs(), UflProfile)):
-            found = ufl.algorithms.extract_type(profile.expression, (ufl.Coefficient, firedrake.Constant))
-            for each in sorted(found, key=lambda each: (isinstance(each, ufl.Coefficient), each.count())):
-                watched.watch(each, profile.label)
-        return watched
-
     def take_in_changes(self) -> bool:
         """Look for Functions and Constants that the user has changed. Return whether a form has such. Collective."""
         if changed := self.rewriter.refresh():
             self.terms.rebuild()
             self.__dict__.pop("driving", None)
-        for _, label in self._copied_inputs.changed():
-            warn(
-                f"{label} has changed, but the run keeps the values that it had when the Simulation was made. Give a "
-                "function of (x, t), or use a Term, whose Functions and Constants may change."
-            )
+        self._copied_inputs.warn_of_changes()
         return changed
 
     def lay_out(self) -> None:
@@ -172,6 +157,7 @@ class System:
         if self.oscillations:
             self.oscillations.lay_out(self.blocks)
         self.budget_block = slice(ends[len(sizes)], ends[-1])
+        self.__dict__.pop("_program", None)
 
     def with_particles(self, state: Array, k: int, ids: Array, rows: Array) -> Array:
         """Make these this rank's particles of species k. Return the state: the same array if all fit. Collective."""
@@ -224,13 +210,29 @@ class System:
         self.fields.load(time, state[self.field_block], partial(self.charge, state))
         self.field.wait()
 
-    def rate(self, time: float, state: Array, rate: Array) -> None:
-        self.fields.load(time, state[self.field_block], partial(self.charge, state))
+    @cached_property
+    def _program(self) -> Program:
+        program, budgets = Program(), self.budget_block
+        coupled = any([self.surface, self.oscillations, self.terms, self.sources, self.collisions])
+        has_only_fluids = not (self.particles or self.surface)
+        self.fields.record_load(
+            program, self.field_block, self.charge, self._record_charge if has_only_fluids else None
+        )
         if self.field.electric:
-            self.field.electric.load.fill(0)
-        rate[self.budget_block] = 0
+            program.call("zero", self.field.electric.load, len(self.field.electric.load))
+        program.call("zero", program.rate(budgets), budgets.stop - budgets.start)
         for species, block, budget in zip(self.species, self.blocks, self._species_budgets, strict=True):
-            species.rate(time, state[block], rate[block], rate[budget])
+            species.record_rate(program, block, budget, not coupled)
+        if coupled or self.domain.comm.size > 1:
+            program.python(self._add_couplings)
+        self.fields.record_rate(program, self.field_block, self._field_budget)
+        return program
+
+    def _record_charge(self, program: Program, total: Array) -> None:
+        for k, each in self.fluids.items():
+            each.record_charge(program, self.blocks[k], total)
+
+    def _add_couplings(self, time: float, state: Array, rate: Array) -> None:
         self.field.wait()
         if self.surface:
             self.surface.rate(time, rate[self.surface_block])
@@ -241,7 +243,12 @@ class System:
         self.collisions.add_rates(time, state, rate)
         for species, force in stiff.items():  # only now, since the budgets of collisions need the whole rate
             rate[self.blocks[self.species.index(species)]] -= force.ravel()
-        self.fields.rate(time, rate[self.field_block], rate[self._field_budget])
+
+    def rate(self, time: float, state: Array, rate: Array) -> None:
+        self._program(time, state, rate)
+
+    def native_rate(self) -> NativeRate | None:
+        return self._program.native
 
     def _rate_of_terms(self, time: float, state: Array) -> Array:
         rate = np.zeros_like(state)
@@ -374,25 +381,3 @@ class System:
             self.surface.variable.values = self.surface.nodal(state[self.surface_block])
         self.fields.update_functions(used)
         self.compiler.variables.update(time, used)
-
-    def forms(self, time: float, state: Array) -> dict[str, Any]:
-        """Return every term of the equations by its label, with the values of a state in its Functions."""
-        terms = {term.label: term.form for operator in self.operators() for term in operator.terms}
-        if not self.field.magnetic:  # the current then only counts the work of electrodes
-            terms = {label: form for label, form in terms.items() if not label.startswith("E/current.")}
-        forms = self.matrix_forms() | terms
-        used = {each for form in forms.values() for each in ufl.algorithms.extract_type(form, ufl.classes.Terminal)}
-        self.update_functions(time, state, used)
-        return forms
-
-    def matrix_forms(self) -> dict[str, Any]:
-        """Return the forms that are applied as matrices, by label."""
-        densities = {
-            each.name + ".particles" * (k >= len(self.named)): each.charge
-            * each.variable.function[self.fluids[k].closure.density_slot if k in self.fluids else 0]
-            for k, each in enumerate(self.species)
-            if each.charge
-        }
-        return self.fields.matrix_forms(
-            densities | ({"surface": sum(self.surface.variable.function)} if self.surface else {})
-        )

@@ -1,5 +1,6 @@
 """A mesh at a polynomial order: geometry, neighbours, and DG data as arrays [cell, node, component]."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -229,13 +230,14 @@ class Domain:
 
     def maximum(self, values: Any) -> float:
         """The largest entry on any rank. A NaN counts as infinite."""
-        return self.maxima([np.max(np.asarray(values, dtype=float), initial=-np.inf)])[0]
+        return self.maxima([np.asarray(values, dtype=float).max(initial=-np.inf)])[0]
 
     def maxima(self, values: Sequence[float]) -> list[float]:
         """The largest of each number over the ranks."""
-        largest = np.array(values, dtype=float)
-        largest[np.isnan(largest)] = np.inf
-        self.comm.Allreduce(MPI.IN_PLACE, largest, op=MPI.MAX)
+        own = [math.inf if math.isnan(each) else float(each) for each in values]
+        if self.comm.size == 1:
+            return own
+        self.comm.Allreduce(MPI.IN_PLACE, largest := np.array(own), op=MPI.MAX)
         return largest.tolist()
 
     def total(self, values: Any) -> Any:

@@ -81,6 +81,11 @@ class Solver:
                 self._try_out()
         options.report_unused(prefix)
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether a solve only applies femom's own factorisation, so that there is nothing to check."""
+        return self.direct and not self._changes
+
     def _defaults(self, direct: Mapping[str, Any] | None, iterative: Mapping[str, Any]) -> dict[str, Any]:
         """A preconditioner of the user's that is not a factorisation needs an iteration around it."""
         method, kind = (self._changes.get(f"{self.name}_{each}_type") for each in ("ksp", "pc"))

@@ -129,6 +129,16 @@ class Space:
         reference = np.tensordot(local[self.cell_dofs[cells]], self.table(points), (1, 2))
         return np.einsum("cpia,cpa->cpi", self.piola_array(self.domain.jacobians(points, cells)), reference)
 
+    @cached_property
+    def _centres(self) -> tuple[Array, Array]:
+        centre = self.domain.reference.vertices.mean(axis=0)[None]
+        return self.table(centre)[0].T.copy(), self.piola_array(self.domain.jacobians(centre))[:, 0]
+
+    def at_centres(self, local: Array, cells: Cells = slice(None)) -> Array:
+        """A field's values [cell, component] in the middle of each cell."""
+        table, piola = self._centres
+        return np.einsum("cia,ca->ci", piola[cells], local[self.cell_dofs[cells]] @ table)
+
     def from_values(self, values: Array, points: Array) -> Array:
         """The inverse of `evaluate`, for values that come from a field of this space."""
         matrices = np.linalg.inv(self.piola_array(self.domain.jacobians(points)))
@@ -211,6 +221,11 @@ class Space:
         """The local vector of (f, φ) in a scalar space, for f in the moments' space, given as [cell, node]."""
         weights, table = self._scalar_quadrature
         return self.add_cells((values @ self.domain.reference.values.T * weights) @ table)
+
+    def testing_blocks(self) -> Array:
+        """The same as a matrix for each cell: [cell, unknown, node]."""
+        weights, table = self._scalar_quadrature
+        return np.ascontiguousarray((table.T * weights[:, None]) @ self.domain.reference.values)
 
     @cached_property
     def _scalar_quadrature(self) -> tuple[Array, Array]:

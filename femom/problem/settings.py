@@ -13,6 +13,7 @@ MAX_ORDER = {1: 12, 2: 12, 3: 8}  # by the mesh's dimension
 DEFAULT_ROWS = 100
 MAX_OUTPUTS = {"every": 10_000_000, "snapshots_every": 100_000, "checkpoint_every": 1_000_000}
 SCHEMES = ("rk4", "rk3", "adaptive", "imex")
+SOLVERS = ("auto", "direct", "iterative", "loose")
 STABLE = "stable"  # an automatic step that does not resolve plasma and cyclotron oscillations
 
 
@@ -31,6 +32,7 @@ class Settings:
     step: Any = None  # a number, or STABLE
     tolerance: float = 1e-8
     implicit_oscillations: bool = False
+    implicit_small_cells: bool = False
     monitor: bool = True
     petsc_options: Any = None
 
@@ -43,7 +45,7 @@ class Settings:
         )
         self.conserve_energy = checks.flag(self.conserve_energy, "discretization.conserve_energy")
         self.smoothing = checks.flag(self.smoothing, "discretization.smoothing")
-        self.solver = checks.choice(self.solver, "discretization.solver", ("auto", "direct", "iterative"))
+        self.solver = checks.choice(self.solver, "discretization.solver", SOLVERS)
         self.kernels = checks.choice(self.kernels, "discretization.kernels", ("tuned", "assembled"))
         self.scheme = checks.choice(self.scheme, "time.scheme", SCHEMES, {"explicit": "rk4"})
         try:  # a case may have a constant with that name
@@ -54,6 +56,12 @@ class Settings:
             self.step = STABLE
         self.tolerance = checks.positive(self.tolerance, "time.tolerance")
         self.implicit_oscillations = checks.flag(self.implicit_oscillations, "time.implicit_oscillations")
+        self.implicit_small_cells = checks.flag(self.implicit_small_cells, "time.implicit_small_cells")
+        if self.implicit_small_cells and self.implicit_oscillations and self.scheme != "imex":
+            raise InputError(
+                "time.implicit_small_cells does not work with time.implicit_oscillations. Remove it and set "
+                'time.scheme = "imex", which makes light implicit in all cells.'
+            )
         self.monitor = checks.flag(self.monitor, "time.monitor")
         self.petsc_options = {
             str(key).lstrip("-"): value for key, value in checks.table(self.petsc_options or {}, "petsc").items()

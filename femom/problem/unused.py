@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import fields
 
 from femom.physics.indices import AXES, letters
-from femom.problem.fields import Boundary, Electrostatic, Prescribed
+from femom.problem.fields import Boundary, Electrostatic, Maxwell, Prescribed
 from femom.problem.problem import Problem
 from femom.problem.profiles import Profile
 from femom.problem.settings import Settings
@@ -210,6 +210,8 @@ def _of_settings(problem: Problem) -> Iterator[str]:
             "time.implicit_oscillations leaves the plasma frequency explicit in an electrostatic run. To pass over "
             'that too, use the "maxwell" model with scheme = "imex".'
         )
+    if settings.implicit_small_cells and (settings.scheme == "imex" or not isinstance(problem.fields, Maxwell)):
+        yield "time.implicit_small_cells has no effect, since no explicit light wave limits the step. Remove it."
     if settings.smoothing and not any(each.closure_type.orders_lost(each.degree) for each in fluids):
         yield "discretization.smoothing has no effect, since no species has a closure that loses orders. Remove it."
     if settings.solver != defaults["solver"] and isinstance(problem.fields, Prescribed):

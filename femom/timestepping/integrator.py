@@ -104,6 +104,11 @@ class Integrator:
     def scheme(self) -> Scheme:
         return self._stiff_scheme if self.clock.implicit and self._stiff_scheme else self._plain_scheme
 
+    @property
+    def is_at_stop(self) -> bool:
+        """Whether the last step has reached an output time."""
+        return self.clock.time >= self._stop
+
     def start(self, end: float) -> None:
         """Get ready to run up to a time."""
         self._stop = self._end = end
@@ -129,7 +134,8 @@ class Integrator:
             if terms:
                 terms.implicit = self.clock.implicit
                 stages = Stages(terms, linear, self.within_step) if terms.implicit else None
-            self._stepper = Stepper(self.state, self._rate, linear, self.scheme, self._options, self.comm, "", stages)
+            given = self.state, self._rate, linear, self.scheme, self._options, self.comm
+            self._stepper = Stepper(*given, stages=stages, native=self._problem.native_rate)
             if self._stepper.adaptive:
                 self._set_tolerances()
         return self._stepper

@@ -84,6 +84,8 @@ class Loop:
         raise error
 
     def _finish(self, status: str, message: str = "", save: bool = False) -> None:
+        for each in self._integrator.callbacks if save else ():
+            each.save(self._integrator)
         for each in self._outputs:
             if save:
                 each.save(self._integrator)

@@ -76,6 +76,18 @@ def stiff_scheme_for(scheme: Scheme, options: Options, oscillating: bool) -> Sch
     return replace(imex, options=imex.options | {"ts_adapt_type": adapts}, resolution=resolution)
 
 
+def stage_weights(scheme: Scheme, options: Options) -> list[float]:
+    """Return the share of each evaluation in the result of an explicit step."""
+    state, units = np.zeros(len(CIRCLE)), iter(np.eye(len(CIRCLE)))
+    chosen = Options({TRIAL + key: value for key, value in options.under(*METHOD).items()})
+    stepper = Stepper(
+        state, lambda time, u, out: np.copyto(out, next(units)), None, scheme, chosen, MPI.COMM_SELF, TRIAL
+    )
+    stepper.step(0.0, 1.0, 0)
+    stepper.destroy()
+    return list(state[: stepper.evaluations])
+
+
 def _refuse(options: Mapping[str, Any], problem: str, cure: str = "Correct or remove that") -> NoReturn:
     raise InputError(f"with the PETSc option{'s' * (len(options) > 1)} {named(options)}, {problem}. {cure}.")
 

@@ -1,5 +1,6 @@
 """PETSc TS on a semi-discrete problem, one step at a time."""
 
+import ctypes
 from collections.abc import Callable
 from dataclasses import dataclass
 from types import SimpleNamespace
@@ -10,9 +11,10 @@ from firedrake.petsc import PETSc
 
 from femom.arrays import Array
 from femom.errors import Breakdown
+from femom.fem.native import petsc_function
 from femom.fem.options import Options, quiet_errors, reason_for
 from femom.fem.solvers import Shell
-from femom.semidiscrete import StiffPart
+from femom.semidiscrete import NativeRate, StiffPart
 from femom.timestepping.stages import Stages
 
 
@@ -47,7 +49,7 @@ RETRIES = (0.2, 0.04)  # the shares of its size that an adaptive step falls back
 class Stepper:
     """Advances the array `state` in place by du/dt = rate(t, u), plus the stiff part if there is one.
 
-    With `stages`, those solve for the stiff part and for further terms.
+    With `stages`, those solve for the stiff part and for further terms. `native` may give the rate as C.
     """
 
     def __init__(
@@ -60,14 +62,16 @@ class Stepper:
         comm: Any,
         prefix: str = "",
         stages: Stages | None = None,
+        native: Callable[[], NativeRate | None] = lambda: None,
     ) -> None:
-        self.evaluations, self._state, self._comm = 0, state, comm
+        self._evaluations, self._state, self._comm = 0, state, comm
         self._not_finite: Array | None = None  # the entries of a rate in this step that were not
         self._rate, self._stiff, self._shift = rate, stiff, 0.0
         self.stages, self._stage = stages, list[tuple[float, Array]]()
         self._is_implicit, self._in_solve = bool(stiff or stages), False
         self._failure: BaseException | None = None
-        self._vector = PETSc.Vec().createWithArray(state, (len(state), None), comm=comm)
+        with Options({}).inserted("", {"vec_maxpy_use_gemv": True}):  # BLAS sums the stages faster
+            self._vector = PETSc.Vec().createWithArray(state, (len(state), None), comm=comm)
         self.ts = ts = PETSc.TS().create(comm)
         ts.setOptionsPrefix(prefix or None)
         ts.setRHSFunction(self._explicit)
@@ -93,6 +97,15 @@ class Stepper:
             ts.setUp()
             self.adaptive = PETSc.Options().getString(f"{prefix}ts_adapt_type") != "none"
             ts.viewFromOptions("-ts_view")
+            self._is_monitored = any(name.startswith(f"{prefix}ts_monitor") for name in PETSc.Options().getAll())
+        self._native = None if self.adaptive or self._is_implicit else native()
+        if self._native:
+            addresses = ts.handle, None, self._native.function, self._native.context.ctypes.data
+            petsc_function("TSSetRHSFunction")(*map(ctypes.c_void_p, addresses))
+
+    @property
+    def evaluations(self) -> int:
+        return int(self._native.context[0]) if self._native else self._evaluations
 
     def _guarded(self, function: Callable[..., None], result: Array, *arguments: Any) -> None:
         """Keep an error until the step ends: one that passed through PETSc would leave its vectors locked."""
@@ -104,7 +117,7 @@ class Stepper:
         result.fill(0)
 
     def _explicit(self, ts: Any, time: float, state: Any, rate: Any) -> None:
-        self.evaluations += 1
+        self._evaluations += 1
         values = rate.array_w
         self._guarded(self._rate, values, time, state.array_r)
         # PETSc's error control and its stage solver would stop at such a rate, without a word on where it is.
@@ -155,9 +168,10 @@ class Stepper:
 
         A step that could not be taken has size zero. If a rate is not finite, the state gets NaN there in any scheme.
         """
-        self.ts.setTime(time)
-        self.ts.setTimeStep(size)
-        self.ts.monitor(number, time, self._vector)
+        if self._is_monitored:
+            self.ts.setTime(time)
+            self.ts.setTimeStep(size)
+            self.ts.monitor(number, time, self._vector)
         if not (self.adaptive or self._is_implicit):
             return self._attempt(time, size, number)
         if self.stages:

@@ -24,7 +24,7 @@ from femom.problem.species import HANDOVER_KEYS, Fluid
 from femom.symbolic.expression import Expression, is_number, is_zero
 from femom.symbolic.tracing import MOMENTUM, POSITION, TIME
 
-STEPPING = ("scheme", "step", "tolerance", "implicit_oscillations", "petsc_options")
+STEPPING = ("scheme", "step", "tolerance", "implicit_oscillations", "implicit_small_cells", "petsc_options")
 MAY_CHANGE = (*STEPPING, "solver", "kernels", "monitor")
 PROFILE_NAMES = {"drift": "velocity", "thermal_speed": "thermal_speed or temperature"}
 KNOWS_ABSORBING = "absorb differs from open"  # earlier checkpoints say "open" for both

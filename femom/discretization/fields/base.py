@@ -1,12 +1,14 @@
 """What a system needs of a field model. On its own, this is the model with prescribed fields."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from femom.arrays import Array
 from femom.codegen.operators import Operator
+from femom.codegen.program import Program
 from femom.codegen.variables import FieldVariable
 from femom.discretization.budget import BudgetTerm
 from femom.discretization.drivers import Driver
@@ -15,6 +17,9 @@ from femom.discretization.fields.conductors import Conductors
 from femom.discretization.fields.gauss import Charge
 from femom.semidiscrete import StiffPart
 from femom.symbolic.expression import Scalar
+
+ChargeOf = Callable[[Array], Array]  # takes a whole state to (ρ, φ)
+RecordCharge = Callable[[Program, Array], None]  # has a program add that to an array
 
 
 def load_of(operator: Callable[..., Any], variable: FieldVariable, *time: float) -> tuple[Array, Array]:
@@ -47,6 +52,16 @@ class FieldSolver:
 
     def rate(self, time: float, rate: Array, budget: Array) -> None:
         """Write the rates of the state and of the budget terms, once the species have added their currents."""
+
+    def record_load(self, program: Program, block: slice, charge: ChargeOf, recorded: RecordCharge | None) -> None:
+        """Have a program `load` this block of its state. The charge is given as Python, and perhaps `recorded`."""
+        if type(self).load is not FieldSolver.load:
+            program.python(lambda time, state, _: self.load(time, state[block], partial(charge, state)))
+
+    def record_rate(self, program: Program, block: slice, budget: slice) -> None:
+        """Have a program do as `rate`."""
+        if type(self).rate is not FieldSolver.rate:
+            program.python(lambda time, _, rate: self.rate(time, rate[block], rate[budget]))
 
     def create_charge(self, rate: Array) -> float:
         """Take note of charge that appears without a current, as (∂t ρ, φ). Return this rank's share of its power."""

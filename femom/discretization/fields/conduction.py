@@ -81,7 +81,7 @@ class Conduction:
         weight = self._mass.weight
         for share, part in zip(self._shares, self._parts):
             weight = weight.plus(part.weight, float(span * share))
-        return self._mass.weighted(weight, "implicit")
+        return self._mass.staged(weight)
 
     def begin(self, step: float) -> None:
         """An implicit step begins."""

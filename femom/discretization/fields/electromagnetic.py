@@ -2,6 +2,9 @@
 
 from typing import Any
 
+import numpy as np
+
+from femom.arrays import Array
 from femom.codegen.variables import FieldVariable, Variables
 from femom.discretization.drivers import Driver
 from femom.discretization.fields.medium import Medium
@@ -62,9 +65,14 @@ class ElectromagneticField:
         for each in self.solved:
             each.wait()
 
+    def centre_values(self) -> Array:
+        """Return [cell, component] of the solved fields, in the order of `symbols`."""
+        self.wait()
+        none = np.zeros((self._domain.cell_count, 0))
+        return np.hstack([none, *(each.space.at_centres(each.values) for each in self.solved)])
+
     def at_centres(self, cells: slice) -> dict[str, Any]:
         """Return values [cell, 1] for the symbols of the solved fields."""
         self.wait()
-        centre = self._domain.reference.vertices.mean(axis=0)[None]
-        values = [v for each in self.solved for v in each.space.evaluate(each.values, centre, cells).transpose(2, 0, 1)]
+        values = [v[:, None] for each in self.solved for v in each.space.at_centres(each.values, cells).T]
         return bind(self.symbols[: len(values)], values)

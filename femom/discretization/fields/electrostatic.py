@@ -9,9 +9,10 @@ import numpy as np
 
 from femom.arrays import Array
 from femom.codegen.operators import FormCompiler
+from femom.codegen.program import Program
 from femom.discretization.budget import BudgetTerm
 from femom.discretization.drivers import Driver
-from femom.discretization.fields.base import FieldSolver
+from femom.discretization.fields.base import ChargeOf, FieldSolver, RecordCharge
 from femom.discretization.fields.conduction import ElectrostaticConduction
 from femom.discretization.fields.conductors import Conductors
 from femom.discretization.fields.electrodes import Electrodes
@@ -28,6 +29,8 @@ from femom.problem.fields import Electrostatic
 from femom.problem.problem import Problem
 from femom.problem.species import Particles
 from femom.symbolic.expression import Scalar, is_zero
+
+MOST_RECORDED = 20_000  # nodes. Beyond, Python's share is small, and a matrix for each cell would cost memory.
 
 
 class ElectrostaticSolver(FieldSolver):
@@ -144,6 +147,21 @@ class ElectrostaticSolver(FieldSolver):
         self._potential = self.gauss.potential_of(total)
         self._applied_potential, self._applied = self.electrodes.at(time)
         self._electric.set(self._applied - self.gauss.gradient_of(self._potential))
+
+    def record_load(self, program: Program, block: slice, charge: ChargeOf, recorded: RecordCharge | None) -> None:
+        gauss, domain = self.gauss, self._domain
+        is_small = domain.comm.size == 1 and domain.cell_count * domain.reference.size < MOST_RECORDED
+        changes = self.conduction or self.electrodes.drivers or gauss.floating or not is_zero(self._extra_charge)
+        if changes or not (recorded and is_small and gauss.solver.is_plain):
+            return super().record_load(program, block, charge, recorded)
+        program.call("copy", total := np.empty(gauss.space.size), gauss.background, gauss.space.size)
+        recorded(program, total)
+        gauss.record_field(program, total, self._electric.owned)
+        program.call("add", self._electric.owned, self._applied, len(self._applied))
+
+    def record_rate(self, program: Program, block: slice, budget: slice) -> None:
+        if self.conduction or self.electrode_terms:
+            super().record_rate(program, block, budget)
 
     def _field_in(self, time: float, state: Array, charge: Charge) -> Array:
         self.load(time, state, charge)

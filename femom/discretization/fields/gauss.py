@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from femom.arrays import Array
+from femom.codegen.program import Program, entries
 from femom.discretization.fields.mass import Mass
 from femom.errors import InputError
 from femom.fem.solvers import MULTIGRID, Solver, SolverChoice, pin
@@ -158,6 +159,16 @@ class Gauss:
 
     def field_of(self, charge: Array) -> Array:
         return -self.gradient_of(self.potential_of(charge))
+
+    def record_field(self, program: Program, charge: Array, field: Array) -> None:
+        """Have a program on one rank write `field_of(charge)`, if nothing floats and the solver `is_plain`."""
+        program.call("copy", load := entries(self._load), charge, len(charge))
+        if self.closed:
+            program.call("remove_sum", load, self.unit_charge, len(charge))
+        program.call("zero_at", load, self.fixed.astype(np.intp), len(self.fixed))
+        program.petsc("PCApply", self.solver.ksp.pc, self._load, self._potential)
+        program.petsc("MatMult", self.gradient, self._potential, self._field)
+        program.call("negate", field, entries(self._field), len(field))
 
     def surface_charge(self, electric: Array, charge: Array, mass: Mass) -> Array:
         """Return (σ, φ) on the conductors, beside a charge. `mass` must not hold E at zero where they meet."""

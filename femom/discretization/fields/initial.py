@@ -15,7 +15,7 @@ from femom.discretization.fields.electromagnetic import ElectromagneticField
 from femom.discretization.fields.gauss import Gauss
 from femom.discretization.fields.implicit import ImplicitWaves
 from femom.discretization.fields.mass import Mass
-from femom.discretization.fields.waves import Waves
+from femom.discretization.fields.waves import Waves, curl_matrix
 from femom.discretization.sides import Side
 from femom.fem.domain import Domain
 from femom.fem.points import Points
@@ -41,7 +41,7 @@ def magnetostatic_field(mass: Mass, magnetic_mass: Mass, current: Array, shift: 
 
     The part of J that no B can balance, such as a gradient, is left over.
     """
-    waves = Waves(mass, magnetic_mass, [])
+    waves = Waves(mass, magnetic_mass, curl_matrix(mass.space, magnetic_mass.space), [])
     solver = ImplicitWaves(mass, waves).solver(shift)
     load, potential, curled = mass.space.vector(), mass.space.vector(), magnetic_mass.space.vector()
     field = np.zeros(magnetic_mass.space.size)

@@ -10,6 +10,7 @@ from femom.arrays import Array
 from femom.codegen.c_compiler import CompileError
 from femom.codegen.mass import CellwiseMass, cell_diagonals, weight_values
 from femom.codegen.operators import FormCompiler
+from femom.codegen.program import Place, Program, entries
 from femom.fem.solvers import Shell, Solver, SolverChoice
 from femom.fem.space import Space
 from femom.fem.weight import UNIT, Weight
@@ -26,6 +27,8 @@ class Mass:
 
     `weight` is the coefficient under the integral, such as the permittivity.
     """
+
+    recycles = True  # whether an iterative solve starts from earlier solutions
 
     def __init__(
         self,
@@ -45,6 +48,10 @@ class Mass:
     def weighted(self, weight: Weight, name: str | None = None) -> "Mass":
         """Return the same with another weight."""
         return Mass(self.space, name or self.name, self._solvers, self._compiler, self._markers, weight)
+
+    def staged(self, weight: Weight) -> "Mass":
+        """Return the matrix of an implicit stage, which is this one with a greater weight."""
+        return self.weighted(weight, "implicit")
 
     def holding(self, markers: Sequence[int]) -> "Mass":
         """Return the same with other boundaries held at zero."""
@@ -84,20 +91,28 @@ class Mass:
         product[self.fixed] = 0
         return product
 
+    def record_times(self, program: Program, values: Array, result: Any) -> None:
+        """Have a program on one rank put `times(values)` in a PETSc vector."""
+        if self._cellwise is None:
+            program.call("copy", entries(self._in), values, self.space.size)
+            return program.petsc("MatMult", self.matrix, self._in, result)
+        self._cellwise.record(program, values, entries(result))
+        program.call("zero_at", entries(result), self.fixed.astype(np.intp), len(self.fixed))
+
     def energy(self, values: Array) -> float:
         return float(self.space.domain.total(self.times(values) @ values)) / 2
 
     def diagonal(self) -> Array:
         return self.space.halo.summed(self.space.add_cells(cell_diagonals(self.space, self.weight)))
 
+    @property
+    def is_matrix_free(self) -> bool:
+        """Any other preconditioner than femom's needs the matrix's entries."""
+        return not (self.direct or self.options.under(f"{self.name}_pc_type") or self._cellwise is None)
+
     @cached_property
-    def solver(self) -> Solver:
-        options = self.options
-        # Any other preconditioner needs the matrix's entries.
-        if self.direct or options.under(f"{self.name}_pc_type") or self._cellwise is None:
-            iterative = {"pc_type": "bjacobi", "sub_pc_type": "icc", **RECYCLING}
-            return Solver(self.matrix, self.name, options, self.direct, iterative)
-        # The Neumann-Neumann method: the cells' inverses, which share every unknown in proportion to their weights.
+    def shells(self) -> tuple[Any, Shell]:
+        """The matrix, and the Neumann-Neumann preconditioner: the cells' inverses, which share unknowns by weight."""
         space, weights = self.space, self.cell_weights
         inverse = CellwiseMass(space, weights**2, self.weight)
         shares = 1 / space.halo.summed(space.add_cells(np.repeat(weights, space.cell_size)))
@@ -107,15 +122,40 @@ class Mass:
             np.multiply(x.array_r, shares, out=inverse.input)
             np.multiply(inverse(), shares, out=y.array_w)
 
-        matrix = Shell(lambda x, y: np.copyto(y.array_w, self.times(x.array_r))).matrix(self._in)
-        return Solver(matrix, self.name, options, None, RECYCLING, Shell(precondition))
+        def multiply(x: Any, y: Any) -> None:
+            assert self._cellwise is not None
+            self._cellwise.write(x.array_r, product := y.array_w)
+            product[self.fixed] = 0
+
+        return Shell(multiply).matrix(self._in), Shell(precondition)
+
+    @cached_property
+    def solver(self) -> Solver:
+        recycling = RECYCLING if self.recycles else {}
+        if self.is_matrix_free:
+            return Solver(self.shells[0], self.name, self.options, None, recycling, self.shells[1])
+        iterative = {"pc_type": "bjacobi", "sub_pc_type": "icc", **recycling}
+        return Solver(self.matrix, self.name, self.options, self.direct, iterative)
+
+    @cached_property
+    def _vectors(self) -> tuple[Any, Any]:
+        """The solver's load and solution. They may have further unknowns at the end."""
+        return self.space.vector(), self.space.vector()
 
     def solve(self, load: Array) -> Array:
-        right_side = self._in.array_w
-        right_side[:] = load
+        right_side = self._vectors[0].array
+        right_side[: len(load)] = load
         right_side[self.fixed] = 0
-        self.solver(self._in, self._out)
-        return self._out.array_r
+        self.solver(*self._vectors)
+        return self._vectors[1].array_r[: len(load)]
+
+    def record_solve(self, program: Program, load: Array, result: Place) -> None:
+        """Have a program write `solve(load)`, if the solver `is_plain`."""
+        right_side, solution = map(entries, self._vectors)
+        program.call("copy", right_side, load, self.space.size)
+        program.call("zero_at", right_side, self.fixed.astype(np.intp), len(self.fixed))
+        program.petsc("PCApply", self.solver.ksp.pc, *self._vectors)
+        program.call("copy", result, solution, self.space.size)
 
     def project(self, expressions: Sequence[Scalar], label: str, time: float = 0.0) -> Array:
         if all(map(is_zero, expressions)):

@@ -11,10 +11,11 @@ from firedrake.petsc import PETSc
 from femom.arrays import Array
 from femom.codegen.lowering import LabelledForm
 from femom.codegen.operators import FormCompiler, Operator
+from femom.codegen.program import Program
 from femom.codegen.variables import FieldVariable
 from femom.discretization.budget import BudgetTerm
 from femom.discretization.drivers import INTEGRATED, Driver, drivers_of
-from femom.discretization.fields.base import FieldSolver, load_of
+from femom.discretization.fields.base import ChargeOf, FieldSolver, RecordCharge, load_of
 from femom.discretization.fields.conduction import MaxwellConduction
 from femom.discretization.fields.conductors import Conductors
 from femom.discretization.fields.electromagnetic import ElectromagneticField
@@ -22,14 +23,16 @@ from femom.discretization.fields.gauss import Charge, Gauss
 from femom.discretization.fields.implicit import ImplicitWaves
 from femom.discretization.fields.incoming import Wave
 from femom.discretization.fields.initial import InitialFields
+from femom.discretization.fields.loose import LooseSolves, may_be_loose
 from femom.discretization.fields.mass import Mass
 from femom.discretization.fields.pml.geometry import find_layers, wall_share
 from femom.discretization.fields.pml.terms import MatchedLayers
 from femom.discretization.fields.ports import Ports
 from femom.discretization.fields.revolution import WeakDivergence
+from femom.discretization.fields.small_cells import with_small_cells
 from femom.discretization.fields.solenoidal import Divergence
 from femom.discretization.fields.surroundings import Surroundings, continued_sides
-from femom.discretization.fields.waves import Waves
+from femom.discretization.fields.waves import Waves, curl_matrix
 from femom.discretization.sides import Side
 from femom.fem.solvers import SolverChoice
 from femom.forms import materials, maxwell
@@ -52,6 +55,7 @@ class MaxwellSolver(FieldSolver):
 
     conductors: Conductors
     conduction: MaxwellConduction | None = None
+    loose: LooseSolves | None = None
 
     def __init__(
         self,
@@ -75,6 +79,11 @@ class MaxwellSolver(FieldSolver):
         )
         self.mass = Mass(electric, "mass", solvers, compiler, conductors.markers, field.medium.permittivity)
         self.magnetic_mass = Mass(magnetic, "magnetic", solvers, compiler, (), field.medium.reluctivity)
+        curls = curl_matrix(electric, magnetic)
+        if problem.settings.implicit_small_cells and not self.implicit_waves:
+            self.mass = with_small_cells(self.mass, magnetic, curls)
+        if may_be_loose(problem, self.mass):
+            self.loose, self.mass.recycles = LooseSolves(self.mass), False
         floating = list(conductors.floating.values())
         self.gauss = Gauss(field.potential_space, self.mass, solvers, conductors.grounded_markers, floating)
         self._divergence: Divergence | WeakDivergence = (
@@ -90,7 +99,7 @@ class MaxwellSolver(FieldSolver):
         layers = find_layers(domain, sides)
         self._shares = {side.key: self._at.scalar(wall_share(side, layers, domain.radial_axis)) for side in self._walls}
         self.waves = Waves(
-            self.mass, self.magnetic_mass, [self._wall_form(side, electric.trial) for side in self._walls]
+            self.mass, self.magnetic_mass, curls, [self._wall_form(side, electric.trial) for side in self._walls]
         )
 
         self._antennas = {
@@ -232,6 +241,12 @@ class MaxwellSolver(FieldSolver):
         if self.layers:
             self.layers.load(state[self.memory])
 
+    def record_load(self, program: Program, block: slice, charge: ChargeOf, recorded: RecordCharge | None) -> None:
+        if self.layers or self._domain.comm.size > 1:
+            return super().record_load(program, block, charge, recorded)
+        for field, part in ((self._electric, self.electric), (self._magnetic, self.magnetic)):
+            program.call("copy", field.owned, program.state(block).after(part.start), len(field.owned))
+
     def add_source(self, operator: Operator, variable: FieldVariable, time: float) -> float:
         """Add a term to the coming rate of E or B, and return this rank's share of its power."""
         load, _ = load_of(operator, variable, time)
@@ -251,7 +266,7 @@ class MaxwellSolver(FieldSolver):
         if self._electric in sources:
             load = load + sources[self._electric]
             rate[self.left_charge] -= self.gauss.weak_divergence(sources[self._electric])
-        rate[self.electric] = self.mass.solve(load)
+        rate[self.electric] = (self.loose or self.mass).solve(load)
         if self._magnetic in sources:
             rate[self.magnetic] += self.magnetic_mass.solve(sources[self._magnetic])
 
@@ -283,6 +298,18 @@ class MaxwellSolver(FieldSolver):
         for each in self._magnetic_operators:
             self.add_source(each, self._magnetic, time)
         self.finish_rate(load, rate)
+
+    def record_rate(self, program: Program, block: slice, budget: slice) -> None:
+        driven = self.is_driven or self._leaves_charge or self._surroundings or self._magnetic_current
+        if driven or self.implicit_waves or self._domain.comm.size > 1 or not self.mass.solver.is_plain:
+            return super().record_rate(program, block, budget)
+        load, rate, powers = self._electric.load, program.rate(block), program.rate(budget)
+        fields = self._electric_vector, self._magnetic.owned
+        self.waves.record(program, *fields, load, rate.after(self.magnetic.start), powers)
+        for k, side in (each for each in enumerate(self._walls) if each[1].key in self._kept):
+            program.call("add", load, self._kept[side.key][0], len(load))
+            program.call("add_dot", powers.after(k), self._kept[side.key][0], self._electric.owned, len(load))
+        self.mass.record_solve(program, load, rate)
 
     def stiff_part(self) -> StiffPart | None:
         if not self.implicit_waves:

@@ -9,9 +9,11 @@ from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
 
 from femom.arrays import Array
+from femom.codegen.program import Place, Program, entries
 from femom.discretization.fields.mass import Mass
 from femom.discretization.fields.revolution import revolved_curl
 from femom.discretization.fields.spectrum import largest_eigenvalue
+from femom.fem.space import Space
 
 
 def without_zeros(matrix: Any) -> Any:
@@ -24,23 +26,26 @@ def without_zeros(matrix: Any) -> Any:
     return PETSc.Mat().createAIJ(matrix.sizes, csr=csr, comm=matrix.comm)
 
 
+def curl_matrix(electric: Space, magnetic: Space) -> Any:
+    slopes = electric.table(electric.domain.reference.nodes, derivatives=True)
+    slopes = np.pad(slopes, [(0, 3 - len(slopes)), (0, 0), (0, 0), (0, 0)])
+    curls = np.stack([slopes[i - 2, :, i - 1] - slopes[i - 1, :, i - 2] for i in range(3)], axis=1)
+    if electric.domain.radial_axis is None:
+        return electric.derivative_matrix(magnetic, curls)
+    return revolved_curl(electric, magnetic, curls)
+
+
 class Waves:
     """The curl of E lies in the space of B, so one exact matrix serves Faraday's law and, transposed, Ampère's.
 
     `electric` and `magnetic` are the places of the fields in a state. `walls` are bilinear forms on E.
     """
 
-    def __init__(self, mass: Mass, magnetic_mass: Mass, walls: Sequence[Any]) -> None:
+    def __init__(self, mass: Mass, magnetic_mass: Mass, curl: Any, walls: Sequence[Any]) -> None:
         self._mass, self._magnetic_mass, self.reluctivity = mass, magnetic_mass, magnetic_mass.weight
         electric, magnetic = mass.space, magnetic_mass.space
         self.electric, self.magnetic = slice(0, electric.size), slice(electric.size, electric.size + magnetic.size)
-        slopes = electric.table(electric.domain.reference.nodes, derivatives=True)
-        slopes = np.pad(slopes, [(0, 3 - len(slopes)), (0, 0), (0, 0), (0, 0)])
-        curls = np.stack([slopes[i - 2, :, i - 1] - slopes[i - 1, :, i - 2] for i in range(3)], axis=1)
-        if electric.domain.radial_axis is None:
-            self.curl = electric.derivative_matrix(magnetic, curls)
-        else:
-            self.curl = revolved_curl(electric, magnetic, curls)
+        self.curl = curl
         self.walls = [without_zeros(electric.matrix(form)) for form in walls]
         self._electric, self._load = electric.vector(), electric.vector()
         self._work, self._product = magnetic.vector(), electric.vector()
@@ -60,6 +65,18 @@ class Waves:
             powers.append(self.wall_power(wall, electric))
             load.axpy(1.0, self._product)
         return powers
+
+    def record(self, program: Program, electric: Any, magnetic: Array, load: Array, rate: Place, powers: Place) -> None:
+        """Have a program on one rank do as `apply`, but add to `load` and to the walls' powers."""
+        program.petsc("MatMult", self.curl, electric, self._work)
+        program.call("negate", rate, entries(self._work), len(magnetic))
+        self._magnetic_mass.record_times(program, magnetic, self._work)
+        program.petsc("MatMultTranspose", self.curl, self._work, self._load)
+        for k, wall in enumerate(self.walls):
+            program.petsc("MatMult", wall, electric, self._product)
+            program.call("add_dot", powers.after(k), entries(self._product), entries(electric), len(load))
+            program.call("add", entries(self._load), entries(self._product), len(load))
+        program.call("add", load, entries(self._load), len(load))
 
     def _electric_vector(self, state: Array) -> Any:
         self._electric.array_w[:] = state[self.electric]

@@ -1,96 +1,119 @@
 """Shock capturing and positivity, by smoothing within cells, with a record of where the mass went."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from femom.arrays import Array
-from femom.codegen.limiter import LimiterKernel
+from femom.codegen.densities import Densities, Survey
+from femom.codegen.limiter import CELL_INPUTS, LimiterKernel
+from femom.codegen.program import Place, Program
 from femom.discretization.fluid.limiter_rules import RULES, TENUOUS, VACUUM
 from femom.fem.domain import Domain
 from femom.physics.hierarchy import Hierarchy
 
 VACUUM_REACH = 6  # cells, over which the scheme smears an edge
-UNEVEN = 0.4  # the least density at a cell's nodes over the greatest, below which it may near zero between them
 MOST_HEATING = 0.1  # in one step, as a share of the momenta that it scales
 FILLINGS = 4  # as many cells as a step's stages reach
 
 
-@dataclass(frozen=True)
+@dataclass
 class Limited:
-    """`moved` [cell, node] is ∫ Γ·∇φ for the displacement Γ of mass within each cell, and its basis functions φ."""
+    """What a limiter has made of the values `before`."""
 
     values: Array
+    before: Array
     changed: Array
-    moved: Array
+    inflows: Array | None  # [cell, facet]: the mass that has come from the neighbours
     cells: int
     moved_mass: float
     repaired: bool  # whether a cell's mean was changed, and with it its energy
-    crossing: float  # the greatest rate at which signals cross a changed cell of this rank that is not tenuous
+    crossing: float  # the greatest rate at which signals cross a changed cell that is not tenuous
 
 
 class Limiter:
     """Keeps every cell's mass, apart from a negative mean, which is filled from its neighbours.
 
-    `peak` is the density that tenuous cells are measured against, and `ceilings` has for each cell the greatest
-    momentum that its signals may have if it is tenuous.
+    `peak` is the density that tenuous cells are measured against. The "ceiling" of `inputs` has for each cell the
+    greatest momentum that its signals may have if it is tenuous.
     """
+
+    found_even = False  # whether the last cold state's density was nowhere below half of its greatest
 
     def __init__(self, domain: Domain, hierarchy: Hierarchy, kind: str, peak: float) -> None:
         self._domain = domain
         self._density, self._least_peak, self.peak = hierarchy.closure.density_slot, peak, peak
         self.is_gas = not self._density  # so that speeds are quotients with the density, and shocks are physical
-        self.ceilings: Array | float = np.inf
+        self._densities = Densities(domain, hierarchy.closure.size, self._density)
+        self._inputs, self._step = np.zeros((domain.cell_count, len(CELL_INPUTS))), 0.0
+        self.inputs = dict(zip(CELL_INPUTS, self._inputs.T))
+        self.inputs["ceiling"][:], self.inputs["peak"][:] = np.inf, peak
         self._rules = RULES[kind](hierarchy, domain.order)
         self.pays = bool(self._rules.heating)
 
     @cached_property
     def _kernel(self) -> LimiterKernel:
-        return LimiterKernel(self._domain, self._rules)
+        return LimiterKernel(self._domain, self._rules, self._inputs, TENUOUS)
 
-    def _mean_densities(self, values: Array) -> Array:
-        return np.einsum("cn,cn->c", values[..., self._density], self._domain.node_weights) / self._domain.cell_volumes
+    def _follow_peak(self, survey: Survey) -> None:
+        mass, squares = survey.mass, survey.squares
+        typical = 2.0 ** (math.frexp(squares / mass)[1] - 1) if mass > 0 and squares > 0 else 0.0
+        if (peak := max(self._least_peak, typical)) != self.peak:
+            self.inputs["peak"][:] = self.peak = peak
 
     def measure(self, values: Array) -> Array:
         """Return the cells' mean densities, and raise `peak` if an inflow or a source has outgrown it. Collective."""
-        densities = self._mean_densities(values)
-        masses = densities * self._domain.cell_volumes
-        mass, squares = self._domain.total(np.array([masses.sum(), masses @ densities]))
-        typical = 2.0 ** np.floor(np.log2(squares / mass)) if mass > 0 and squares > 0 else 0.0
-        self.peak = max(self._least_peak, typical)
-        return densities
+        survey = self._densities(values)
+        self._follow_peak(survey)
+        return survey.means.copy()
 
     def __call__(self, values: Array, step: float) -> Limited | None:
         """Limit values [cell, node, component] after a step. None if no cell on any rank needs it. Collective."""
-        domain, slot = self._domain, self._density
-        if not self.is_gas:  # a quick test clears most smooth cold states
-            own = values[domain.kept, :, slot]
-            most, minus_least = domain.maxima([own.max(initial=-np.inf), -own.min(initial=np.inf)])
-            if -minus_least > max(0.5 * most, TENUOUS * self.peak):
-                return None
-        kernel, densities, limited = self._kernel, self.measure(values), values.copy()
-        kernel.inputs["peak"][:] = self.peak
-        self._tenuous = (densities < TENUOUS * self.peak) & domain.filled
-        inflows = self._fill(limited, densities)
-        kernel.inputs["rate"][:], kernel.inputs["ceiling"][:] = step * domain.stiffness, self.ceilings
-        if not self.is_gas:  # only an outright shock is damped: doing that to a quiver would make the fluid radiate
-            kernel.inputs["rate"] *= self.sticks(densities)
-            kernel.inputs["top_speed"][:] = domain.maximum(abs(values[densities > VACUUM * self.peak, :, :slot]))
-        changed = self._slow_down(limited) | (False if inflows is None else inflows.any(axis=1))
-        kernel("limit", limited)
-        changed |= kernel.changed > 0
-        change = limited[changed, :, slot] - values[changed, :, slot]
-        moved_mass = (abs(change) * abs(domain.node_weights[changed])).sum() / 2
-        count, moved_mass, repairs = domain.total(np.array([changed.sum(), moved_mass, (kernel.changed > 1).sum()]))
+        domain, values = self._domain, np.ascontiguousarray(values)
+        survey = self._densities(values)
+        self.found_even = not self.is_gas and survey.least > max(0.5 * survey.most, TENUOUS * self.peak)
+        if self.found_even:
+            return None  # as with most smooth cold states
+        self._follow_peak(survey)
+        kernel, densities, inputs = self._kernel, survey.means, self.inputs
+        if step != self._step or not self.is_gas:
+            inputs["rate"][:], self._step = step * domain.stiffness, step
+        self._means, inflows = densities, None
+        if self.is_gas and survey.least_mean >= 0:
+            limited = kernel.limit(values, in_place=False)
+        else:
+            inflows = self._fill(limited := values.copy(), densities)
+            if not self.is_gas:  # only an outright shock is damped: doing that to a quiver would make the fluid radiate
+                inputs["rate"] *= self.sticks(densities)
+                inputs["top_speed"][:] = domain.maximum(abs(values[densities > VACUUM * self.peak, :, : self._density]))
+            changed = self._slow_down(limited) | (False if inflows is None else inflows.any(axis=1))
+            kernel.limit(limited, in_place=True)
+            np.maximum(kernel.changed, changed, out=kernel.changed)
+        if limited is values and domain.comm.size == 1:
+            return None
+        sums = kernel.tally(values, limited, densities)
+        if domain.comm.size > 1:
+            every = np.array(domain.comm.allgather(sums))
+            sums = np.append(every[:, :3].sum(axis=0), every[:, 3].max())
+        count, moved_mass, repairs, crossing = sums.tolist()
         if not count:
             return None
-        moved, basis = np.zeros(values.shape[:2]), domain.reference.values
-        moved[changed] = (change @ basis.T * self._weights[changed]) @ basis
-        if inflows is not None:
-            moved -= inflows @ domain.reference.facet_means
-        crossing = (kernel.speeds * domain.stiffness)[changed & ~self._tenuous].max(initial=0)
-        return Limited(limited, changed, moved, int(count), float(moved_mass), bool(repairs), crossing)
+        limited = limited.copy() if limited is values else limited
+        return Limited(limited, values, kernel.changed > 0, inflows, int(count), moved_mass, bool(repairs), crossing)
+
+    def moved(self, limited: Limited) -> Array:
+        """[cell, node]: ∫ Γ·∇φ for the displacement Γ of mass within each cell, and its basis functions φ."""
+        changed, reference, slot = limited.changed, self._domain.reference, self._density
+        moved, change = np.zeros(limited.values.shape[:2]), limited.values[changed] - limited.before[changed]
+        moved[changed] = (change[..., slot] @ reference.values.T * self._weights[changed]) @ reference.values
+        return moved if limited.inflows is None else moved - limited.inflows @ reference.facet_means
+
+    @property
+    def _tenuous(self) -> Array:
+        """The cells that were so before the last limiting."""
+        return (self._means < TENUOUS * self.peak) & self._domain.filled
 
     @cached_property
     def _weights(self) -> Array:
@@ -110,12 +133,12 @@ class Limiter:
 
     def _slow_down(self, values: Array) -> Array:
         """Hold a cold fluid's tenuous cells to their ceilings. Return which that changes."""
-        slowed = self._tenuous.copy()
+        slowed = self._tenuous
         if self.is_gas or not slowed.any():
             return np.zeros(len(values), dtype=bool)
         centres = values[slowed, :, : self._density]
         along = centres[..., : self._domain.dimension]
-        excess = np.linalg.norm(along, axis=2, keepdims=True) / self._kernel.inputs["ceiling"][slowed, None, None]
+        excess = np.linalg.norm(along, axis=2, keepdims=True) / self.inputs["ceiling"][slowed, None, None]
         along /= np.maximum(excess, 1)
         values[slowed, :, : self._density], slowed[slowed.copy()] = centres, (excess > 1).any(axis=(1, 2))
         return slowed
@@ -141,23 +164,16 @@ class Limiter:
 
     def for_stage(self, values: Array) -> Array:
         """Return the values to compute fluxes from, within a step. The state itself is not changed."""
-        if not self.is_gas or values[self._domain.kept, :, 0].min(initial=np.inf) > UNEVEN * self.peak:
-            return values
-        # Between its nodes a polynomial can dip far below them, so all uneven cells are looked at.
-        densities = np.ascontiguousarray(values[..., 0].T)
-        least, most = densities.min(axis=0), densities.max(axis=0)
-        if not (marked := ((least < UNEVEN * most) | (least < TENUOUS * self.peak)) & self._domain.filled).any():
-            return values
-        kernel, limited = self._kernel, values.copy()
-        kernel.changed[:] = marked
-        kernel.inputs["ceiling"][:], kernel.inputs["peak"][:] = self.ceilings, self.peak
-        kernel("limit_stage", limited)
-        return limited
+        return self._kernel.limit_stage(np.ascontiguousarray(values)) if self.is_gas else values
+
+    def record_stage(self, program: Program, values: Place) -> Place:
+        """Have a program do as `for_stage`."""
+        return self._kernel.record_stage(program, values) if self.is_gas else values
 
     def _heat(self, values: Array, cells: Array, amounts: Array | float = 0.0) -> Array:
         kernel, cells = self._kernel, cells & self._domain.filled
-        kernel.changed[:], kernel.inputs["heating"][:] = cells, amounts
-        kernel("heat", values)
+        kernel.changed[:], self.inputs["heating"][:] = cells, amounts
+        kernel.heat(values)
         return np.where(cells[:, None], kernel.energies, 0)
 
     def pay(self, before: Array, limited: Limited, work: Array | float) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 from femom.arrays import Array
 from femom.codegen.lowering import LabelledForm
 from femom.codegen.operators import FormCompiler, Operator
+from femom.codegen.program import Program
 from femom.discretization.budget import BudgetTerm
 from femom.discretization.fields.electromagnetic import ElectromagneticField
 from femom.discretization.fluid.initial_state import MeasuredInitialState
@@ -18,7 +19,7 @@ from femom.discretization.fluid.limiter import Limited, Limiter
 from femom.discretization.fluid.ripples import Ripples
 from femom.discretization.fluid.seams import check_seams
 from femom.discretization.fluid.smoothing import Smoothing
-from femom.discretization.fluid.speeds import Crossing, Inflows
+from femom.discretization.fluid.speeds import Crossing, Inflows, LocalRates
 from femom.discretization.fluid.surroundings import Surroundings
 from femom.discretization.fluid.vacuum import Vacuum, fitted_velocity
 from femom.discretization.fluid.wall_fields import WallFields, markers_feeling_fields
@@ -100,7 +101,8 @@ class FluidSolver(SpeciesSolver):
         if closure.differentiated and (
             model.on_breakdown == "particles" or not (model.degree or model.limiter is False)
         ):
-            self._vacuum = Vacuum(domain, self.dimensions, self._on_inflows(lambda each: [each.density, *each.centre]))
+            inflows = self._on_inflows(lambda each: [each.density, *each.centre])
+            self._vacuum = Vacuum(domain, self.dimensions, closure.size, inflows)
 
     def nodal(self, state: Array) -> Array:
         return state.reshape(self.shape)
@@ -119,7 +121,7 @@ class FluidSolver(SpeciesSolver):
     def hold_to(self, stable_rate: float) -> None:
         """Have the limiter slow tenuous cells whose signals cross them faster than this."""
         if self.limiter and self.model.law is None:
-            self.limiter.ceilings = self._crossing.ceilings(stable_rate)
+            self.limiter.inputs["ceiling"][:] = self._crossing.ceilings(stable_rate)
 
     def limited(self, state: Array, step: float) -> Limited | None:
         """Return what the limiter makes of the state after a step, if it changes that on any rank."""
@@ -129,9 +131,9 @@ class FluidSolver(SpeciesSolver):
             self.counters["limited_mass"] += result.moved_mass * self.mass_unit
         return result
 
-    def follow_into_vacuum(self, state: Array, time: float) -> None:
+    def follow_into_vacuum(self, state: Array, time: float, is_even: bool = False) -> None:
         """Give a centre that does not depend on the density the value that the fluid nearby has. Collective."""
-        if self._vacuum and not self.is_empty:
+        if self._vacuum and not (self.is_empty or (is_even and not self.inflows)):
             self._vacuum.extend(self.nodal(state), time, self.limiter.peak if self.limiter else self.initial_peak)
 
     def _volume_budget(self) -> dict[BudgetTerm, Scalar]:
@@ -213,6 +215,14 @@ class FluidSolver(SpeciesSolver):
         if self.smoothing_rate:
             self._smoothing.subtract(nodal, self.nodal(rate))
 
+    def record_rate(self, program: Program, block: slice, budget: slice, alone: bool) -> None:
+        changing = self._derived or self._smoothed or self.model.on_breakdown == "particles"
+        if changing or not (alone and self.operator.can_be_recorded):
+            return super().record_rate(program, block, budget, alone)
+        state = program.state(block)
+        state = self.limiter.record_stage(program, state) if self.limiter else state
+        self.operator.record(program, state, program.rate(block), program.rate(budget))
+
     @cached_property
     def smoothing_rate(self) -> float:
         """Comparable with the rate at which the fastest initial signal crosses the spacing of the nodes."""
@@ -231,6 +241,18 @@ class FluidSolver(SpeciesSolver):
         space = self.field.potential_space
         assert space is not None
         return self.charge * space.halo.summed(space.test_against(self.nodal(state)[..., self.closure.density_slot]))
+
+    def record_charge(self, program: Program, block: slice, total: Array) -> None:
+        """Have a program on one rank add `charge_load` to an array."""
+        if self.charge and (space := self.field.potential_space):
+            blocks, densities = (
+                self.charge * space.testing_blocks(),
+                program.state(block).after(self.closure.density_slot),
+            )
+            places, shape = (
+                np.array(each, np.intp, order="C") for each in (space.cell_dofs, [*blocks.shape, self.shape[2]])
+            )
+            program.call("add_blocks", total, places, blocks, densities, shape)
 
     @cached_property
     def _totals_operator(self) -> Operator:
@@ -255,21 +277,17 @@ class FluidSolver(SpeciesSolver):
         return self.domain.evaluate(expressions, self.domain.reference.nodes, cells, time, values)
 
     @cached_property
-    def _rate_expressions(self) -> list[Scalar]:
+    def _local_rates(self) -> LocalRates:
         state = self.hierarchy.state
         local = at([self.local_acceleration(), self.local_frequency()], self.closure.centre(state))
-        return [self.hierarchy.top_speed(state), *local, abs(self.hierarchy.azimuthal_speed())]
+        rates = [self.hierarchy.top_speed(state), *local, abs(self.hierarchy.azimuthal_speed())]
+        return LocalRates(self.domain, rates, state, self.field)
 
     def rates(self, time: float, state: Array) -> SpeciesRates:
         if self.is_empty:
             return SpeciesRates(0.0, 0.0, 0.0)
         domain, limiter, nodal = self.domain, self.limiter, self.nodal(state)
-        speeds, accelerations, frequencies, swirls = np.concatenate(
-            [
-                self.at_nodes(self._rate_expressions, state, cells, time, self.field.at_centres(cells)).max(axis=1)
-                for cells in domain.chunks(domain.reference.size)
-            ]
-        ).T
+        speeds, accelerations, frequencies, swirls = self._local_rates(time, nodal).T
         if self.is_restrained:
             plasma = self.plasma_frequency(1.0) * np.sqrt(nodal[..., self.closure.density_slot].min(axis=1).clip(0))
             accelerations = self._crossing.restrained(accelerations, np.hypot(frequencies, plasma))

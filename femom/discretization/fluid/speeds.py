@@ -6,10 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from femom.arrays import Array
+from femom.codegen.maxima import CellMaxima
+from femom.discretization.fields.electromagnetic import ElectromagneticField
 from femom.discretization.fluid.limiter_rules import TENUOUS, VACUUM
 from femom.fem.domain import Domain
-from femom.symbolic.expression import Scalar
+from femom.symbolic.expression import Expression, Scalar, free_symbols
 from femom.symbolic.guards import lenient
+from femom.symbolic.variables import bind
 
 STEPS_AHEAD = 10  # the step must stay stable while the fluid speeds up for so many steps
 LEEWAY = 1.2  # how much faster than all other cells tenuous ones may be, before the limiter slows them
@@ -36,6 +39,32 @@ class Inflows:
             values = values.reshape(len(cells), *points.shape[:2], len(expressions))
             found.append((cells, facets, np.nan_to_num(values[np.arange(len(cells)), facets])))
         return found
+
+
+class LocalRates:
+    """Each cell's greatest value of functions of the state, the position, the time and the fields at its centre."""
+
+    def __init__(
+        self, domain: Domain, functions: Sequence[Scalar], state: Sequence[Expression], field: ElectromagneticField
+    ) -> None:
+        self._domain, self._functions, self._state, self._field = domain, functions, state, field
+        self._symbols = [each for each in field.symbols if isinstance(each, Expression)]
+        self._kernel = None
+        if not free_symbols(functions) & set("xyz"):
+            self._kernel = CellMaxima(functions, state, self._symbols)
+
+    def __call__(self, time: float, values: Array) -> Array:
+        """Return [cell, function] for the state's values [cell, node, component]."""
+        domain, fields = self._domain, self._field.centre_values()
+        if self._kernel:
+            return self._kernel(time, values, fields)
+        found = []
+        for cells in domain.chunks(domain.reference.size):
+            given = bind(self._state, np.moveaxis(values[cells], -1, 0)) | bind(
+                self._symbols, fields[cells].T[..., None]
+            )
+            found.append(domain.evaluate(self._functions, domain.reference.nodes, cells, time, given).max(axis=1))
+        return np.concatenate(found)
 
 
 class Crossing:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from femom.arrays import Array
+from femom.codegen.densities import Densities
 from femom.discretization.fluid.limiter_rules import VACUUM
 from femom.discretization.fluid.speeds import Inflows
 from femom.fem import filters
@@ -30,11 +31,11 @@ def fitted_velocity(domain: Domain, density: Scalar, velocity: Sequence[Scalar],
 
 
 class Vacuum:
-    """`inflows` has the density and the `count` components of the velocity."""
+    """`inflows` has the density and the `count` components of the velocity. A state has `size` components."""
 
-    def __init__(self, domain: Domain, count: int, inflows: Inflows) -> None:
+    def __init__(self, domain: Domain, count: int, size: int, inflows: Inflows) -> None:
         self._domain, self._count, self._inflows = domain, count, inflows
-        self._inner = domain.mesh.facet_markers < 0
+        self._inner, self._densities = domain.mesh.facet_markers < 0, Densities(domain, size, count)
 
     def _offered(self, values: Array) -> Array:
         """[cell, facet, component]: the velocity on a facet if the fluid is there, and otherwise that of its mass.
@@ -50,12 +51,10 @@ class Vacuum:
 
     def extend(self, values: Array, time: float, peak: float) -> None:
         """Give cells that are empty, or outweighed by a neighbour, their neighbours' velocity. Collective."""
-        domain, count = self._domain, self._count
-        kept = values[domain.kept, :, count]
-        most, minus_least = domain.maxima([kept.max(initial=-np.inf), -kept.min(initial=np.inf)])
-        if not self._inflows and -minus_least > OUTWEIGHED * most > 0:
+        domain, count, survey = self._domain, self._count, self._densities(values)
+        if not self._inflows and survey.least > OUTWEIGHED * survey.most > 0:
             return
-        densities = np.einsum("cn,cn->c", values[..., count], domain.node_weights) / domain.cell_volumes
+        densities = survey.means
         walls = [(cells, facets, each.mean(axis=1)) for cells, facets, each in self._inflows.at(time)]
         for _, _, entering in walls:  # one that has yet to start still sets the velocity of a vacuum
             entering[:, 0] = np.maximum(entering[:, 0], 1e-100)

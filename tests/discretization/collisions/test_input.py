@@ -8,6 +8,7 @@ import pytest
 from support import TAU, assert_same_columns, electrons, ring, run, warned, world
 
 import femom
+from femom.discretization.all_forms import all_forms
 
 two_ranks, long = pytest.mark.two_ranks, pytest.mark.long
 CASE = """
@@ -101,7 +102,7 @@ def test_the_forms_are_tuned_and_are_what_the_stages_solve(dimension):
     state, tuned = start.copy(), np.zeros_like(start)
     system.collisions.begin(0.0, 0.1, start)
     system.collisions.solve(0.0, 0.1, start, state)
-    forms = system.forms(0.0, state)
+    forms = all_forms(system, 0.0, state)
     system.collisions.add_rates(0.0, state, tuned)
     assert abs(state - start - 0.1 * tuned).max() < 1e-9 * abs(state - start).max()
     for species, block, labels in zip(system.species, system.blocks, (["a/ab"], ["b/ab", "b/air"])):
@@ -110,7 +111,7 @@ def test_the_forms_are_tuned_and_are_what_the_stages_solve(dimension):
         species.variable.update_function()
         found = fd.assemble(fd.inner(species.variable.function, species.variable.test) * system.domain.dx).dat.data_ro
         assert abs(found - expected).max() < 1e-11 * abs(expected).max()
-        system.forms(0.0, state)
+        all_forms(system, 0.0, state)
 
 
 @long
