@@ -1,13 +1,20 @@
-"""The cost of a particle, and when its moments pay."""
+"""The cost of a particle, against WarpX's and on two ranks, and when its moments pay."""
 
+import math
 import time
+import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import femom
-from benchmarks.harness import fastest, isolated, table
+from benchmarks import warpx
+from benchmarks.harness import fastest, isolated, stepping, table
 from femom.discretization.particles.resampling import Resampler
+
+# The thermal plasma: WarpX's cells along each side, their size in skin depths, its thermal speed, and the time raced.
+CELLS, SPACING, THERMAL_SPEED, END = 64, 0.1, 0.05, 10.0
 
 
 def cost(count: int, degree: int) -> list[float]:
@@ -25,6 +32,86 @@ def cost(count: int, degree: int) -> list[float]:
         lambda: system.species[0].rate(0.0, state[block], rate[block], np.zeros(1)), lambda: integrator.step(1e6)
     )
     return [own / count, step / 4 / count]
+
+
+def thermal_plasma(per_cell: int, scheme: str, width: float | None) -> tuple[float, float]:
+    """The processor's seconds in the time loop, and the step. The mesh has as many unknowns as WarpX's."""
+    warnings.simplefilter("ignore", femom.FemomWarning)  # of the narrow kernel
+    mesh = femom.box_mesh([CELLS * SPACING] * 2, [CELLS // 2] * 2, periodic=True, quadrilateral=True)
+    keys = {"count": per_cell * CELLS**2, "thermal_speed": THERMAL_SPEED, "kernel_width": width, "loading": "random"}
+    species = femom.Particles("e", charge=-1, mass=1, relativistic=True, **keys)
+    simulation = femom.Simulation(mesh, [species], order=2, scheme=scheme)
+    stepping(simulation, 0, warm_up=1)  # builds the solvers
+    integrator, start = simulation._integrator, time.process_time()
+    stop = integrator.clock.time + END / integrator.time_unit
+    while integrator.clock.time < stop:
+        integrator.step(stop)
+    return time.process_time() - start, integrator.clock.last_step * integrator.time_unit
+
+
+def thermal_warpx(executable: Path, per_cell: int, shape: int) -> tuple[float, float]:
+    """The same for WarpX, with its default filter and its largest stable step."""
+    steps = math.ceil(END / (0.999 * SPACING / math.sqrt(2)))
+    physics = {
+        "warpx.use_filter": 1,
+        "algo.particle_shape": shape,
+        "particles.species_names": "electrons",
+        "electrons.injection_style": "NRandomPerCell",
+        "electrons.num_particles_per_cell": per_cell,
+        "electrons.profile": "constant",
+        "electrons.density": warpx.DENSITY,
+        "electrons.momentum_distribution_type": "gaussian",
+        **{f"electrons.u{axis}_th": THERMAL_SPEED for axis in "xyz"},
+    }
+    timing = warpx.run(executable, [CELLS * SPACING] * 2, [CELLS] * 2, END, steps, physics).timing
+    return timing.loop * timing.share, END / steps
+
+
+def report_thermal(executable: Path | None) -> None:
+    """A row's smoothing is the σ for which a wave sees ωp² times exp(−k²σ²), in WarpX's cells."""
+    counts, cubic = (4, 25, 100), math.sqrt(4 / 12 + 1 / 4)
+    runs: dict[tuple[str, float], Any] = {
+        ("femom, leapfrog", 1.5): lambda count: isolated(thermal_plasma, count, "leapfrog", None),
+        ("femom, leapfrog", cubic): lambda count: isolated(thermal_plasma, count, "leapfrog", cubic * SPACING),
+        ("femom, rk4", 1.5): lambda count: isolated(thermal_plasma, count, "rk4", None),
+    }
+    if executable:
+        runs["WarpX, linear shapes", math.sqrt(2 / 12 + 1 / 4)] = lambda count: thermal_warpx(executable, count, 1)
+        runs["WarpX, cubic shapes", cubic] = lambda count: thermal_warpx(executable, count, 3)
+    found = np.array([[run(count) for run in runs.values()] for count in counts])  # [count, run, seconds or step]
+    table(
+        f"A thermal plasma on {CELLS}² cells: µs for each particle and 1/ωp",
+        ["code", "smoothing", "ωp Δt", *(f"{count} a cell" for count in counts)],
+        [[*name, found[-1, k, 1], *(1e6 * found[:, k, 0] / END / CELLS**2 / counts)] for k, name in enumerate(runs)],
+    )
+
+
+def bunch(dimension: int, degree: int, scheme: str) -> list[float]:
+    """Seconds a step for particles that are all on one rank, without loans and with them."""
+    mesh = femom.box_mesh([1.0] * dimension, [16 if dimension == 2 else 6] * dimension)
+    ball = " + ".join(f"({axis} - 0.2)**2" for axis in "xyz"[:dimension])
+    keys = {"count": 200_000 // (1 + degree) ** 2, "degree": degree, "thermal_speed": 1e-3, "loading": "random"}
+    species = femom.Particles("e", charge=-1, mass=1, relativistic=True, density=f"{ball} < 0.15**2", **keys)
+    simulation = femom.Simulation(mesh, [species], order=2, scheme=scheme)
+    advance, own = stepping(simulation, 2, warm_up=1), simulation._system.particles[0]
+    counts = mesh.comm.allgather(len(own.ids))
+    assert max(counts) > 0.95 * sum(counts)
+
+    def steps(planned: list[int]) -> None:
+        own.loops.lending.plan(planned)
+        advance()
+
+    return [each / 2 for each in fastest(lambda: steps([0] * len(counts)), lambda: steps(counts))]
+
+
+def report_balance() -> None:
+    cases = [(2, 0, "leapfrog"), (2, 0, "rk4"), (2, 2, "leapfrog"), (3, 0, "leapfrog")]
+    times = [1e3 * np.array(isolated(bunch, *case, ranks=2)) for case in cases]
+    table(
+        "A bunch on one of two ranks, in ms a step",
+        ["dimensions", "degree", "scheme", "without loans", "with them", "ratio"],
+        [[*case, without, lent, without / lent] for case, (without, lent) in zip(cases, times)],
+    )
 
 
 def _on_a_line(species: Any, **options: Any) -> Any:

@@ -20,6 +20,7 @@ class Rates:
     stiff: float = 0.0  # the fastest decay among the `StiffTerms`, which bounds only an explicit step
     slowest: float = math.inf  # and their slowest
     passed_over: bool = False  # whether the step need only be stable for the oscillation
+    light_leap: float = 0.0  # a time: that of a `Splitting`
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,21 @@ class StiffTerms(Protocol):
 
     def end(self, time: float, state: Array) -> None:
         """The step has ended in this state, which may be changed."""
+
+
+class Splitting(Protocol):
+    """A way to take a step in which the problem moves some entries of the state by itself."""
+
+    light_leap: float  # the longest step for which the rest may follow its waves in several of its own
+
+    def highest_frequency(self) -> float:
+        """Return that of those waves."""
+
+    def continuous(self, length: int) -> list[slice]:
+        """Return the other entries of a state of this length."""
+
+    def step(self, time: float, size: float, state: Array, advance: Callable[[float, float], None]) -> None:
+        """Take a step in place. `advance(time, span)` moves those other entries by the problem's rate. Collective."""
 
 
 class SemiDiscreteProblem(Protocol):

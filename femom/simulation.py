@@ -30,6 +30,7 @@ from femom.discretization.advice import advice
 from femom.discretization.all_forms import all_forms
 from femom.discretization.description import describe_forms, describe_problem, describe_resolution, describe_step
 from femom.discretization.forecast import Forecast, forecast
+from femom.discretization.leapfrog import Leapfrog
 from femom.discretization.observer import EVERY_DEGREE, Observer, Places
 from femom.discretization.resolution import Resolution, resolutions
 from femom.discretization.system import System
@@ -80,7 +81,7 @@ class Simulation:
         smoothing (bool): Whether to win back the orders that the exact closure loses.
         solver (str): `"auto"`, `"direct"`, `"iterative"` or `"loose"`.
         kernels (str): `"tuned"`, or `"assembled"` to have Firedrake assemble the forms.
-        scheme (str): `"rk4"`, `"rk3"`, `"adaptive"` or `"imex"`.
+        scheme (str): `"rk4"`, `"rk3"`, `"adaptive"`, `"imex"`, or for particles `"leapfrog"`.
         step (float | str): The largest time step (s in SI). By default femom chooses one that resolves plasma and
             cyclotron oscillations, and with `"stable"` one that is only stable for them.
         tolerance (float): The relative error in one step of the adaptive scheme.
@@ -143,6 +144,7 @@ class Simulation:
         scheme = scheme_for(settings.scheme, system.options, bool(settings.given_step), has_stages)
         integrator = Integrator(system, state, scheme, system.options, self.mesh.comm, unit, settings.tolerance)
         integrator.fixed_step = settings.given_step and settings.given_step / unit
+        integrator.splitting = Leapfrog(system) if scheme.leaps else None
         integrator.callbacks = [
             *settling(system),
             *field_work(system),

@@ -73,6 +73,13 @@ def run(simulation, until, rows=10, output=None, **options):
     return simulation.run(until, output, every=until / rows, progress=False, **options)
 
 
+def everyone(simulation, name="p"):
+    """All ranks' particles, in the order of their ids."""
+    shares = simulation.mesh.comm.allgather(simulation.particles(name))
+    whole = {key: np.concatenate([share[key] for share in shares]) for key in shares[0]}
+    return {key: values[np.argsort(whole["id"])] for key, values in whole.items()}
+
+
 def drift(values):
     return abs(values - values[0]).max() / abs(values[0])
 

@@ -24,7 +24,8 @@ from femom.discretization.fields.maxwell import MaxwellSolver
 from femom.discretization.fluid.solver import FluidSolver
 from femom.discretization.handover.particles import HandedParticles
 from femom.discretization.oscillations.terms import Oscillations
-from femom.discretization.particles.solver import FileReader, ParticleSolver
+from femom.discretization.particles.loading import FileReader
+from femom.discretization.particles.solver import ParticleSolver
 from femom.discretization.scales import MeshScales
 from femom.discretization.sides import find_sides
 from femom.discretization.sources.terms import Sources
@@ -161,7 +162,7 @@ class System:
 
     def with_particles(self, state: Array, k: int, ids: Array, rows: Array) -> Array:
         """Make these this rank's particles of species k. Return the state: the same array if all fit. Collective."""
-        place, block = self.blocks[k], self.particles[k].packed(ids, rows)
+        block = self.particles[k].packed(ids, rows, state[place := self.blocks[k]])
         if not self.domain.maximum(len(block) != place.stop - place.start):
             state[place] = block
             return state

@@ -8,7 +8,7 @@ from femom.problem.fields import Maxwell, Prescribed
 from femom.problem.problem import Problem
 
 DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3}
-STATE_COPIES = {"rk3": 10, "rk4": 12, "adaptive": 22, "imex": 30}
+STATE_COPIES = {"rk3": 10, "rk4": 12, "adaptive": 22, "imex": 30, "leapfrog": 12}
 
 
 def estimate_memory(problem: Problem, cell_type: str, cells: int) -> float:

@@ -12,9 +12,9 @@ from femom.problem.constants import in_units
 from femom.problem.fields import Boundary, Electrostatic, Fields, Maxwell, Prescribed
 from femom.problem.materials import Material
 from femom.problem.profiles import PROFILE_KEYS, Profile, overridden, read_profile
-from femom.problem.settings import MAX_ORDER, Settings
+from femom.problem.settings import LEAPFROG, MAX_ORDER, Settings
 from femom.problem.sources import Source, first_births
-from femom.problem.species import Species
+from femom.problem.species import Fluid, Species
 from femom.problem.terms import Term
 from femom.symbolic.expression import Scalar, is_number, is_zero
 from femom.symbolic.external import calls
@@ -47,6 +47,8 @@ class Problem:
             raise InputError("there is nothing to solve: the fields are prescribed, and there is no species. Add one.")
         if self.settings.scheme == "imex" and not isinstance(self.fields, Maxwell):
             raise InputError('the imex scheme treats light waves implicitly, and only Maxwell has them. Use "rk4".')
+        if self.settings.scheme == LEAPFROG:
+            self._check_leapfrog()
         for key, boundary in self.boundaries.items():
             self._check_boundary(f"boundaries.{key}", boundary, names)
         for each in self.species:
@@ -108,6 +110,15 @@ class Problem:
                 )
             taken.add(each.name)
             each.check({species.name: species for species in self.species}, self.settings.units)
+
+    def _check_leapfrog(self) -> None:
+        if all(isinstance(each, Fluid) and each.on_breakdown != "particles" for each in self.species):
+            raise InputError('the leapfrog scheme is for particles, and there are none. Set time.scheme = "rk4".')
+        if self.settings.implicit_oscillations:
+            raise InputError(
+                "time.implicit_oscillations needs implicit steps, and the leapfrog scheme is explicit. Remove it, or "
+                'set time.scheme = "rk4".'
+            )
 
     def _check_materials(self) -> None:
         for region, material in self.materials.items():

@@ -12,8 +12,9 @@ from femom.symbolic.tracing import as_expressions
 MAX_ORDER = {1: 12, 2: 12, 3: 8}  # by the mesh's dimension
 DEFAULT_ROWS = 100
 MAX_OUTPUTS = {"every": 10_000_000, "snapshots_every": 100_000, "checkpoint_every": 1_000_000}
-SCHEMES = ("rk4", "rk3", "adaptive", "imex")
 SOLVERS = ("auto", "direct", "iterative", "loose")
+LEAPFROG = "leapfrog"
+SCHEMES = ("rk4", "rk3", "adaptive", "imex", LEAPFROG)
 STABLE = "stable"  # an automatic step that does not resolve plasma and cyclotron oscillations
 
 

@@ -12,8 +12,9 @@ from firedrake.petsc import PETSc
 from femom.arrays import Array
 from femom.errors import Breakdown, InputError
 from femom.fem.options import Options
-from femom.semidiscrete import SemiDiscreteProblem
+from femom.semidiscrete import SemiDiscreteProblem, Splitting
 from femom.timestepping.methods import stiff_scheme_for
+from femom.timestepping.split_stepper import SplitStepper
 from femom.timestepping.stages import Stages
 from femom.timestepping.step_size import REVIEW_STEPS, Limits, dividing, driven_step, settled, stiff_limits
 from femom.timestepping.stepper import Scheme, Stepper
@@ -85,6 +86,7 @@ class Integrator:
         self._problem, self._options, self._tolerance = problem, options, tolerance
         self.clock = Clock()
         self.callbacks: Sequence[Callback] = ()
+        self.splitting: Splitting | None = None  # for a scheme that leaps
         self.fixed_step: float | None = None
         self.largest_step = math.inf  # a bound on the automatic step
         self.first_step = math.inf  # a bound on the first one, which soon fades
@@ -129,6 +131,10 @@ class Integrator:
         if self._stepper is not None and bool(self._stepper.stages) != self.clock.implicit:
             self._stepper.destroy()
             self._stepper = None
+        if self._stepper is None and self.splitting and self.scheme.leaps:
+            if terms:
+                terms.implicit = False
+            self._stepper = SplitStepper(self.state, self._rate, self.splitting, self.scheme, self._options, self.comm)
         if self._stepper is None:
             stages = None
             if terms:
@@ -166,6 +172,7 @@ class Integrator:
 
     def _limits_at(self, time: float) -> Limits:
         clock, terms, rates = self.clock, self._problem.stiff_terms, self._problem.rates(time, self.state)
+        rates = replace(rates, light_leap=self.splitting.light_leap) if self.splitting else rates
         if not terms:
             return Limits.of(rates, self.scheme)
         longest = self.fixed_step or min(max(clock.last_step, self._stop - clock.time), self.largest_step)

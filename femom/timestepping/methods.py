@@ -24,6 +24,7 @@ SET_BY_FEMOM = {
 }
 CIRCLE = np.exp(2j * np.pi * np.arange(64) / 64)  # more points than any method has stages
 PHASE_ERROR = 1e-6  # in each radian, as with the automatic step of rk3 and rk4
+LEAP_RESOLUTION = 0.2  # radians a step, at which the leapfrog scheme raises a frequency by 0.17 %
 # An explicit wave and an implicit oscillation of a few radians a step make ARK4 grow, however slow the wave is. With
 # ARK3 a light or sound wave is stable up to 1.25 radians a step, at any plasma or cyclotron frequency.
 OSCILLATING = Scheme(SCHEMES["imex"].options | {"ts_arkimex_type": "3"}, 3, 1.25, 0.1)
@@ -31,6 +32,11 @@ OSCILLATING = Scheme(SCHEMES["imex"].options | {"ts_arkimex_type": "3"}, 3, 1.25
 
 def scheme_for(name: str, options: Options, has_fixed_step: bool, has_stages: bool = False) -> Scheme:
     """Return a scheme of `SCHEMES`, with the order and the limits of the method that the options choose."""
+    if name == "leapfrog":
+        if options.under("ts_adapt_type").get("ts_adapt_type", "none") != "none":
+            _refuse(options.under("ts_adapt_type"), "the leapfrog scheme would have to adapt its step")
+        halves = scheme_for("rk4", options, has_fixed_step, has_stages)
+        return replace(halves, order=min(halves.order, 2), resolution=LEAP_RESOLUTION, leaps=True)
     scheme = SCHEMES[name]
     for key, ignored in SET_BY_FEMOM.items():
         options.ignore(ignored, f"femom sets that itself. Use {key}.")

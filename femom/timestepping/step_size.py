@@ -12,6 +12,7 @@ from femom.timestepping.stepper import Scheme
 WAVE_MARGIN = 0.97  # the highest frequency is known well
 TRANSPORT_MARGIN = 0.8  # speeds change between reviews
 REVIEW_STEPS = (10, 40)  # between reviews, when transport limits the step and when it is far from doing so
+LARGEST_LEAP = 1.2  # radians of an oscillation. The leapfrog scheme is stable up to 2, if all else is at rest.
 SEEN = 4.0  # the step resolves a transient that has not decayed by so many e-foldings at the next output
 GONE = 1e4  # after so many of them, a single implicit step has removed it
 
@@ -30,6 +31,9 @@ class Limits:
     @classmethod
     def of(cls, rates: Rates, scheme: Scheme) -> "Limits":
         waves = math.hypot(rates.waves, rates.oscillation) / WAVE_MARGIN + rates.extra
+        if scheme.leaps:  # transport keeps the bound of a whole step, since limiters and walls act once in it
+            substeps = 1 if rates.extra else max(math.floor(rates.light_leap * waves / (2 * scheme.stability)), 1)
+            waves = max(waves / (2 * substeps), scheme.stability * rates.oscillation / LARGEST_LEAP)
         transport = math.hypot(rates.transport, rates.oscillation) / TRANSPORT_MARGIN + rates.extra
         return cls(
             scheme.stability / max(waves, transport, 1e-300),

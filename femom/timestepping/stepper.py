@@ -24,6 +24,7 @@ class Scheme:
     order: int
     stability: float  # the radius of the half disc in which the explicit part is stable
     resolution: float  # the phase of a physical oscillation that one step may span
+    leaps: bool = False  # whether it moves only a part of the state, in half steps around a `Splitting`'s leap
 
 
 SCHEMES = {

@@ -114,7 +114,7 @@ class ParticleCollisions(Group):
         carriers[:, equations.position] = rows[:, equations.position]
         for column in sums.T:
             carriers[:, equations.weight], deposit = column, np.zeros((own.grid.size, 4))
-            own.loops("deposit", carriers, None, deposit)
+            own.loops("number", carriers, None, deposit)
             found.append(own.transfer.per_volume(deposit)[nodes, 0])
         density, *flows, squares = found if len(found) > 1 else (found[0], 0.0)
         over = 1 / np.maximum(density, 1e-100)
@@ -132,6 +132,24 @@ class ParticleCollisions(Group):
     def add_explicit(self, time: float, states: Sequence[Array], rates: Sequence[Array]) -> Array:
         given = self._given(time, states)
         return self._apply("changes", states, given, self._rates(states, given), 0.0, rates)
+
+    def drag(self, time: float, span: float, block: Array, implicit: bool) -> Array:
+        """Take a forward or a backward Euler step in place, and return the gains. Together they are of second order."""
+        own, states = self._own, [self.view(self._own, block)]
+        starts, before, given = [states[0].copy()], own.totals(time, block)[0], self._given(time, states)
+        for _ in range(1 + (implicit and self.iterates)):
+            rates = self._rates(states, given)
+            states[0][...] = starts[0]
+            if implicit:
+                gains = span * self._apply("stage", starts, given, rates, span, states)
+            else:
+                gains = self._apply("changes", starts, given, span * rates, 0.0, states)
+        shares = abs(gains) + 1e-300
+        return np.asarray(gains + (own.totals(time, block)[0] - before - gains.sum()) * (shares / shares.sum()))
+
+    @property
+    def is_held(self) -> bool:
+        return self._own.held is not None
 
     def powers(self, time: float, states: Sequence[Array], rates: Sequence[Array]) -> dict[SpeciesSolver, float]:
         own, names = self._own, symbols("change", self._own.equations.size)

@@ -102,7 +102,7 @@ class Collisions:
         for each, views in self.views(state, rate):
             if self.implicit:
                 self._count_energies(each, each.powers(time, *views), -1, rate)
-            else:
+            elif not (isinstance(each, ParticleCollisions) and each.is_held):  # else the leapfrog scheme drags them
                 self.count(each, each.add_explicit(time, *views), rate)
 
     def decay_rates(self, time: float, state: Array) -> tuple[float, float]:

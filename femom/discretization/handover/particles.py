@@ -72,8 +72,8 @@ class HandedParticles(ParticleSolver):
     def initial_state(self) -> Array:
         return self.packed(self.ids[:0], np.zeros((0, self.equations.size)))
 
-    def packed(self, ids: Array, rows: Array) -> Array:
-        block = super().packed(ids, rows)
+    def packed(self, ids: Array, rows: Array, block: Array | None = None) -> Array:
+        block = super().packed(ids, rows, block)
         self.focus(block)
         return block
 
@@ -142,7 +142,7 @@ class HandedParticles(ParticleSolver):
         for function in closure.summands(u, origin):
             deposited: list[Scalar] = exact.deposited(equations.moments, function, equations.powers)
             carriers[:, columns] = self.pointwise(deposited, rows, **known)
-            sums.append(self.nodal(carriers.ravel())[..., 0])
+            sums.append(self.transfer.nodal_density(self._number(carriers.ravel()))[..., 0])
         least = FAINT * abs(sums[0] + fluid_values[..., closure.density_slot]).max(axis=1, keepdims=True) + 1e-100
         own, added, (floor,) = self.fluid.hierarchy.state, symbols("sum", len(sums)), symbols("least", 1)
         known |= bind([*own, *added, floor], [*np.moveaxis(fluid_values, -1, 0), *sums, least])

@@ -9,6 +9,7 @@ from femom.physics.indices import AXES, Index, multi_indices
 from femom.physics.jets import variables as jet_variables
 from femom.physics.law import Vector
 from femom.symbolic import variables
+from femom.symbolic.calculus import derivative
 from femom.symbolic.expression import Scalar, symbols
 from femom.symbolic.functions import dot, padded
 from femom.symbolic.tracing import TIME, at
@@ -16,7 +17,8 @@ from femom.symbolic.tracing import TIME, at
 
 class ParticleEquations:
     def __init__(self, species: SpeciesSolver) -> None:
-        self._species, degree = species, species.model.degree
+        self._species = species
+        self.degree = degree = species.model.degree
         self.momenta, self.dimension = species.dimensions, species.domain.dimension
         self.radial_axis = species.domain.radial_axis
         self.indices = multi_indices(self.momenta + self.dimension, degree)
@@ -40,8 +42,11 @@ class ParticleEquations:
         counts = [*index[self.momenta :], *index[: self.momenta]]
         return "_".join(name for name, count in zip(names, counts) for _ in range(count))
 
-    def rates(self, gathered: Sequence[bool]) -> list[Scalar]:
-        """The components of E and B that are `gathered` enter as Taylor series, through the kernel's derivatives."""
+    def rates(self, gathered: Sequence[bool], drift: bool = True, kick: bool = True) -> list[Scalar]:
+        """The components of E and B that are `gathered` enter as Taylor series, through the kernel's derivatives.
+
+        The rates are the sum of those of the `drift` in position and of the `kick` in momentum.
+        """
         fields = [
             self._jets[0].like({(*[0] * self.momenta, *power): values[c] for power, values in self.gathered.items()})
             if used
@@ -52,10 +57,25 @@ class ParticleEquations:
 
         def flow(z: Vector) -> list[Scalar]:
             u, x = z[: self.momenta], z[self.momenta :]
-            return [*law.F(u, x, TIME), *law.G(u, x, TIME)[: self.dimension]]
+            force = law.F(u, x, TIME) if kick else [0] * self.momenta
+            return [*force, *(law.G(u, x, TIME)[: self.dimension] if drift else [0] * self.dimension)]
 
         velocity, moments = exact.particle_rates(self.row[: self.weight], self.moments, flow)
         return [*velocity, *moments.values()]
+
+    def squared_turning(self, gathered: Sequence[bool]) -> list[Scalar]:
+        """Return the square of about the highest frequency in the row, for the drift and for the kick."""
+        fields = [value if used else 0 for value, used in zip(self.gathered[self.powers[0]], gathered, strict=True)]
+        law, u, x = (
+            self._species.law_in(self._species.applied, fields),
+            self.row[: self.momenta],
+            self.row[self.position],
+        )
+        found = []
+        for flow, moved in ((law.G(u, x, TIME)[: self.dimension], x), (law.F(u, x, TIME), u)):
+            slopes = [slope for each in moved for slope in derivative(flow, each)]
+            found.append(dot(slopes, slopes) * (max(self.degree, 1) ** 2 / 2))
+        return found
 
     def azimuthal_speed(self) -> Scalar:
         """Return the third component of G at the particle's centre."""

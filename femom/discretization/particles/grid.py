@@ -1,5 +1,6 @@
 """The uniform grid between particles and mesh. Each rank has the box around its own cells."""
 
+import ctypes
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,6 +9,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from femom.arrays import Array
+from femom.discretization.particles.compiling import address, compiled
 from femom.discretization.particles.kernel import Stencil
 from femom.errors import InputError
 from femom.fem.domain import Domain
@@ -17,6 +19,7 @@ from femom.mesh.directory import first_copies
 
 REACH = 2  # the spacings that a particle may move in one step
 BYTES_PER_NODE = 200
+MIDDLE, PERIOD, FIRST, END, STRIDE = range(2, 7)  # columns of `Grid.box`
 HALF = 0.5000123  # keeps particles of a regular lattice clear of the ties between nodes, which round-off would decide
 
 
@@ -62,6 +65,9 @@ class Grid:
         # Across a seam or around a bend, most of the box may be far from this rank's cells. That part is never sent.
         near = np.flatnonzero(np.isin(names, names[self._covered(low - first, high - first)]))
         self._link_copies(near, names[near], int(np.prod(counts)))
+        self._axes = np.column_stack([self.lower, self.periods, self.origin, self.spacing, self.shape, self.strides])
+        macros = f"#define DIMENSION {domain.dimension}\n#define HALF {HALF}"
+        self._library = compiled(macros, "positions.c", self.comm)
 
     def _covered(self, low: Array, high: Array) -> Array:
         """Whether each node lies in any of the boxes that run from low[k] to high[k]."""
@@ -88,9 +94,38 @@ class Grid:
         self._forest.bcastEnd(kind, values, copies, MPI.REPLACE)
         values[self._copies] = copies
 
-    def frames(self) -> Array:
-        """[axis]: the origin, one over the spacing, the middle of the box, and the period in spacings."""
-        return np.column_stack([self.origin, 1 / self.spacing, self.shape / 2, self._counts])
+    def box(self) -> Array:
+        """Return each `Axis` of `particles.c`."""
+        frames = self.origin, 1 / self.spacing, self.shape / 2, self._counts
+        return np.column_stack([*frames, 0 * self.shape, self.shape, self.strides])
+
+    def _pass(self, name: str, positions: Array, other: Array | None = None) -> None:
+        """Run a function of `positions.c` on columns of an array of doubles."""
+        count, stride = ctypes.c_long(len(positions)), ctypes.c_long(positions.strides[0] // 8)
+        getattr(self._library, name)(address(self._axes), count, address(positions), stride, address(other))
+
+    def wrap(self, positions: Array) -> None:
+        """Make columns of rows `wrapped`, in place."""
+        if self.periods.any():
+            self._pass("wrap", positions)
+
+    def remembered(self, positions: Array) -> Array:
+        """Return a copy of columns of rows, with one row more for `longest_moves`."""
+        copy = np.empty((len(positions) + 1, positions.shape[1]))
+        self._pass("copy", positions, copy)
+        return copy
+
+    def longest_moves(self, positions: Array, remembered: Array) -> Array:
+        """Return the longest way along each axis, in spacings, from what was `remembered`."""
+        self._pass("longest_moves", positions, remembered)
+        return remembered[-1] / self.spacing
+
+    def fingerprint(self, rows: Array, position: slice) -> int:
+        """Return a hash of all ranks' rows that is blind to their order, their ranks and any wrapping. Collective."""
+        result = np.array([position.start], dtype=np.uint64)
+        self._pass("fingerprint", rows[:, position], result)
+        self.comm.Allreduce(MPI.IN_PLACE, result)
+        return int(result[0])
 
     def nearby(self, positions: Array) -> Array:
         """The periodic images that are nearest to this rank's box."""
@@ -104,9 +139,12 @@ class Grid:
 
     def nearest_nodes(self, positions: Array) -> Array:
         """The node nearest to each position, or −1 outside the box."""
-        indices = np.floor((self.nearby(positions) - self.origin) / self.spacing + HALF)
-        inside = ((indices >= 0) & (indices < self.shape)).all(axis=1)
-        return np.where(inside, indices @ self.strides, -1).astype(np.int64)
+        nodes, is_plain = (
+            np.empty(len(positions), dtype=np.int64),
+            positions.dtype == float and positions.strides[1] == 8,
+        )
+        self._pass("nearest_nodes", positions if is_plain else np.array(positions, dtype=float, order="C"), nodes)
+        return nodes
 
     def nearest_names(self, positions: Array) -> tuple[Array, Array]:
         """A number for each position's nearest node that is the same on all ranks, and the way from that node."""

@@ -35,7 +35,7 @@ class Landing:
 
     def _deposit(self, rows: Array) -> Array:
         deposit = np.zeros((self._species.grid.size, 4))
-        self._species.loops("deposit", rows, None, deposit)
+        self._species.loops("number", rows, None, deposit)
         return deposit
 
     def loads(self, crossing: Crossing) -> Array | None:

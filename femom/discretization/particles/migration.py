@@ -8,7 +8,7 @@ from femom.arrays import Array
 from femom.discretization.budget import BudgetTerm
 from femom.discretization.particles.grid import REACH
 from femom.discretization.particles.injection import Injector
-from femom.discretization.particles.routing import sent
+from femom.discretization.particles.routing import replaced, sent
 from femom.discretization.particles.solver import ParticleSolver
 from femom.discretization.particles.wall_layer import WallLayer
 from femom.symbolic.variables import bind, normal
@@ -23,6 +23,15 @@ class Crossing:
     rows: Array
     markers: Array
     sign: int
+
+
+@dataclass(frozen=True)
+class Leaving:
+    """Which rows have stopped on an open wall, its marker, and how far beyond it they had got."""
+
+    indices: Array
+    markers: Array
+    overshoots: Array
 
 
 @dataclass(frozen=True)
@@ -66,26 +75,29 @@ class Migration:
         self.species.room.require(len(self.species.ids) + entering)
 
     def before_step(self, state: Array) -> None:
-        self._origins = self.species.rows(state)[:, self._equations.position].copy()
+        self._origins = self.species.grid.remembered(self.species.rows(state)[:, self._equations.position])
         if self.layer:
             self.layer.before_step(self.species.rows(state))
 
     def moved_too_far(self, state: Array) -> bool:
-        moves = abs(self.species.rows(state)[:, self._equations.position] - self._origins).max(axis=0, initial=0)
-        return self.species.domain.maximum(moves / self.species.grid.spacing) > REACH
+        moves = self.species.grid.longest_moves(self.species.rows(state)[:, self._equations.position], self._origins)
+        return self.species.domain.maximum(moves) > REACH
 
     def bounce(self, state: Array) -> None:
         """Reflect in place. Those that meet an open wall stop on it, until `exchange` takes them away."""
         self.species.end_step(state)
         self.species.room.stepped = len(self.species.ids)
-        self._leaving, self._overshoots = self._follow(self._origins, self.species.rows(state))
+        self._leaving = self._follow(self._origins[:-1], self.species.rows(state))
 
-    def _follow(self, origins: Array, rows: Array) -> tuple[Array, Array]:
-        """Follow each path through its reflections. Give the marker that it leaves by, or −1, and its overshoot."""
-        walls, position = self.species.walls, self._equations.position
-        leaving, active = np.full(len(rows), -1), np.arange(len(rows) if self._sides else 0)
-        origins, overshoots = origins[active], np.zeros_like(origins)
+    def _follow(self, origins: Array, rows: Array) -> Leaving:
+        """Follow each path through its reflections, in place."""
+        walls, grid, position = self.species.walls, self.species.grid, self._equations.position
+        near = np.flatnonzero(walls.counts[grid.nearest_nodes(origins)]) if self._sides else np.zeros(0, dtype=int)
+        active, origins = near, origins[near]
+        found = [(near[:0], near[:0], origins[:0])]
         for _ in range(MOST_BOUNCES):
+            if not len(active):
+                break
             ends = rows[active, position]
             paths, facets, fractions = walls.first_hits(origins, ends)
             if not len(paths):
@@ -94,27 +106,26 @@ class Migration:
             exits, normals, beyond = self._exits[walls.markers[facets]], walls.normals[facets], ends[paths] - hits
             origins = np.where(fractions[:, None] > 0, hits, origins[paths])
             stays, active = exits < 0, active[paths]
-            leaving[active] = np.where(stays, -1, walls.markers[facets])
             rows[active[stays]] = self.species.pointwise(
                 self._mirrored, rows[active[stays]], **bind(normal(normals.shape[1]), normals[stays].T)
             )
             outwards = (beyond * normals).sum(axis=1, keepdims=True) * normals
-            overshoots[active[~stays]] = outwards[~stays]
+            found.append((active[~stays], walls.markers[facets[~stays]], outwards[~stays]))
             rows[active, position] = np.where(stays[:, None], hits + beyond - 2 * outwards, origins)
             active, origins = active[stays], origins[stays]
         else:  # wedged in a sharp corner: stay at the last wall
             rows[active, position] = origins
-        if self.species.grid.periods.any():
-            rows[:, position] = self.species.grid.wrapped(rows[:, position])
-        return leaving, overshoots
+        grid.wrap(rows[:, position])
+        return Leaving(*map(np.concatenate, zip(*found)))
 
     def exchange(self, state: Array, start: float, end: float) -> Exchange | None:
-        """None if no particle on any rank leaves, enters or changes its rank. Collective."""
-        species = self.species
-        ids, rows, leaving = species.ids, species.rows(state), self._leaving
+        """None if no particle on any rank leaves, enters or changes its rank. Else the block is spoilt. Collective."""
+        species, position, comm = self.species, self._equations.position, self.species.domain.comm
+        ids, rows, gone = species.ids, species.rows(state), self._leaving.indices
         gains: dict[BudgetTerm, float] = {}
         crossings: list[Crossing] = []
-        crossed, overshoots = [rows[leaving >= 0]], [self._overshoots[leaving >= 0]]
+        crossed, overshoots = [rows[gone]], [self._leaving.overshoots]
+        left, entered = [(rows[gone], self._leaving.markers)], [(ids[:0], rows[:0])]
 
         def count(side: int, crossing: Array, sign: int) -> None:
             energy, mass = species.pointwise(species.total_expressions[:2], crossing, end).sum(axis=0)
@@ -125,21 +136,25 @@ class Migration:
         for side, injector in self._injectors.items():
             new_ids, new_rows, entries, markers = injector.emitted(start, end)
             crossings.append(Crossing(new_rows.copy(), markers, -1))
-            crossings[-1].rows[:, self._equations.position] = entries
+            crossings[-1].rows[:, position] = entries
             count(side, new_rows, 1)
-            overshoots.append(entries - new_rows[:, self._equations.position])  # they have come in without a force
-            leaving = np.concatenate([leaving, self._follow(entries, new_rows)[0]])
+            overshoots.append(entries - new_rows[:, position])  # they have come in without a force
+            through = self._follow(entries, new_rows := np.ascontiguousarray(new_rows))
             crossed.append(new_rows)
-            ids, rows = np.concatenate([ids, new_ids]), np.concatenate([rows, new_rows])
-        for side in np.unique(self._exits[leaving[leaving >= 0]]):
-            count(side, rows[self._exits[leaving] == side], -1)
-        crossings.append(Crossing(rows[leaving >= 0], leaving[leaving >= 0], 1))
+            left.append((new_rows[through.indices], through.markers))
+            entered.append((np.delete(new_ids, through.indices), np.delete(new_rows, through.indices, axis=0)))
+        leaving, markers = map(np.concatenate, zip(*left))
+        crossings.append(Crossing(leaving, markers, 1))
+        for side in np.unique(self._exits[markers]):
+            count(side, leaving[self._exits[markers] == side], -1)
+        ids, rows = replaced(state, ids, rows, gone, *map(np.concatenate, zip(*entered)))
         if self.layer:
-            self.displacement = self.layer.displacement(rows[leaving < 0], *map(np.concatenate, (crossed, overshoots)))
-        comm = species.domain.comm
-        owners = species.owners(rows[:, self._equations.position]) if comm.size > 1 else np.zeros(len(ids), dtype=int)
-        owners = np.where(leaving >= 0, -1, np.where(owners < 0, comm.rank, owners))
-        if not species.domain.maximum(len(ids) != len(species.ids) or (owners != comm.rank).any()):
-            return None
-        ids, rows = sent(comm, owners, ids, rows)
-        return Exchange(ids, rows, gains, bool(species.domain.maximum(sum(map(len, crossed)))), crossings)
+            self.displacement = self.layer.displacement(rows, *map(np.concatenate, (crossed, overshoots)))
+        going = owners = gone[:0]
+        if comm.size > 1:
+            owners = species.owners(rows[:, position])
+            going = np.flatnonzero((owners != comm.rank) & (owners >= 0))
+        any_crossed, any_going = species.domain.maxima([sum(map(len, crossed)), len(going)])
+        if any_going:
+            ids, rows = replaced(state, ids, rows, going, *sent(comm, owners[going], ids[going], rows[going]))
+        return Exchange(ids, rows, gains, bool(any_crossed), crossings) if any_crossed or any_going else None

@@ -14,37 +14,34 @@ from femom.discretization.particles import records
 from femom.discretization.particles.equations import ParticleEquations
 from femom.discretization.particles.grid import Grid, axis_periods
 from femom.discretization.particles.kernel import make_stencil
+from femom.discretization.particles.loading import FileReader, given_particles, sampled_particles
 from femom.discretization.particles.loops import Loops
 from femom.discretization.particles.rings import Rings
 from femom.discretization.particles.room import SPARE, Room
 from femom.discretization.particles.routing import sent
-from femom.discretization.particles.sampling import Lattice
-from femom.discretization.particles.transfer import Transfer
+from femom.discretization.particles.transfer import Deposited, Transfer
 from femom.discretization.particles.walls import Walls
+from femom.discretization.particles.width import choose_width
 from femom.discretization.sides import Side
 from femom.discretization.species import SpeciesRates, SpeciesSolver, jacobian_norm
 from femom.errors import InputError
 from femom.fem.domain import RowReader, at_positions
 from femom.fem.reference import quadrature
-from femom.parallel import together, warn
+from femom.parallel import warn
 from femom.physics.indices import stepped
 from femom.physics.law import ELECTRIC_FIELD, MAGNETIC_FIELD, Law
 from femom.physics.units import Scales
 from femom.problem.problem import Problem
+from femom.problem.settings import LEAPFROG
 from femom.problem.species import Particles
 from femom.symbolic.expression import Scalar, free_symbols, is_zero
 from femom.symbolic.external import calls
 from femom.symbolic.functions import dot, sqrt
-from femom.symbolic.guards import limited_calls
 from femom.symbolic.tracing import MOMENTUM, POSITION, TIME, at
 from femom.symbolic.variables import bind, inside
 
-DEFAULT_WIDTH = 1.5  # times the largest cell's size over the order
-UNRESOLVED, REFUSED = 0.6, 0.2  # of the default width
+CACHED_ROWS = 8000
 GROWTH, LEAST_MAX_COUNT = 4, 20_000  # the default of `max_count`: times the loaded count, and at least
-
-
-FileReader = Callable[[Particles], Iterator[Records]]
 
 
 def _needs_mesh(expression: Scalar) -> bool:
@@ -93,14 +90,17 @@ class ParticleSolver(SpeciesSolver):
         self._variables, self._read_file = variables, read_file
         self._coupled = bool(model.charge and field.potential_space)
         given_work = not all(map(is_zero, given[:3]))
-        self._deposits = (self._coupled and field.needs_current) or given_work
-        self.width, degree = self._choose_width()
+        self.deposits = (self._coupled and field.needs_current) or given_work
+        self.width, degree = choose_width(model, domain, scales.length, self.narrowing)
         stencils = [make_stencil(model.kernel, self.width, model.degree, period) for period in axis_periods(domain)]
         self.grid = Grid(domain, stencils)
         power = self.equations.average(self.outside_power()) * self.inertia
-        self.loops = Loops(self.equations, self.grid, stencils, model.degree, power, self._gathered, self._deposits)
+        self.leaps = problem.settings.scheme == LEAPFROG
+        self.loops = Loops(self.equations, self.grid, stencils, power, self._gathered, self.deposits, self.leaps)
         self.transfer = Transfer(domain, field, given, self.grid, self.loops, quadrature(domain.mesh.cell_type, degree))
         self.walls = Walls(domain, self.grid)
+        self.held: Deposited | None = None  # within a leapfrog step, what stands for the particles of any state
+        self.deposited: Callable[[Array], Deposited] | None = None  # that scheme's way to deposit
         self._deposit = np.zeros((self.grid.size, 4))
         self._powered = given_work or not is_zero(power)
         self.budget_terms = [self.outside_term("energy")] * self._powered + self.wall_terms()
@@ -127,21 +127,6 @@ class ParticleSolver(SpeciesSolver):
         """Return this rank's particles as named arrays, in the user's units."""
         return records.to_records(self.equations, self.ids.copy(), self.rows(state) * self.column_units)
 
-    def _choose_width(self) -> tuple[float, int]:
-        """The kernel's width, and the degree of a quadrature rule that resolves it."""
-        domain, length, label = self.domain, self.scales.length, f"{self.model.label}.kernel_width"
-        size = (domain.maximum(domain.cell_measures[domain.kept]) / domain.reference.rule.weights.sum()) ** (
-            1 / domain.dimension
-        )
-        default = float(f"{DEFAULT_WIDTH * size / domain.order:.8g}")
-        width = self.model.kernel_width / length if self.model.kernel_width else default * self.narrowing
-        advice = f"{label} is {width * length:.3g}, and the largest cells resolve about {default * length:.3g}."
-        if width < REFUSED * default:
-            raise InputError(f"{advice} Widen it, refine the mesh, or raise the order.")
-        if width < UNRESOLVED * default:
-            warn(f"{advice} The fields will not feel its shape, and energy is kept less well.")
-        return width, min(max(domain.reference.rule.degree, math.ceil(2 * domain.order * default / width - 1e-6)), 30)
-
     @property
     def unknowns(self) -> int:  # type: ignore[override]
         return len(self.ids) * self.equations.size
@@ -153,21 +138,28 @@ class ParticleSolver(SpeciesSolver):
         radial, offsets = self.domain.radial_axis, state[self.unknowns :][: len(self.ids)]
         return None if radial is None or not len(offsets) else Rings(self.equations, radial, self.rows(state), offsets)
 
+    def meridian_rows(self, state: Array) -> Array:
+        """Return the rows, which in a body of revolution are turned to each particle's own meridian."""
+        return rings.turned if (rings := self._rings(state)) else self.rows(state)
+
     def end_step(self, state: Array) -> None:
         """Turn each particle in a body of revolution to the meridian that it has reached, in place."""
         if rings := self._rings(state):
             self.rows(state)[:], state[self.unknowns :] = rings.turned, 0
 
-    def packed(self, ids: Array, rows: Array) -> Array:
-        """Make these this rank's particles, and give their block. It keeps its size if it can."""
+    def packed(self, ids: Array, rows: Array, block: Array | None = None) -> Array:
+        """Make these this rank's particles, and give their block: the present `block`, if it has a fitting size."""
         self.ids = ids
         width = self.equations.size
         needed = rows.size + (self.domain.radial_axis is not None) * -(-len(rows) // width) * width
         if not self.size // 4 - 100 * width <= needed <= self.size:
             may_grow = bool(self.inflows or self._is_fed or self.domain.comm.size > 1 or self.model.resample)
             self.size = needed + (int(len(rows) * SPARE) + 16) * width * may_grow
-        self.counters["count"] = self.domain.total(len(ids))
-        return np.concatenate([rows.ravel(), np.zeros(self.size - rows.size)])
+        self.loops.lending.plan(counts := self.domain.comm.allgather(len(ids)))
+        self.counters["count"] = sum(counts)
+        block = block if block is not None and len(block) == self.size else np.empty(self.size)
+        block[: rows.size], block[rows.size :] = rows.ravel(), 0
+        return block
 
     def delivered(self, ids: Array, rows: Array) -> tuple[Array, Array]:
         """Send particles to the ranks that own their places, and return those that this rank gets. Collective."""
@@ -208,76 +200,62 @@ class ParticleSolver(SpeciesSolver):
     def initial_state(self) -> Array:
         domain, weight = self.domain, self.equations.weight
         if self.model.count is None:
-            ids, rows = self._given_particles()
+            ids, rows = given_particles(self, self.model, self.equations, self.column_units, self, self._read_file)
             self.typical_weight = domain.total(rows[:, weight].sum()) / max(domain.total(len(ids)), 1)
             if self.model.max_count is None:
                 self.max_count = max(self.max_count, GROWTH * domain.total(len(ids)))
         else:
-            # The lattice reaches beyond the walls, so it cannot tell whether tables cover the mesh.
-            if tables := limited_calls([*self.profile.centre, *self.profile.widths]):
-                domain.statistics(tables, self.model.label)
-            lattice = Lattice(self, self.model, self.equations, self.grid, self)
-            ids, rows = lattice.particles()
-            self.typical_weight = lattice.volume * domain.mean_circumference / self.model.count
-            wanted = domain.statistics([self.profile.density], self.model.label)[2][0] * domain.volume
-            loaded = domain.total(rows[:, weight].sum())
-            if wanted and not 0.5 < loaded / wanted < 2:
-                raise InputError(
-                    f"{self.model.label}.count is too small to sample the density: the particles would "
-                    f"hold {loaded / wanted:.0%} of it. Raise the count."
-                )
-            rows[:, weight:] *= wanted / loaded if loaded else 1  # walls cut through the lattice
+            ids, rows, self.typical_weight = sampled_particles(self, self.model, self.equations, self.grid, self)
         rows[:, self.equations.position] = self.grid.wrapped(rows[:, self.equations.position])
         block = self.packed(ids, rows)
         self.watch_spread(block)
         return block
 
-    def _given_particles(self) -> tuple[Array, Array]:
-        model, found, total = self.model, [], 0
-        label = f"{model.label}.{'arrays' if model.file is None else 'file'}"
-        chunks = records.from_arrays(model, self.equations) if model.file is None else self._read_file(model)
-        while (chunk := together(self.domain.comm, lambda: next(chunks, None))) is not None:
-            rows = records.to_rows(self.equations, self.column_units, chunk, label)
-            own = self.claims(rows[:, self.equations.position])
-            found.append((chunk["id"][own], rows[own]))
-            total += len(rows)
-        ids, rows = map(np.concatenate, zip(*found))
-        if missing := total - self.domain.total(len(ids)):
-            solid = " or inside a solid (a material with plasma = false)" * bool(
-                self.domain.maximum(~self.domain.filled)
-            )
-            raise InputError(
-                f"{label}: {missing} of the {total} particles lie outside the mesh{solid}. Remove them, or "
-                "check the units of their positions."
-            )
-        return ids, rows
-
-    def rate(self, time: float, state: Array, rate: Array, budget: Array) -> None:
+    def gather_fields(self, time: float) -> None:
+        """Put the present fields on the grid. Collective."""
         if any(self._gathered):
             self.transfer.fields_to_grid(time)
+
+    def rate(self, time: float, state: Array, rate: Array, budget: Array) -> None:
+        electric = self.field.electric
+        if held := self.held:
+            if electric and held.current is not None:
+                electric.load += held.current
+            budget[: self._powered] = held.power
+            return
+        self.gather_fields(time)
         self.loops.constants.set_time(time)
         self._deposit.fill(0)
-        rings = self._rings(state)
-        self.loops("advance", rings.turned if rings else self.rows(state), rate, self._deposit)
+        rings, self.loops.power[0] = self._rings(state), 0
+        rows = rings.turned if rings else self.rows(state)
+        self.loops.over_all("advance", rows, self.rows(rate), self._deposit if self.deposits else None)
         rate[self.unknowns :] = 0
         if rings:
-            speeds = self.pointwise([self.equations.azimuthal_speed()], rings.turned, time)[:, 0]
+            speeds = self.pointwise([self.equations.azimuthal_speed()], rows, time)[:, 0]
             rate[self.unknowns :][: len(speeds)] = rings.turn_back(self.rows(rate), speeds)
         budget[: self._powered] = self.loops.power
-        if self._deposits:
-            budget[: self._powered] += self.transfer.add_current(self._deposit, self.charge)
+        if self.deposits:
+            current = self.transfer.weighted(self._deposit)
+            if electric:
+                electric.load -= self.charge * self.transfer.current_load(current)
+            budget[: self._powered] += self.charge * self.transfer.given_power(current, time)
 
     def _number(self, state: Array) -> Array:
         self._deposit.fill(0)
-        rings = self._rings(state)
-        self.loops("deposit", rings.turned if rings else self.rows(state), None, self._deposit)
+        self.loops.over_all("number", self.meridian_rows(state), None, self._deposit)
         return self._deposit
 
     def charge_load(self, state: Array) -> Array:
+        if self.deposited and (charge := (self.held or self.deposited(state)).charge) is not None:
+            return charge
         return self.charge * self.transfer.number_load(self._number(state))
 
     def nodal(self, state: Array) -> Array:
-        return self.transfer.nodal_density(self._number(state))
+        if not (held := self.held):
+            return self.transfer.nodal_density(self._number(state))
+        if held.density is None:
+            held.density = self.transfer.nodal_density(self._number(state))
+        return held.density
 
     def observables(self, degree: int) -> dict[str, Scalar]:
         return {"density": inside(1)[0] * self.density_unit}
@@ -286,12 +264,18 @@ class ParticleSolver(SpeciesSolver):
         """[particle, expression], for expressions in the entries of a row."""
         return at_positions(expressions, rows[:, :0], time, bind(self.equations.row, rows.T) | more)
 
+    def _in_chunks(self, expressions: list[Scalar], state: Array, time: float, **more: float) -> Iterator[Array]:
+        """Yield [expression, particle] for so many at a time that the temporary arrays stay in the cache."""
+        rows = self.rows(state)
+        for chunk in np.array_split(rows, len(rows) // CACHED_ROWS + 1):
+            yield np.ascontiguousarray(self.pointwise(expressions, np.asfortranarray(chunk), time, **more).T)
+
     @cached_property
     def total_expressions(self) -> list[Scalar]:
         return self.equations.totals()
 
     def totals(self, time: float, state: Array) -> Array:
-        totals = np.ascontiguousarray(self.pointwise(self.total_expressions, self.rows(state), time).T).sum(axis=1)
+        totals = np.sum([each.sum(axis=1) for each in self._in_chunks(self.total_expressions, state, time)], axis=0)
         if self.domain.radial_axis is not None:  # these cancel around a ring
             totals[[2 + self.domain.radial_axis, 4]] = 0
         return totals
@@ -312,20 +296,21 @@ class ParticleSolver(SpeciesSolver):
     def rates(self, time: float, state: Array) -> SpeciesRates:
         density, strongest = 1.0 * bool(self.inflows), [0.0] * 6
         if any(self._gathered):
-            self.transfer.fields_to_grid(time)
+            self.gather_fields(time)
             strongest = self.domain.maxima(abs(self.loops.fields[:, :6]).max(axis=0))
         if self._coupled:
             density = max(
                 density,
                 self.domain.maximum(self.transfer.per_volume(self._number(state))[self.transfer.coverage > 0.3, 0]),
             )
-        values = self.pointwise(
-            self._rate_expressions, self.rows(state), time, **bind([*ELECTRIC_FIELD, *MAGNETIC_FIELD], strongest)
+        values = self._in_chunks(
+            self._rate_expressions, state, time, **bind([*ELECTRIC_FIELD, *MAGNETIC_FIELD], strongest)
         )
-        speed, acceleration, frequency = self.domain.maxima(values.max(axis=0, initial=0))
+        speed, acceleration, frequency = self.domain.maxima(np.max([v.max(axis=1, initial=0) for v in values], axis=0))
         spacing, speed = self.grid.spacing.min(), max(speed, 2 * self.inflow_speed)
         ahead = np.sqrt(10 * acceleration / spacing)
         crossing = max(speed / spacing, min(ahead, 1 / spacing) if self.model.relativistic else ahead)
+        frequency *= max(self.model.degree, 1) if self.leaps else 1  # at which the highest moments turn
         return SpeciesRates(3 * crossing, self.plasma_frequency(density), frequency)
 
     def watch_spread(self, state: Array) -> None:

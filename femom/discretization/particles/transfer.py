@@ -5,6 +5,7 @@ field is gathered exactly. A node whose stencil misses the mesh defers to a near
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -20,6 +21,18 @@ from femom.fem.reference import Rule
 from femom.symbolic.expression import Scalar, free_symbols, is_zero
 
 
+@dataclass
+class Deposited:
+    """What the particles with this fingerprint give the mesh. The current is that of a time."""
+
+    fingerprint: int
+    time: float
+    charge: Array | None  # (ρ, φ)
+    current: Array | None  # −(J, w), with its ghosts
+    power: float  # this rank's share of ∫ J·E, for the given fields that particles gather
+    density: Array | None = None  # as DG data, once it is asked for
+
+
 class Transfer:
     """`given` are components of E and B that particles gather along with the solved fields."""
 
@@ -27,8 +40,8 @@ class Transfer:
         self, domain: Domain, field: ElectromagneticField, given: Sequence[Scalar], grid: Grid, loops: Loops, rule: Rule
     ) -> None:
         self._domain, self._field, self._grid, self._loops, self._rule = domain, field, grid, loops, rule
-        self._given = given
-        self._has_given, self._given_changes = not all(map(is_zero, given)), "t" in free_symbols(given)
+        self._given, self._given_time = given, 0.0
+        self.has_given, self._given_changes = not all(map(is_zero, given)), "t" in free_symbols(given)
         self.all_points, self._all_weights = domain.positions(rule.points), domain.weights(rule)
         self._piolas = [each.space.piola_array(domain.jacobians(rule.points)) for each in field.solved]
         self._use(domain.kept)
@@ -82,16 +95,20 @@ class Transfer:
         self._loops("spread", self._points, self._values, self._loops.fields)
         return self._loops.fields
 
+    def _given_at(self, time: float) -> Array:
+        if (self._given_changes and time != self._given_time) or not self._given_values.ndim > 1:
+            self._given_values = self._domain.evaluate(self._given, self._rule.points, self._cells, time)
+            self._given_time = time
+        return self._given_values
+
     def fields_to_grid(self, time: float) -> None:
         self._field.wait()
         for k, (space, vector, piola, table) in enumerate(self._spaces):
             reference = (vector[space.cell_dofs[self._cells]] @ table.T).reshape(*self._weights.shape, 3)
             np.multiply(_mapped(piola, reference), self._weights[..., None], out=self._values[..., 3 * k : 3 * k + 3])
-        if self._has_given:
-            if self._given_changes or not self._given_values.ndim > 1:
-                self._given_values = self._domain.evaluate(self._given, self._rule.points, self._cells, time)
+        if self.has_given:
             self._values[..., 3 * len(self._spaces) :] = 0
-            self._values[..., :6] += self._given_values * self._weights[..., None]
+            self._values[..., :6] += self._given_at(time) * self._weights[..., None]
         self._normalise(self._spread())
 
     def _normalise(self, fields: Array) -> None:
@@ -122,35 +139,36 @@ class Transfer:
         deposit *= self._over_volume
         return deposit
 
-    def _weighted(self, deposit: Array) -> Array:
+    def weighted(self, deposit: Array) -> Array:
         """[cell, point, 4]: the density at the quadrature points, times their weights."""
         self._loops("sample", self._points, self._sampled, self.per_volume(deposit))
         return self._sampled * self._weights[..., None]
 
-    def add_current(self, deposit: Array, charge: float) -> float:
-        """Add −(J, w) to the load of E, if that is solved for. Return this rank's share of ∫ J·E for the given E."""
-        current = self._weighted(deposit)[..., :3]
-        if self._field.electric:
-            space, _, piola, table = self._spaces[0]
-            reference = _mapped(piola.swapaxes(-1, -2), current)
-            loads = reference.reshape(len(reference), len(table)) @ table
-            self._field.electric.load -= charge * space.add_cells(loads, self._cells)
-        return charge * float((current * self._given_values[..., :3]).sum()) if self._has_given else 0.0
+    def current_load(self, weighted: Array) -> Array:
+        """Return (J, w) for the local basis functions of E, from a `weighted` deposit."""
+        space, _, piola, table = self._spaces[0]
+        reference = _mapped(piola.swapaxes(-1, -2), weighted[..., :3])
+        return space.add_cells(reference.reshape(len(reference), len(table)) @ table, self._cells)
 
-    def number_load(self, deposit: Array) -> Array:
-        """(n, φ) for the owned basis functions of the potential."""
+    def given_power(self, weighted: Array, time: float) -> float:
+        """Return this rank's share of ∫ J·E for the given E, likewise."""
+        return float((weighted[..., :3] * self._given_at(time)[..., :3]).sum()) if self.has_given else 0.0
+
+    def load_of(self, weighted: Array) -> Array:
+        """Return (n, φ) for the owned basis functions of the potential, from one component of a `weighted` deposit."""
         space = self._field.potential_space
         assert space is not None
-        return space.halo.summed(
-            space.add_cells(self._weighted(deposit)[..., 0] @ space.table(self._rule.points)[:, 0], self._cells)
-        )
+        return space.halo.summed(space.add_cells(weighted @ space.table(self._rule.points)[:, 0], self._cells))
+
+    def number_load(self, deposit: Array) -> Array:
+        return self.load_of(self.weighted(deposit)[..., 0])
 
     def nodal_density(self, deposit: Array) -> Array:
         """[cell, node, 1]"""
         domain = self._domain
         basis = domain.table(domain.reference.element, self._rule.points)[:, 0]
         result = np.zeros((domain.cell_count, domain.reference.size, 1))
-        loads = basis.T @ self._weighted(deposit)[..., :1]
+        loads = basis.T @ self.weighted(deposit)[..., :1]
         result[self._cells] = np.linalg.solve((basis.T * self._weights[:, None]) @ basis, loads)
         return result
 

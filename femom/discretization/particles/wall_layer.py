@@ -33,7 +33,7 @@ class WallLayer:
 
     def _at_nodes(self, rows: Array) -> Array:
         deposit = np.zeros((self._species.grid.size, 4))
-        self._species.loops("deposit", np.ascontiguousarray(rows), None, deposit)
+        self._species.loops("number", np.ascontiguousarray(rows), None, deposit)
         return deposit[self._nodes, 0]
 
     def before_step(self, rows: Array) -> None:

@@ -7,19 +7,12 @@ import sys
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from support import DENSITY, ELECTRONS, ROOT, TAU, electrons, ring, run, slope, torus, world
+from support import DENSITY, ELECTRONS, ROOT, TAU, electrons, everyone, ring, run, slope, torus, world
 
 import femom
 
 pytestmark = pytest.mark.two_ranks
 q, m = ELECTRONS.values()
-
-
-def everyone(simulation, name="p"):
-    """All ranks' particles, in the order of their ids."""
-    shares = simulation.mesh.comm.allgather(simulation.particles(name))
-    whole = {key: np.concatenate([share[key] for share in shares]) for key in shares[0]}
-    return {key: values[np.argsort(whole["id"])] for key, values in whole.items()}
 
 
 def given(position, velocity, degree=0, relativistic=False, **arrays):

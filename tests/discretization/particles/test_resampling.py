@@ -8,6 +8,7 @@ from math import comb
 
 import numpy as np
 import pytest
+import support
 from support import DENSITY, ELECTRONS, TAU, electrons, python_command, ring, run, warned
 from vlasov_reference import STREAM_SPEED, STREAM_WIDTH, two_stream
 
@@ -17,10 +18,9 @@ q, m = ELECTRONS.values()
 
 
 def everyone(simulation, name="p"):
-    shares = simulation.mesh.comm.allgather(simulation.particles(name))
-    whole = {key: np.concatenate([share[key] for share in shares]) for key in shares[0]}
+    whole = support.everyone(simulation, name)
     assert len(np.unique(whole["id"])) == len(whole["id"]) and whole["weight"].min() > 0
-    return {key: values[np.argsort(whole["id"])] for key, values in whole.items()}
+    return whole
 
 
 def names(dimension, momenta):

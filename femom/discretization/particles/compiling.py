@@ -1,0 +1,19 @@
+"""Particles have no path without a C compiler."""
+
+import ctypes
+from typing import Any
+
+from femom.arrays import Array
+from femom.codegen.c_compiler import CompileError, build
+from femom.errors import InputError
+
+
+def compiled(generated: str, template: str, comm: Any) -> ctypes.CDLL:
+    try:
+        return build(generated, template, comm)
+    except CompileError as error:
+        raise InputError(f"particles need compiled loops, but {error}. Set FEMOM_CC to GCC or Clang.") from None
+
+
+def address(array: Array | None) -> ctypes.c_void_p:
+    return ctypes.c_void_p(None if array is None else array.ctypes.data)
