@@ -189,7 +189,7 @@ def test_a_run_resumes_only_about_the_same_axis(shared_path):
         ),
         (lambda: femom.Fluid("e", degree=1, on_breakdown="particles", **ELECTRONS), {}, "particles of degree 1"),
         (
-            lambda: femom.Fluid("e", closure="warm", thermal_speed=1, **ELECTRONS),
+            lambda: femom.Fluid("e", closure="warm", degree=2, thermal_speed=1, **ELECTRONS),
             {"momentum_dimensions": 2},
             "azimuthal momentum",
         ),
