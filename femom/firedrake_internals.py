@@ -4,6 +4,7 @@ A "point" is PETSc's number for a cell, facet, edge or vertex of a DMPlex. Local
 followed by its halo.
 """
 
+import inspect
 from collections.abc import Callable, Iterable
 from importlib import metadata
 from typing import Any
@@ -34,6 +35,21 @@ from finat.element_factory import create_element  # noqa: E402
 from firedrake.assemble import get_assembler  # noqa: E402
 from firedrake.cython.dmcommon import CELL_SETS_LABEL, FACE_SETS_LABEL  # noqa: E402
 from firedrake.petsc import PETSc  # noqa: E402
+from pyop2 import compilation  # noqa: E402
+
+_compile_library = inspect.unwrap(compilation.make_so)
+
+
+def _library(compiler: Any, code: str, extension: str, comm: Any) -> Any:
+    """PyOP2's own `make_so` hangs if only some ranks find the library in their cache, since compiling is collective."""
+    cache = compilation.CompilerDiskAccess(compilation.configuration["cache_dir"], extension=".so")
+    key = compilation._make_so_hashkey(compiler, code, extension, comm)
+    with compilation.mpi.temp_internal_comm(comm) as internal:
+        missing = internal.allreduce(key not in cache)
+    return cache.setdefault(key, _compile_library(compiler, code, extension, comm)) if missing else cache[key]
+
+
+compilation.make_so = _library
 
 
 def owned_cell_count(mesh: Any) -> int:
