@@ -28,6 +28,7 @@ nav:
       - extending.md
       - meshes.md
       - devices.md
+      - open-space.md
       - axisymmetry.md
       - particles.md
       - collisions.md
