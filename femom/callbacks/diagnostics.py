@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from femom.arrays import Array
+from femom.discretization.budget import BudgetTerm
 from femom.discretization.functionals import Functionals
 from femom.discretization.observer import Observer, Places
 from femom.discretization.system import System
@@ -86,6 +87,7 @@ class Diagnostics(Callback):
         system.load(clock.time, state)
         electric, magnetic = system.fields.energies()
         totals = system.species_totals(clock.time, state)
+        heats = self._thermostats(clock.time, state, totals)
         energy = electric + magnetic + totals[:, 0].sum()
         history.peak_energy = max(history.peak_energy, electric + magnetic)
         momentum = (system.fields.momentum() + totals[:, 2:].sum(axis=0)) * scales.energy / scales.speed
@@ -101,7 +103,7 @@ class Diagnostics(Callback):
             **{f"{each.name}.mass": total * each.mass_unit for each, total in zip(system.species, totals[:, 1])},
             "gauss_residual": gauss,
             "div_b": divergence,
-            **self._budgets(state, energy, totals[:, 1].tolist()),
+            **self._budgets(state, energy, totals[:, 1].tolist(), heats),
             **self._charges_on_walls(state, charges),
             **{f"{each.name}.{name}": value for each in system.species for name, value in each.counters.items()},
             **{
@@ -122,6 +124,16 @@ class Diagnostics(Callback):
             raise InputError(f"the diagnostic '{name}' has the name of one of femom's own columns. Rename it.")
         return {name: float(value) for name, value in (row | own).items()}
 
+    def _thermostats(self, time: float, state: Array, totals: Array) -> dict[BudgetTerm, float]:
+        """Return the heat that has kept each isothermal gas at its temperature, and add it to that gas's total."""
+        system, heats = self._system, {}
+        for k, fluid in system.fluids.items():
+            if own := fluid.closure.without_bath(fluid.hierarchy.state):
+                values = fluid.of_state(own, fluid.nodal(state[system.blocks[k]]))
+                energy = float(system.domain.total(fluid.totals(time, values.ravel())[0]))
+                heats[BudgetTerm("energy", "thermostat", fluid.name)], totals[k, 0] = energy - totals[k, 0], energy
+        return heats
+
     def _charges_on_walls(self, state: Array, charges: list[Array]) -> dict[str, float]:
         """A conductor's comes from the field, so the charge that has landed on one that floats is not counted in."""
         system, unit = self._system, self._system.scales.charge_density * self._system.scales.volume
@@ -135,10 +147,13 @@ class Diagnostics(Callback):
                 found[name] += system.fields.conduction.charge_on(system.surface.walls[name], state)
         return {f"charge_on.{name}": total * unit for name, total in found.items()}
 
-    def _budgets(self, state: Array, energy: float, masses: list[float]) -> dict[str, float]:
+    def _budgets(
+        self, state: Array, energy: float, masses: list[float], heats: dict[BudgetTerm, float]
+    ) -> dict[str, float]:
         """Each budget term's total since time zero, and what they leave unexplained."""
         system, history, unit = self._system, self._system.history, self._system.scales.energy
         totals = system.budget(state)
+        totals |= {term: totals.get(term, 0.0) + heat for term, heat in heats.items()}
         budget = {term.column: total * unit for term, total in totals.items() if term.quantity == "energy"}
         budget["energy_residual"] = (energy - history.initial_energy) * unit - sum(budget.values())
         charge = {"charge": 0.0, "charge_residual": 0.0}

@@ -173,6 +173,10 @@ class Closure(ABC):
         """Return the energy in a unit volume that is not an average over the momentum, such as that of rotation."""
         return 0
 
+    def without_bath(self, state: Vector) -> list[Scalar] | None:
+        """If the state's energy includes what a bath has taken to keep its temperature, return it without that."""
+        return None
+
     @abstractmethod
     def signal_speed(self, state: Vector, law: Law, x: Vector, t: Scalar, normal: Vector) -> Scalar:
         """A bound on the speed of signals along a unit normal."""

@@ -145,6 +145,9 @@ class FiveMomentClosure(Closure):
         curvature = sum(energy.coefficients.get(index, 0) for index in self._squares) if isinstance(energy, Jet) else 0
         return (state[-1] - kinetic) * (curvature * 2 / self.dimensions)
 
+    def without_bath(self, state: Vector) -> list[Scalar] | None:
+        return [*state[:-1], self.state(*self.centred(state))[-1]] if self.isothermal else None
+
     def signal_speed(self, state: Vector, law: Law, x: Vector, t: Scalar, normal: Vector) -> Scalar:
         along = dot(law.G(variables(self.centre(state), 1), x, t), normal)
         slopes = list(along.deviation().coefficients.values()) if isinstance(along, Jet) else []

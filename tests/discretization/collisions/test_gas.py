@@ -170,3 +170,13 @@ def test_electrons_in_si_units_and_crossed_fields_drift_at_the_hall_angle():
     assert found[2] / 1e15 / constants.m_e == pytest.approx(
         300 * constants.k + constants.m_e * drift @ drift / 3, rel=1e-6
     )
+
+
+def test_a_thermostat_makes_up_what_a_cold_gas_takes_from_an_isothermal_one():
+    """Drag at the rate ν takes 2ν of the heat 3p/2, and of the flow's energy."""
+    fluid = electrons(closure="five-moment", adiabatic_index=1, thermal_speed=0.1, velocity=[0.2])
+    results = run(uniform(fluid, [air(0.5)], step=0.05), 6.0, 3)
+    time, mass = results["time"], results["e.mass"]
+    assert results["e.energy"] == pytest.approx(mass * (0.015 + 0.02 * np.exp(-time)), rel=1e-6)
+    assert results["energy_in.thermostat.e"] == pytest.approx(mass * 0.015 * time, rel=1e-6, abs=1e-14)
+    assert abs(results["energy_residual"]).max() < 1e-13

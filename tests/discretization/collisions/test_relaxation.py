@@ -152,7 +152,7 @@ def test_three_stiff_species_and_an_isothermal_one_meet_in_one_state():
     for name, mass in zip("abc", (1, 3, 9)):
         assert results[f"p.{name}.v_x"][-1] == pytest.approx((0.1 - 0.3 + 0.45) / 13, rel=1e-12)
         assert temperature(results, name, mass)[-1] == pytest.approx(0.03, rel=1e-12)
-    assert drift(results["energy"]) < 1e-7
+    assert drift(results["energy"] - results["energy_in.thermostat.c"]) < 1e-7
 
 
 @pytest.mark.parametrize("units", ["si", "gaussian"])
