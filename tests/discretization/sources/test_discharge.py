@@ -62,9 +62,7 @@ def flux_and_drop(debye_lengths, cells, crossings, step):
     flux = -np.diff(results["mass_in.right.i"])[-1] / results["time"][1] / (3 * RATIO)
     x = (np.arange(4000) + 0.5) / 4000 * length
     drop = 2 * length * simulation.evaluate("Ex", x[:, None]).mean() / (3 * SPEED**2)
-    found = flux / (results["centre.e.density"][-2:].mean() * SOUND), drop
-    print(found, steady_state(debye_lengths), abs(results["energy_residual"]).max() / results["energy"][0])
-    return found
+    return flux / (results["centre.e.density"][-2:].mean() * SOUND), drop
 
 
 @pytest.mark.parametrize("cells", [10, 80])
