@@ -29,7 +29,8 @@ def own_answer(race: Race, path: Path, assignments: Sequence[str]) -> tuple[np.n
     every, watch = case.end / race.frames, lambda simulation: frames.append(race.own_frame(simulation))
     with warnings.catch_warnings(action="ignore", category=femom.FemomWarning):  # coarse runs are meant
         case.simulation().run(1e-3 * every, every=every, progress=False)  # compiles the kernels
-        simulation, used, start = case.simulation(), time.process_time(), time.perf_counter()
+        (simulation := case.simulation()).describe()  # finds the first step, which belongs to the set-up
+        used, start = time.process_time(), time.perf_counter()
         try:
             record = simulation.run(case.end, every=every, callbacks=[watch], progress=False).record
         except femom.Breakdown as error:

@@ -3,12 +3,13 @@
 import warnings
 from dataclasses import dataclass
 from functools import cache, cached_property
-from itertools import permutations
+from itertools import permutations, product
 from typing import Any
 
 import FIAT
 import finat.ufl
 import numpy as np
+from numpy.polynomial.chebyshev import chebpts1, chebvander
 
 from femom import firedrake_internals
 from femom.arrays import Array
@@ -63,6 +64,13 @@ def _fiat_element(element: Any) -> Any:
 def tabulate(element: Any, points: Array, derivatives: bool = False) -> Array:
     """The basis as [point, component, function], or its gradient as [axis, point, component, function]."""
     fiat, dimension = _fiat_element(element), points.shape[1]
+    if len(points) > 1000 and not fiat.get_reference_element().is_simplex():
+        # FIAT loops over a quadrilateral's points in Python. Interpolation from a grid is exact, and far quicker.
+        line = chebpts1(fiat.degree() + 2)
+        x, y = chebvander(2 * points.T - 1, len(line) - 1) @ np.linalg.inv(chebvander(line, len(line) - 1))
+        weights = (x[:, :, None] * y[:, None]).reshape(len(points), -1)
+        on_grid = tabulate(element, np.array(list(product(line, line))) / 2 + 0.5, derivatives)
+        return np.moveaxis(np.tensordot(weights, on_grid, (1, -3)), 0, -3)
     # FIAT needs at least one point
     tables = fiat.tabulate(int(derivatives), points if len(points) else np.zeros((1, dimension)))
 
