@@ -17,7 +17,10 @@ def panels(count: int, columns: int = 3, size: tuple[float, float] = (4.6, 3.4))
     columns = max(min(2 if count == 4 and columns == 3 else columns, count), 1)
     rows = max(-(-count // columns), 1)
     figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
-    return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
+    found = [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
+    for axes in found:  # millimetres written out in metres would run into one another
+        axes.ticklabel_format(scilimits=(-2, 4))
+    return figure, found
 
 
 def save(figure: Figure, path: Path) -> None:
