@@ -31,9 +31,10 @@ class Resolution:
     harm: str = ""
 
     def warning(self, order: int) -> str:
+        digits = 2 + (float(f"{self.needed:.2g}") <= self.cells)
         return (
             f"the mesh has {self.cells:.3g} cells per {self.length} of {self.source}, and order {order} needs about "
-            f"{self.needed:.2g}: {self.harm}. Refine the mesh, or raise discretization.order."
+            f"{self.needed:.{digits}g}: {self.harm}. Refine the mesh, or raise discretization.order."
         )
 
 
@@ -41,6 +42,11 @@ def cell_sizes(domain: Domain) -> Array:
     """Return the edge of the cube that each cell is, or that it was cut from."""
     is_simplex = domain.reference.facet_count == domain.dimension + 1
     return (domain.cell_measures * (math.factorial(domain.dimension) if is_simplex else 1)) ** (1 / domain.dimension)
+
+
+def _mean_size(domain: Domain) -> float:
+    measures = domain.cell_measures[domain.kept]
+    return float(domain.total(cell_sizes(domain)[domain.kept] @ measures) / domain.total(measures.sum()))
 
 
 def cells_for_light(order: int) -> float:
@@ -52,7 +58,7 @@ def cells_for_light(order: int) -> float:
 def resolutions(system: System, start: float, end: float) -> list[Resolution]:
     """Return those that apply to a run over this span. Collective."""
     domain = system.domain
-    size = domain.total(cell_sizes(domain) @ domain.cell_measures) / domain.total(domain.cell_measures.sum())
+    size = _mean_size(domain)
     waves = _light_waves(system, start, end)
     found = [
         Resolution(
@@ -64,7 +70,7 @@ def resolutions(system: System, start: float, end: float) -> list[Resolution]:
     has_light = bool(found) or system.fields.is_driven
     for species in system.named:
         if not isinstance(species.model, Particles) or species.model.count or species.inflows:
-            found += _of_species(system, species, size, has_light)
+            found += _of_species(system, species, has_light)
     return found
 
 
@@ -118,7 +124,7 @@ def _plasma(species: SpeciesSolver, profile: ScaledProfile) -> Array:
     return _means(species.domain, [profile.density, thermal, speed, sqrt(1 + speed**2 * species.model.relativistic)])
 
 
-def _of_species(system: System, species: SpeciesSolver, size: float, has_light: bool) -> list[Resolution]:
+def _of_species(system: System, species: SpeciesSolver, has_light: bool) -> list[Resolution]:
     domain, label, order = species.domain, species.model.label, system.domain.order
     profiles = [_plasma(species, each) for each in (species.profile, *species.inflows.values())]
     density, thermal, speed, gamma = max(profiles, key=lambda each: domain.maximum(each[0]))
@@ -127,7 +133,8 @@ def _of_species(system: System, species: SpeciesSolver, size: float, has_light: 
         return []
     scale = max(domain.maximum(thermal), domain.maximum(speed), species.plasma_frequency(peak) / (2 * math.pi)) or 1
     k = initial_wavenumber(species, system.problem, scale)
-    cells, needed = 2 * math.pi / (k * size), LEAST_NODES / order * (k > lowest_wavenumber(domain) * 1.01)
+    cells = 2 * math.pi / (k * _mean_size(domain))
+    needed = LEAST_NODES / order * (k > lowest_wavenumber(domain) * 1.01)
     found = [Resolution("wavelength", f"the initial state of {label}", cells, needed, "its detail will be lost")]
     if not species.plasma_frequency(peak):
         return found

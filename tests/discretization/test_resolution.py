@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import constants
-from support import electrons, ring, run, torus, warned
+from support import ROOT, electrons, ring, run, torus, warned
 
 import femom
 
@@ -39,6 +39,15 @@ def test_the_lengths_are_those_of_the_textbook(capfd):
 def test_a_triangle_counts_as_the_square_that_it_was_cut_from():
     found = cells(run(femom.Simulation(torus(), fields=femom.Maxwell(E=[0, 0, "sin(x)"])), 0.1, 1))
     assert found["wavelength", "the initial fields"] == pytest.approx(4, rel=0.05)
+
+
+@pytest.mark.long
+def test_a_species_is_measured_by_the_cells_that_it_fills():
+    """Its wave has 12.6 mm. Those cells have about 3 mm, and the others three times that."""
+    mesh, solid = femom.load_mesh(ROOT / "meshes" / "quartz_tube.geo", scale=1e3), femom.Material(plasma=False)
+    plasma, materials = electrons("1 + 0.1*sin(x/2)"), {"quartz": solid, "air": solid}
+    found = cells(run(femom.Simulation(mesh, [plasma], femom.Electrostatic(), materials=materials), 0.1, 1))
+    assert 3 < found["wavelength", "the initial state of species.e"] < 6
 
 
 @pytest.mark.parametrize(
