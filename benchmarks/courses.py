@@ -24,11 +24,11 @@ PERIODIC, CONDUCTORS = ("periodic", "periodic"), ("conductor", "conductor")
 
 @dataclass(frozen=True)
 class Race:
-    """An answer is an array [frame, ...]. A measure takes it, and that of the series' coarser run if there is one."""
+    """An answer is an array [frame, ...]. A measure takes it, and that of the series' next finer run, if any."""
 
     title: str
     measures: dict[str, Callable[[np.ndarray, Any], float | None]]
-    errors: Sequence[float]  # at which ratios are read; if none, at that of the peer's last run with its defaults
+    errors: Sequence[float]  # at which ratios are read; if none, at that of the peer's finest run that has one
     own_runs: dict[str, dict[str, list[str]]]  # by series and resolution, assignments to the case's keys
     own_frame: Callable[[Any], Any]
     peer_runs: dict[str, list[tuple]]  # by series, the cells and any further arguments; the peer's default comes first
@@ -185,7 +185,7 @@ def riemann(folder: Path) -> Race:
 
 
 def gem(folder: Path) -> Race:
-    """No exact answer is known, so each side is held to its own run with half the cells along each axis."""
+    """No exact answer is known, so each side is held to its own run with twice the cells along each axis."""
     lengths, kx, ky = [12.8, 6.4], 2 * np.pi / 25.6, np.pi / 12.8
 
     def initial(x: np.ndarray, y: np.ndarray) -> list:
@@ -205,7 +205,7 @@ def gem(folder: Path) -> Race:
         return np.array([flux(by) for by in states[:, :, 0, 24]]), timing
 
     def change(frames: int) -> Callable[[np.ndarray, Any], float | None]:
-        return lambda fine, coarse: None if coarse is None else float(abs(coarse / fine - 1)[:frames].max())
+        return lambda coarse, fine: None if fine is None else float(abs(coarse / fine - 1)[:frames].max())
 
     walls = [("magnetic", "magnetic"), ("magnetic", "conductor")]
     problem = gkeyll.Problem(lengths, walls, [-1, 1], [1 / 25, 1], initial, 250, k0=5, frames=50)
@@ -214,9 +214,9 @@ def gem(folder: Path) -> Race:
         "GEM reconnection",
         {f"change of the flux up to t = {end}": change(end // 5) for end in (175, 250)},
         [],
-        {"order 3": _ladder(3, [(4, 8), (8, 16)])},
+        {"order 3": _ladder(3, [(4, 8), (8, 16), (16, 32)])},
         lambda simulation: flux(simulation.evaluate("By", middle)),
-        {"MC": [(32, 16), (64, 32), (128, 64)]},
+        {"MC": [(32, 16), (64, 32), (128, 64), (256, 128)]},
         answer,
         frames=problem.frames,
         note="In GEM both sides solve a quarter of the sheet, so 128 × 64 cells stand for 256 × 128.",

@@ -11,7 +11,6 @@ import numpy as np
 import femom
 from benchmarks import warpx
 from benchmarks.harness import fastest, isolated, stepping, table
-from femom.discretization.particles.resampling import Resampler
 
 # The thermal plasma: WarpX's cells along each side, their size in skin depths, its thermal speed, and the time raced.
 CELLS, SPACING, THERMAL_SPEED, END = 64, 0.1, 0.05, 10.0
@@ -189,6 +188,8 @@ def cost_in_one_dimension() -> list[float]:
 
 def resampling_share(dimension: int, degree: int, most: int) -> list[float]:
     """The shares of a run's processor time that go to splitting and to merging, in a warm wave that breaks."""
+    from femom.discretization.particles.resampling import Resampler
+
     seconds = {"split": 0.0, "merge": 0.0}
 
     def timed(name: str, method: Any) -> Any:

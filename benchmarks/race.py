@@ -54,21 +54,22 @@ def sweep(race: Race, side: str, attempts: dict[str, dict[str, Attempt]]) -> dic
     """Make each run of each series, and judge it by each measure."""
     runs: dict[str, list[Run]] = {name: [] for name in race.measures}
     for series, ladder in attempts.items():
-        coarser = None
+        answers, times = [], []
         for resolution, attempt in ladder.items():
             timings: list[Timing] = []
             try:
                 while len(timings) < REPEATS and sum(each.loop for each in timings) < PATIENCE:
                     answer, timing = attempt()
                     timings.append(timing)
-                errors = [measure(answer, coarser) for measure in race.measures.values()]
-                best, coarser = min(timings), answer
-                outcome = f"error {', '.join(f'{each:.3g}' for each in errors if each)}, {best.loop:.3g} s"
+                best, outcome = min(timings), f"{min(timings).loop:.3g} s"
             except Failed as failure:
-                errors, best, coarser, outcome = [None] * len(runs), (), None, str(failure)
+                answer, best, outcome = None, (), str(failure)
             print(f"{race.title}: {side}, {series}, {resolution}: {outcome}", file=sys.stderr, flush=True)
-            for each, error in zip(runs.values(), errors):
-                each.append(Run(series, resolution, error, *best))
+            answers.append(answer)
+            times.append(best)
+        for resolution, answer, finer, best in zip(ladder, answers, [*answers[1:], None], times):
+            for name, measure in race.measures.items():
+                runs[name].append(Run(series, resolution, None if answer is None else measure(answer, finer), *best))
     return runs
 
 
@@ -108,7 +109,7 @@ def hold(name: str, race: Race, rival: str, executable: Path) -> dict[str, Any]:
     for measure in race.measures:
         by_default = [run for run in peer[measure] if run.series == next(iter(race.peer_runs))]
         readings = []
-        for error in race.errors or filter(None, [by_default[-1].error]):
+        for error in race.errors or [run.error for run in by_default if run.error][-1:]:
             default, best = reading(measure, error, by_default), reading(measure, error, peer[measure])
             readings += [default] if best == default else [default, best]
         runs = {"femom": list(map(asdict, own[measure])), rival: list(map(asdict, peer[measure]))}

@@ -45,7 +45,7 @@ def test_a_missing_loop_time_is_an_error():
     assert warpx.loop_seconds("WarpX::Evolve()  1  0.25  0.25\nWarpX::Evolve()  1  2.5  2.5") == 2.5
 
 
-def test_a_failed_run_is_kept_and_is_no_reference_for_the_next():
+def test_a_failed_run_is_kept_and_is_no_reference_for_the_one_before():
     def fail():
         raise Failed("it broke down")
 
@@ -54,7 +54,7 @@ def test_a_failed_run_is_kept_and_is_no_reference_for_the_next():
 
     ladder = {"1": gives(3.0), "2": gives(2.0), "4": fail, "8": gives(2.0)}
     for runs in race.sweep(courses.gem(None), "peer", {"MC": ladder}).values():
-        assert [run.error for run in runs] == [None, 0.5, None, None]
+        assert [run.error for run in runs] == [0.5, None, None, None]
 
 
 def test_a_race_without_its_peer_is_skipped(tmp_path, capsys):

@@ -14,6 +14,8 @@ from femom.cli.parser import make_parser
 from femom.errors import Breakdown, FemomWarning, InputError, Interrupted
 from femom.parallel import PATIENCE, launcher_rank
 
+LAUNCHERS = ("OMPI_COMM_WORLD_", "PMIX_", "PMI_", "SLURM_")  # how the variables begin that they set
+
 
 def _show_warning(message: Any, category: type, *rest: Any) -> None:
     if issubclass(category, FemomWarning):
@@ -41,6 +43,10 @@ def _report(message: str, status: int) -> int:
 def start() -> int:
     """The installed command."""
     gc.set_threshold(200_000)  # importing Firedrake makes many objects and no garbage
+    if not any(name.startswith(LAUNCHERS) for name in os.environ):
+        # Open MPI would spend half a second on starting a daemon and looking for networks, which one rank never uses.
+        os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")
+        os.environ.setdefault("OMPI_MCA_pml", "ob1")
     status = main()
     gc.freeze()  # nor is a last search for it worth the wait
     return status

@@ -8,8 +8,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.integrate import cumulative_trapezoid
-from scipy.optimize import brentq
 
 from femom.arrays import Array
 from femom.discretization.fluid.linearisation import linearise, roots
@@ -98,7 +96,11 @@ def _folding_time(rate: float, frequency: float, drag: float) -> float:
 
     deepest = float((np.log(fast / slow) / (2 * split)).real) if frequency else 50 / (drag or rate)
     deepest = abs(deepest) if drag or not frequency else math.pi / 2 / frequency
-    return float(brentq(width, 0, deepest, xtol=1e-12 / rate)) if width(deepest) < 0 else math.inf
+    if not width(deepest) < 0:
+        return math.inf
+    from scipy.optimize import brentq  # slow to import
+
+    return float(brentq(width, 0, deepest, xtol=1e-12 / rate))
 
 
 def _spurious(system: System, state: Array, fluid: FluidSolver, own: Array) -> Forecast:
@@ -134,7 +136,7 @@ def _spurious(system: System, state: Array, fluid: FluidSolver, own: Array) -> F
             DRIVEN_FOLDINGS if system.fields.is_driven or system.terms else np.inf,
         )
     )
-    grown = cumulative_trapezoid(growths, times, initial=0)
+    grown = np.cumsum([0, *(np.diff(times) * np.add(growths[1:], growths[:-1]) / 2)])
     if grown[-1] >= foldings:
         time = float(np.interp(foldings, grown, times))
     elif growths[-1] >= least:

@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy.integrate import solve_ivp
 
 from femom.arrays import Array
 from femom.discretization.system import System
@@ -42,6 +41,8 @@ class LocalChanges:
 
     def evolved(self, state: Array, times: Array) -> Array:
         """Return [time, component]: what these changes alone make of a state. The times start at zero."""
+        from scipy.integrate import solve_ivp  # slow to import
+
         found = solve_ivp(
             lambda _, now: self._at(self._rates, now),
             (0, times[-1]),

@@ -7,6 +7,8 @@ from matplotlib.figure import Figure
 
 from femom.errors import InputError
 
+DPI = 110
+
 
 def literal(text: str) -> str:
     """Users' names are text, not Matplotlib's mathematics."""
@@ -26,6 +28,10 @@ def panels(count: int, columns: int = 3, size: tuple[float, float] = (4.6, 3.4))
 def save(figure: Figure, path: Path) -> None:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        figure.savefig(path, dpi=110)
+        if engine := figure.get_layout_engine():  # else saving would draw everything twice
+            figure.set_dpi(DPI)
+            engine.execute(figure)
+            figure.set_layout_engine(None)
+        figure.savefig(path, dpi=DPI)
     except (OSError, ValueError) as error:
         raise InputError(f"cannot write the picture {path}: {error}. Choose another name, ending in .png.") from None

@@ -13,4 +13,6 @@ def test_many_points_on_quadrilaterals_give_what_a_few_at_a_time_do():
     simulation = femom.Simulation(mesh, [electrons(velocity=["0.1*sin(pi*y)"])], fields, order=4)
     points = np.random.default_rng(0).uniform(0, [1, 2], (1100, 2))
     for name in ("Ex", "Ez", "Bx", "Bz", "e.v_x"):
-        assert simulation.evaluate(name, points)[:20] == pytest.approx(simulation.evaluate(name, points[:20]), abs=1e-12)
+        assert simulation.evaluate(name, points)[:20] == pytest.approx(
+            simulation.evaluate(name, points[:20]), abs=1e-12
+        )

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
-from scipy.spatial import KDTree
 
 from femom.arrays import Array
 from femom.discretization.fields.mass import Mass
@@ -41,6 +40,8 @@ def _patches(domain: Domain, width: float) -> tuple[Array, float, Array, Array]:
     radius = width * domain.total(measures @ (radii / domain.cell_widths)) / domain.total(measures.sum())
     own = np.unique(np.round(middles[domain.cell_widths < width] / radius - OFFSET), axis=0)
     centres = (np.unique(np.vstack(domain.comm.allgather(own)), axis=0) + OFFSET) * radius
+    from scipy.spatial import KDTree  # slow to import
+
     near = KDTree(centres).query_ball_point(middles, radius + radii)
     cells = np.repeat(np.arange(len(near)), [len(each) for each in near])
     return centres, radius, np.concatenate([np.array(each, dtype=int) for each in near]), cells

@@ -10,7 +10,6 @@ from functools import cached_property
 
 import numpy as np
 from mpi4py import MPI
-from scipy.ndimage import maximum_filter
 
 from femom.arrays import Array
 from femom.discretization.fields.electromagnetic import ElectromagneticField
@@ -85,6 +84,8 @@ class Transfer:
         marks = np.zeros(grid.size)
         marks[grid.nearest_nodes(positions)] = 1
         grid.combine(marks)
+        from scipy.ndimage import maximum_filter  # slow to import
+
         near = maximum_filter(marks.reshape(grid.shape[::-1]) > 0, 2 * reach + 1).ravel()
         cells = np.flatnonzero(near[self._nodes_of_points].any(axis=1) & self._domain.filled)
         if isinstance(self._cells, slice) or not np.array_equal(cells, self._cells):

@@ -8,7 +8,6 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from femom.errors import InputError
 from femom.mesh.elements import Block, Elements, GroupKey, TagIndex, checked_block
@@ -114,6 +113,8 @@ class _Model:
         if len(self._placement) > 1:
             start, end, (degrees,) = np.split(np.array(self._placement[1]), [3, 6])
             axis = (end - start) / np.linalg.norm(end - start)
+            from scipy.spatial.transform import Rotation  # slow to import
+
             points = start + Rotation.from_rotvec(degrees * axis, degrees=True).apply(points - start)
         self._node_tags.append(rows[:, 0].astype(np.int64) + self._offset)
         self._points.append(points)
