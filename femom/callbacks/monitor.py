@@ -133,17 +133,17 @@ class Monitor(Callback):
         if breaking:
             return "wave breaking", (
                 "wave breaking: the flow folds over, or compresses beyond what the mesh resolves. Refine the mesh, "
-                "lower the amplitude, or use the warm closure." + _handover_advice(fluid)
+                "lower the amplitude, or use the warm closure." + self._handover_advice(fluid)
             )
         if fluid and fluid.closure.ill_posed and fluid.spread and self._growth * clock.time > 1:
             return "spurious instability", (
                 "the spurious instability of the exact closure, which is ill-posed; the forecast was "
                 f't = {self._forecast.trusted_until:.3g}. End sooner, use a coarser mesh, or set closure = "warm".'
-                + _handover_advice(fluid)
+                + self._handover_advice(fluid)
             )
         cure = fluid.closure.cure if fluid else "raise the order"
         terms = " Check the signs of your terms, too." if self._system.terms else ""
-        terms += _handover_advice(*([fluid] if fluid else self._system.fluids.values()))
+        terms += self._handover_advice(*([fluid] if fluid else self._system.fluids.values()))
         return "unresolved", f"structure that is not resolved. Refine the mesh, lower the step, or {cure}.{terms}"
 
     def _blame_given_functions(self, integrator: Integrator) -> None:
@@ -171,10 +171,12 @@ class Monitor(Callback):
         message = f"at t = {time:.6g}, {subject} {symptom}. The likely cause is {advice}"
         raise Breakdown(message, cause, time, species.name if species else None) from None
 
-
-def _handover_advice(*fluids: FluidSolver | None) -> str:
-    labels = [each.model.label for each in fluids if each and each.model.on_breakdown == "stop"]
-    return f' To go on with particles there, set on_breakdown = "particles" in {" or ".join(labels)}.' * bool(labels)
+    def _handover_advice(self, *fluids: FluidSolver | None) -> str:
+        problem, staying = self._system.problem, [each.model for each in fluids if each]
+        labels = " or ".join(
+            each.label for each in staying if each.on_breakdown == "stop" and problem.could_hand_over(each)
+        )
+        return f' To go on with particles there, set on_breakdown = "particles" in {labels}.' * bool(labels)
 
 
 def _step_too_large(integrator: Integrator) -> bool:

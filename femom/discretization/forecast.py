@@ -5,7 +5,7 @@ fastest that the mesh holds grows from the initial state's own roughness until i
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -40,22 +40,26 @@ class Forecast:
     species: str | None = None
     growth_rate: float = 0.0
     partial: bool = False
+    _may_hand_over: bool = field(default=True, repr=False)
 
     def __str__(self) -> str:
         return self._verdict() + " This leaves out sources, and how collisions change in time." * self.partial
 
     def _verdict(self) -> str:
+        def cure(words: str) -> str:
+            return f'{words} on_breakdown = "particles".' if self._may_hand_over else "."
+
         if self.cause is None:
             return (
                 "no spurious instability that would end the run. A cold flow may still break, and the monitor then "
-                'stops the run, unless on_breakdown = "particles".'
+                "stops the run" + cure(", unless")
             )
         start = f"the exact closure of '{self.species}' can be trusted until about t = {self.trusted_until:.3g}"
         if self.cause == "wave breaking":
-            return f'{start}, when its flow breaks. To go on past that, set on_breakdown = "particles".'
+            return f"{start}, when its flow breaks" + cure(". To go on past that, set")
         return (
             f"{start}. It is ill-posed: a spurious instability grows at a rate of {self.growth_rate:.3g} on this "
-            'mesh, and faster on a finer one. For long runs set closure = "warm", or on_breakdown = "particles".'
+            'mesh, and faster on a finer one. For long runs set closure = "warm"' + cure(", or")
         )
 
 
@@ -73,7 +77,9 @@ def forecast(system: System, state: Array) -> Forecast:
             partial |= system.collisions.follow_time or bool(system.problem.births(fluid.model))
     growth = max(each.growth_rate for each in found)
     first = min(found, key=lambda each: each.trusted_until)
-    return Forecast(first.trusted_until, first.cause, first.species, growth, partial)
+    fluids = [each.model for each in system.fluids.values() if first.species in (None, each.name)]
+    may_hand_over = all(map(system.problem.could_hand_over, fluids))
+    return Forecast(first.trusted_until, first.cause, first.species, growth, partial, may_hand_over)
 
 
 def _wave_breaking(system: System, state: Array, fluid: FluidSolver, own: Array) -> Forecast:

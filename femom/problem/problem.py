@@ -1,6 +1,7 @@
 """A whole problem apart from its mesh, and the checks that span its parts."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
@@ -83,6 +84,18 @@ class Problem:
     @property
     def _processes(self) -> list[Collision | Source]:
         return [*self.collisions, *self.sources]
+
+    def could_hand_over(self, fluid: Fluid) -> bool:
+        """Return whether the collisions and sources would accept `on_breakdown = "particles"` on a fluid."""
+        changed = copy(fluid)
+        changed.on_breakdown = "particles"
+        species = {each.name: each for each in (*self.species, changed)}
+        try:
+            for each in self._processes:
+                each.check(species, self.settings.units)
+        except InputError:
+            return False
+        return True
 
     def lasting_inputs(self) -> list[Scalar]:
         """Return the profiles that act throughout a run, and not only at its start."""

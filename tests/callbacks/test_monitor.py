@@ -140,3 +140,16 @@ def test_too_large_a_step_is_told_apart(closure):
     with pytest.raises(femom.Breakdown, match="Lower time.step") as caught:
         run(femom.Simulation(ring(32), [fluid], order=4, step=0.05, momentum_dimensions=2), 10.0)
     assert caught.value.cause == "time step"
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:the end time")
+@pytest.mark.parametrize("fed", [False, True])
+def test_a_hand_over_is_advised_only_where_it_would_be_accepted(fed):
+    gas = femom.Fluid("g", charge=0, mass=2, velocity=["sin(x)"])
+    sources = [femom.Source("feed", species=["g"], rate=1e-3)] * fed
+    simulation = femom.Simulation(ring(), [gas], femom.Prescribed(), sources=sources, momentum_dimensions=1)
+    assert ("on_breakdown" in str(simulation.forecast())) != fed
+    with pytest.raises(femom.Breakdown, match="wave breaking") as caught:
+        run(simulation, 3.0, 30)
+    assert ("on_breakdown" in str(caught.value)) != fed
