@@ -73,7 +73,8 @@ def describe_step(
     if (step := settings.given_step or automatic * unit) > 1e200:
         return f"time step: {settings.scheme}, limited only by the output interval"
     line = f"time step: {settings.scheme}, {step:.4g} (stable up to {stable * unit:.4g})"
-    line += f", with implicit {'oscillations' if system.oscillations else 'collisions'}" * implicit
+    stiff = "oscillations" if system.oscillations else "collisions" if system.collisions else "conduction"
+    line += f", with implicit {stiff}" * implicit
     line += f", {until / step:.3g} steps" if until else ""
     if settings.step is None and (gain := min(stable, unresolved) / automatic) > 2:
         line += f'. If plasma and cyclotron oscillations carry no signal, step = "stable" is {gain:.2g} times longer.'

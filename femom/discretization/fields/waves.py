@@ -1,5 +1,6 @@
 """The linear part of Maxwell's equations, as matrices: the two curls, and the currents in the walls."""
 
+import ctypes
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -13,17 +14,21 @@ from femom.codegen.program import Place, Program, entries
 from femom.discretization.fields.mass import Mass
 from femom.discretization.fields.revolution import revolved_curl
 from femom.discretization.fields.spectrum import largest_eigenvalue
+from femom.fem.native import petsc_function
 from femom.fem.space import Space
 
 
 def without_zeros(matrix: Any) -> Any:
     """A boundary form's matrix has room for all unknowns of the cells at the wall, and few of them meet there."""
+    petsc_function("MatEliminateZeros")(ctypes.c_void_p(matrix.handle), False)  # in place, so that less is copied
     starts, columns, entries = matrix.getValuesCSR()
     entries[abs(entries) < 1e-15 * abs(entries).max(initial=0)] = 0
     rows = csr_array((entries, columns, starts), shape=(matrix.local_size[0], matrix.size[1]))
     rows.eliminate_zeros()
     csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
-    return PETSc.Mat().createAIJ(matrix.sizes, csr=csr, comm=matrix.comm)
+    smaller = PETSc.Mat().createAIJ(matrix.sizes, csr=csr, comm=matrix.comm)
+    matrix.destroy()
+    return smaller
 
 
 def curl_matrix(electric: Space, magnetic: Space) -> Any:
