@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from femom.arrays import Array, Records
+from femom.codegen.maxima import CellMaxima
 from femom.codegen.variables import CellVariable, Variables
 from femom.discretization.fields.electromagnetic import ElectromagneticField
 from femom.discretization.particles import records
@@ -40,7 +41,8 @@ from femom.symbolic.functions import dot, sqrt
 from femom.symbolic.tracing import MOMENTUM, POSITION, TIME, at
 from femom.symbolic.variables import bind, inside
 
-CACHED_ROWS = 8000
+CACHED_ROWS, MOST_LANES = 8000, 8
+FIELDS = [*ELECTRIC_FIELD, *MAGNETIC_FIELD]
 GROWTH, LEAST_MAX_COUNT = 4, 20_000  # the default of `max_count`: times the loaded count, and at least
 
 
@@ -113,8 +115,7 @@ class ParticleSolver(SpeciesSolver):
 
     @cached_property
     def law(self) -> Law:
-        symbols = [*ELECTRIC_FIELD, *MAGNETIC_FIELD]
-        return self.law_in(self.applied, [each * used for each, used in zip(symbols, self._gathered)])
+        return self.law_in(self.applied, [each * used for each, used in zip(FIELDS, self._gathered)])
 
     @cached_property
     def column_units(self) -> Array:
@@ -264,11 +265,11 @@ class ParticleSolver(SpeciesSolver):
         """[particle, expression], for expressions in the entries of a row."""
         return at_positions(expressions, rows[:, :0], time, bind(self.equations.row, rows.T) | more)
 
-    def _in_chunks(self, expressions: list[Scalar], state: Array, time: float, **more: float) -> Iterator[Array]:
+    def _in_chunks(self, expressions: list[Scalar], state: Array, time: float) -> Iterator[Array]:
         """Yield [expression, particle] for so many at a time that the temporary arrays stay in the cache."""
         rows = self.rows(state)
         for chunk in np.array_split(rows, len(rows) // CACHED_ROWS + 1):
-            yield np.ascontiguousarray(self.pointwise(expressions, np.asfortranarray(chunk), time, **more).T)
+            yield np.ascontiguousarray(self.pointwise(expressions, np.asfortranarray(chunk), time).T)
 
     @cached_property
     def total_expressions(self) -> list[Scalar]:
@@ -293,6 +294,18 @@ class ParticleSolver(SpeciesSolver):
             expressions[0] += 3 * spread * jacobian_norm(velocity, u)
         return at(expressions, equations.row[: self.dimensions], equations.row[equations.position])
 
+    @cached_property
+    def _rate_maxima(self) -> CellMaxima:
+        return CellMaxima(self._rate_expressions, self.equations.row, FIELDS)
+
+    def _greatest_rates(self, time: float, rows: Array, fields: Sequence[float]) -> Any:
+        if self.counters["count"] <= CACHED_ROWS:  # too few to be worth compiling for
+            return self.pointwise(self._rate_expressions, rows, time, **bind(FIELDS, fields)).max(axis=0, initial=0)
+        whole = len(rows) - len(rows) % MOST_LANES  # a share for each lane, and then the rest
+        parts = rows[:whole].reshape(MOST_LANES, -1, rows.shape[1]), rows[whole:, None]
+        found = [self._rate_maxima(time, each, np.tile(fields, (len(each), 1))) for each in parts if each.size]
+        return np.vstack([np.zeros(3), *found]).max(axis=0)
+
     def rates(self, time: float, state: Array) -> SpeciesRates:
         density, strongest = 1.0 * bool(self.inflows), [0.0] * 6
         if any(self._gathered):
@@ -303,10 +316,7 @@ class ParticleSolver(SpeciesSolver):
                 density,
                 self.domain.maximum(self.transfer.per_volume(self._number(state))[self.transfer.coverage > 0.3, 0]),
             )
-        values = self._in_chunks(
-            self._rate_expressions, state, time, **bind([*ELECTRIC_FIELD, *MAGNETIC_FIELD], strongest)
-        )
-        speed, acceleration, frequency = self.domain.maxima(np.max([v.max(axis=1, initial=0) for v in values], axis=0))
+        speed, acceleration, frequency = self.domain.maxima(self._greatest_rates(time, self.rows(state), strongest))
         spacing, speed = self.grid.spacing.min(), max(speed, 2 * self.inflow_speed)
         ahead = np.sqrt(10 * acceleration / spacing)
         crossing = max(speed / spacing, min(ahead, 1 / spacing) if self.model.relativistic else ahead)

@@ -1,5 +1,6 @@
 """The leapfrog scheme, against its known discrete solutions and against rk4."""
 
+import firedrake
 import numpy as np
 import pytest
 from mpi4py import MPI
@@ -18,6 +19,7 @@ from support import (
     torus,
     warned,
 )
+from vlasov_reference import STREAM_WIDTH, WAVENUMBER, two_stream
 
 import femom
 
@@ -164,3 +166,78 @@ def test_a_thermal_plasma_keeps_its_energy_at_the_automatic_step(fields):
 def test_what_leapfrog_cannot_do_is_refused(species, settings, words):
     with pytest.raises(femom.InputError, match=words):
         run(femom.Simulation(ring(), [species()], order=2, scheme="leapfrog", **settings), 0.1)
+
+
+@pytest.mark.parametrize("fast", [0, 5000, 9002])
+def test_one_fast_particle_among_many_sets_the_step(fast):
+    """Many particles are searched by a compiled loop, and few by NumPy."""
+
+    def stable_step(count, fast):
+        momenta = np.where(np.arange(count) == fast, 7.0, 0.1)[:, None]
+        arrays = {"position": np.full((count, 1), 2.0), "momentum": momenta}
+        species, fields = femom.Particles("p", arrays=arrays, **ELECTRONS), femom.Prescribed(E=["0.1*sin(x)"])
+        simulation = femom.Simulation(ring(), [species], fields, order=2, momentum_dimensions=1, scheme="leapfrog")
+        return simulation._integrator.limits().stable
+
+    assert stable_step(9003, fast) == pytest.approx(stable_step(2, 0), rel=1e-12)
+    assert stable_step(9003, fast) < 0.5 * stable_step(9003, None)
+
+
+@pytest.mark.long
+def test_two_streams_saturate_as_in_a_vlasov_solver():
+    times, energies = two_stream()
+    keys = {"count": 8000, "thermal_speed": STREAM_WIDTH, "kernel_width": 0.1}
+    shape = f"(1 + 0.01*cos({WAVENUMBER}*x))/2"
+    species = [electrons(shape, f"p{k}", femom.Particles, velocity=[k * 2 - 1], **keys) for k in range(2)]
+    mesh = ring(48, TAU / WAVENUMBER)
+    simulation = femom.Simulation(mesh, species, femom.Electrostatic(), momentum_dimensions=1, scheme="leapfrog")
+    results = run(simulation, times[-1], len(times) - 1)
+    expected = m * DENSITY * energies
+    assert abs(results["energy_electric"] - expected).max() < 0.03 * expected.max()
+    assert drift(results["energy"]) < 1e-3
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::femom.FemomWarning")
+def test_filaments_saturate_as_with_rk4():
+    def magnetic_energy(scheme):
+        keys = {"count": 6000, "loading": "random", "relativistic": True, "thermal_speed": 0.05}
+        beams = [electrons(0.5, f"p{k}", femom.Particles, seed=k, velocity=[0, 0, k - 0.5], **keys) for k in range(2)]
+        mesh = femom.box_mesh([TAU] * 2, [10, 10], periodic=True, quadrilateral=True)
+        fields = femom.Maxwell(B=["0.01*sin(y)", "0.01*cos(x)"])
+        return run(femom.Simulation(mesh, beams, fields, order=2, scheme=scheme), 25, 5)["energy_magnetic"]
+
+    expected = magnetic_energy("rk4")
+    assert 500 * expected[0] < expected.max() > expected[-1]
+    assert abs(magnetic_energy("leapfrog") - expected).max() < 0.01 * expected.max()
+
+
+@pytest.mark.long
+def test_a_run_may_change_its_scheme_when_it_resumes_and_while_a_gas_is_stiff(shared_path):
+    def make(scheme):
+        gas = femom.Collision("air", kind="gas", species=["p"], rate="0.1 + 300*(t > 1)*(t < 2)")
+        given = ring(), [particles(count=200, velocity=["0.3*sin(x)"])], femom.Electrostatic()
+        return femom.Simulation(*given, collisions=[gas], momentum_dimensions=1, order=2, scheme=scheme)
+
+    expected = run(make("rk4"), 4, 8)["energy_electric"]
+    for scheme, rows in (("rk4", 1), ("leapfrog", 3), ("leapfrog", 6), ("rk4", 8)):
+        results = run(make(scheme), rows / 2, rows, shared_path, resume=rows > 1)
+    assert abs(results["energy_electric"] - expected).max() < 0.01 * expected.max()
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::femom.FemomWarning")
+def test_loose_solves_and_implicit_small_cells_give_the_same_fields():
+    def energy_and_evaluations(**settings):
+        mesh, edges = firedrake.RectangleMesh(16, 16, TAU, TAU, quadrilateral=True), [0, 7 / 16, 9 / 16, 1]
+        x = mesh.coordinates.dat.data[:, 0]
+        x[:] = TAU * np.interp(x / TAU, edges, [0, 0.49, 0.51, 1])
+        species = particles(count=2000, velocity=[0, "0.03*sin(x)*sin(y)"])
+        simulation = femom.Simulation(mesh, [species], order=2, scheme="leapfrog", **settings)
+        results = run(simulation, 1, 1)
+        assert_invariants(results)
+        return results["energy_magnetic"][-1], simulation._integrator.stepper.evaluations
+
+    (energy, evaluations), graded = energy_and_evaluations(), energy_and_evaluations(implicit_small_cells=True)
+    assert energy_and_evaluations(solver="loose")[0] == pytest.approx(energy, rel=1e-8)
+    assert graded[0] == pytest.approx(energy, rel=1e-3) and graded[1] < evaluations / 2
