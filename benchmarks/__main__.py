@@ -48,7 +48,7 @@ RACES = {"races": [name for name in courses.RACES if name != "gem"], **{name: [n
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    known = [*SECTIONS, "thermal", *RACES]
+    known = [*SECTIONS, "leapfrog", *RACES]
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(known)} (default: all)")
     parser.add_argument("--warpx", type=Path, help="a 2D WarpX executable to race against")
     parser.add_argument("--gkeyll", type=Path, help="benchmarks/gkeyll.c, linked with Gkeyll, to race against")
@@ -68,11 +68,11 @@ def main() -> None:
             parser.error(f"there is no executable {path}")
     processor = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
     print(f"Processor: {processor[1] if processor else platform.machine()}", flush=True)
-    chosen = arguments.sections or [*SECTIONS, "thermal", "races", "gem"]
+    chosen = arguments.sections or [*SECTIONS, "leapfrog", "races", "gem"]
     for name in (name for name in chosen if name in SECTIONS):
         SECTIONS[name]()
-    if "thermal" in chosen:
-        particles.report_thermal(arguments.warpx)
+    if "leapfrog" in chosen:
+        particles.report_leapfrog(arguments.warpx)
     if races := dict.fromkeys(each for name in chosen for each in RACES.get(name, ())):
         race.report(list(races), {name: path.resolve() for name, path in peers.items() if path}, arguments.output)
 

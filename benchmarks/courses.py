@@ -107,6 +107,45 @@ def kink(folder: Path) -> Race:
     )
 
 
+def thermal(folder: Path) -> Race:
+    """The error is noise, which falls with more particles and more smoothing, and the smoothing's shift of phase."""
+    species, end = tomllib.loads((CASES / "thermal.toml").read_text())["species"]["electrons"], 2.25 * np.pi
+    amplitudes = truths.thermal_wave(1, 0.1, species["thermal_speed"], end)
+    truth = np.outer(np.sin(np.outer(SQUARE[:, 0], 1 + np.arange(len(amplitudes)))) @ amplitudes, [1, 0])
+
+    def answer(executable: Path, series: str, cells: int, _: int, *lattice: int) -> tuple[np.ndarray, Timing]:
+        outcome = warpx.thermal_plasma(executable, species, end, cells, lattice[0], series)
+        return outcome.field(SQUARE)[None], outcome.timing
+
+    def own(cells: int, width: float | None, *thousands: int) -> dict[str, list[str]]:
+        keys = [f"mesh.cells={[cells] * 2}"]
+        keys += [f"species.electrons.kernel_width={width}", "time.step=stable"] if width else []
+        return {f"{each},000 particles": [*keys, f"species.electrons.count={each}000"] for each in thousands}
+
+    def peer(cells: int, *sides: int) -> list[tuple]:
+        return [(cells, cells, each, each) for each in sides]
+
+    return Race(
+        "wave in a thermal plasma of particles",
+        {"L2 error of E": _relative(truth, 2)},
+        [0.1, 0.05],
+        {
+            "24 cells, defaults": own(24, None, 64),
+            "32 cells, defaults": own(32, None, 32, 64),
+            "12 cells, narrow kernel": own(12, 0.13, 24, 32, 48),
+            "16 cells, narrow kernel": own(16, 0.09, 128, 192, 256),
+        },
+        _electric("xy"),
+        {
+            "linear shapes": [*peer(32, 4, 6), *peer(48, 6, 8, 10)],
+            "no filter": [*peer(12, 12), *peer(16, 12, 16), *peer(24, 16, 20)],
+            "cubic shapes, no filter": [*peer(24, 6, 10), *peer(32, 12, 16)],
+        },
+        answer,
+        note="In the thermal plasma, WarpX's resolution is its cells and then the particles in each.",
+    )
+
+
 def wave(folder: Path) -> Race:
     k, field, kick, temperature = np.array([1, 1, 0]), np.array([0.3, 0.1, 0.4]), np.array([1e-6, 0, 1e-6]), 0.04
 
@@ -223,5 +262,5 @@ def gem(folder: Path) -> Race:
     )
 
 
-PEERS = {"WarpX": (langmuir, kink), "Gkeyll": (wave, tube, riemann, gem)}
+PEERS = {"WarpX": (langmuir, kink, thermal), "Gkeyll": (wave, tube, riemann, gem)}
 RACES = {make.__name__: (peer, make) for peer, makers in PEERS.items() for make in makers}

@@ -2,6 +2,7 @@
 
 import math
 import time
+import tomllib
 import warnings
 from pathlib import Path
 from typing import Any
@@ -12,8 +13,8 @@ import femom
 from benchmarks import warpx
 from benchmarks.harness import fastest, isolated, stepping, table
 
-# The thermal plasma: WarpX's cells along each side, their size in skin depths, its thermal speed, and the time raced.
-CELLS, SPACING, THERMAL_SPEED, END = 64, 0.1, 0.05, 10.0
+THERMAL = Path(__file__).with_name("cases") / "thermal.toml"
+CELLS = 64  # of WarpX, along each side
 
 
 def cost(count: int, degree: int) -> list[float]:
@@ -33,55 +34,45 @@ def cost(count: int, degree: int) -> list[float]:
     return [own / count, step / 4 / count]
 
 
-def thermal_plasma(per_cell: int, scheme: str, width: float | None) -> tuple[float, float]:
-    """The processor's seconds in the time loop, and the step. The mesh has as many unknowns as WarpX's."""
+def thermal_plasma(per_side: int, scheme: str, width: float | None) -> tuple[float, float]:
+    """The processor's seconds in the time loop for each 1/ωp, and the step. The mesh has WarpX's unknowns."""
     warnings.simplefilter("ignore", femom.FemomWarning)  # of the narrow kernel
-    mesh = femom.box_mesh([CELLS * SPACING] * 2, [CELLS // 2] * 2, periodic=True, quadrilateral=True)
-    keys = {"count": per_cell * CELLS**2, "thermal_speed": THERMAL_SPEED, "kernel_width": width, "loading": "random"}
-    species = femom.Particles("e", charge=-1, mass=1, relativistic=True, **keys)
-    simulation = femom.Simulation(mesh, [species], order=2, scheme=scheme)
+    keys = [f"mesh.cells={[CELLS // 2] * 2}", f"time.scheme={scheme}"]
+    keys += [f"species.electrons.count={(per_side * CELLS) ** 2}"]
+    keys += [f"species.electrons.kernel_width={width * 2 * np.pi / CELLS}"] if width else []
+    case = femom.load_case(THERMAL, keys)
+    simulation = case.simulation()
     stepping(simulation, 0, warm_up=1)  # builds the solvers
     integrator, start = simulation._integrator, time.process_time()
-    stop = integrator.clock.time + END / integrator.time_unit
+    stop = integrator.clock.time + case.end / integrator.time_unit
     while integrator.clock.time < stop:
         integrator.step(stop)
-    return time.process_time() - start, integrator.clock.last_step * integrator.time_unit
+    return (time.process_time() - start) / case.end, integrator.clock.last_step * integrator.time_unit
 
 
-def thermal_warpx(executable: Path, per_cell: int, shape: int) -> tuple[float, float]:
-    """The same for WarpX, with its default filter and its largest stable step."""
-    steps = math.ceil(END / (0.999 * SPACING / math.sqrt(2)))
-    physics = {
-        "warpx.use_filter": 1,
-        "algo.particle_shape": shape,
-        "particles.species_names": "electrons",
-        "electrons.injection_style": "NRandomPerCell",
-        "electrons.num_particles_per_cell": per_cell,
-        "electrons.profile": "constant",
-        "electrons.density": warpx.DENSITY,
-        "electrons.momentum_distribution_type": "gaussian",
-        **{f"electrons.u{axis}_th": THERMAL_SPEED for axis in "xyz"},
-    }
-    timing = warpx.run(executable, [CELLS * SPACING] * 2, [CELLS] * 2, END, steps, physics).timing
-    return timing.loop * timing.share, END / steps
+def thermal_warpx(executable: Path, per_side: int, series: str) -> tuple[float, float]:
+    """The same for WarpX."""
+    species, end = tomllib.loads(THERMAL.read_text())["species"]["electrons"], femom.load_case(THERMAL).end
+    timing = warpx.thermal_plasma(executable, species, end, CELLS, per_side, series).timing
+    return timing.loop * timing.share / end, end / warpx.fewest_steps(CELLS, end)
 
 
-def report_thermal(executable: Path | None) -> None:
+def report_leapfrog(executable: Path | None) -> None:
     """A row's smoothing is the σ for which a wave sees ωp² times exp(−k²σ²), in WarpX's cells."""
-    counts, cubic = (4, 25, 100), math.sqrt(4 / 12 + 1 / 4)
+    sides, linear, cubic = np.array([2, 5, 10]), math.sqrt(2 / 12 + 1 / 4), math.sqrt(4 / 12 + 1 / 4)
     runs: dict[tuple[str, float], Any] = {
-        ("femom, leapfrog", 1.5): lambda count: isolated(thermal_plasma, count, "leapfrog", None),
-        ("femom, leapfrog", cubic): lambda count: isolated(thermal_plasma, count, "leapfrog", cubic * SPACING),
-        ("femom, rk4", 1.5): lambda count: isolated(thermal_plasma, count, "rk4", None),
+        ("femom, leapfrog", 1.5): lambda side: isolated(thermal_plasma, side, "leapfrog", None),
+        ("femom, leapfrog", cubic): lambda side: isolated(thermal_plasma, side, "leapfrog", cubic),
+        ("femom, rk4", 1.5): lambda side: isolated(thermal_plasma, side, "rk4", None),
     }
     if executable:
-        runs["WarpX, linear shapes", math.sqrt(2 / 12 + 1 / 4)] = lambda count: thermal_warpx(executable, count, 1)
-        runs["WarpX, cubic shapes", cubic] = lambda count: thermal_warpx(executable, count, 3)
-    found = np.array([[run(count) for run in runs.values()] for count in counts])  # [count, run, seconds or step]
+        runs["WarpX, linear shapes", linear] = lambda side: thermal_warpx(executable, side, "linear")
+        runs["WarpX, cubic shapes", cubic] = lambda side: thermal_warpx(executable, side, "cubic")
+    found = np.array([[run(side) for run in runs.values()] for side in sides.tolist()])  # [side, run, seconds or step]
     table(
         f"A thermal plasma on {CELLS}² cells: µs for each particle and 1/ωp",
-        ["code", "smoothing", "ωp Δt", *(f"{count} a cell" for count in counts)],
-        [[*name, found[-1, k, 1], *(1e6 * found[:, k, 0] / END / CELLS**2 / counts)] for k, name in enumerate(runs)],
+        ["code", "smoothing", "ωp Δt", *(f"{count} a cell" for count in sides**2)],
+        [[*name, found[-1, k, 1], *(1e6 * found[:, k, 0] / (CELLS * sides) ** 2)] for k, name in enumerate(runs)],
     )
 
 

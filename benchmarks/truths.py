@@ -7,6 +7,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 from scipy.optimize import brentq
 
@@ -46,6 +47,27 @@ def linear_wave(
 
     matrix = np.column_stack([rate(each) for each in np.eye(12 * len(problem.masses) + 6)])
     return expm(problem.end * matrix)[-6:-3, :3] @ kick
+
+
+def thermal_wave(k: float, kick: float, spread: float, end: float) -> np.ndarray:
+    """The amplitudes of sin(k x), sin(2 k x), ... in E, for electrons that start with u = kick sin(k x) ± spread.
+
+    The relativistic Vlasov equation is solved along its characteristics, from the nodes of a quadrature rule.
+    """
+    along, across = np.polynomial.hermite_e.hermegauss(40), np.polynomial.laguerre.laggauss(4)
+    x, u, squares = np.meshgrid(np.arange(48) / 48 * 2 * np.pi / k, spread * along[0], 2 * spread**2 * across[0])
+    weights, waves = (along[1][:, None, None] * across[1] + 0 * x).ravel(), k * np.arange(1, 9)
+
+    def amplitudes(places: np.ndarray) -> np.ndarray:
+        return -2 * np.cos(np.outer(waves, places)) @ weights / weights.sum() / waves
+
+    def rate(time: float, state: np.ndarray) -> np.ndarray:
+        places, momenta = state.reshape(2, -1)
+        force = -amplitudes(places) @ np.sin(np.outer(waves, places))
+        return np.concatenate([momenta / np.sqrt(1 + momenta**2 + squares.ravel()), force])
+
+    start = np.ravel([x, u + kick * np.sin(k * x)])
+    return amplitudes(solve_ivp(rate, (0, end), start, "DOP853", rtol=1e-9, atol=1e-12).y[: x.size, -1])
 
 
 def riemann(problem: gkeyll.Problem, cells: int, folder: Path) -> np.ndarray:

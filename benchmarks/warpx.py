@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from scipy.ndimage import map_coordinates
 
-from benchmarks.harness import Timing, launched
+from benchmarks.harness import Failed, Timing, launched
 
 LIGHT, CHARGE, MASS, PERMITTIVITY = 299792458.0, 1.602176634e-19, 9.1093837015e-31, 8.8541878128e-12
 SKIN_DEPTH = 1e-5  # metres
@@ -85,17 +85,21 @@ def run(
     return Outcome(lengths, components, Timing(loop_seconds(output.decode()), seconds, share))
 
 
+def fewest_steps(cells: int, end: float, step: float = np.inf) -> int:
+    """Those that are stable on a square of side 2π, and no longer than `step`."""
+    return int(np.ceil(end / min(step, 0.999 * 2 * np.pi / cells / np.sqrt(2))))
+
+
 def cold_fluid(
     executable: Path, cells: int, end: float, velocity: list[str], grid: str, step: float = np.inf
 ) -> Outcome:
     """The step is the largest that is stable, unless a smaller one is given."""
-    stable = 0.999 * 2 * np.pi / cells / np.sqrt(2)
     return run(
         executable,
         [2 * np.pi] * 2,
         [cells] * 2,
         end,
-        int(np.ceil(end / min(step, stable))),
+        fewest_steps(cells, end, step),
         {
             "warpx.grid_type": grid,
             "fluids.species_names": "electrons",
@@ -108,3 +112,34 @@ def cold_fluid(
             },
         },
     )
+
+
+def thermal_plasma(executable: Path, case: dict, end: float, cells: int, per_side: int, series: str) -> Outcome:
+    """`case` is femom's table of the species. Each cell has a lattice of per_side² particles, with random momenta."""
+    steps, drifts = fewest_steps(cells, end), [*case["proper_velocity"], "0", "0"]
+    physics = {
+        "warpx.use_filter": int("no filter" not in series),
+        "algo.particle_shape": 3 if "cubic" in series else 1,
+        "particles.species_names": "electrons",
+        "electrons.injection_style": "NUniformPerCell",
+        "electrons.num_particles_per_cell_each_dim": f"{per_side} {per_side}",
+        "electrons.profile": "constant",
+        "electrons.density": DENSITY,
+        "electrons.maxwellian_u_mean_distribution_type": "parser",
+    }
+    for axis, drift in zip("xzy", drifts):
+        for key in (f"u{axis}_mean_function", f"momentum_function_u{axis}_m"):
+            physics[f"electrons.{key}(x,y,z)"] = formula(drift)
+        for key in (f"u{axis}_std", f"momentum_function_u{axis}_th(x,y,z)"):
+            physics[f"electrons.{key}"] = case["thermal_speed"]
+
+    def with_name(name: str) -> Outcome:
+        keys = physics | {"electrons.momentum_distribution_type": name}
+        return run(executable, [2 * np.pi] * 2, [cells] * 2, end, steps, keys)
+
+    try:
+        return with_name("maxwellian")
+    except Failed as failure:
+        if "maxwellian" not in str(failure):
+            raise
+    return with_name("gaussian_parse_momentum_function")  # as older releases call it

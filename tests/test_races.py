@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from vlasov_reference import field_energy
 
 from benchmarks import courses, gkeyll, race, truths, warpx
 from benchmarks.harness import Failed, Timing
@@ -80,3 +81,14 @@ def test_the_linear_wave_has_the_frequency_of_bohm_and_gross():
     direction, frequency = np.array([0.6, 0.8, 0]), np.sqrt(4 / 3 + 3 * 0.5**2 * 0.1 / 3)
     found = truths.linear_wave(problem, 0.5 * direction, 0.1, np.zeros(3), direction)
     assert found == pytest.approx(2 * np.sin(1.7 * frequency) / frequency * direction)
+
+
+def test_the_thermal_wave_agrees_with_a_vlasov_solver_on_a_grid():
+    """The speeds are so small that relativity does not count."""
+    k, kick, spread, end = 200, 1.5e-3, 1e-3, 4.0
+
+    def distribution(x, v):
+        return np.exp(-(((v - kick * np.sin(k * x)) / spread) ** 2) / 2) / np.sqrt(2 * np.pi) / spread
+
+    expected = field_energy(distribution, 2 * np.pi / k, 12 * spread, [0, end], (32, 128), 0.01)[-1]
+    assert np.pi / k / 2 * (truths.thermal_wave(k, kick, spread, end) ** 2).sum() == pytest.approx(expected, rel=1e-3)
