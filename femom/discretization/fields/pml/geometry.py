@@ -91,8 +91,9 @@ def wall_share(side: Side, layers: Sequence[Layer], radial_axis: int | None) -> 
     """
     if not side.conditions.field_wall.has_layer:
         return 1
-    stretched = sum(each > 0 for each in total_rates(layers, stretched_axes(layers), radial_axis) if not is_zero(each))
-    return stretched < 1.5
+    rates = total_rates(layers, stretched_axes(layers), radial_axis)
+    # Round-off, which depends on the ranks, must not decide for a point on a layer's edge.
+    return sum(each > TOLERANCE**GRADING for each in rates if not is_zero(each)) < 1.5
 
 
 def total_rates(layers: Sequence[Layer], axes: Sequence[Sequence[float]], radial_axis: int | None) -> list[Scalar]:
