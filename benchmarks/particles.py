@@ -82,7 +82,7 @@ def bunch(dimension: int, degree: int, scheme: str) -> list[float]:
     cells, periodic = [32, 4] if dimension == 2 else [16, 2, 2], [False, True, True][:dimension]
     mesh = femom.box_mesh([8.0, 1.0, 1.0][:dimension], cells, periodic=periodic)
     ball = " + ".join(f"({axis} - {centre})**2" for axis, centre in zip("xyz"[:dimension], (2, 0.5, 0.5)))
-    keys = {"count": 200_000 // (1 + degree) ** 2, "degree": degree, "thermal_speed": 1e-3, "loading": "random"}
+    keys = {"count": 1_000_000 // (1 + degree) ** 2, "degree": degree, "thermal_speed": 1e-3, "loading": "random"}
     species = femom.Particles("e", charge=-1, mass=1, relativistic=True, density=f"{ball} < 0.3**2", **keys)
     simulation = femom.Simulation(mesh, [species], order=2, scheme=scheme)
     advance, own = stepping(simulation, 2, warm_up=1), simulation._system.particles[0]
