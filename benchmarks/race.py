@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
 
 import femom
 from benchmarks.courses import CASES, RACES, Race
@@ -144,7 +145,7 @@ def draw(races: Sequence[dict[str, Any]], path: Path) -> None:
     heats = [(each["title"], *item) for each in races for item in each["measures"].items()]
     columns = min(len(heats), 3)
     lines = -(-len(heats) // columns)
-    figure = Figure(figsize=(4.4 * columns, 3.5 * lines), layout="constrained")
+    figure = Figure(figsize=(4.4 * columns, 4.0 * lines), layout="constrained")
     for k, (title, measure, result) in enumerate(heats):
         axes = figure.add_subplot(lines, columns, k + 1, title=title, xlabel="seconds in the time loop", ylabel=measure)
         for colour, (side, runs) in zip(("C0", "C3"), result["runs"].items()):
@@ -155,7 +156,8 @@ def draw(races: Sequence[dict[str, Any]], path: Path) -> None:
                 )
         for error in {each["error"] for each in result["readings"]}:
             axes.axhline(error, color="0.5", linewidth=0.8)
-        axes.legend(fontsize="small")
+        axes.xaxis.set_minor_formatter(NullFormatter())
+        axes.legend(fontsize="x-small", ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.2), frameon=False)
     figure.savefig(path, dpi=100)
 
 

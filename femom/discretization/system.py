@@ -215,10 +215,9 @@ class System:
     def _program(self) -> Program:
         program, budgets = Program(), self.budget_block
         coupled = any([self.surface, self.oscillations, self.terms, self.sources, self.collisions])
-        has_only_fluids = not (self.particles or self.surface)
-        self.fields.record_load(
-            program, self.field_block, self.charge, self._record_charge if has_only_fluids else None
-        )
+        # A recorded Poisson solve leaves only E, and a coupling may need the potential too.
+        recorded = None if coupled or self.particles else self._record_charge
+        self.fields.record_load(program, self.field_block, self.charge, recorded)
         if self.field.electric:
             program.call("zero", self.field.electric.load, len(self.field.electric.load))
         program.call("zero", program.rate(budgets), budgets.stop - budgets.start)

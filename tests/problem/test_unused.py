@@ -92,11 +92,11 @@ def test_a_simulation_warns_of_what_misses_its_mesh():
 
 
 @pytest.mark.two_ranks
-def test_the_part_of_a_boundary_inside_the_mesh_is_counted():
+def test_the_part_of_a_boundary_inside_the_mesh_cannot_absorb():
     square = firedrake.UnitSquareMesh(4, 4)
     x, _ = firedrake.SpatialCoordinate(square)
     marked = firedrake.Function(firedrake.FunctionSpace(square, "HDiv Trace", 0))
     marked.interpolate(firedrake.conditional(abs(abs(x - 0.75) - 0.25) < 1e-9, 1, 0))
-    mesh, walls = firedrake.RelabeledMesh(square, [marked], [9]), {9: femom.Boundary(potential=1)}
-    with warned("boundaries.9 acts on 4 facets of its group. Another 4 lie inside"):
-        femom.Simulation(mesh, fields=femom.Electrostatic(), boundaries=walls)
+    mesh, walls = firedrake.RelabeledMesh(square, [marked], [9]), {9: femom.Boundary(fields="absorbing")}
+    with warned('boundaries.9 has facets inside the mesh, where fields = "absorbing" cannot act'):
+        femom.Simulation(mesh, boundaries=walls)

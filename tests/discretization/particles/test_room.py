@@ -11,6 +11,10 @@ import femom
 
 LIMITED = """
 import resource, runpy, femom.simulation
+from firedrake.petsc import PETSc
+matrix = PETSc.Mat().createDense(1000, comm=PETSc.COMM_SELF)
+matrix.assemble()
+matrix.mult(*matrix.createVecs())  # OpenBLAS reserves 128 MB of addresses at its first use, and hardly touches them
 mapped = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (mapped + 400_000_000,) * 2)
 runpy.run_module("femom", run_name="__main__")
