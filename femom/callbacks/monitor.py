@@ -173,8 +173,11 @@ class Monitor(Callback):
 
     def _handover_advice(self, *fluids: FluidSolver | None) -> str:
         problem, staying = self._system.problem, [each.model for each in fluids if each]
+        axisymmetric = self._system.domain.radial_axis is not None
         labels = " or ".join(
-            each.label for each in staying if each.on_breakdown == "stop" and problem.could_hand_over(each)
+            each.label
+            for each in staying
+            if each.on_breakdown == "stop" and problem.could_hand_over(each, axisymmetric)
         )
         return f' To go on with particles there, set on_breakdown = "particles" in {labels}.' * bool(labels)
 

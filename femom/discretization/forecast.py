@@ -78,7 +78,7 @@ def forecast(system: System, state: Array) -> Forecast:
     growth = max(each.growth_rate for each in found)
     first = min(found, key=lambda each: each.trusted_until)
     fluids = [each.model for each in system.fluids.values() if first.species in (None, each.name)]
-    may_hand_over = all(map(system.problem.could_hand_over, fluids))
+    may_hand_over = all(system.problem.could_hand_over(each, system.domain.radial_axis is not None) for each in fluids)
     return Forecast(first.trusted_until, first.cause, first.species, growth, partial, may_hand_over)
 
 

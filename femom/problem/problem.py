@@ -85,8 +85,8 @@ class Problem:
     def _processes(self) -> list[Collision | Source]:
         return [*self.collisions, *self.sources]
 
-    def could_hand_over(self, fluid: Fluid) -> bool:
-        """Return whether the collisions and sources would accept `on_breakdown = "particles"` on a fluid."""
+    def could_hand_over(self, fluid: Fluid, axisymmetric: bool) -> bool:
+        """Return whether the mesh, collisions and sources would accept `on_breakdown = "particles"` on a fluid."""
         changed = copy(fluid)
         changed.on_breakdown = "particles"
         species = {each.name: each for each in (*self.species, changed)}
@@ -95,7 +95,7 @@ class Problem:
                 each.check(species, self.settings.units)
         except InputError:
             return False
-        return True
+        return not (axisymmetric and changed.as_particles().degree)
 
     def lasting_inputs(self) -> list[Scalar]:
         """Return the profiles that act throughout a run, and not only at its start."""

@@ -198,3 +198,9 @@ def test_a_run_resumes_only_about_the_same_axis(shared_path):
 def test_species_that_cannot_go_around_are_refused(species, settings, message):
     with pytest.raises(femom.InputError, match=message):
         femom.Simulation(column(2), [species()], **settings)
+
+
+@pytest.mark.parametrize("degree", [0, pytest.param(1, marks=pytest.mark.long)])
+def test_only_a_hand_over_that_can_go_around_is_advised(degree):
+    simulation = femom.Simulation(column(2), [femom.Fluid("e", degree=degree, **ELECTRONS)], order=2)
+    assert ("on_breakdown" in str(simulation.forecast())) == (degree == 0)
