@@ -16,9 +16,11 @@ class Settling(Callback):
 
     def before_step(self, integrator: Integrator) -> None:
         if integrator.stepper.adaptive or integrator.clock.implicit:
-            return self.save(integrator)
-        self._weights = self._weights or stage_weights(integrator.scheme, self._system.options)
-        self._loose.begin(integrator.step_end - integrator.step_start, self._weights)
+            self.save(integrator)
+            weights = []
+        else:
+            weights = self._weights = self._weights or stage_weights(integrator.scheme, self._system.options)
+        self._loose.begin(integrator.step_end - integrator.step_start, weights)
 
     def after_step(self, integrator: Integrator) -> None:
         self._loose.end()

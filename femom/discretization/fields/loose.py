@@ -13,7 +13,9 @@ from firedrake.petsc import PETSc
 
 from femom.arrays import Array
 from femom.discretization.fields.mass import Mass
+from femom.discretization.fields.small_cells import GradedMass
 from femom.errors import Breakdown
+from femom.fem.solvers import DIRECT_LIMIT
 from femom.problem.problem import Problem
 from femom.problem.species import Fluid
 
@@ -25,13 +27,19 @@ MOST_ITERATIONS = 500
 PIECE = 4096
 
 
-def may_be_loose(problem: Problem, mass: Mass) -> bool:
-    """Whether nothing needs an exact E between two outputs, as the corrections of energy and of Gauss's law do."""
+def loose_solves(problem: Problem, mass: Mass) -> "LooseSolves | None":
+    """Return them, unless something needs an exact E in every step, as the corrections of energy and Gauss's law do."""
     settings = problem.settings
     has_particles = any(not isinstance(each, Fluid) or each.on_breakdown == "particles" for each in problem.species)
     plain = settings.scheme in ("rk3", "rk4") and not (settings.conserve_energy or settings.implicit_oscillations)
     wanted = settings.solver in ("auto", "loose") and not mass.options.under("mass_")
-    return wanted and plain and not has_particles and mass.is_matrix_free
+    if has_particles or isinstance(mass, GradedMass) or not (wanted and plain):
+        return None
+    # They overtake a factorisation sooner than tight solves do, but a layer's plasma needs tight ones too.
+    has_layers = any(each.fields == "pml" for each in problem.boundaries.values())
+    is_large = mass.space.halo.global_size > DIRECT_LIMIT[mass.space.domain.dimension][1]
+    mass.prefers_iteration = is_large and not has_layers
+    return LooseSolves(mass) if mass.is_matrix_free else None
 
 
 class Guesses:
@@ -58,15 +66,16 @@ class Guesses:
 
 
 class LooseSolves:
-    """Between `begin` and `end` it solves for the stages of an explicit step, and otherwise tightly. Collective."""
+    """Between `begin` and `end` it solves for the stages of a step, and otherwise as the mass does. Collective."""
 
     def __init__(self, mass: Mass) -> None:
-        self._mass, space = mass, mass.space
+        self._mass, space, mass.recycles = mass, mass.space, False
+        self._in_step = False
         self.owed, self._repaid = np.zeros(space.size), np.zeros(space.size)
         self._spans: list[float] = []  # the step times the weights of its coming stages, from the last
         self._guesses, self._scales = Guesses(space.size, space.domain.comm), mass.diagonal() ** -0.5
         self._load, self._solution, self._residual = (space.vector() for _ in range(3))
-        self._size = self._target = 0.0
+        self._size = self._target = self._loosest = 0.0
         self.solves = self.iterations = 0
         matrix, preconditioner = mass.shells
         self._ksp = ksp = PETSc.KSP().create(space.domain.comm)
@@ -80,12 +89,14 @@ class LooseSolves:
         ksp.setConvergenceTest(self._converged)
 
     def begin(self, step: float, weights: Sequence[float]) -> None:
+        """Without the stages' weights in the step, the solves are tight."""
         np.divide(self.owed, step, out=self._repaid)
         self.owed.fill(0)
-        self._spans = [step * each for each in reversed(weights)]
+        self._spans, self._in_step = [step * each for each in reversed(weights)], True
+        self._loosest = LOOSEST if weights else TIGHTEST
 
     def end(self) -> None:
-        self._spans = []
+        self._spans, self._in_step = [], False
 
     def settle(self, electric: Array) -> None:
         """Make E that of D."""
@@ -99,15 +110,15 @@ class LooseSolves:
     def _converged(self, ksp: Any, iteration: int, _: float) -> bool:
         size = self._norm(ksp.buildResidual(self._residual).array_r)
         if not iteration:
-            loosest = LOOSEST if self.solves >= WINDOW else TIGHTEST  # the first guesses say nothing of the fields
+            loosest = self._loosest if self.solves >= WINDOW else TIGHTEST  # the first guesses say little
             self._target = min(max(REDUCTION * size, TIGHTEST * self._size), loosest * self._size)
         return size <= self._target
 
     def solve(self, load: Array) -> Array:
         """Return the rate of E, in an array that the next call reuses."""
-        if not self._spans:
+        if not self._in_step:
             return self._mass.solve(load)
-        span, wanted = self._spans.pop(), self._load.array_w
+        span, wanted = self._spans.pop() if self._spans else 0.0, self._load.array_w
         np.add(load, self._repaid, out=wanted)
         wanted[self._mass.fixed] = 0
         self._size = self._norm(wanted)

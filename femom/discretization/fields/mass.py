@@ -29,6 +29,7 @@ class Mass:
     """
 
     recycles = True  # whether an iterative solve starts from earlier solutions
+    prefers_iteration = False  # even if it is small enough to be factorised
 
     def __init__(
         self,
@@ -108,7 +109,8 @@ class Mass:
     @property
     def is_matrix_free(self) -> bool:
         """Any other preconditioner than femom's needs the matrix's entries."""
-        return not (self.direct or self.options.under(f"{self.name}_pc_type") or self._cellwise is None)
+        factorised = self.direct and not self.prefers_iteration
+        return not (factorised or self.options.under(f"{self.name}_pc_type") or self._cellwise is None)
 
     @cached_property
     def shells(self) -> tuple[Any, Shell]:

@@ -23,7 +23,7 @@ from femom.discretization.fields.gauss import Charge, Gauss
 from femom.discretization.fields.implicit import ImplicitWaves
 from femom.discretization.fields.incoming import Wave
 from femom.discretization.fields.initial import InitialFields
-from femom.discretization.fields.loose import LooseSolves, may_be_loose
+from femom.discretization.fields.loose import LooseSolves, loose_solves
 from femom.discretization.fields.mass import Mass
 from femom.discretization.fields.pml.geometry import find_layers, wall_share
 from femom.discretization.fields.pml.terms import MatchedLayers
@@ -82,8 +82,7 @@ class MaxwellSolver(FieldSolver):
         curls = curl_matrix(electric, magnetic)
         if problem.settings.implicit_small_cells and not self.implicit_waves:
             self.mass = with_small_cells(self.mass, magnetic, curls)
-        if may_be_loose(problem, self.mass):
-            self.loose, self.mass.recycles = LooseSolves(self.mass), False
+        self.loose = loose_solves(problem, self.mass)
         floating = list(conductors.floating.values())
         self.gauss = Gauss(field.potential_space, self.mass, solvers, conductors.grounded_markers, floating)
         self._divergence: Divergence | WeakDivergence = (

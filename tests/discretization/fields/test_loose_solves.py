@@ -33,6 +33,14 @@ def test_gauss_holds_to_round_off_with_under_half_the_iterations(settings):
     assert 0 < used.iterations < needed.iterations / 2
 
 
+def test_implicit_steps_solve_tightly_but_from_a_guess():
+    stiff = {"collisions": [femom.Collision("drag", kind="gas", species=["e"], rate=300)]}
+    loose, direct = (flow(solver, cells=3, **stiff) for solver in ("loose", "direct"))
+    results, reference = (run(each, 1, rows=1, probes={"a": [1, 2, 0]}) for each in (loose, direct))
+    assert loose._integrator.clock.implicit and loose._system.fields.loose.solves >= loose._integrator.clock.steps
+    assert results["a.Ex"] == pytest.approx(reference["a.Ex"], rel=1e-7, abs=1e-12)
+
+
 def test_an_interrupted_run_leaves_no_debt(tmp_path):
     class Interrupt(Callback):
         def after_step(self, integrator):
