@@ -5,20 +5,27 @@ import sys
 import tempfile
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 import femom
-from benchmarks.harness import CYCLE, ROOT, fastest, isolated, launched, plasma, stepping, table
+from benchmarks.harness import ROOT, isolated, launched, plasma, table
 from benchmarks.kernels import TETRAHEDRA
 
 ROUNDS = 3
-SMALL_STEPS = 400
+
+
+def step_seconds(simulation: Any, span: float) -> float:
+    """The least mean over some runs of this length, after one that warms up. Every version has these names."""
+    records = [simulation.run(k * span, every=span, progress=False).record for k in range(1, 5)]
+    return min(now["stepping_seconds"] / (now["steps"] - before["steps"]) for before, now in pairwise(records))
 
 
 def large_step(degree: int) -> float:
-    return fastest(stepping(plasma(*TETRAHEDRA, degree=degree), CYCLE, warm_up=3 * CYCLE), rounds=3)[0] / CYCLE
+    return step_seconds(plasma(*TETRAHEDRA, degree=degree), 0.04)
 
 
 def small_step(kind: str) -> float:
@@ -26,7 +33,7 @@ def small_step(kind: str) -> float:
     closure = {"closure": "warm", "degree": 2, "thermal_speed": 0.05} if kind == "warm" else {}
     electrons = femom.Fluid("e", charge=-1, mass=1, velocity=["0.01*sin(x)"], **closure)
     simulation = femom.Simulation(femom.box_mesh([2 * np.pi], [64], periodic=True), [electrons])
-    return fastest(stepping(simulation, SMALL_STEPS), rounds=5)[0] / SMALL_STEPS
+    return step_seconds(simulation, 10)
 
 
 def whole_run(root: Path) -> float:
