@@ -103,7 +103,7 @@ def kink(folder: Path) -> Race:
         offsets * np.maximum(0, 1 - (offsets**2).sum(axis=1, keepdims=True) / 4),
         [0.1],
         {"order 3": _ladder(3, _squares(3, 4, 5, 8)), "triangles of order 3": _ladder(3, _squares(4, 5, 8), TRIANGLES)},
-        {"staggered": _lines(64, 96, 128), "collocated": [(12, 0.2), (16, 0.15), (24, 0.1), (32, 0.05)]},
+        {"staggered": _lines(64, 128, 176), "collocated": [(12, 0.2), (16, 0.15), (24, 0.1), (32, 0.05)]},
     )
 
 
