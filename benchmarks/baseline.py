@@ -15,17 +15,17 @@ import femom
 from benchmarks.harness import ROOT, isolated, launched, plasma, table
 from benchmarks.kernels import TETRAHEDRA
 
-ROUNDS = 3
+ROUNDS = 2
 
 
 def step_seconds(simulation: Any, span: float) -> float:
     """The least mean over some runs of this length, after one that warms up. Every version has these names."""
-    records = [simulation.run(k * span, every=span, progress=False).record for k in range(1, 5)]
+    records = [simulation.run(k * span, every=span, progress=False).record for k in range(1, 4)]
     return min(now["stepping_seconds"] / (now["steps"] - before["steps"]) for before, now in pairwise(records))
 
 
 def large_step(degree: int) -> float:
-    return step_seconds(plasma(*TETRAHEDRA, degree=degree), 0.04)
+    return step_seconds(plasma(*TETRAHEDRA, degree=degree), 0.25)
 
 
 def small_step(kind: str) -> float:

@@ -91,11 +91,13 @@ def clock(owner: Any, name: str, spent: dict[str, float]) -> None:
 
 
 def unrecord(simulation: Any) -> None:
-    """Have Python call the fields' part of each rate, so that it can be clocked. It must come before the first step."""
+    """Have Python call each part of a rate, so that it can be clocked. It must come before the first step."""
     from femom.discretization.fields.base import FieldSolver
+    from femom.discretization.species import SpeciesSolver
 
-    fields = simulation._system.fields
-    fields.record_rate = partial(FieldSolver.record_rate, fields)
+    system = simulation._system
+    for part, base in ((system.fields, FieldSolver), *((each, SpeciesSolver) for each in system.species)):
+        part.record_rate = partial(base.record_rate, part)
 
 
 def peak_bytes() -> int:

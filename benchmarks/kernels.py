@@ -37,10 +37,10 @@ def compare(dimension: int, cells: int, order: int, relativistic: bool) -> dict[
     )
     spent: dict[str, float] = {}
     work = machine.fluid_work(system.species[0])
-    for owner, name in ((system.fields.loose or system.fields.mass, "solve"), (system.fields, "rate")):
-        clock(owner, name, spent)
+    clock(system.species[0], "operator", spent)
+    clock(system.fields.loose or system.fields.mass, "solve", spent)
+    clock(system.fields, "rate", spent)
     whole = timed(stepping(tuned, 40))  # with one review of the step
-    spent["operator"] = 4 * 40 * fluid
     peak = np.array(machine.peaks())
     return {
         "unknowns": tuned.unknowns,

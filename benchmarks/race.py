@@ -149,7 +149,7 @@ def draw(races: Sequence[dict[str, Any]], path: Path) -> None:
     for k, (title, measure, result) in enumerate(heats):
         axes = figure.add_subplot(lines, columns, k + 1, title=title, xlabel="seconds in the time loop", ylabel=measure)
         for colour, (side, runs) in zip(("C0", "C3"), result["runs"].items()):
-            for style, series in zip(3 * ("o-", "s--", "^:"), dict.fromkeys(run["series"] for run in runs)):
+            for style, series in zip(3 * ("o-", "s--", "^:", "d-."), dict.fromkeys(run["series"] for run in runs)):
                 points = [(run["loop"], run["error"]) for run in runs if run["series"] == series and run["error"]]
                 axes.loglog(
                     *np.reshape(points, (-1, 2)).T, style, color=colour, markersize=4, label=f"{side}, {series}"
