@@ -31,7 +31,7 @@ class Timing(NamedTuple):
 
 def launched(command: Sequence[Any], folder: Any = None, given: bytes = b"") -> tuple[bytes, float, float]:
     """Run a program on one thread. Return its output, its seconds from start to exit, and its share of a core."""
-    environment = {**os.environ, "OMP_NUM_THREADS": "1"}
+    environment = {**os.environ, "OMP_NUM_THREADS": "1", "PYTHONDONTWRITEBYTECODE": ""}  # a warm start has bytecode
     used, start = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]), time.perf_counter()
     done = subprocess.run(command, cwd=folder, env=environment, input=given, capture_output=True, check=False)
     seconds = time.perf_counter() - start
