@@ -21,7 +21,9 @@ from femom.fem.space import Space
 from femom.fem.weight import Weight
 
 SMALL = 0.6  # of the usual width
-SLOWED = 0.25  # the frequency that the term allows, over `Domain.stiffness` of a cell with that width
+# By dimension, the frequency that the term allows, over `Domain.stiffness` of a cell with that width. Light on
+# tetrahedra stays further below that bound, so there the term itself would set the step.
+SLOWED = {1: 0.25, 2: 0.25, 3: 0.15}
 OFFSET = 0.381966  # of the grid of patches, so that no cell of a regular mesh lies on its lines
 
 
@@ -64,7 +66,7 @@ class Misfit:
     def __init__(self, mass: Mass, magnetic: Space, curl: Any, width: float) -> None:
         domain, comm, rule = magnetic.domain, magnetic.domain.comm, magnetic.domain.reference.rule
         centres, radius, patches, cells = _patches(domain, width)
-        length = width / (SLOWED * (domain.order + 1) * (domain.order + 2))
+        length = width / (SLOWED[domain.dimension] * (domain.order + 1) * (domain.order + 2))
         shares = mass.cell_weights[cells] / np.bincount(cells, minlength=1)[cells]
         roots = length * np.sqrt(domain.weights(rule, cells) * shares[:, None])  # [pair, point]
 
