@@ -195,7 +195,8 @@ def test_the_dispersion_relation_knows_a_uniform_material_and_refuses_others():
 def test_a_manufactured_solution_converges_in_a_medium_that_varies(axis):
     graded = Material(permittivity="2 + sin(2*x + y)", permeability="1 + x*y", conductivity="exp(-x)")
     mesh = femom.box_mesh([1.0, 1.0], [3, 3], origin=[0, 0.5], jitter=0.2, axisymmetric=axis)
-    simulation = femom.Simulation(mesh, materials={"default": graded}, order=3)
+    # Near the stable step, Runge-Kutta's error at the driven walls would hide the order in space.
+    simulation = femom.Simulation(mesh, materials={"default": graded}, order=3, step=1e-3)
     solution = {"Ex": "sin(2*y - t)", "Ey": "cos(x + y + t)", "Ez": "x*sin(y + t)", "Bz": "cos(2*x - y + t)"}
     study = femom.converge(simulation, 0.3, levels=3, manufactured=solution)
     assert min(study.final_orders[name] for name in solution) > 2.7
