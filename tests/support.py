@@ -144,3 +144,15 @@ def warned(*patterns):
     assert len(messages) == len(patterns), messages
     for pattern in patterns:
         assert any(re.search(pattern, each) for each in messages), (pattern, messages)
+
+
+def assembled(form):
+    import firedrake
+
+    with firedrake.assemble(form).dat.vec_ro as vector:
+        return vector.array_r.copy()
+
+
+def assert_close(found, expected):
+    error, size = (max(world().allgather(abs(each).max())) for each in (found - expected, expected))
+    assert error < 1e-11 * size

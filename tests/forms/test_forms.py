@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 import ufl
-from support import ROOT, electrons, run, world
+from support import ROOT, assembled, assert_close, electrons, run
 
 import femom
 from femom.forms import maxwell
@@ -17,16 +17,6 @@ MESHES = {
     "tetrahedron": lambda: femom.box_mesh([3.0, 2.0, 2.0], [2, 2, 2], jitter=0.2),
     "curved": lambda: femom.load_mesh(ROOT / "meshes" / "disc.geo", scale=2),
 }
-
-
-def assembled(form):
-    with fd.assemble(form).dat.vec_ro as vector:
-        return vector.array_r.copy()
-
-
-def assert_close(found, expected):
-    error, size = (max(world().allgather(abs(each).max())) for each in (found - expected, expected))
-    assert error < 1e-11 * size
 
 
 def with_values(variable, owned):

@@ -4,21 +4,11 @@ import firedrake as fd
 import numpy as np
 import pytest
 from scipy import constants as si
-from support import electrons, ring, run, world
+from support import assembled, assert_close, electrons, ring, run
 
 import femom
 from femom import Boundary, Material, Maxwell
 from femom.forms import maxwell
-
-
-def assembled(form):
-    with fd.assemble(form).dat.vec_ro as vector:
-        return vector.array_r.copy()
-
-
-def assert_close(found, expected):
-    error, size = (max(world().allgather(abs(each).max())) for each in (found - expected, expected))
-    assert error < 1e-11 * size
 
 
 def device(fields, **boundaries):
