@@ -92,8 +92,8 @@ def clock(owner: Any, name: str, spent: dict[str, float]) -> None:
 
 def unrecord(simulation: Any) -> None:
     """Have Python call each part of a rate, so that it can be clocked. It must come before the first step."""
-    from femom.discretization.fields.base import FieldSolver
-    from femom.discretization.species import SpeciesSolver
+    from femom.coupling.species import SpeciesSolver
+    from femom.fields.base import FieldSolver
 
     system = simulation._system
     for part, base in ((system.fields, FieldSolver), *((each, SpeciesSolver) for each in system.species)):

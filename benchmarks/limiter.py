@@ -13,7 +13,7 @@ CASES = {  # the cells, the order, the charge and the density
 
 def share(cells: list[int], order: int, charge: float, density: str) -> float:
     import femom
-    from femom.callbacks.limiters import Limiters
+    from femom.fluids.limiting import Limiters
 
     fluid = femom.Fluid("g", closure="warm", degree=2, charge=charge, mass=1, density=density, thermal_speed=0.2)
     fields = femom.Maxwell(background="matched") if charge else femom.Prescribed()

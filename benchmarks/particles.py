@@ -181,7 +181,7 @@ def cost_in_one_dimension() -> list[float]:
 
 def resampling_share(dimension: int, degree: int, most: int) -> list[float]:
     """The shares of a run's processor time that go to splitting and to merging, in a warm wave that breaks."""
-    from femom.discretization.particles.resampling import Resampler
+    from femom.particles.resampling import Resampler
 
     seconds = {"split": 0.0, "merge": 0.0}
 

@@ -36,7 +36,7 @@ def _condense(mass: Any) -> None:
     import scipy.sparse
     from firedrake.petsc import PETSc
 
-    from femom.fem.solvers import Solver
+    from femom.solvers.linear import Solver
 
     space, matrix = mass.space, scipy.sparse.csr_array(mass.matrix.getValuesCSR()[::-1])
     is_inner = np.bincount(space.cell_dofs.ravel()) == 1

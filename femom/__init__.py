@@ -37,9 +37,9 @@ _HOMES = {
     "Simulation": "simulation",
     "load_results": "results.results",
     "load_case": "case",
-    "converge": "analysis.convergence",
-    "dispersion": "analysis.dispersion",
-    "equations": "analysis.equations",
+    "converge": "studies.convergence",
+    "dispersion": "studies.dispersion",
+    "equations": "studies.equations",
 }
 __all__ = list(_HOMES)
 

@@ -11,33 +11,29 @@ import numpy as np
 from mpi4py import MPI
 
 from femom.arrays import Array
-from femom.callbacks.births import Creation
-from femom.callbacks.checkpoints import Checkpoints
-from femom.callbacks.diagnostics import Diagnostics
-from femom.callbacks.energy_correction import EnergyCorrection
-from femom.callbacks.field_work import field_work
-from femom.callbacks.gas_kicks import GasKicks
-from femom.callbacks.handover import HandOver
-from femom.callbacks.limiters import Limiters
-from femom.callbacks.monitor import Monitor
-from femom.callbacks.particle_exchange import ParticleExchange
-from femom.callbacks.record import Record
-from femom.callbacks.settling import settling
-from femom.callbacks.snapshots import Snapshots
-from femom.callbacks.user import UserCallbacks
-from femom.callbacks.verdict import Verdict
-from femom.discretization.advice import advice
-from femom.discretization.all_forms import all_forms
-from femom.discretization.description import describe_forms, describe_problem, describe_resolution, describe_step
-from femom.discretization.forecast import Forecast, forecast
-from femom.discretization.leapfrog import Leapfrog
-from femom.discretization.observer import EVERY_DEGREE, Observer, Places
-from femom.discretization.resolution import Resolution, resolutions
-from femom.discretization.system import System
+from femom.boundaries.particle_exchange import ParticleExchange
+from femom.collisions.gas_kicks import GasKicks
+from femom.coupling.energy_correction import EnergyCorrection
+from femom.diagnostics.advice import advice
+from femom.diagnostics.checkpoints import Checkpoints
+from femom.diagnostics.description import describe_forms, describe_problem, describe_resolution, describe_step
+from femom.diagnostics.forecast import Forecast, forecast
+from femom.diagnostics.monitor import Monitor
+from femom.diagnostics.observer import EVERY_DEGREE, Observer, Places
+from femom.diagnostics.record import Record
+from femom.diagnostics.resolution import Resolution, resolutions
+from femom.diagnostics.snapshots import Snapshots
+from femom.diagnostics.table import Diagnostics
+from femom.diagnostics.verdict import Verdict
 from femom.errors import InputError, suggestion
 from femom.fem.user_mesh import UserMesh
+from femom.fields.field_work import field_work
+from femom.fields.settling import settling
+from femom.fluids.limiting import Limiters
+from femom.hybrid.handover import HandOver
 from femom.mesh import Mesh, as_mesh
 from femom.parallel import on_root, together, warn
+from femom.particles.leapfrog import Leapfrog
 from femom.problem import checks
 from femom.problem.collisions import Collision
 from femom.problem.constants import in_units
@@ -53,10 +49,14 @@ from femom.problem.unused import unused_input
 from femom.results.folder import Folder, refuse_to_overwrite
 from femom.results.openpmd_reader import from_file
 from femom.results.results import Results, load_results
+from femom.sources.creation import Creation
 from femom.symbolic.guards import require_in_range
+from femom.system.all_forms import all_forms
+from femom.system.semidiscretization import System
 from femom.timestepping.integrator import Callback, Integrator
 from femom.timestepping.loop import Loop
 from femom.timestepping.methods import scheme_for
+from femom.user.callbacks import UserCallbacks
 
 
 class Simulation:

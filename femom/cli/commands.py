@@ -67,7 +67,7 @@ def converge(arguments: Namespace) -> None:
         **{key: getattr(arguments, key) for key in ("refine", "levels") if getattr(arguments, key) is not None},
     }
     end, folder = case.end, arguments.output or Path("results") / f"{arguments.case.stem}-convergence"
-    from femom.analysis.convergence import converge
+    from femom.studies.convergence import converge
 
     _say(converge(case.simulation(), end, output=folder, overwrite=arguments.overwrite, **options))
     _say(f"the table and its plot are in {folder}")
@@ -76,7 +76,7 @@ def converge(arguments: Namespace) -> None:
 def dispersion(arguments: Namespace) -> None:
     case = load_case(arguments.case, arguments.set)
     wavenumbers = [checks.number(each, "--k") for each in arguments.k]
-    from femom.analysis.dispersion import dispersion
+    from femom.studies.dispersion import dispersion
 
     rows = dispersion(case.simulation(), wavenumbers, plot=arguments.plot)
     _say(
@@ -94,7 +94,7 @@ def dispersion(arguments: Namespace) -> None:
 
 
 def equations(arguments: Namespace) -> None:
-    from femom.analysis.equations import equations
+    from femom.studies.equations import equations
 
     _say(equations(**{key: value for key, value in vars(arguments).items() if key != "command"}))
 

@@ -13,8 +13,8 @@ from femom.arrays import Array
 from femom.errors import Breakdown
 from femom.fem.native import petsc_function
 from femom.fem.options import Options, quiet_errors, reason_for
-from femom.fem.solvers import Shell
 from femom.semidiscrete import NativeRate, StiffPart
+from femom.solvers.linear import Shell
 from femom.timestepping.stages import Stages
 
 

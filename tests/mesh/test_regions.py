@@ -8,7 +8,7 @@ from mesh_support import COMM, corners, meshed, refusal
 
 import femom
 from femom.case.case import make_case
-from femom.discretization.sides import find_sides
+from femom.coupling.sides import find_sides
 from femom.mesh import as_mesh, box_mesh, load_mesh
 from femom.problem.materials import Material
 from femom.problem.problem import make_problem

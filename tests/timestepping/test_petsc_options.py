@@ -137,7 +137,7 @@ def test_a_failed_projection_is_not_taken_for_the_initial_field():
 
 def test_a_solver_that_fails_inside_another_is_the_one_named():
     from femom.fem.options import Options
-    from femom.fem.solvers import Shell, Solver
+    from femom.solvers.linear import Shell, Solver
 
     vector = PETSc.Vec().createWithArray(np.arange(1.0, 10), comm=PETSc.COMM_SELF)
     diagonal = Shell(lambda x, y: y.pointwiseMult(x, vector)).matrix(vector)

@@ -1,5 +1,0 @@
-"""Checkpoints, and the check that a run resumes with the physics that wrote them."""
-
-from femom.callbacks.checkpoints.callback import Checkpoints
-
-__all__ = ["Checkpoints"]

@@ -1,0 +1,261 @@
+"""The collisions of all fluids: forms for an explicit step, and the same equations at points for an implicit one."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property, reduce
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from femom.arrays import Array
+from femom.codegen.lowering import LabelledForm
+from femom.codegen.operators import FormCompiler, Operator
+from femom.codegen.points import Sites
+from femom.codegen.variables import CellVariable
+from femom.collisions.forms import collision as collision_form
+from femom.collisions.local import Group, Process, local_state
+from femom.coupling.species import SpeciesSolver
+from femom.fem.domain import Domain
+from femom.fem.reference import nodes_of
+from femom.fluids.species import FluidSolver
+from femom.parallel import together
+from femom.physics import collisions as physics
+from femom.physics.closures.warm import VACUUM
+from femom.physics.collisions.base import Partner
+from femom.physics.collisions.stage import solve_stage
+from femom.problem.collisions import Collision
+from femom.problem.local_state import species_read
+from femom.symbolic.calculus import directional_derivative
+from femom.symbolic.expression import Scalar, building_graphs, evaluate, free_symbols, is_zero, symbols
+from femom.symbolic.functions import dot, maximum, sqrt
+from femom.symbolic.tracing import TIME
+from femom.symbolic.variables import bind, coupled
+from femom.system.pointwise import vanishes
+
+STEEP = 0.1  # a density below this share of a neighbour's, or of its own a moment ago, is at an edge
+
+
+def inner_points(domain: Domain) -> tuple[Any, Array, Sites]:
+    """Return the moments' element with its nodes at Gauss-Legendre points, those points, and their tables."""
+    element = domain.reference.make_element("DG", domain.order, "gl")
+    to_points = domain.reference.basis(nodes_of(element))
+    return element, nodes_of(element), Sites(to_points, np.linalg.inv(to_points))
+
+
+class FluidCollisions(Group):
+    """The points of a cell are as many as its nodes, and lie inside it.
+
+    On intervals and quadrilaterals they are the quadrature points, so an implicit stage solves the forms exactly.
+    On triangles and tetrahedra it solves them with the quadrature rule that these points make.
+    """
+
+    species: list[FluidSolver]  # type: ignore[assignment]
+
+    @building_graphs()
+    def __init__(self, collisions: Sequence[Collision], fluids: Sequence[FluidSolver], compiler: FormCompiler) -> None:
+        domain, by_name = compiler.variables.domain, {each.name: each for each in fluids}
+        _, self._points, sites = inner_points(domain)
+        super().__init__(compiler, sites)
+        self.weights = (domain.node_weights @ self._sites.to_nodes)[..., None]
+        groups = [(each, names) for each in collisions for names in each.groups() if names[0] in by_name]
+        used = {name for each, names in groups for name in (*names, *species_read(each.rate))}
+        self.species = [each for each in fluids if each.name in used]
+        self._domain = self.species[0].domain if self.species else domain  # all have the same cells
+        self.states = {each: coupled(k, each.closure.size) for k, each in enumerate(self.species)}
+        self._partners = {
+            each.name: Partner(
+                each.closure, self.states[each], each.model.mass, each.inertia, each.closure.vacuum or VACUUM
+            )
+            for each in self.species
+        }
+        self._physics: list[physics.Operator] = []
+        self.processes = [self._process(each, [by_name[name] for name in names]) for each, names in groups]
+        self.curved = [each for each in self.species if self.places(each) and not _has_linear_energy(each)]
+        self._rubs = any(each.frictions() for each in self._physics)
+        fixed = free_symbols([each.density for each in self._partners.values()]) | set("xyzt")
+        self.iterates = self._rubs and not free_symbols([each.rate for each in self.processes]) <= fixed
+        self._known: tuple[float, Array] | None = None
+
+    def _process(self, collision: Collision, fluids: list[FluidSolver]) -> Process:
+        scales, count = fluids[0].scales, fluids[0].dimensions
+        partners = [self._partners[each.name] for each in fluids]
+        velocity = scales.to_solver(collision.gas_velocity[:count], scales.speed)
+        (temperature,) = scales.to_solver([collision.gas_temperature], scales.speed**2)
+        operator = collision.operator_type(partners, self.rate_symbol(len(self._physics)), velocity, temperature)
+        self._physics.append(operator)
+
+        other = velocity if collision.operator_type.has_gas else partners[-1].velocity
+        slip = [a - b for a, b in zip(partners[0].velocity, other, strict=True)]
+        speed, names = sqrt(dot(slip, slip) + 1e-60) * scales.speed, [each.name for each in fluids]
+
+        def rate(filled: bool) -> Scalar:
+            states = {
+                own.name: local_state(own, maximum(each.density, 1.0 if filled else each.floor), each.variance)
+                for own, each in zip(self.species, self._partners.values(), strict=True)
+            }
+            return scales.to_solver([collision.local_rate(names, states, speed, scales.units.name)], 1 / scales.time)[0]
+
+        changes: dict[SpeciesSolver, list[Scalar]] = dict(zip(fluids, operator.rates(), strict=True))
+        counted = [each for each in fluids if operator.moves_energy or not _has_linear_energy(each)]
+        return Process(
+            collision,
+            rate(filled=False),
+            changes,
+            {each: self._power(each, changes[each]) for each in counted},
+            operator.fastest(),
+            operator.slowest(),
+            self._departure(fluids, changes) if operator.needs_temperature else 0,
+            rate(filled=True),
+            prod(each.is_physical for each in partners) if operator.needs_temperature else 1,
+        )
+
+    def _power(self, fluid: FluidSolver, changes: Sequence[Scalar]) -> Scalar:
+        if _has_linear_energy(fluid):
+            return fluid.closure.momentum_and_energy(changes)[-1] * fluid.inertia
+        (energy,) = evaluate([fluid.hierarchy.energy], bind(fluid.hierarchy.state, self.states[fluid]))
+        return directional_derivative([energy], dict(zip(self.states[fluid], changes)))[0] * fluid.inertia
+
+    def _departure(self, fluids: list[FluidSolver], changes: dict[SpeciesSolver, list[Scalar]]) -> Scalar:
+        ratios = [
+            abs(change) / (abs(value) + abs(self._partners[own.name].density) * size + 1e-100)
+            for own in fluids
+            for change, value, size in zip(changes[own], self.states[own], own.closure.typical_sizes(0.0), strict=True)
+            if not is_zero(change)
+        ]
+        return reduce(maximum, ratios, 0.0)
+
+    def _densities(self, states: Sequence[Array]) -> dict[SpeciesSolver, Array]:
+        """[cell, point], for the species that relax to something that is a quotient with a density."""
+        joined = {
+            own for each in self.processes if each.collision.operator_type.needs_temperature for own in each.changes
+        }
+        pairs, table = zip(self.species, states, strict=True), self._sites.to_points.T
+        return {own: values[..., own.closure.density_slot] @ table for own, values in pairs if own in joined}
+
+    def _for_processes(self, flags: dict[SpeciesSolver, Array]) -> Array:
+        """Return along a last axis whether each process relaxes so, and one of its species has the flag."""
+        none = np.zeros_like(next(iter(flags.values()))) if flags else np.zeros((1, 1), dtype=bool)
+        joined = [
+            [flags[own] for own in each.changes if each.collision.operator_type.needs_temperature]
+            for each in self.processes
+        ]
+        return np.stack([reduce(np.logical_or, each, none) for each in joined], axis=-1)
+
+    def _at_edges(self, states: Sequence[Array]) -> Array:
+        """A stage is not limited, so beside a much denser cell its density may pass through zero."""
+        domain, self._initial, flags = self._domain, self._densities(states), {}
+        for own, density in self._initial.items():
+            highest = density.max(axis=1)
+            around = np.maximum(domain.halo.with_ghosts(highest)[own.domain.neighbours[0]].max(axis=1), highest)
+            steep = density.min(axis=1) <= np.maximum(STEEP * around, self._partners[own.name].floor)
+            flags[own] = (steep & domain.filled)[:, None]
+        return self._for_processes(flags)
+
+    def _rates(self, states: Sequence[Array], given: Array) -> Array:
+        return self._outside_solids(super()._rates(states, given))
+
+    def _bounds(self, states: Sequence[Array], given: Array) -> list[Array]:
+        return list(map(self._outside_solids, super()._bounds(states, given)))
+
+    def _outside_solids(self, values: Array) -> Array:
+        values[~self._domain.filled] = 0
+        return values
+
+    def _holding(self, starts: Sequence[Array]) -> Array:
+        return ~self._for_processes(
+            {own: now < STEEP * self._initial[own] for own, now in self._densities(starts).items()}
+        )
+
+    def _physical(self, states: Sequence[Array]) -> Sequence[Array]:
+        pairs = zip(self.species, states, strict=True)
+        return [own.limiter.for_stage(values) if own.limiter else values for own, values in pairs]
+
+    def view(self, species: SpeciesSolver, block: Array) -> Array:
+        return species.nodal(block)
+
+    def _solved(self, span: Scalar) -> list[list[Scalar]]:
+        return solve_stage(list(self._partners.values()), self._physics, span)
+
+    def _values(self, parts: Sequence[Scalar], time: float, states: Sequence[Array]) -> Array:
+        time = time * ("t" in free_symbols(parts))
+        if self._known is None or self._known[0] != time:
+            domain = self._domain
+            self._known = time, together(domain.comm, lambda: domain.evaluate(parts, self._points, time=time))
+        return self._known[1]
+
+    def _with_rates(self, expressions: Sequence[Scalar]) -> list[Scalar]:
+        names = [self.rate_symbol(k) for k in range(len(self.processes))]
+        return evaluate(expressions, bind(names, [each.rate for each in self.processes]))
+
+    def changes_at(self, states: Mapping[str, Sequence[Scalar]]) -> dict[str, list[Scalar]]:
+        """Return what all collisions add to the rate of each fluid, at states that are given by name."""
+        values = {key: value for own in self.species for key, value in bind(self.states[own], states[own.name]).items()}
+        pairs = zip(self.species, self._changes, strict=True)
+        return {own.name: evaluate(self._with_rates(changes), values) for own, changes in pairs}
+
+    @cached_property
+    @building_graphs()
+    def _operators(self) -> dict[FluidSolver, tuple[Operator, list[int]]]:
+        """Each fluid's operator, and the places of its totals among the gains."""
+        at, dx, found = self.species[0].field.pointwise, self._domain.dx, {}
+        for own in self.species:
+            at = at.given(self.states[own], own.variable.function)
+        for own in self.species:
+            forms = [
+                LabelledForm(
+                    f"{own.name}/{each.collision.name}",
+                    collision_form(at(self._with_rates(each.changes[own])), own.variable.test, dx),
+                    [gain * dx for gain in at(self._with_rates([each.gains[own]]))] if own in each.gains else [],
+                )
+                for each in self.processes
+                if own in each.changes
+            ]
+            if forms := [each for each in forms if each.totals or not vanishes(each.form)]:
+                found[own] = self._compiler.operator(forms), self.places(own)
+        return found
+
+    def operators(self) -> list[Operator]:
+        return [operator for operator, _ in self._operators.values()]
+
+    def add_explicit(self, time: float, states: Sequence[Array], rates: Sequence[Array]) -> Array:
+        """The fluids' variables already hold the values that their own rates were computed from."""
+        gains = np.zeros(len(self.budgets))
+        for own, (operator, places) in self._operators.items():
+            if own.is_empty:
+                continue
+            rate = rates[self.species.index(own)]
+            change = np.empty_like(rate)
+            gains[places] = operator(time, change)
+            rate += change
+        return gains
+
+    @cached_property
+    def _power_operators(self) -> dict[FluidSolver, tuple[Operator, CellVariable]]:
+        found = {}
+        for own in (each for each in self.species if each in self.curved):
+            rate, names = self._compiler.variables.cell_variable(own.closure.size), symbols("change", own.closure.size)
+            (power,) = directional_derivative(
+                [own.hierarchy.energy], {**dict(zip(own.hierarchy.state, names)), TIME: 1}
+            )
+            total = own.as_ufl.at.given(names, rate.function).scalar(power * own.inertia) * self._domain.dx
+            found[own] = self._compiler.operator([LabelledForm("power", None, [total])]), rate
+        return found
+
+    def powers(self, time: float, states: Sequence[Array], rates: Sequence[Array]) -> dict[SpeciesSolver, float]:
+        found: dict[SpeciesSolver, float] = {}
+        for own, (operator, variable) in self._power_operators.items():
+            own.variable.values, variable.values = (each[self.species.index(own)] for each in (states, rates))
+            found[own] = float(operator(time)[0])
+        return found
+
+    def transport(self, time: float, states: Sequence[Array], span: float) -> float:
+        frictions = [each for operator in self._physics for each in operator.frictions()]
+        if all(each.other is None and all(map(is_zero, [each.gas_variance, *each.gas_velocity])) for each in frictions):
+            return 0.0
+        given, later = self._given(time, states), [each.copy() for each in states]
+        self._apply("stage", states, given, np.minimum(self._rates(states, given), 1e10 / span), span, later)
+        return max(own.rates(time, values.ravel()).transport for own, values in zip(self.species, later, strict=True))
+
+
+def _has_linear_energy(fluid: FluidSolver) -> bool:
+    return fluid.closure.relaxes and fluid.model.law is None and not fluid.model.relativistic

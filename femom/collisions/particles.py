@@ -1,0 +1,185 @@
+"""Particles in a gas: the drag is part of their equations, and the gas's temperature gives them random kicks."""
+
+import zlib
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import ndtri
+
+from femom.arrays import Array
+from femom.codegen.operators import FormCompiler
+from femom.codegen.points import Sites
+from femom.collisions.local import Group, Process, local_state
+from femom.coupling.species import SpeciesSolver
+from femom.particles.sampling import uniform
+from femom.particles.species import ParticleSolver
+from femom.physics.closures.exact import particle_rates
+from femom.physics.collisions.gas import langevin_kick
+from femom.physics.collisions.stage import substituted
+from femom.physics.functional import deviation
+from femom.physics.law import Vector
+from femom.problem.collisions import Collision
+from femom.symbolic.calculus import directional_derivative
+from femom.symbolic.expression import Expression, Scalar, evaluate, free_symbols, is_zero, symbol, symbols
+from femom.symbolic.external import calls
+from femom.symbolic.functions import dot, sqrt
+from femom.symbolic.guards import lenient
+from femom.symbolic.tracing import MOMENTUM, POSITION, TIME, at
+from femom.symbolic.variables import bind
+
+DENSITY, VARIANCE = symbol("local_density"), symbol("local_variance")
+FIRST_STREAM = 1 << 20  # of random numbers; the loading has the lower ones
+FASTEST_IN_GAS = 4.0  # times its thermal speed
+
+
+class ParticleCollisions(Group):
+    """A rate varies across a particle as it does in space. It sees the speed of the particle's centre."""
+
+    weights = 1.0
+
+    def __init__(self, collisions: Sequence[Collision], species: ParticleSolver, compiler: FormCompiler) -> None:
+        super().__init__(compiler, Sites())
+        self._own, self.species, self.states = species, [species], {species: species.equations.row}
+        self._velocities: list[list[Scalar]] = []
+        scales = species.scales
+        self._variances = scales.to_solver(
+            [each.gas_temperature for each in collisions], species.model.mass * scales.speed**2
+        )
+        self.processes = [self._process(each) for each in collisions]
+        self.curved = [species]
+        self._reads = free_symbols([each.rate for each in self.processes])
+        self.iterates = bool(self._reads & free_symbols(species.equations.row))
+        self.is_kicked = not all(map(is_zero, self._variances))
+        self._seed = species.model.seed + zlib.crc32(species.name.encode())
+        self._held: Array | None = None  # the local density and variance, during an implicit step
+
+    def _process(self, collision: Collision) -> Process:
+        own, scales, equations = self._own, self._own.scales, self._own.equations
+        count, strength = own.dimensions, self.rate_symbol(len(self._velocities))
+        velocity = scales.to_solver(collision.gas_velocity[:count], scales.speed)
+        self._velocities.append(velocity)
+        slip = [a - b for a, b in zip(equations.row, velocity, strict=False)]
+        states = {own.name: local_state(own, DENSITY, VARIANCE)}
+        rate = collision.local_rate([own.name], states, symbol("local_speed"), scales.units.name)
+        (rate,) = scales.to_solver([rate], 1 / scales.time)
+
+        # Tables and data have no Taylor series, and are taken at the centre.
+        data = calls([rate, *velocity])
+        names = symbols("data", len(data))
+        formulas = evaluate([rate, *velocity], {}, dict(zip(data, names, strict=True)))
+
+        def flow(z: Vector) -> list[Scalar]:
+            spread, *drift = at(formulas, x=z[count:])
+            drag = deviation(spread) + strength
+            return [*(drag * (v - u) for v, u in zip(drift, z[:count], strict=True)), *[0] * equations.dimension]
+
+        centre, moments = particle_rates(
+            [*equations.row[:count], *POSITION[: equations.dimension]], equations.moments, flow
+        )
+        values = bind(names, data) | {"local_speed": sqrt(dot(slip, slip) + 1e-60) * scales.speed}
+        rate, *changes = evaluate([rate, *centre, *moments.values()], values)
+        (gain,) = directional_derivative(own.total_expressions[:1], dict(zip(equations.row, changes, strict=True)))
+        return Process(collision, rate, {own: changes}, {own: gain}, strength * max(own.model.degree, 1), strength)
+
+    def view(self, species: SpeciesSolver, block: Array) -> Array:
+        return self._own.rows(block)[:, None]
+
+    def _solved(self, span: Scalar) -> list[list[Scalar]]:
+        row = self._own.equations.row
+        return [substituted(row, row, [each * span for each in self._changes[0]], {})]
+
+    def _more_parts(self) -> list[Expression]:
+        return [DENSITY, VARIANCE] if self._reads & free_symbols([DENSITY, VARIANCE]) else []
+
+    def _at_particles(self, expressions: Sequence[Scalar], time: float, rows: Array) -> Array:
+        """[particle, expression]. Within a step a particle may be beyond a wall or a periodic side."""
+        positions = rows[:, self._own.equations.position]
+        positions = self._own.grid.wrapped(positions) if free_symbols(expressions) - {"t"} else positions
+        return self._domain.evaluate_anywhere(lenient(expressions), positions, time)
+
+    def _values(self, parts: Sequence[Scalar], time: float, states: Sequence[Array]) -> Array:
+        rows, count = states[0][:, 0], len(parts) - len(self._more_parts())
+        values = self._at_particles(parts[:count], time, rows)
+        if count < len(parts):
+            values = np.hstack([values, self._local_state(rows) if self._held is None else self._held])
+        return values[:, None]
+
+    def _local_state(self, rows: Array) -> Array:
+        """[particle, 2]: the density and the thermal variance at the nearest node of the kernel's grid."""
+        own, equations = self._own, self._own.equations
+        u = MOMENTUM[: own.dimensions]
+        sums = own.pointwise([equations.average(each) for each in (1, *u, dot(u, u))], rows)
+        sums = sums if "local_variance" in self._reads else sums[:, :1]
+        nodes, found, carriers = own.grid.nearest_nodes(rows[:, equations.position]), [], np.zeros_like(rows)
+        carriers[:, equations.position] = rows[:, equations.position]
+        for column in sums.T:
+            carriers[:, equations.weight], deposit = column, np.zeros((own.grid.size, 4))
+            own.loops("number", carriers, None, deposit)
+            found.append(own.transfer.per_volume(deposit)[nodes, 0])
+        density, *flows, squares = found if len(found) > 1 else (found[0], 0.0)
+        over = 1 / np.maximum(density, 1e-100)
+        return np.column_stack([density, (squares * over - sum((each * over) ** 2 for each in flows)) / own.dimensions])
+
+    def begin(self, time: float, step: float, states: Sequence[Array]) -> None:
+        """The momenta that a stage starts from may be far from any that the particles have."""
+        self._held = self._local_state(states[0][:, 0]) if self._more_parts() else None
+        super().begin(time, step, states)
+
+    def end(self, time: float, states: Sequence[Array]) -> Array:
+        self._held = None
+        return np.zeros(len(self.budgets))
+
+    def add_explicit(self, time: float, states: Sequence[Array], rates: Sequence[Array]) -> Array:
+        given = self._given(time, states)
+        return self._apply("changes", states, given, self._rates(states, given), 0.0, rates)
+
+    def drag(self, time: float, span: float, block: Array, implicit: bool) -> Array:
+        """Take a forward or a backward Euler step in place, and return the gains. Together they are of second order."""
+        own, states = self._own, [self.view(self._own, block)]
+        starts, before, given = [states[0].copy()], own.totals(time, block)[0], self._given(time, states)
+        for _ in range(1 + (implicit and self.iterates)):
+            rates = self._rates(states, given)
+            states[0][...] = starts[0]
+            if implicit:
+                gains = span * self._apply("stage", starts, given, rates, span, states)
+            else:
+                gains = self._apply("changes", starts, given, span * rates, 0.0, states)
+        shares = abs(gains) + 1e-300
+        return np.asarray(gains + (own.totals(time, block)[0] - before - gains.sum()) * (shares / shares.sum()))
+
+    @property
+    def is_held(self) -> bool:
+        return self._own.held is not None
+
+    def powers(self, time: float, states: Sequence[Array], rates: Sequence[Array]) -> dict[SpeciesSolver, float]:
+        own, names = self._own, symbols("change", self._own.equations.size)
+        power = directional_derivative(own.total_expressions[:1], {**dict(zip(own.equations.row, names)), TIME: 1})
+        return {own: float(own.pointwise(power, states[0][:, 0], time, **bind(names, rates[0][:, 0].T)).sum())}
+
+    def transport(self, time: float, states: Sequence[Array], span: float) -> float:
+        rows, given = states[0][:, 0], self._given(time, states)
+        speeds = self._at_particles(
+            [*(sqrt(dot(each, each)) for each in self._velocities), *self._variances], time, rows
+        )
+        drifts, variances = np.hsplit(speeds, 2)
+        reached = np.minimum(2 * span * self._rates(states, given)[:, 0].clip(0), 1)
+        speed = self._domain.maximum(drifts * reached + FASTEST_IN_GAS * np.sqrt(variances * reached))
+        return 3 * max(speed, 0.0) / float(self._own.grid.spacing.min())
+
+    def kick(self, time: float, step: float, number: int, block: Array) -> Array:
+        """Add the noise of the step with this number, and return each process's share of it on this rank.
+
+        The random numbers depend on a particle's id and on that number, and so not on the ranks or on a restart.
+        """
+        own, states = self._own, [self.view(self._own, block)]
+        rows, rates = states[0][:, 0], self._rates(states, self._given(time, states))[:, 0].clip(0)
+        diffusions = rates * self._at_particles(self._variances, time, rows)
+        spread, along, apart = langevin_kick(rates.sum(axis=1), diffusions.sum(axis=1), step)
+        for axis in range(own.dimensions):
+            stream = FIRST_STREAM + 6 * number + 2 * axis
+            draw = ndtri(uniform(self._seed, own.ids, stream))
+            rows[:, axis] += spread * draw
+            if axis < own.equations.dimension and own.model.law is None:
+                rows[:, own.dimensions + axis] += along * draw + apart * ndtri(uniform(self._seed, own.ids, stream + 1))
+        shares = rows[:, own.equations.weight] @ diffusions + 1e-300
+        return np.asarray(shares / shares.sum())

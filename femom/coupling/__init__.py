@@ -1,0 +1,1 @@
+"""What fields and species share: the context of a simulation, and the interfaces by which they meet."""

@@ -1,0 +1,144 @@
+"""The permittivity, permeability and conductivity of all regions, as coefficients on the mesh."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+import ufl
+
+from femom.arrays import Array
+from femom.errors import InputError
+from femom.fem.cell_data import CellData
+from femom.fem.domain import Domain, dg_function
+from femom.fem.points import Points
+from femom.fem.weight import UNIT, Weight
+from femom.mesh import Mesh
+from femom.parallel import together
+from femom.physics.units import Scales
+from femom.problem.materials import VACUUM, Material
+from femom.symbolic.expression import Scalar
+from femom.symbolic.functions import maximum
+from femom.symbolic.tracing import POSITION
+from femom.system.pointwise import Pointwise
+
+FLOOR = 0.9  # of a property's least value: a polynomial that fits a jump must not fall far below that
+
+
+def cells_of(materials: Mapping[Any, Material], mesh: Mesh) -> dict[Any, Array]:
+    """Return whether each cell is in each material."""
+    owners: dict[int, Any] = {}
+    for key in (key for key in materials if key != "default"):
+        for marker in mesh.region(key).markers:
+            if owners.setdefault(marker, key) != key:
+                raise InputError(
+                    f"materials.{owners[marker]} and materials.{key} fill the same cells, since their regions overlap. "
+                    "Remove one, or make the regions disjoint."
+                )
+    markers = {key: [m for m in mesh.region_markers if owners.get(m, "default") == key] for key in materials}
+    return {key: np.isin(mesh.cell_markers, each) for key, each in markers.items()}
+
+
+class Medium:
+    """All is in the solver's units, in which vacuum has ε = μ = 1. `reluctivity` is 1/μ.
+
+    A property that varies within cells is replaced by the polynomial that fits it best in each, so that Firedrake and
+    the tuned kernels see the very same values. `conductivities` has those of the materials that conduct.
+    """
+
+    def __init__(self, materials: Mapping[Any, Material], domain: Domain, scales: Scales, at: Pointwise) -> None:
+        self._materials, self._domain, self._scales, self._at = materials, domain, scales, at
+        self.cells = cells_of(materials, domain.mesh)
+        self.permittivity, self.reluctivity = self._whole("permittivity"), self._whole("permeability", np.reciprocal)
+        given = [key for key, each in materials.items() if "conductivity" in each.properties()]
+        weights = {key: self._weight("conductivity", [key], np.asarray) for key in given}
+        self.conductivities = {key: each for key, each in weights.items() if self._range(each.expression)[1] > 0}
+        self.conductivity = reduce(Weight.plus, self.conductivities.values()) if self.conductivities else None
+
+    @property
+    def admittance(self) -> Any:
+        """√(ε/μ), as UFL."""
+        is_vacuum = self.permittivity is self.reluctivity is UNIT
+        return 1 if is_vacuum else ufl.sqrt(self.permittivity.ufl * self.reluctivity.ufl)
+
+    def uniform_values(self) -> tuple[float, ...] | None:
+        """Return ε, 1/μ and σ if they are the same everywhere. Collective."""
+        values = [each.expression if each else 0 for each in (self.permittivity, self.reluctivity, self.conductivity)]
+        least, most, _ = self._domain.statistics(values, "a material")
+        return tuple(most.tolist()) if np.allclose(least, most, rtol=1e-12, atol=0) else None
+
+    def default_formulas(self) -> list[Scalar]:
+        """Return ε, μ and σ of the material that fills all other regions, as they were given."""
+        return [self._formula(self._materials.get("default", Material()), name)[0] for name in VACUUM]
+
+    def _unit(self, name: str) -> float:
+        return self._scales.units.permittivity / self._scales.time if name == "conductivity" else 1.0
+
+    def _formula(self, material: Material, name: str) -> list[Scalar]:
+        return self._scales.to_solver([getattr(material, name)], self._unit(name))
+
+    def refractive_indices(self) -> tuple[float, float]:
+        """Return the least and the greatest √(εμ). Collective."""
+        least, most = self._range(self.permittivity.expression / self.reluctivity.expression)
+        return least**0.5, most**0.5
+
+    def index_on(self, markers: Sequence[int]) -> float:
+        """Return the mean of √(εμ) beside a boundary. Collective."""
+        squared = self.permittivity.expression / self.reluctivity.expression
+        values = np.concatenate([np.zeros((0, 1)), *Points(self._domain, markers).chunks([squared])])
+        total, count = self._domain.total(np.array([np.sqrt(values).sum(), len(values)]))
+        return float(total / count) if count else 1.0
+
+    def relaxation_rates(self, key: Any) -> tuple[float, float]:
+        """Return the least and the greatest σ/ε where a material conducts. Collective."""
+        return self._range(self.conductivities[key].expression / self.permittivity.expression)
+
+    def _range(self, expression: Scalar) -> tuple[float, float]:
+        """The least value above zero, and the greatest."""
+        values = np.concatenate(list(Points(self._domain).chunks([expression])))
+        most, least = self._domain.maxima([values.max(), -values[values > 0].min(initial=np.inf)])
+        return -least, most
+
+    def _whole(self, name: str, change: Callable[[Array], Array] = np.asarray) -> Weight:
+        keys = [key for key, each in self._materials.items() if name in each.properties()]
+        return self._weight(name, keys, change) if keys else UNIT
+
+    def _weight(self, name: str, keys: list[Any], change: Callable[[Array], Array]) -> Weight:
+        """Return a function of a property of some materials, with vacuum everywhere else."""
+        domain, reference = self._domain, self._domain.reference
+        formulas = {key: self._formula(self._materials[key], name) for key in keys}
+
+        def values(points: Array, cells: slice) -> Array:
+            return change(together(domain.comm, partial(self._sampled, name, formulas, points, cells)))
+
+        def extremes() -> Array:
+            points = np.concatenate([reference.rule.points, reference.fine_rule.points])
+            chunks = (change(self._sampled(name, formulas, points, c)) for c in domain.chunks(len(points)))
+            return np.concatenate([np.stack([each.min(axis=1), each.max(axis=1)], axis=1) for each in chunks])
+
+        low, high = together(domain.comm, extremes).swapaxes(0, 1)
+        if cellwise := domain.maximum(high - low > 1e-14 * high) <= 0:
+            function = dg_function(domain.mesh.firedrake, reference.make_element("DG", 0), low[:, None])
+        else:
+            function = domain.fit(min(domain.order + 2, 9 if domain.dimension == 3 else 14), values)
+        expression = CellData(function, 0, f"the {name}")(*POSITION[: domain.dimension])
+        if not cellwise:
+            expression = maximum(expression, -FLOOR * domain.maximum(-low))
+        return Weight(expression, self._at.scalar(expression), cellwise)
+
+    def _sampled(self, name: str, formulas: Mapping[Any, Any], points: Array, cells: slice) -> Array:
+        """Return checked values [cell, point, 1]. A formula is evaluated only in its own region."""
+        domain, numbers = self._domain, np.arange(self._domain.cell_count)[cells]
+        result = np.full((len(numbers), len(points), 1), VACUUM[name])
+        for key, formula in formulas.items():
+            if not (inside := self.cells[key][cells]).any():
+                continue
+            result[inside] = values = domain.evaluate(formula, points, numbers[inside])
+            is_good = np.isfinite(values) & (values >= 0 if name == "conductivity" else values > 0)
+            if not is_good.all():
+                place = domain.describe_point(domain.positions(points, numbers[inside])[~is_good[..., 0]][0])
+                raise InputError(
+                    f"materials.{key}.{name} is {values[~is_good][0] * self._unit(name):.4g} at {place}, but must "
+                    f"be {'zero or more' if name == 'conductivity' else 'positive'} and finite. Check its formula."
+                )
+        return result

@@ -1,0 +1,1 @@
+"""What watches a run: the table, probes, the forecast, the monitor, warnings, snapshots and checkpoints."""

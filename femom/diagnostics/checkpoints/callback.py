@@ -1,0 +1,208 @@
+"""Writing the state to checkpoints, and resuming from them."""
+
+from collections.abc import Callable
+from dataclasses import asdict
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from femom.arrays import Array
+from femom.diagnostics.checkpoints import legacy
+from femom.diagnostics.checkpoints.identity import STEPPING, Physics, change, layout, same
+from femom.diagnostics.checkpoints.signatures import Signer
+from femom.errors import InputError
+from femom.fields.maxwell import MaxwellSolver
+from femom.parallel import warn
+from femom.results.checkpoint import Checkpoint, write_checkpoint
+from femom.results.folder import Folder
+from femom.results.run_data import CHECKPOINTS
+from femom.system.semidiscretization import System
+from femom.timestepping.integrator import Callback, Clock, Integrator
+
+WITH_THE_CLOCK = ("initial_energy", "initial_masses", "peak_energy", "gauss_correction")  # of the history, in format 1
+BASIC = {"units", "order", "momentum_dimensions", "fields model", "mesh", "list of species"}
+
+
+class Checkpoints(Callback):
+    """Writes one at each interval and at the end, and when a run is stopped in a state that is still sound.
+
+    `case` gives the case as run.json has it.
+    """
+
+    writes_first = False
+
+    def __init__(
+        self,
+        system: System,
+        folder: Folder,
+        interval: float | None,
+        end: float = 1.0,
+        case: Callable[[], dict[str, Any]] = dict,
+    ) -> None:
+        self._system, self._folder, self.interval = system, folder, interval
+        self._path, self._written = folder.path / CHECKPOINTS, -1
+        self._end, self._horizon, self._case = end, end, case
+        self._signed: Physics | None = None
+        self._steered: set[str] = set()  # the keys of terms whose Constants or Functions have changed during the run
+
+    @property
+    def _physics(self) -> Physics:
+        if self._signed is None or self._signed.horizon != self._horizon:
+            self._signed = Physics(self._system, self._horizon)
+        return self._signed
+
+    def _stepping(self) -> str:
+        return str([getattr(self._system.problem.settings, key) for key in STEPPING])
+
+    def description(self) -> dict[str, Any]:
+        """Return what a run must share with this one to resume it."""
+        self._steered.update(self._physics.refresh())
+        physics = {"horizon": self._horizon, "entries": self._physics.entries, "steered": sorted(self._steered)}
+        return {"identity": layout(self._system), "physics": physics, "stepping": self._stepping()}
+
+    def start(self, integrator: Integrator, end: float) -> None:
+        self._horizon = max(self._horizon, self._end)
+        self._physics  # noqa: B018  (from before a callback can change anything)
+
+    def _arrays(self, state: Array, prefix: str) -> dict[str, Array]:
+        system, domain = self._system, self._system.domain
+        groups = {f"species{k}": each.stored(state[system.blocks[k]]) for k, each in enumerate(system.named)}
+        groups |= {f"handed{k}": each.stored(state[system.blocks[j]]) for k, (j, each) in system.handed.items()}
+        if system.surface:
+            groups["surface"] = system.surface.stored(state[system.surface_block])
+        if system.field.magnetic:
+            system.load(0.0, state)
+            nodes, chunks = domain.reference.nodes, list(domain.chunks(domain.reference.size))
+            values = [
+                np.concatenate([each.space.evaluate(each.values, nodes, cells) for cells in chunks])
+                for each in system.field.solved
+            ]
+            groups["fields"] = domain.rows(dict(zip("EB", values)))
+        elif (conduction := system.fields.conduction) and (space := system.field.potential_space):
+            values = [space.evaluate(space.halo.with_ghosts(state[conduction.charge]), domain.reference.nodes)]
+            groups["conducted"] = domain.rows({"charge": values[0]})
+        if isinstance(fields := system.fields, MaxwellSolver) and fields.layers:
+            groups["pml"] = fields.layers.stored(state[fields.memory])
+        return {
+            f"{prefix}.{group}.{name}": values for group, arrays in groups.items() for name, values in arrays.items()
+        }
+
+    def output(self, integrator: Integrator, time: float) -> None:
+        system, history, clock = self._system, self._system.history, integrator.clock
+        if clock.steps == self._written:
+            return
+        states = {"state": integrator.state} | ({} if history.mean_state is None else {"mean": history.mean_state})
+        description = {
+            **self.description(),
+            "clock": asdict(clock) | {key: getattr(history, key) for key in WITH_THE_CLOCK},
+            "flows": {name: list(system.budget(state).values()) for name, state in states.items()},
+            "counters": [each.counters for each in system.named],
+            "handed_over": {
+                each.name: {"record": history.handed_over[each.name], "counters": each.counters, **each.identity()}
+                for _, each in system.handed.values()
+                if each.name in history.handed_over
+            },
+            "monitor": history.monitor,
+            "energy_correction": history.energy_correction,
+        }
+        arrays = {key: values for name, state in states.items() for key, values in self._arrays(state, name).items()}
+        self._folder.flush_rows()
+        write_checkpoint(self._path, clock.steps, description, arrays, integrator.comm)
+        self._written = clock.steps
+
+    def save(self, integrator: Integrator) -> None:
+        self.output(integrator, integrator.user_time)
+
+    def _restored(self, checkpoint: Checkpoint, prefix: str) -> Array:
+        system, domain = self._system, self._system.domain
+        blocks = [
+            each.restored(partial(checkpoint.rows, f"{prefix}.species{k}")) for k, each in enumerate(system.named)
+        ]
+        for k, (_, each) in system.handed.items():
+            rows = partial(checkpoint.rows, f"{prefix}.handed{k}")
+            blocks.append(each.restored(rows) if each.name in system.history.handed_over else each.initial_state())
+        state = system.state_with(blocks)
+        if system.surface:
+            state[system.surface_block] = system.surface.restored(partial(checkpoint.rows, f"{prefix}.surface"))
+        for term, total in zip(dict.fromkeys(system.budget_terms), checkpoint.manifest["flows"][prefix], strict=True):
+            system.add_to_budget(state, term, total * (domain.comm.rank == 0))
+        if system.field.magnetic:
+            values = domain.from_rows(partial(checkpoint.rows, f"{prefix}.fields"))
+            electric, magnetic = (
+                each.space.from_values(values[name], domain.reference.nodes)
+                for name, each in zip("EB", system.field.solved)
+            )
+            state[system.field_block] = system.fields.from_fields(electric, magnetic, partial(system.charge, state))
+        elif (conduction := system.fields.conduction) and (space := system.field.potential_space):
+            values = domain.from_rows(partial(checkpoint.rows, f"{prefix}.conducted"))
+            state[conduction.charge] = space.from_nodes(values["charge"][..., 0])
+        if isinstance(fields := system.fields, MaxwellSolver) and fields.layers:
+            state[fields.memory] = fields.layers.restored(partial(checkpoint.rows, f"{prefix}.pml"))
+        return state
+
+    def _refuse_changes(self, stored: dict[str, Any]) -> None:
+        """`stored` is the `description` of an earlier run, or as much of it as that run's format has."""
+        system, physics, steered = self._system, stored.get("physics"), []
+        before, now = stored.get("identity", {}), layout(system)
+        differing = [key for key in now if before and not same(before.get(key), now[key], 1e-9)]
+        changes = ["mesh" if key == "mesh" else change(key, before.get(key), now[key]) for key in differing]
+        if BASIC.intersection(differing):  # all sums over the mesh differ then
+            changes = changes[:1]
+        elif physics:
+            self._horizon = physics["horizon"]
+            found = dict(self._physics.differences(physics["entries"]))
+            self._steered = set(physics["steered"])
+            steered = [found.pop(key) for key in physics["steered"] if key in found]
+            changes = [found["mesh"]] if "mesh" in found else [*changes[:1], *found.values()]
+        elif case := (record := self._folder.record()).get("case"):
+            stated = record.get("case_file", {}).get("species", {})
+            for each in system.fluids.values():  # the automatic damping differs from release to release
+                if each.model.damping is None and "damping" not in stated.get(each.name, {}):
+                    case["species"].get(each.name, {}).pop("damping", None)
+            signer = Signer(system.domain, system.scales, self._horizon)
+            changes[1:] = dict.fromkeys(legacy.differences(case, self._case(), signer))
+        particles = {each.name: each.identity() for _, each in system.handed.values()}
+        for name, then in stored.get("handed_over", {}).items():
+            now = particles.get(name, {"on_breakdown": "stop"})
+            changes += [
+                change(f"species.{name}.{key}", then[key], now[key]) for key in now if not same(then[key], now[key])
+            ]
+        if changes:
+            listed = ", and another ".join(changes[:6]) + f", and {len(changes) - 6} more" * (len(changes) > 6)
+            raise InputError(
+                f"the run in {self._folder.path} was made with another {listed}. "
+                "Resume with the case that wrote it, or start anew in another folder."
+            )
+        for words in steered:
+            warn(f"the checkpoint has another {words}, which the run had changed. Set it as it was then.")
+
+    def resume(self, integrator: Integrator) -> bool:
+        """Put the integrator and the system in the state of the latest checkpoint that is whole.
+
+        Return False if a run of this case was stopped before its first checkpoint, and so must begin again.
+        """
+        if (beginning := self._folder.beginning()) is not None:
+            self._refuse_changes(beginning)
+            return False
+        system, history, checkpoint = self._system, self._system.history, Checkpoint(self._path, integrator.comm)
+        manifest = checkpoint.manifest
+        self._refuse_changes(manifest)
+        handed = manifest.get("handed_over", {})  # format 1 has none
+        history.handed_over = {name: each["record"] for name, each in handed.items()}
+        history.mean_state = None if handed else history.mean_state
+        integrator.replace_state(self._restored(checkpoint, "state"))
+        if history.mean_state is not None:
+            history.mean_state = self._restored(checkpoint, "mean" if "mean" in manifest["flows"] else "state")
+        for key in WITH_THE_CLOCK:
+            setattr(history, key, manifest["clock"].pop(key))
+        history.monitor, history.energy_correction = manifest["monitor"], manifest["energy_correction"]
+        integrator.clock = Clock(**manifest["clock"])
+        for species, counters in zip(system.species, manifest["counters"]):
+            species.counters = counters
+        for _, each in system.handed.values():
+            each.counters = handed.get(each.name, {}).get("counters", each.counters)
+        self._written = integrator.clock.steps
+        if manifest.get("stepping") != self._stepping():  # the old step may be unstable now
+            integrator.clock = Clock(integrator.clock.time, integrator.clock.steps)
+        return True

@@ -1,0 +1,186 @@
+"""The breakdown monitor: it stops a run before its output turns to noise, and tells why."""
+
+from typing import NoReturn
+
+import numpy as np
+
+from femom.arrays import Array
+from femom.coupling.species import SpeciesSolver
+from femom.diagnostics.forecast import Forecast, noise_limit
+from femom.errors import Breakdown
+from femom.fluids.roughness import NOISY, measure, place_of_largest, steepest_slope
+from femom.fluids.species import FluidSolver
+from femom.physics.closures.warm import WarmClosure
+from femom.system.semidiscretization import System
+from femom.timestepping.integrator import Callback, Integrator
+
+KINKED = 0.01  # the roughness of a velocity that is about to fold over
+GROWN = 5.0  # e-foldings, before which the spurious mode is not taken to rival a weak signal
+DIVERGENT = 100.0  # the size of a normalised Hermite coefficient at which the series means nothing
+
+
+class Symptom(Exception):
+    """What a check has found, as the end of a sentence about the species."""
+
+    def __init__(self, text: str, place: str | None = None, breaking: bool = False) -> None:
+        super().__init__(text + (f" near {place}" if place else ""))
+        self.breaking = breaking
+
+
+class RoughnessCheck:
+    """Whether the highest polynomial modes of the moments have grown large."""
+
+    def __init__(self, number: int, fluid: FluidSolver, initial: Array, growth: float) -> None:
+        self._fluid, self._growth, self._signal = fluid, growth, f"signal {number}"
+        self._initial = fluid.domain.maximum(measure(fluid, initial).moments)
+
+    def __call__(self, state: Array, integrator: Integrator, memory: dict[str, float]) -> None:
+        fluid, time, roughness = self._fluid, integrator.clock.time, measure(self._fluid, state)
+        signal = memory[self._signal] = max(memory.get(self._signal, 0.0), roughness.signal)
+        grown = self._growth * time > GROWN and fluid.spread
+        limit = noise_limit(signal) if grown else NOISY * max(1, 2 / fluid.domain.order)
+        noise = roughness.moments
+        if not fluid.spread:  # a cold fluid carries jumps in density without harm, so long as its velocity is smooth
+            noise = noise * (roughness.velocity > KINKED)
+        if fluid.domain.maximum(noise) > max(limit, 3 * self._initial):
+            compression, *_ = steepest_slope(fluid, state)
+            breaking = compression > self._growth and compression * time > 1
+            raise Symptom("has become rough at the scale of the cells", place_of_largest(fluid, noise), breaking)
+
+
+class HermiteCheck:
+    """Whether the Hermite series about the mean diverges, or only the limiter hides a step that is too large."""
+
+    def __init__(self, number: int, fluid: FluidSolver, initial: Array, growth: float) -> None:
+        assert isinstance(fluid.closure, WarmClosure)
+        self._fluid, self._coefficients = fluid, fluid.closure.tail(fluid.hierarchy.state)
+        self._initial = fluid.domain.maximum(self._largest(initial))
+
+    def _largest(self, state: Array) -> Array:
+        fluid = self._fluid
+        return abs(fluid.of_state(self._coefficients, fluid.domain.cell_means(fluid.nodal(state)))).max(
+            axis=1, initial=0
+        )
+
+    def __call__(self, state: Array, integrator: Integrator, memory: dict[str, float]) -> None:
+        fluid = self._fluid
+        if self._coefficients and fluid.domain.maximum(tail := self._largest(state)) > DIVERGENT * max(
+            self._initial, 1
+        ):
+            raise Symptom("has a Hermite series that diverges", place_of_largest(fluid, tail))
+        if integrator.clock.last_step > 2 * integrator.stable_step and fluid.counters.get("limited_cells"):
+            raise Symptom("is held together only by its limiter")
+
+
+CHECKS: dict[str, type[RoughnessCheck | HermiteCheck]] = {"roughness": RoughnessCheck, "Hermite series": HermiteCheck}
+
+
+class Monitor(Callback):
+    """Each closure names the checks that suit it. Values that are not finite are always looked for."""
+
+    def __init__(self, system: System, initial: Array, forecast: Forecast) -> None:
+        self._system, self._forecast, self._watching = system, forecast, system.problem.settings.monitor
+        self._growth = forecast.growth_rate * system.scales.time
+        self._checks = {
+            k: [
+                CHECKS[name](k, fluid, initial[system.blocks[k]], self._growth)
+                for name in fluid.closure.breakdown_checks
+            ]
+            for k, fluid in system.fluids.items()
+            if self._watching and k not in system.handed  # their triggers come first
+        }
+
+    def start(self, integrator: Integrator, end: float) -> None:
+        if self._growth:
+            integrator.longest_unchecked = 0.5 / self._growth
+
+    def check(self, integrator: Integrator) -> None:
+        system, state = self._system, integrator.state
+        with np.errstate(all="ignore"):
+            if system.collisions.varies:
+                system.collisions.decay_rates(integrator.clock.time, state)  # refuses a negative rate
+            for k, (species, block) in enumerate(zip(system.species, system.blocks)):
+                try:
+                    self._check_species(k, state[block], integrator)
+                except Symptom as symptom:
+                    self._stop(integrator, species, symptom)
+            if system.domain.maximum(abs(state[system.field_block].sum())) > 1e150:
+                self._stop(integrator, None, Symptom("are no longer finite"))
+            if self._watching and _step_too_large(integrator):
+                energy = system.energy(integrator.clock.time, state) + system.history.energy_correction
+                if energy - system.expected_energy(state) > 0.1 * sum(system.fields.energies()) > 0:
+                    self._stop(integrator, None, Symptom("gain energy from nowhere"))
+
+    def _check_species(self, k: int, state: Array, integrator: Integrator) -> None:
+        if self._system.domain.maximum(abs(state.sum())) > 1e150:
+            fluid = self._system.fluids.get(k)
+            place = None if fluid is None else place_of_largest(fluid, abs(fluid.nodal(state)).max(axis=(1, 2)))
+            raise Symptom("is no longer finite", place)
+        for check in self._checks.get(k, ()):
+            check(state, integrator, self._system.history.monitor)
+
+    def stalled(self, integrator: Integrator) -> None:
+        self._stop(integrator, None, Symptom("need ever smaller steps"))
+
+    def _diagnosis(self, integrator: Integrator, fluid: FluidSolver | None, breaking: bool) -> tuple[str, str]:
+        """Return the likely cause, and the sentences that explain it."""
+        clock, unit = integrator.clock, integrator.time_unit
+        if _step_too_large(integrator):
+            return "time step", (
+                f"too large a time step: {clock.last_step * unit:.4g}, where about {integrator.stable_step * unit:.4g} "
+                "is stable. Lower time.step, or leave it out."
+            )
+        if breaking:
+            return "wave breaking", (
+                "wave breaking: the flow folds over, or compresses beyond what the mesh resolves. Refine the mesh, "
+                "lower the amplitude, or use the warm closure." + self._handover_advice(fluid)
+            )
+        if fluid and fluid.closure.ill_posed and fluid.spread and self._growth * clock.time > 1:
+            return "spurious instability", (
+                "the spurious instability of the exact closure, which is ill-posed; the forecast was "
+                f't = {self._forecast.trusted_until:.3g}. End sooner, use a coarser mesh, or set closure = "warm".'
+                + self._handover_advice(fluid)
+            )
+        cure = fluid.closure.cure if fluid else "raise the order"
+        terms = " Check the signs of your terms, too." if self._system.terms else ""
+        terms += self._handover_advice(*([fluid] if fluid else self._system.fluids.values()))
+        return "unresolved", f"structure that is not resolved. Refine the mesh, lower the step, or {cure}.{terms}"
+
+    def _blame_given_functions(self, integrator: Integrator) -> None:
+        clock = integrator.clock
+        start = min(integrator.step_start, clock.time) if clock.steps else 0.0
+        stop = clock.time + (integrator.stepper.adaptive and min(clock.step_limit, 0.01 * clock.time or np.inf))
+        if found := self._system.driving.first_not_finite(start, stop):
+            raise Breakdown(
+                f"at t = {found[1] * integrator.time_unit:.6g}, {found[0]} is not finite. Check its roots, logarithms "
+                "and divisions, or end the run sooner.",
+                "not finite",
+                integrator.user_time,
+            ) from None
+
+    def _stop(self, integrator: Integrator, species: SpeciesSolver | None, symptom: Symptom) -> NoReturn:
+        self._blame_given_functions(integrator)
+        cause, advice = self._diagnosis(
+            integrator, species if isinstance(species, FluidSolver) else None, symptom.breaking
+        )
+        names = ", ".join(f"'{each.name}'" for each in self._system.named)
+        subject = (
+            f"the species '{species.name}'" if species else "the fields" + f" (with species {names})" * bool(names)
+        )
+        time = integrator.user_time
+        message = f"at t = {time:.6g}, {subject} {symptom}. The likely cause is {advice}"
+        raise Breakdown(message, cause, time, species.name if species else None) from None
+
+    def _handover_advice(self, *fluids: FluidSolver | None) -> str:
+        problem, staying = self._system.problem, [each.model for each in fluids if each]
+        axisymmetric = self._system.domain.radial_axis is not None
+        labels = " or ".join(
+            each.label
+            for each in staying
+            if each.on_breakdown == "stop" and problem.could_hand_over(each, axisymmetric)
+        )
+        return f' To go on with particles there, set on_breakdown = "particles" in {labels}.' * bool(labels)
+
+
+def _step_too_large(integrator: Integrator) -> bool:
+    return integrator.clock.last_step > 1.001 * integrator.stable_step

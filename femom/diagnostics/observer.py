@@ -1,0 +1,94 @@
+"""The solution's values at chosen points, by name and in the user's units."""
+
+import numpy as np
+
+from femom.arrays import Array
+from femom.fem.domain import Cells, at_positions
+from femom.fem.reference import tabulate
+from femom.fields.electrostatic import ElectrostaticSolver
+from femom.physics.indices import AXES
+from femom.symbolic.guards import lenient
+from femom.symbolic.variables import bind, inside
+from femom.system.semidiscretization import System
+
+FIELD_NAMES = tuple(field + axis for field in "EB" for axis in AXES)
+SNAPSHOT_DEGREE = 4  # of the highest moments in snapshots
+EVERY_DEGREE = 64
+
+
+class Observer:
+    """Observes E and B without the external fields, each species' moments up to a degree, and any potential."""
+
+    def __init__(self, system: System, degree: int) -> None:
+        self._system, self._domain, self._field = system, system.domain, system.field
+        self._observables = [species.observables(degree) for species in system.species]
+        self._poisson = system.fields if isinstance(system.fields, ElectrostaticSolver) else None
+        self.names = [
+            *FIELD_NAMES,
+            *(f"{species.name}.{name}" for species, named in zip(system.species, self._observables) for name in named),
+            *(["potential"] if self._poisson else []),
+        ]
+
+    def look(self, time: float, state: Array) -> None:
+        """Take the state to observe from now on. Collective."""
+        self._system.load(time, state)
+        self._time = time
+        self._nodal = [self._system.nodal(k, state) for k in range(len(self._system.species))]
+        if self._poisson:  # it lies in the space of the moments
+            space, scales = self._poisson.gauss.space, self._system.scales
+            values = space.halo.with_ghosts(self._poisson.potential * scales.electric * scales.length)
+            self._nodal.append(space.evaluate(values, self._domain.reference.nodes))
+
+    def _combined(self, prescribed: Array, solved: list[Array], species: list[Array]) -> Array:
+        scales = self._system.scales
+        for k, (values, unit) in enumerate(zip(solved, (scales.electric, scales.magnetic))):
+            prescribed[..., 3 * k : 3 * k + 3] = values * unit
+        moments = [
+            at_positions(
+                list(named.values()), values[..., :0], others=bind(inside(values.shape[-1]), np.moveaxis(values, -1, 0))
+            )
+            for named, values in zip(self._observables, species)
+        ]
+        return np.concatenate([prescribed, *moments, *species[len(moments) :]], axis=-1)
+
+    def in_cells(self, points: Array, cells: Cells = slice(None)) -> Array:
+        """[cell, point, name], at the same reference points in each cell."""
+        basis = self._domain.table(self._domain.reference.element, points)[:, 0]
+        return self._combined(
+            self._domain.evaluate(self._field.prescribed, points, cells, self._time),
+            [each.space.evaluate(each.values, points, cells) for each in self._field.solved],
+            [basis @ nodal[cells] for nodal in self._nodal],
+        )
+
+    def everywhere(self, points: Array, columns: list[int] | slice = slice(None)) -> Array:
+        """[cell, point, column], in all of this rank's cells."""
+        return np.concatenate(
+            [self.in_cells(points, cells)[..., columns] for cells in self._domain.chunks(len(points))]
+        )
+
+    def at(self, places: "Places") -> Array:
+        """[place, name], on every rank. Places outside the mesh get NaN."""
+        result = np.zeros((len(places.found), len(self.names)))
+        result[places.own] = self._combined(
+            self._domain.evaluate_anywhere(lenient(self._field.prescribed), places.positions, self._time),
+            [
+                np.einsum("pcd,pd->pc", basis, each.values[each.space.cell_dofs[places.cells]])
+                for each, basis in zip(self._field.solved, places.field_bases)
+            ],
+            [np.einsum("pn,pnc->pc", places.basis, nodal[places.cells]) for nodal in self._nodal],
+        )
+        return np.where(places.found[:, None], self._domain.total(result), np.nan)
+
+
+class Places:
+    """Points in the user's units, located once."""
+
+    def __init__(self, system: System, points: Array) -> None:
+        domain = system.domain
+        cells, reference = domain.mesh.locate(points)
+        self.own = cells >= 0
+        self.found = domain.total(self.own.astype(int)) > 0
+        self.cells, reference = cells[self.own], reference[self.own]
+        self.positions = np.reshape(points, (-1, domain.dimension))[self.own] / domain.mesh.length_unit
+        self.basis = tabulate(domain.reference.element, reference)[:, 0]
+        self.field_bases = [each.space.basis_at(self.cells, reference) for each in system.field.solved]

@@ -1,0 +1,130 @@
+"""run.json: what was solved, and with which software."""
+
+import dataclasses
+import platform
+from copy import deepcopy
+from importlib import metadata
+from typing import Any
+
+import femom
+from femom.problem.profiles import PROFILE_KEYS
+from femom.problem.species import Species
+from femom.results.folder import Folder
+from femom.results.particle_files import series_name
+from femom.results.run_data import FORMAT_VERSION
+from femom.symbolic.expression import is_number
+from femom.symbolic.tracing import MOMENTUM, POSITION, TIME
+from femom.system.semidiscretization import System
+from femom.timestepping.integrator import Callback, Integrator
+
+
+def _plain(value: Any) -> Any:
+    if dataclasses.is_dataclass(value):
+        return {field.name: _plain(getattr(value, field.name)) for field in dataclasses.fields(value)}
+    if isinstance(value, dict):
+        return {str(key): _plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
+    if value is None or isinstance(value, bool | int | str):
+        return value
+    return float(value) if is_number(value) else repr(value)
+
+
+def _species(model: Species, dimensions: int) -> dict[str, Any]:
+    """Profiles and laws as formulas, whatever form they were given in."""
+    profile = model.profile
+    described = {
+        key.name: _plain(getattr(model, key.name)) for key in dataclasses.fields(model) if key.name not in PROFILE_KEYS
+    }
+    described |= {
+        "model": type(model).__name__.lower(),
+        "velocity": None,
+        "proper_velocity": None,
+        "proper_velocity" if profile.drift_is_proper else "velocity": _plain(profile.drift),
+        "density": _plain(profile.density),
+        "thermal_speed": _plain(profile.thermal_speed),
+        "moments": {"".join(a * k for a, k in zip("xyz", i)): _plain(value) for i, value in profile.moments.items()},
+    }
+    if model.law is not None:
+        law = model.law.traced(dimensions)
+        described["law"] = {
+            key: _plain(function(MOMENTUM[:dimensions], POSITION, TIME)) for key, function in vars(law).items()
+        }
+    return {key: value for key, value in described.items() if value is not None and key != "name"}
+
+
+def _version(package: str) -> str:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return "unknown"
+
+
+def _describe(system: System, run: dict[str, Any]) -> dict[str, Any]:
+    problem, mesh = system.problem, system.domain.mesh
+    return {
+        "format": FORMAT_VERSION,
+        "versions": {
+            "femom": femom.__version__,
+            "python": platform.python_version(),
+            **{package: _version(package) for package in ("firedrake", "petsc4py", "numpy")},
+        },
+        "ranks": mesh.comm.size,
+        "particles": {each.name: series_name(system.number(each.name)) for each in system.particles.values()},
+        "case": {
+            **_plain(problem.settings),
+            "order": system.domain.order,
+            "kernels": "assembled" if system.compiler.obstacle else "tuned",
+            **_plain(run),
+            "mesh": {
+                "dimension": mesh.dimension,
+                "cell_type": mesh.cell_type,
+                "cells": mesh.cell_count,
+                "lower": mesh.lower.tolist(),
+                "upper": mesh.upper.tolist(),
+                "periods": mesh.periods.tolist(),
+                "axisymmetric": mesh.axisymmetric,
+            },
+            "fields": {"model": type(problem.fields).__name__.lower(), **_plain(problem.fields)},
+            "boundaries": _plain(problem.boundaries),
+            "materials": _plain(problem.materials),
+            "species": {
+                each.name: _species(each.model, each.dimensions)
+                | each.resolved()
+                | (system.handed[k][1].resolved() if k in system.handed else {})
+                for k, each in enumerate(system.named)
+            },
+            "collisions": {each.name: _plain(each) for each in problem.collisions},
+            "sources": {each.name: _plain(each) for each in problem.sources},
+            "terms": [term.label for term in problem.terms],
+        },
+    }
+
+
+class Record(Callback):
+    """Keeps `content` up to date, and writes it to the folder if there is one. `source` is added as it is."""
+
+    def __init__(self, system: System, folder: Folder | None, run: dict[str, Any], source: dict[str, Any]) -> None:
+        self._system, self._folder, self._run, self._source = system, folder, run, source
+        self.content: dict[str, Any] = {}
+
+    def case(self) -> dict[str, Any]:
+        return _describe(self._system, self._run)["case"]
+
+    def start(self, integrator: Integrator, end: float) -> None:
+        self._seconds_before = integrator.seconds
+        self.content |= _describe(self._system, self._run) | self._source
+        self.finish(integrator, "running", "")
+
+    def finish(self, integrator: Integrator, status: str, message: str, alone: bool = False) -> None:
+        self.content |= {
+            "status": status,
+            "message": message,
+            "time": integrator.user_time,
+            "steps": integrator.clock.steps,
+            "stepping_seconds": integrator.seconds - self._seconds_before,
+        }
+        if self._system.handed:
+            self.content["handed_over"] = deepcopy(self._system.history.handed_over)
+        if self._folder:
+            self._folder.write_record(self.content, alone)

@@ -1,0 +1,174 @@
+"""The rows of diagnostics.csv."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from femom.arrays import Array
+from femom.diagnostics.functionals import Functionals
+from femom.diagnostics.observer import Observer, Places
+from femom.errors import Breakdown, InputError
+from femom.parallel import warn
+from femom.results.folder import Folder
+from femom.system.budget import BudgetTerm
+from femom.system.semidiscretization import System
+from femom.timestepping.integrator import Callback, Integrator
+
+
+class Diagnostics(Callback):
+    """The rows stay in memory, unless `write_to` is called."""
+
+    def __init__(
+        self,
+        system: System,
+        interval: float,
+        probes: dict[str, list[float]],
+        functionals: Mapping[str, Callable[[Any], Any]],
+    ) -> None:
+        self._system, self.interval, self._functionals = system, interval, Functionals(system, functionals)
+        self._folder: Folder | None = None
+        self._header: list[str] = []
+        self._rows: list[list[float]] = []
+        mesh = system.domain.mesh
+        for name, point in probes.items():
+            if len(point) < mesh.dimension or any(point[mesh.dimension :]):
+                raise InputError(
+                    f"the probe '{name}' has {len(point)} coordinate(s), but the mesh is "
+                    f"{mesh.dimension}D. Give it {mesh.dimension}."
+                )
+        self._probes = probes
+        if probes:
+            self._observer = Observer(self._system, degree=2)
+            self._places = Places(self._system, np.array([point[: mesh.dimension] for point in probes.values()]))
+            for (name, point), found in zip(probes.items(), self._places.found):
+                if not found:
+                    raise InputError(
+                        f"the probe '{name}' at {point} lies outside the mesh, which spans "
+                        f"{mesh.lower.round(12).tolist()} to {mesh.upper.round(12).tolist()}. Move it inside."
+                    )
+
+    def write_to(self, folder: Folder, begin: Callable[[list[str]], None] | None) -> None:
+        """`begin` starts the folder anew with a header. Without it, the table there is cut back and appended to."""
+        self._folder, self._begin = folder, begin
+
+    def start(self, integrator: Integrator, end: float) -> None:
+        self._first_row = self._row(integrator, integrator.user_time)
+        self._header = list(self._first_row)
+        if self._folder and self._begin:
+            self._begin(self._header)
+        elif self._folder:
+            before = self._folder.record().get("case", {}).get("output", {}).get("probes", {})
+            for name in (name for name, point in self._probes.items() if before.get(name, point) != point):
+                warn(
+                    f"the probe '{name}' was at {before[name]}, so its columns are of another point from "
+                    f"t = {integrator.user_time:.6g} on. A new name would keep the two apart."
+                )
+            self._header = self._folder.cut_back(self._header, integrator.user_time)
+
+    def output(self, integrator: Integrator, time: float) -> None:
+        row = self._first_row if time == self._first_row["time"] else self._row(integrator, time)
+        if np.isfinite(self._first_row["energy_residual"]) and not np.isfinite(row["energy_residual"]):
+            message = f"at t = {time:.6g}, the energy or its budget is no longer finite. Check the laws and sources."
+            raise Breakdown(message, "unresolved", time)
+        if self._folder:
+            self._folder.write_row({name: row.get(name, np.nan) for name in self._header})
+        else:
+            self._rows.append(list(row.values()))
+
+    def columns(self) -> dict[str, Array]:
+        """Return the rows that were kept in memory."""
+        return dict(zip(self._header, np.array(self._rows).T))
+
+    def _row(self, integrator: Integrator, time: float) -> dict[str, float]:
+        """Every column, in the user's units. `time` is the integrator's, in those units."""
+        system, history, scales = self._system, self._system.history, self._system.scales
+        clock, state = integrator.clock, integrator.state
+        system.load(clock.time, state)
+        electric, magnetic = system.fields.energies()
+        totals = system.species_totals(clock.time, state)
+        heats = self._thermostats(clock.time, state, totals)
+        energy = electric + magnetic + totals[:, 0].sum()
+        history.peak_energy = max(history.peak_energy, electric + magnetic)
+        momentum = (system.fields.momentum() + totals[:, 2:].sum(axis=0)) * scales.energy / scales.speed
+        charges = system.charges(state)
+        gauss, divergence = system.fields.residuals(state[system.field_block], charges, history.peak_energy)
+        row = {
+            "time": time,
+            "energy": energy * scales.energy,
+            "energy_electric": electric * scales.energy,
+            "energy_magnetic": magnetic * scales.energy,
+            **{f"{each.name}.energy": total * scales.energy for each, total in zip(system.species, totals[:, 0])},
+            **dict(zip(("momentum_x", "momentum_y", "momentum_z"), momentum)),
+            **{f"{each.name}.mass": total * each.mass_unit for each, total in zip(system.species, totals[:, 1])},
+            "gauss_residual": gauss,
+            "div_b": divergence,
+            **self._budgets(state, energy, totals[:, 1].tolist(), heats),
+            **self._charges_on_walls(state, charges),
+            **{f"{each.name}.{name}": value for each in system.species for name, value in each.counters.items()},
+            **{
+                f"{each.name}.particle_mass": each.mass(state[system.blocks[j]]) * each.mass_unit
+                for j, each in system.handed.values()
+            },
+        }
+        if system.problem.settings.conserve_energy:
+            row["energy_correction"] = history.energy_correction * scales.energy
+        if system.particles:
+            row["gauss_correction"] = history.gauss_correction / np.sqrt(history.peak_energy or 1)
+        if self._probes:
+            self._observer.look(clock.time, state)
+            for probe, values in zip(self._probes, self._observer.at(self._places)):
+                row |= {f"{probe}.{name}": value for name, value in zip(self._observer.names, values)}
+        own = self._functionals(clock.time, state)
+        for name in own.keys() & row.keys():
+            raise InputError(f"the diagnostic '{name}' has the name of one of femom's own columns. Rename it.")
+        return {name: float(value) for name, value in (row | own).items()}
+
+    def _thermostats(self, time: float, state: Array, totals: Array) -> dict[BudgetTerm, float]:
+        """Return the heat that has kept each isothermal gas at its temperature, and add it to that gas's total."""
+        system, heats = self._system, {}
+        for k, fluid in system.fluids.items():
+            if own := fluid.closure.without_bath(fluid.hierarchy.state):
+                values = fluid.of_state(own, fluid.nodal(state[system.blocks[k]]))
+                energy = float(system.domain.total(fluid.totals(time, values.ravel())[0]))
+                heats[BudgetTerm("energy", "thermostat", fluid.name)], totals[k, 0] = energy - totals[k, 0], energy
+        return heats
+
+    def _charges_on_walls(self, state: Array, charges: list[Array]) -> dict[str, float]:
+        """A conductor's comes from the field, so the charge that has landed on one that floats is not counted in."""
+        system, unit = self._system, self._system.scales.charge_density * self._system.scales.volume
+        found: dict[str, float] = {}
+        if (conductors := system.fields.conductors) and conductors.sides:
+            outside = sum(charges, np.zeros(1)) - sum(conductors.landed(state[system.budget_block]))
+            found = {str(key): total for key, total in system.fields.charges_on(outside).items()}
+        for name, total in system.surface.totals(state[system.surface_block]).items() if system.surface else ():
+            found[name] = found.get(name, 0.0) + total  # a boundary may be partly metal
+            if system.surface and system.fields.conduction:
+                found[name] += system.fields.conduction.charge_on(system.surface.walls[name], state)
+        return {f"charge_on.{name}": total * unit for name, total in found.items()}
+
+    def _budgets(
+        self, state: Array, energy: float, masses: list[float], heats: dict[BudgetTerm, float]
+    ) -> dict[str, float]:
+        """Each budget term's total since time zero, and what they leave unexplained."""
+        system, history, unit = self._system, self._system.history, self._system.scales.energy
+        totals = system.budget(state)
+        totals |= {term: totals.get(term, 0.0) + heat for term, heat in heats.items()}
+        budget = {term.column: total * unit for term, total in totals.items() if term.quantity == "energy"}
+        budget["energy_residual"] = (energy - history.initial_energy) * unit - sum(budget.values())
+        charge = {"charge": 0.0, "charge_residual": 0.0}
+        for species, mass, initial in zip(system.species, masses, history.initial_masses):
+            gains = {
+                term: total * species.mass_unit
+                for term, total in totals.items()
+                if term.quantity == "mass" and term.receiver == species.name
+            }
+            residual = (mass - initial) * species.mass_unit - sum(gains.values())
+            budget |= {**{term.column: gain for term, gain in gains.items()}, f"{species.name}.mass_residual": residual}
+            ratio = species.model.charge / species.model.mass
+            charge["charge"] += mass * species.mass_unit * ratio
+            charge["charge_residual"] += residual * ratio
+            for term, gain in gains.items():
+                if ratio:
+                    charge[f"charge_in.{term.source}"] = charge.get(f"charge_in.{term.source}", 0.0) + gain * ratio
+        return budget | charge

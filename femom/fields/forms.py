@@ -1,0 +1,103 @@
+"""Maxwell's equations. E, B and the test functions have three components on a mesh of any dimension.
+
+A material has the permittivity ε, the reluctivity 1/μ and the admittance Y = √(ε/μ). In vacuum all are 1.
+"""
+
+from ufl import Form, Measure, SpatialCoordinate, as_vector, grad, inner, max_value
+from ufl.core.expr import Expr
+from ufl.domain import extract_unique_domain
+
+from femom.fem.measures import radial_axis
+from femom.physics.revolution import with_turning
+from femom.physics.walls import FieldWall
+from femom.symbolic.functions import cross, dot
+from femom.system.pointwise import total_vector
+
+
+def curl(field: Expr, dx: Measure) -> Expr:
+    """The curl of a three-vector that does not vary along the axes that the mesh lacks, or about the axis of `dx`."""
+    mesh, radial = extract_unique_domain(field, expand_mesh_sequence=True), radial_axis(dx)
+
+    def slope(component: int, axis: int) -> Expr:
+        return grad(field)[component % 3, axis % 3] if axis % 3 < mesh.geometric_dimension else 0
+
+    plane = [slope(i + 2, i + 1) - slope(i + 1, i + 2) for i in range(3)]
+    return as_vector(plane if radial is None else with_turning(plane, field, radial, SpatialCoordinate(mesh)[radial]))
+
+
+def mass(field: Expr, w: Expr, dx: Measure, weight: Expr = 1) -> Form:
+    """The left side of either law, with the rate for `field`, and ε or 1/μ for the weight: ∫ weight field · w dx."""
+    return inner(weight * field, w) * dx
+
+
+def faraday_curl(E: Expr, w: Expr, dx: Measure, reluctivity: Expr = 1) -> Form:
+    """Faraday's law: −∫ curl E · w/μ dx. But for a body of revolution, it holds at every point."""
+    return -inner(reluctivity * curl(E, dx), w) * dx
+
+
+def ampere_curl(B: Expr, w: Expr, dx: Measure, reluctivity: Expr = 1) -> Form:
+    """The curl in Ampère's law, integrated by parts: ∫ (B/μ) · curl w dx."""
+    return inner(reluctivity * B, curl(w, dx)) * dx
+
+
+def current(J: Expr, w: Expr, dx: Measure) -> Form:
+    """The current of a species or an antenna, in Ampère's law: −∫ J · w dx."""
+    return -inner(J, w) * dx
+
+
+def _surface_current(wall: FieldWall, E: Expr, normal: Expr) -> Expr:
+    return as_vector(wall.surface_current(list(E), list(normal)))
+
+
+def wall_current(wall: FieldWall, E: Expr, normal: Expr, w: Expr, ds: Measure, admittance: Expr = 1) -> Form:
+    """The current that E drives along a wall: −∫ Y K(E) · w ds. An absorbing wall has K(E) = E − (E·n) n."""
+    return -inner(admittance * _surface_current(wall, E, normal), w) * ds
+
+
+def incoming_wave(
+    wall: FieldWall, E_in: Expr, B_in: Expr, normal: Expr, w: Expr, ds: Measure, admittance: Expr = 1
+) -> Form:
+    """A wave that enters through a wall, with its B times its speed: ∫ Y K(E_in + n × B_in) · w ds."""
+    return -wall_current(wall, E_in + as_vector(cross(list(normal), list(B_in))), normal, w, ds, admittance)
+
+
+def incoming_power(wall: FieldWall, E_in: Expr, B_in: Expr, normal: Expr, ds: Measure, admittance: Expr = 1) -> Form:
+    """The power of that wave, where it flows inwards: ∫ Y K(E_in) · (n × B_in) ds."""
+    flow = inner(_surface_current(wall, E_in, normal), as_vector(cross(list(normal), list(B_in))))
+    return admittance * max_value(flow, 0) * ds
+
+
+def kept_field(wall: FieldWall, E0: Expr, H0: Expr, normal: Expr, w: Expr, ds: Measure, admittance: Expr = 1) -> Form:
+    """What makes a wall act only on the change of the fields from E0 and H0 = B0/μ: ∫ (Y K(E0) + n × H0) · w ds."""
+    return inner(admittance * _surface_current(wall, E0, normal) + as_vector(cross(list(normal), list(H0))), w) * ds
+
+
+def moving_laplacian(phi: Expr, psi: Expr, velocity: Expr, dx: Measure, permittivity: Expr = 1) -> Form:
+    """Gauss's law for the potential of a charge in rigid motion: ∫ ε (∇φ · ∇ψ − (v · ∇φ)(v · ∇ψ)) dx."""
+    along = [dot(list(velocity), list(grad(each))) for each in (phi, psi)]
+    return permittivity * (inner(grad(phi), grad(psi)) - along[0] * along[1]) * dx
+
+
+def moving_fields(gradient: Expr, velocity: Expr, w_E: Expr, w_B: Expr, dx: Measure) -> tuple[Form, Form]:
+    """What A = v φ adds to E = −∇φ, and B, given ∇φ: ∫ (v · ∇φ) v · w dx and ∫ (∇φ × v) · w dx."""
+    magnetic = as_vector(cross(list(gradient), list(velocity)))
+    return inner(velocity, gradient) * inner(velocity, w_E) * dx, inner(magnetic, w_B) * dx
+
+
+def implicit_stage(E: Expr, w: Expr, weight: Expr, dx: Measure, reluctivity: Expr = 1) -> Form:
+    """What a stage with the shift s inverts, but for the walls: ∫ (s² ε + s σ) E · w + curl E · curl w/μ dx."""
+    return (weight * inner(E, w) + reluctivity * inner(curl(E, dx), curl(w, dx))) * dx
+
+
+def plasma_stage(E: Expr, w: Expr, susceptibility: Expr, weight: Expr, stiffness: Expr, dx: Measure) -> Form:
+    """The same over s², with the fluids eliminated too: ∫ ((ε + τ σ) E + χ E) · w + (τ²/μ) curl E · curl w dx.
+
+    Here τ = 1/s, and χ is given by rows.
+    """
+    polarisation = as_vector([sum(susceptibility[3 * i + j] * E[j] for j in range(3)) for i in range(3)])
+    return (inner(weight * E + polarisation, w) + stiffness * inner(curl(E, dx), curl(w, dx))) * dx
+
+
+def field_momentum(E: Expr, B: Expr, dx: Measure, permittivity: Expr = 1) -> list[Form]:
+    """The three components of ∫ ε E × B dx."""
+    return total_vector(permittivity * as_vector(cross(list(E), list(B))), dx)

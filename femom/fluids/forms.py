@@ -1,0 +1,131 @@
+"""The moment hierarchy ∂t U + div f(U) + A(U) ∇U = s(U), in discontinuous Galerkin form, for any closure and law."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from ufl import Form, Measure, as_matrix, as_vector, grad, inner, jump, max_value, variable, zero
+from ufl.core.expr import Expr
+
+from femom.physics.hierarchy import Hierarchy
+from femom.physics.walls import SpeciesWall
+from femom.symbolic.calculus import directional_derivative
+from femom.symbolic.expression import Scalar, symbols
+from femom.symbolic.variables import gradient
+from femom.system.pointwise import Pointwise
+
+
+@dataclass(frozen=True)
+class Trace:
+    """A fluid on one side of a facet: its state, its flux along that side's outward normal, and its signal speed."""
+
+    state: Expr
+    flux: Expr
+    speed: Expr
+
+    def __call__(self, side: str) -> "Trace":
+        return Trace(self.state(side), self.flux(side), self.speed(side))
+
+
+class FluidState:
+    """A hierarchy's quantities as UFL in its state U."""
+
+    def __init__(self, hierarchy: Hierarchy, U: Expr, pointwise: Pointwise) -> None:
+        self.hierarchy, self.closure, self.U = hierarchy, hierarchy.closure, U
+        self.at = pointwise.given(hierarchy.state, U)
+
+    @cached_property
+    def trace(self) -> Trace:
+        return self._trace(self.U, self.at)
+
+    def trace_beyond(self, outside: Sequence[Scalar]) -> Trace:
+        """Return the trace of a ghost state beyond a wall. As a `variable`, it shares the interior facets' code."""
+        ghost, hierarchy = variable(self.at(outside)), self.hierarchy
+        return self._trace(ghost, self.at.given(hierarchy.state, ghost).given(hierarchy.normal, -self.at.normal))
+
+    def _trace(self, state: Expr, at: Pointwise) -> Trace:
+        hierarchy = self.hierarchy
+        flux = at([row[0] for row in hierarchy.normal_balance.flux])
+        return Trace(state, flux, at.scalar(hierarchy.speed(hierarchy.state, hierarchy.normal)))
+
+    def jump_product(self, here: Expr, there: Expr, side: str | None = None) -> Expr:
+        """Return each side's half of the non-conservative product on a facet: A({U})·n (U_there − U_here)/2."""
+        if not self.closure.differentiated:
+            return zero(self.closure.size)
+        halves = symbols("half_jump", self.closure.differentiated)
+        at = (self.at.restricted(side) if side else self.at).given(self.hierarchy.state, 0.5 * (here + there))
+        return at.given(halves, 0.5 * (there - here))(self.hierarchy.normal_balance.transport([[h] for h in halves]))
+
+
+def rusanov(here: Trace, there: Trace) -> Expr:
+    """The numerical flux out of `here`: f̂ = {f}·n − λ (U_there − U_here)/2, where λ is the larger signal speed."""
+    return 0.5 * (here.flux - there.flux - max_value(here.speed, there.speed) * (there.state - here.state))
+
+
+def flux(fluid: FluidState, w: Expr, dx: Measure, dS: Measure) -> Form:
+    """The divergence of the flux, integrated by parts: ∫ f(U) : ∇w dx − ∫ f̂ · (w⁺ − w⁻) dS."""
+    f = as_matrix([list(fluid.at(row[: fluid.hierarchy.dimension])) for row in fluid.hierarchy.balance.flux])
+    return -inner(rusanov(fluid.trace("+"), fluid.trace("-")), jump(w)) * dS + inner(f, grad(w)) * dx
+
+
+def transport(fluid: FluidState, w: Expr, dx: Measure, dS: Measure) -> Form:
+    """The non-conservative product: −∫ A(U) ∇U · w dx − ∫ A({U})·n⁺ (U⁻ − U⁺) · {w} dS."""
+    U, slopes = fluid.U, gradient(fluid.closure.differentiated, fluid.hierarchy.dimension)
+    at = fluid.at.given(
+        [each for row in slopes for each in row], [each for c in range(len(slopes)) for each in grad(U)[c, :]]
+    )
+    in_cells = inner(at(fluid.hierarchy.balance.transport(slopes)), w)
+    return -in_cells * dx - inner(fluid.jump_product(U("+"), U("-"), "+"), w("+") + w("-")) * dS
+
+
+def source(fluid: FluidState, w: Expr, dx: Measure) -> Form:
+    """The force, the loss, and the warm closure's damping: ∫ s(U) · w dx."""
+    return inner(fluid.at(fluid.hierarchy.balance.source), w) * dx
+
+
+def inertia(fluid: FluidState, w: Expr, dx: Measure) -> Form:
+    """The centrifugal and Coriolis forces about an axis, which include the pressure's hoop stress: ∫ c(U)/r · w dx."""
+    return inner(fluid.at(fluid.hierarchy.inertia(fluid.hierarchy.state)), w) * dx
+
+
+def forcing(values: Expr, w: Expr, dx: Measure) -> Form:
+    """A given source, as a manufactured solution needs: ∫ g · w dx."""
+    return inner(values, w) * dx
+
+
+def wall_outflow(fluid: FluidState, wall: SpeciesWall, given: Sequence[Scalar]) -> Expr:
+    """What leaves through a wall: f̂ + A({U})·n (U_outside − U)/2. No mass crosses a closed one."""
+    if (own := wall.flux(fluid.hierarchy)) is not None:
+        return fluid.at(own)
+    beyond = fluid.trace_beyond(wall.outside(fluid.hierarchy, given))
+    outflow = rusanov(fluid.trace, beyond) + fluid.jump_product(fluid.U, beyond.state)
+    return as_vector(
+        [0 if wall.closed and c == fluid.closure.density_slot else outflow[c] for c in range(len(outflow))]
+    )
+
+
+def wall(outflow: Expr, w: Expr, ds: Measure) -> Form:
+    """A wall, as a facet with a ghost state outside: −∫ outflow · w ds."""
+    return -inner(outflow, w) * ds
+
+
+def mass_through_wall(fluid: FluidState, outflow: Expr, ds: Measure) -> Form:
+    """The rate at which mass enters: −∫ outflow_n ds."""
+    return -outflow[fluid.closure.density_slot] * ds
+
+
+def deposition(fluid: FluidState, outflow: Expr, charge: float, psi: Expr, ds: Measure) -> Form:
+    """The charge that lands on a dielectric, ∂t σ = q outflow_n, tested with ψ: ∫ q outflow_n ψ ds."""
+    return charge * outflow[fluid.closure.density_slot] * psi * ds
+
+
+def energy_through_wall(fluid: FluidState, outflow: Expr, ds: Measure) -> Form:
+    """The rate at which the energy ε enters: −∫ <ε G·n> + ∂ε/∂U · (outflow − f(U)·n) ds."""
+    hierarchy, excess = fluid.hierarchy, symbols("excess", fluid.closure.size)
+    (correction,) = directional_derivative([hierarchy.energy], dict(zip(hierarchy.state, excess)))
+    return -fluid.at.given(excess, outflow - fluid.trace.flux).scalar(hierarchy.energy_flux() + correction) * ds
+
+
+def current_density(fluid: FluidState, charge: float) -> Expr:
+    """J = q <G>. It is the density's own flux at its own quadrature points, which makes Gauss's law an invariant."""
+    return charge * fluid.at(fluid.hierarchy.balance.flux[fluid.closure.density_slot])

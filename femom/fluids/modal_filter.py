@@ -1,0 +1,70 @@
+"""Keeping a cold plasma that drifts through the mesh from rippling.
+
+E is of a lower degree than the velocity, and the potential is continuous. So the velocity's highest modes and its jumps
+move charge, but no force restores them. At rest they stay as they are. A drift mixes them into the plasma oscillation,
+which then grows at up to 0.3 times the plasma frequency. Those modes are damped here, and the jumps by the closure's
+signal speed. The eigenvalues of the discrete operator show that triangles and tetrahedra need both.
+"""
+
+import numpy as np
+
+from femom.arrays import Array
+from femom.codegen.variables import CellVariable
+from femom.coupling.species import SpeciesSolver
+from femom.fem.domain import Domain
+from femom.problem.problem import Problem
+
+
+def drifts(species: SpeciesSolver, problem: Problem) -> bool:
+    """Return whether a species keeps passing through the cells. Damping a quiver would make it radiate. Collective."""
+    absorbed = any(side.conditions.condition(species.name) == "absorb" for side in species.sides)
+    if absorbed or species.inflows or problem.births(species.model):
+        return True
+    density, along = species.profile.density, species.profile.centre[: species.domain.dimension]
+    values = [density, density * sum(each * each for each in along), *(density * each for each in along)]
+    mass, square, *net = species.domain.statistics(values, species.model.label)[2]
+    return bool(np.dot(net, net) > mass * square / 2)  # the mean outweighs what varies about it
+
+
+def rippling_speeds(domain: Domain, plasma_frequency: float) -> Array:
+    """Return for each cell the speed above which the growth falls off."""
+    return 4 * domain.dimension * plasma_frequency / domain.stiffness
+
+
+class Ripples(CellVariable):
+    """The highest modes of a cold fluid's velocity along the mesh, times the rate at which they are to decay.
+
+    That rate is the one at which the flow passes the nodes. Above the rippling speed it falls again, in proportion to
+    the cells' size, so the order of accuracy is kept.
+    """
+
+    def __init__(self, fluid: CellVariable, density_slot: int, plasma_frequency: float, mobility: float) -> None:
+        """`plasma_frequency` is that at unit density, and `mobility` turns a momentum into a speed."""
+        domain, reference = fluid.domain, fluid.domain.reference
+        super().__init__(domain, min(domain.dimension, density_slot))
+        self._fluid, self._slot = fluid, density_slot
+        squares = rippling_speeds(domain, plasma_frequency) ** 2
+        self._weights = domain.node_weights * (squares / domain.cell_volumes)[:, None]
+        top, along = reference.top_modes, np.eye(fluid.size, self.size)
+        self._to_modes = np.kron(top.T, along)
+        self._to_nodes = np.kron(
+            np.linalg.solve(reference.mass / reference.rule.weights.sum(), top.T).T, np.eye(self.size)
+        )
+        self._to_squares = np.tile(along.sum(axis=1), reference.size) * mobility**2 / reference.size
+        self.values = np.zeros((domain.cell_count, reference.size, self.size))
+
+    def rates(self, values: Array) -> Array:
+        """Return each cell's rate of decay, for the fluid's values [cell, node, component]."""
+        squares = np.square(values.reshape(len(values), -1)) @ self._to_squares
+        rippling = np.maximum(np.einsum("cn,cn->c", values[..., self._slot], self._weights), 0)
+        return self.domain.stiffness * np.sqrt(squares) * rippling / (rippling + squares + 1e-300)
+
+    def follow(self) -> None:
+        """Take the fluid's present values."""
+        values = self._fluid.values
+        modes = self.rates(values)[:, None] * (values.reshape(len(values), -1) @ self._to_modes)
+        np.matmul(modes, self._to_nodes, out=self.values.reshape(len(values), -1))
+
+    def update_function(self) -> None:
+        self.follow()
+        super().update_function()

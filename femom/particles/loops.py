@@ -1,0 +1,115 @@
+"""The compiled loops of `particles.c`, for one species."""
+
+import ctypes
+from collections.abc import Sequence
+
+import numpy as np
+
+from femom.arrays import Array
+from femom.codegen.emit import Arguments, Emitter, aligned, slots
+from femom.particles.compiling import address, compiled
+from femom.particles.equations import ParticleEquations
+from femom.particles.grid import Grid
+from femom.particles.kernel import Stencil
+from femom.particles.load_balancing import Job, Lending
+from femom.particles.rings import vector_factors
+from femom.symbolic.expression import Scalar, symbol
+
+
+class Loops:
+    """`fields` [node, 8] is what particles gather: E, then B. Deposits go to arrays [node, 4].
+
+    The loops add to `power`, and raise `turning` to the square of the largest half angle of a drift or a kick.
+    """
+
+    def __init__(
+        self,
+        equations: ParticleEquations,
+        grid: Grid,
+        stencils: Sequence[Stencil],
+        power: Scalar,
+        gathered: Sequence[bool],
+        deposits: bool,
+        leaps: bool,
+    ) -> None:
+        self.fields, self.power, self.turning = aligned(np.zeros((grid.size, 8))), np.zeros(1), np.zeros(1)
+        self.spans = np.zeros(3)  # of the first drift, the kick and the second drift in `leap`
+        self._equations, self._gathers, self._deposits = equations, any(gathered), deposits
+        terms, width = equations.degree + 1, len(stencils[0].polynomials)
+        self._places = {each: int(np.dot(each, terms ** np.arange(len(each)))) for each in equations.powers}
+        emitter, self._data = self._functions(power, gathered, leaps), Arguments()
+        self.constants = emitter.constants()
+
+        tables = np.array([each.table(equations.degree) for each in stencils])
+        columns = np.zeros(terms**3)
+        columns[list(self._places.values())] = [equations.column(each) for each in self._places]
+        self._data.add("stencils", tables)
+        self._data.add("spatial_moments", columns, "int")
+        self._data.share("k", self.constants.values)
+        for name in ("power", "turning", "spans"):
+            self._data.share(name, getattr(self, name))
+        macros = {
+            "DIMENSION": equations.dimension,
+            "MOMENTA": equations.momenta,
+            "DEGREE": equations.degree,
+            "WIDTH": width,
+            "SIZE": equations.size,
+            "POWERS": tables.shape[2],
+            "GATHERS": int(self._gathers),
+            "DEPOSITS": int(deposits),
+            "LEAPFROG": int(leaps),
+        }
+        self._library = compiled(emitter.source(macros) + self._data.declaration(), "particles.c", grid.comm)
+        self._pointers, self._box = self._data.pointers(), grid.box()
+        self.lending = Lending(grid, width, self._run)
+        radial = equations.radial_axis
+        self._factors = None if radial is None else vector_factors(grid, stencils[radial], radial)
+
+    def _functions(self, power: Scalar, gathered: Sequence[bool], leaps: bool) -> Emitter:
+        equations, emitter, present = self._equations, Emitter(), symbol("present")
+        inputs = {**slots(equations.row, "row"), present: "*present"}
+        for each, series in equations.gathered.items():
+            inputs |= {value: f"fields[{8 * self._places[each] + c}]" for c, value in enumerate(series)}
+
+        def rates(**parts: bool) -> list[tuple[str, Scalar]]:
+            return [(f"rate[{k}] =", value) for k, value in enumerate(equations.rates(gathered, **parts))]
+
+        def sources(number: Sequence[Scalar]) -> list[tuple[str, Scalar]]:
+            current = equations.current() if self._deposits else []
+            rows = [*current, *[[0] * len(number)] * (3 - len(current)), number]
+            return [
+                (f"sources[{4 * self._places[each] + c}] =", value * present)
+                for c, row in enumerate(rows)
+                for each, value in zip(equations.powers, row, strict=True)
+            ]
+
+        outputs = [*rates(), ("*power +=", power * present), *sources([0] * len(equations.powers)) * self._deposits]
+        emitter.function("at_particle", ["row", "fields", "present", "rate", "sources", "power"], inputs, outputs)
+        if leaps:
+            number = [equations.row[equations.column(each)] for each in equations.powers]
+            emitter.function("at_sources", ["row", "present", "sources"], inputs, sources(number))
+            parameters = ["row", "fields", "rate", "power"]
+            emitter.function("at_drift", parameters, inputs, [*rates(kick=False), ("*power =", 0)])
+            emitter.function("at_kick", parameters, inputs, [*rates(drift=False), ("*power =", power)])
+            for name, value in zip(("drift", "kick"), equations.squared_turning(gathered), strict=True):
+                emitter.function(f"{name}_turning", ["row", "fields", "out"], inputs, [("*out =", value)])
+        return emitter
+
+    def _run(self, job: Job, box: Array) -> None:
+        arrays = map(address, (job.rows, job.values, job.fields, job.deposit))
+        getattr(self._library, job.name)(self._pointers, address(box), ctypes.c_long(len(job.rows)), *arrays)
+
+    def __call__(self, name: str, rows: Array, values: Array | None, grid: Array) -> None:
+        """Run the C function of this name over some rows, against these fields or this deposit."""
+        self._run(Job(name, rows, values, grid, grid), self._box)
+
+    def over_all(self, name: str, rows: Array, rates: Array | None = None, deposit: Array | None = None) -> None:
+        """Run it over all of this rank's particles, or as many rows, with the help of other ranks. Collective."""
+        gathers = self._gathers and (name == "advance" or (name == "leap" and bool(self.spans[1])))
+        if self._factors is not None and gathers:  # the same for E, B and J, so that fields lose what particles gain
+            self.fields[:, :6] *= np.tile(self._factors, 2)
+        is_dear = gathers or deposit is not None  # without the grid, a row takes less time than sending it would
+        job = Job(name, rows, rates, self.fields if gathers else None, deposit)
+        (self.lending.share if is_dear else self._run)(job, self._box)
+        if self._factors is not None and deposit is not None and name != "number":
+            deposit[:, :3] *= self._factors

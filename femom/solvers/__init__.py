@@ -1,0 +1,1 @@
+"""Linear solvers and mass matrices. They know no physics."""

@@ -1,0 +1,1 @@
+"""One system of equations, M du/dt = F(t, u), put together from components. It knows no physics."""

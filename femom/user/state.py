@@ -1,0 +1,102 @@
+"""The solution as a user's forms see it: by name, on their mesh and in their units."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import firedrake
+import ufl
+
+from femom.coupling.fields import ElectromagneticField
+from femom.coupling.species import SpeciesSolver
+from femom.errors import InputError, suggestion
+from femom.fem.user_mesh import UserMesh
+from femom.physics.indices import AXES
+from femom.symbolic.variables import inside
+
+
+class State(Mapping[str, Any]):
+    """What the functions of terms and diagnostics are given.
+
+    `state[name]` stands for a quantity in a form, in your units. The names are those of `Simulation.function`. It has
+    no values of its own, so do not assemble or plot it.
+
+    Attributes:
+        time: The time, as a UFL scalar.
+        mesh: The Firedrake mesh that the forms are on, in your coordinates.
+    """
+
+    def __init__(
+        self, user_mesh: UserMesh, field: ElectromagneticField, species: Sequence[SpeciesSolver], time: Any
+    ) -> None:
+        self.time, self._user_mesh, self._field, self._species = time, user_mesh, field, species
+        self._placeholders: dict[str, Any] = {}
+
+    @property
+    def mesh(self) -> Any:
+        return self._user_mesh.firedrake
+
+    @cached_property
+    def _scalars(self) -> dict[str, tuple[SpeciesSolver | None, Any]]:
+        """Each scalar quantity's species, and its expression."""
+        names = [field + axis for field in "EB" for axis in AXES]
+        return {
+            **{name: (None, value) for name, value in zip(names, self._field.observed)},
+            **{
+                f"{each.name}.{name}": (each, value)
+                for each in self._species
+                for name, value in each.observables(each.model.degree).items()
+            },
+        }
+
+    @cached_property
+    def _components(self) -> dict[str, list[str | None]]:
+        """The scalars that make up each quantity. A vector has three, and None for one that the run leaves out."""
+        vectors = {"E": "E", "B": "B", **{f"{each.name}.v": f"{each.name}.v_" for each in self._species}}
+        return {
+            **{
+                name: [stem + axis if stem + axis in self._scalars else None for axis in AXES]
+                for name, stem in vectors.items()
+                if stem + "x" in self._scalars
+            },
+            **{name: [name] for name in self._scalars},
+        }
+
+    def components(self, name: str) -> list[str | None]:
+        if name not in self._components:
+            raise InputError(f"there is no quantity {name!r}. {suggestion(str(name), self._components)}")
+        return self._components[name]
+
+    def species_of(self, name: str) -> SpeciesSolver | None:
+        return self._scalars[str(self.components(name)[0])][0]
+
+    def space(self, name: str) -> Any:
+        element = self._user_mesh.domain.reference.element
+        if len(self.components(name)) == 1:
+            return firedrake.FunctionSpace(self.mesh, element)
+        return firedrake.VectorFunctionSpace(self.mesh, element, dim=3)
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._placeholders:
+            self._placeholders[name] = firedrake.Function(self.space(name), name=name)
+        return self._placeholders[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._components
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._components)
+
+    def __len__(self) -> int:
+        return len(self._components)
+
+    def on_solver_mesh(self, placeholder: Any) -> Any:
+        """Return what `state[name]` stands for, as UFL in the solver's variables, or None for any other Function."""
+        name = next((name for name, each in self._placeholders.items() if each is placeholder), None)
+        if name is None:
+            return None
+        at, species = self._field.pointwise, self.species_of(name)
+        if species is not None:
+            at = at.given(inside(species.variable.size), species.variable.function)
+        vector = at([0 if each is None else self._scalars[each][1] for each in self.components(name)])
+        return vector if placeholder.ufl_shape else ufl.as_ufl(vector[0])
