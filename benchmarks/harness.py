@@ -92,11 +92,11 @@ def clock(owner: Any, name: str, spent: dict[str, float]) -> None:
 
 def unrecord(simulation: Any) -> None:
     """Have Python call each part of a rate, so that it can be clocked. It must come before the first step."""
-    from femom.coupling.species import SpeciesSolver
+    from femom.coupling.species import SpeciesComponent
     from femom.fields.base import FieldSolver
 
     system = simulation._system
-    for part, base in ((system.fields, FieldSolver), *((each, SpeciesSolver) for each in system.species)):
+    for part, base in ((system.fields, FieldSolver), *((each, SpeciesComponent) for each in system.species)):
         part.record_rate = partial(base.record_rate, part)
 
 

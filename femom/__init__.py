@@ -29,6 +29,8 @@ _HOMES = {
     "Electrostatic": "problem.fields",
     "Maxwell": "problem.fields",
     "Prescribed": "problem.fields",
+    "Gravitational": "problem.gravity",
+    "Field": "problem.declared",
     "Material": "problem.materials",
     "Table": "problem.tables",
     "Term": "problem.terms",

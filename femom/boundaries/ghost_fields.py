@@ -7,19 +7,19 @@ every wave that is slower than light.
 from collections.abc import Sequence
 from typing import Any
 
-import firedrake
 import numpy as np
-import ufl
+from firedrake.petsc import PETSc
+from scipy import sparse
 
-from femom import firedrake_internals
 from femom.arrays import Array
-from femom.codegen.variables import FieldVariable
-from femom.coupling.medium import Medium
+from femom.codegen.variables import CellVariable
 from femom.coupling.sides import Side
 from femom.fem.continuation import continuation
 from femom.fem.domain import Domain
-from femom.fields import forms as maxwell
+from femom.fields.maxwell import MaxwellEquations
 from femom.problem.problem import Problem
+from femom.solvers.sparse import petsc_matrix, transposed
+from femom.system.derived import cell_matrix, define_linear, nodal_basis
 
 
 def _facets(domain: Domain, markers: Sequence[int]) -> tuple[Array, Array, Array]:
@@ -65,63 +65,27 @@ def continued_sides(problem: Problem, sides: Sequence[Side], domain: Domain) -> 
     return [side.key for side in found]
 
 
-class Surroundings:
-    """The change since the start of the continuation of E and B, and its load on one wall."""
+def ghost_fields(field: MaxwellEquations, markers: Sequence[int]) -> CellVariable:
+    """Return the continuation of E and B beyond some walls, as six components in the cells along them."""
+    domain, variable = field.domain, field.context.variables.cell_variable(6)
+    cells, projections = continuation(domain, markers)
+    matrices = {}
+    for k, source in enumerate(field.solved):
+        blocks = np.einsum("cmn,cnik->cmik", projections, nodal_basis(source.space, cells, 3 * k, 6))
+        matrices[source] = cell_matrix(variable, cells, source, blocks)
+    if _has_rectangles(domain, markers):
+        define_linear(variable, matrices)
+        return variable
+    owners, normals, sizes = _facets(domain, markers)
+    weights = np.zeros((domain.cell_count, 2))  # of the cells, in the mean over each end
+    weights[owners, (normals @ _common_axis(domain, markers) > 0).astype(int)] = sizes
 
-    def __init__(self, side: Side, fields: Sequence[FieldVariable], medium: Medium) -> None:
-        """`fields` are E and B, with their initial values."""
-        domain, self._fields = fields[0].space.domain, fields
-        cells, matrices = continuation(domain, side.markers)
-        nodes, count = domain.reference.nodes, len(cells)
-        self._dofs = [each.space.cell_dofs[cells] for each in fields]
-        self._tables = []
-        for space in (each.space for each in fields):
-            basis = space.basis_at(cells.repeat(len(nodes)), np.tile(nodes, (count, 1)))
-            self._tables.append(
-                np.einsum("cmn,cnik->cmik", matrices, basis.reshape(count, len(nodes), *basis.shape[1:]))
-            )
-        self._domain, self._means = domain, None
-        if not _has_rectangles(domain, side.markers):
-            owners, normals, sizes = _facets(domain, side.markers)
-            ends = normals @ _common_axis(domain, side.markers) > 0
-            weights = np.zeros((2, count))  # of the cells, in the mean over each end
-            weights[ends.astype(int), np.searchsorted(cells, owners)] = sizes
-            self._means = (
-                weights / np.maximum(domain.total(weights.sum(axis=1)), 1e-300)[:, None],
-                weights.argmax(axis=0),
-            )
-        self._initial = self._continued()
+    def to_ends(factors: Array) -> PETSc.Mat:
+        rows = sparse.kron(sparse.csr_array(factors), np.tile(np.eye(6), (domain.reference.size, 1)))
+        return petsc_matrix(rows, 12 * (domain.comm.rank == 0), domain.comm)
 
-        space = firedrake.VectorFunctionSpace(domain.mesh.firedrake, domain.reference.element, dim=6)
-        self.function, self._nodes = firedrake.Function(space), firedrake_internals.cell_nodes(space)[cells]
-
-        def form(change: Any) -> Any:
-            electric, magnetic = (ufl.as_vector([change[k + i] for i in range(3)]) for k in (0, 3))
-            normal, ds = ufl.FacetNormal(domain.mesh.firedrake), domain.ds_on(side.markers)
-            given = electric, medium.reluctivity.ufl * magnetic, normal, fields[0].test, ds, medium.admittance
-            return maxwell.kept_field(side.conditions.field_wall, *given)
-
-        self.form = form(self.function)
-        self._matrix = firedrake.assemble(form(firedrake.TrialFunction(space)), mat_type="aij").petscmat
-        self._change, self._load = self._matrix.createVecs()
-        self._change.set(0)
-
-    def _continued(self) -> Array:
-        parts = []
-        for each, dofs, table in zip(self._fields, self._dofs, self._tables, strict=True):
-            each.wait()
-            parts.append(np.einsum("cnik,ck->cni", table, each.values[dofs]))
-        values = np.concatenate(parts, axis=-1)
-        if self._means:
-            weights, ends = self._means
-            values[:] = self._domain.total(weights @ values.mean(axis=1))[ends, None]
-        return values
-
-    def load(self) -> Array:
-        """Return the form's values for the owned unknowns of E, at the present fields. Collective."""
-        self._change.array_w.reshape(-1, 6)[self._nodes] = self._continued() - self._initial
-        self._matrix.mult(self._change, self._load)
-        return self._load.array_r
-
-    def update_function(self) -> None:
-        self.function.dat.data_wo[self._nodes] = self._continued() - self._initial
+    means = transposed(to_ends(weights / np.maximum(domain.total(weights.sum(axis=0)), 1e-300) / domain.reference.size))
+    define_linear(
+        variable, {source: means.matMult(matrix) for source, matrix in matrices.items()}, to_ends(1.0 * (weights > 0))
+    )
+    return variable

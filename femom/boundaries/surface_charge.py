@@ -1,28 +1,33 @@
 """The charge that lands on a dielectric, and stays there."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from math import prod
 
 import numpy as np
+from ufl import inner
 
 from femom.arrays import Array
-from femom.codegen.lowering import LabelledForm
-from femom.codegen.operators import FormCompiler, Operator
-from femom.coupling.fields import ElectromagneticField
+from femom.codegen.variables import CellVariable
+from femom.coupling.context import Context
+from femom.coupling.fields import Charge
 from femom.coupling.sides import Side, solid_markers
-from femom.coupling.species import SpeciesSolver
-from femom.fem.domain import RowReader
+from femom.coupling.species import SpeciesComponent
 from femom.fem.subdomain import Subdomain
+from femom.fields.conduction import Conduction
 from femom.fluids.forms import deposition
-from femom.fluids.species import FluidSolver
+from femom.fluids.species import FluidSpecies
 from femom.mesh import Mesh
-from femom.problem.fields import Electrostatic
 from femom.problem.problem import Problem
 from femom.symbolic.expression import building_graphs
+from femom.system.compiled import Compiled
+from femom.system.component import Component, Reader
+from femom.system.evaluation import Evaluation
+from femom.system.terms import Term
+from femom.system.unknowns import Unknown
 
 
-def _holding_markers(problem: Problem, species: Sequence[SpeciesSolver], mesh: Mesh) -> dict[str, list[int]]:
+def _holding_markers(problem: Problem, species: Sequence[SpeciesComponent], mesh: Mesh) -> dict[str, list[int]]:
     """Return the markers of the walls that keep what lands on them, by the name of their column.
 
     They are the interior walls that are no metal, and in an electrostatic run the exterior ones too.
@@ -30,7 +35,7 @@ def _holding_markers(problem: Problem, species: Sequence[SpeciesSolver], mesh: M
     names: dict[int, str] = {}
     for each in (each for each in species if each.charge and each.field.potential_space):
         for side in each.sides:
-            insulates = isinstance(problem.fields, Electrostatic) and not side.conditions.field_wall.conducting
+            insulates = not each.field.magnetic and not side.conditions.field_wall.conducting
             outside = insulates and not side.conditions.species_wall(each.name).closed
             for marker in side.markers:
                 if marker not in side.metal_markers if marker in side.interior_markers else outside:
@@ -38,13 +43,9 @@ def _holding_markers(problem: Problem, species: Sequence[SpeciesSolver], mesh: M
     return {name: sorted(k for k in names if names[k] == name) for _, name in sorted(names.items())}
 
 
-def surface_charge(
-    problem: Problem, species: Sequence[SpeciesSolver], compiler: FormCompiler
-) -> "SurfaceCharge | None":
-    """Return the part of a system that holds such charge, if it has a wall for it. Collective."""
-    walls = _holding_markers(problem, species, compiler.variables.domain.mesh)
-    fluids = [each for each in species if isinstance(each, FluidSolver)]
-    return SurfaceCharge(walls, problem, fluids, species[0].field, compiler) if walls else None
+def surface_charge(context: Context) -> list[Component]:
+    walls = _holding_markers(context.problem, context.species, context.domain.mesh)
+    return [SurfaceCharge(walls, context)] if walls else []
 
 
 def _column(side: Side, marker: int, problem: Problem, mesh: Mesh) -> str:
@@ -56,94 +57,113 @@ def _column(side: Side, marker: int, problem: Problem, mesh: Mesh) -> str:
     return str(next(iter(named), "default"))
 
 
-class SurfaceCharge:
+class SurfaceUnknown(Unknown):
+    """Values [cell in `cells`, node, column] of a discontinuous variable that is zero in all other cells."""
+
+    variable: CellVariable
+    count = 0
+
+    def __init__(self, variable: CellVariable, touches: Array) -> None:
+        self.cells, per_cell = np.flatnonzero(touches), prod(variable.shape[1:])
+        super().__init__(
+            "surface_charge", len(self.cells) * per_cell, variable, np.flatnonzero(~touches.repeat(per_cell))
+        )
+        self.shape, variable.values = (len(self.cells), *variable.shape[1:]), np.zeros(variable.shape)
+
+    def own(self, state: Array) -> Array:
+        return state[self.block].reshape(self.shape)
+
+    def bind(self, program: Evaluation) -> None:
+        program.python(lambda time, state, rate: self.variable.values.__setitem__(self.cells, self.own(state)))
+
+    def values(self, state: Array) -> Array:
+        values = np.zeros(self.variable.shape)
+        values[self.cells] = self.own(state)
+        return values.ravel()
+
+    def assign(self, state: Array, values: Array) -> None:
+        self.own(state)[:] = values.reshape(self.variable.shape)[self.cells]
+
+    def mass(self) -> Term:
+        return Term(
+            "surface_charge/mass", self, inner(self.variable.function, self.variable.test) * self.variable.domain.dx
+        )
+
+
+class SurfaceCharge(Component):
     """A surface density σ is held as the polynomial s in the cell beside it that has (s, ψ) = ∫ σ ψ ds for all ψ.
 
-    Gauss's law cannot tell the two apart. The block of the state is [cell in `cells`, node, column], with one column
-    for each of the `walls`.
+    Gauss's law cannot tell the two apart. There is one column for each of the `walls`.
     """
 
-    def __init__(
-        self,
-        walls: dict[str, list[int]],
-        problem: Problem,
-        fluids: Sequence[FluidSolver],
-        field: ElectromagneticField,
-        compiler: FormCompiler,
-    ) -> None:
-        assert field.potential_space is not None
-        whole, mesh = compiler.variables.domain, compiler.variables.domain.mesh
+    def __init__(self, walls: dict[str, list[int]], context: Context) -> None:
+        assert context.field.potential_space is not None
+        whole, mesh = context.domain, context.domain.mesh
         markers = [marker for each in walls.values() for marker in each]
         touches = (np.isin(mesh.facet_markers, markers) | np.isin(mesh.interior_facet_markers, markers)).any(axis=1)
-        touches &= ~np.isin(mesh.cell_markers, solid_markers(problem, mesh))
-        self.walls, self.cells = walls, np.flatnonzero(touches)
-        self.domain = Subdomain(whole, touches, [each for each in markers if each in mesh.interior_markers])
-        self._fluids, self._space, self._compiler = fluids, field.potential_space, compiler
-        self.shape = len(self.cells), whole.reference.size, len(walls)
-        self.size = prod(self.shape)
-        self.variable = compiler.variables.cell_variable(len(walls))
-        self.variable.values = self.nodal(np.zeros(self.size))
-        self._gain = self.variable.values.copy()
-        self._weights = whole.weights(whole.reference.rule, self.cells)
-        self._tests = whole.reference.values.T * self._weights[:, None]
+        touches &= ~np.isin(mesh.cell_markers, solid_markers(context.problem, mesh))
+        self.walls, self._context, self._space = walls, context, context.field.potential_space
+        self.domain = Subdomain(whole, touches, [marker for marker in markers if marker in mesh.interior_markers])
+        self.unknown = SurfaceUnknown(context.variables.cell_variable(len(walls)), touches)
+        self.unknowns, self._cells = [self.unknown], self.unknown.cells
+        self._tests = whole.reference.values.T * whole.weights(whole.reference.rule, self._cells)[:, None]
         self._loads = self._tests @ self._space.table(whole.reference.rule.points)[:, 0]
-
-    def nodal(self, state: Array) -> Array:
-        """Return a block as [cell, node, column] over all cells."""
-        values = np.zeros((self.domain.cell_count, *self.shape[1:]))
-        values[self.cells] = state.reshape(self.shape)
-        return values
+        context.field.charges.append(Charge("surface", self._charge_load, lambda: sum(self.unknown.variable.function)))
 
     @cached_property
     @building_graphs()
-    def _operators(self) -> dict[FluidSolver, Operator]:
-        found = {}
-        for fluid in (each for each in self._fluids if each.charge):
+    def terms(self) -> list[Term]:
+        terms, test = [], self.unknown.variable.test
+        for fluid in (fluid for fluid in self._context.all(FluidSpecies) if fluid.charge):
             forms = [
-                deposition(
-                    fluid.as_ufl, fluid.outflow(side), fluid.charge, self.variable.test[k], self.domain.ds_on(shared)
-                )
-                for side in fluid.sides
+                deposition(fluid.as_ufl, fluid.outflow(side), fluid.charge, test[k], self.domain.ds_on(shared))
+                for side in fluid.open_sides()
                 for k, markers in enumerate(self.walls.values())
                 if (shared := sorted({*markers} & {*side.markers}))
-                and not side.conditions.species_wall(fluid.name).closed
             ]
             if forms:
-                label = f"surface_charge/outflow.{fluid.name}"
-                found[fluid] = self._compiler.operator([LabelledForm(label, sum(forms[1:], forms[0]))])
-        return found
+                label, action = (
+                    f"surface_charge/outflow.{fluid.name}",
+                    partial(self._record, Compiled(self._context.compiler)),
+                )
+                terms.append(Term(label, self.unknown, sum(forms[1:], forms[0]), action, is_idle=fluid.is_empty))
+        return terms
 
-    def operators(self) -> list[Operator]:
-        return list(self._operators.values())
+    def _record(self, compiled: Compiled, program: Evaluation, terms: Sequence[Term]) -> None:
+        operator, gain = compiled.operator(terms), np.empty(self.unknown.variable.shape)
+        program.require_all_in([term.form for term in terms])
 
-    def rate(self, time: float, rate: Array) -> None:
-        """Write what the fluids bring, from the values that their own rates were just computed from."""
-        rate.fill(0)
-        for fluid, operator in self._operators.items():
-            if not fluid.is_empty:
-                operator(time, self._gain)
-                rate += self._gain[self.cells].ravel()
+        def add_rate(time: float, state: Array, rate: Array) -> None:
+            operator(time, gain.ravel())
+            self.unknown.own(rate)[:] += gain[self._cells]
+
+        program.python(add_rate)
 
     @cached_property
     def _inverse_mass(self) -> Array:
         return np.linalg.inv(self._tests @ self.domain.reference.values)
 
     def add(self, state: Array, column: int, loads: Array) -> None:
-        """Add charge to a block, given as ∫ σ ψ ds for each [cell, node]."""
-        state.reshape(self.shape)[..., column] += np.einsum("cnm,cm->cn", self._inverse_mass, loads[self.cells])
+        """Add charge to a state, given as ∫ σ ψ ds for each [cell, node]."""
+        self.unknown.own(state)[..., column] += np.einsum("cnm,cm->cn", self._inverse_mass, loads[self._cells])
 
-    def charge_load(self, state: Array) -> Array:
-        """Return ∫ σ φ ds for each owned basis function of the potential."""
-        loads = np.einsum("cn,cnd->cd", state.reshape(self.shape).sum(axis=2), self._loads)
-        return self._space.halo.summed(self._space.add_cells(loads, self.cells))
+    def _charge_load(self, state: Array) -> Array:
+        loads = np.einsum("cn,cnd->cd", self.unknown.own(state).sum(axis=2), self._loads)
+        return self._space.halo.summed(self._space.add_cells(loads, self._cells))
 
-    def totals(self, state: Array) -> dict[str, float]:
-        """Return the charge on each wall. Collective."""
-        own = np.einsum("cn,cnk->k", self.domain.node_weights[self.cells], state.reshape(self.shape))
-        return dict(zip(self.walls, self.domain.total(own).tolist(), strict=True))
+    def columns(self, time: float, state: Array) -> dict[str, float]:
+        totals = self.domain.total(
+            np.einsum("cn,cnk->k", self.domain.node_weights[self._cells], self.unknown.own(state))
+        )
+        for conduction in self._context.all(Conduction):
+            totals = totals + [conduction.charge_on(markers, state) for markers in self.walls.values()]
+        unit = self._context.scales.charge_density * self._context.scales.volume
+        return {f"charge_on.{name}": total * unit for name, total in zip(self.walls, totals, strict=True)}
 
-    def stored(self, state: Array) -> dict[str, Array]:
-        return self.domain.rows({"charge": self.nodal(state)})
+    def stored(self, state: Array) -> dict[str, dict[str, Array]]:
+        return {
+            "surface": self.domain.rows({"charge": self.unknown.values(state).reshape(self.unknown.variable.shape)})
+        }
 
-    def restored(self, read: RowReader) -> Array:
-        return self.domain.from_rows(read)["charge"][self.cells].ravel()
+    def restored(self, read: Reader) -> dict[Unknown, Array]:
+        return {self.unknown: self.domain.from_rows(read("surface"))["charge"][self._cells].ravel()}

@@ -16,6 +16,7 @@ from femom.problem import checks
 from femom.problem.collisions import Collision
 from femom.problem.constants import with_constants
 from femom.problem.fields import Antenna, Boundary, Electrostatic, Fields, Maxwell, Prescribed
+from femom.problem.gravity import Gravitational
 from femom.problem.materials import Material
 from femom.problem.memory import require_memory
 from femom.problem.problem import Problem, make_problem
@@ -66,7 +67,12 @@ MESH_KEYS = (
 DISCRETIZATION_KEYS = ("order", "momentum_dimensions", "conserve_energy", "smoothing", "solver", "kernels")
 TIME_KEYS = ("end", "step", "scheme", "tolerance", "implicit_oscillations", "implicit_small_cells", "monitor")
 CONVERGE_KEYS = ("refine", "levels", "exact", "manufactured")
-FIELD_MODELS = {"maxwell": Maxwell, "electrostatic": Electrostatic, "prescribed": Prescribed}
+FIELD_MODELS = {
+    "maxwell": Maxwell,
+    "electrostatic": Electrostatic,
+    "prescribed": Prescribed,
+    "gravitational": Gravitational,
+}
 SPECIES_MODELS = {"fluid": Fluid, "particles": Particles}
 
 
@@ -92,11 +98,10 @@ class Case:
         """Load the mesh, and return a new simulation of the case at time zero."""
         from femom.mesh import box_mesh, load_mesh
         from femom.simulation import Simulation
+        from femom.studies.transient import Transient
 
         mesh = load_mesh(**self._mesh) if "path" in self._mesh else box_mesh(**self._mesh)
-        simulation = Simulation._of(mesh, self._problem)
-        simulation._source = {"case_file": self._source}
-        return simulation
+        return Simulation._of(Transient(self._problem, mesh, source={"case_file": self._source}))
 
     def run(
         self, output: str | Path | None = None, *, resume: bool = False, overwrite: bool = False, progress: bool = True

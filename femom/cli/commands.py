@@ -42,7 +42,7 @@ def check(arguments: Namespace) -> None:
     end = case.end
     simulation = case.simulation()
     _say(simulation.describe(end))
-    simulation._check_case(end, case._output)
+    simulation._study.check_case(end, case._output)
     if arguments.draw:
         from femom.mesh import draw_boundaries
 

@@ -1,7 +1,7 @@
 """Generated C for one pass over the cells, vectorised across them. `cells.c` has the loops, and this the rest."""
 
 import ctypes
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -261,14 +261,17 @@ class CellKernel:
 
     @property
     def is_self_contained(self) -> bool:
-        """Whether one call of its C function does all, given its own variable and the fields."""
-        return self._domain.comm.size == 1 and not (self._constants.follow_time or self._coupled)
+        """Whether one call of its C function does all, given the variables."""
+        return self._domain.comm.size == 1 and not self._constants.follow_time
 
-    def record(self, program: Program, state: Place, rate: Place) -> None:
+    def record(self, program: Program, place: Callable[[CellVariable], Place | Array], rate: Place | Array) -> None:
         """Add that call to a program."""
+        assert self._variable is not None
         if len(self._left_out):
             program.call("zero", rate, self._domain.cell_count * self._domain.reference.size * self._size)
-        program.call(self._apply, self._pointers, state, rate, 0, self._batches.count)
+        for k, variable in enumerate(self._coupled):
+            program.call("store", self._addresses, k, place(variable))
+        program.call(self._apply, self._pointers, place(self._variable), rate, 0, self._batches.count)
 
     def __call__(self, time: float, rate: Array | None, totals: Array) -> None:
         self._constants.set_time(time)

@@ -16,7 +16,7 @@ from femom.codegen.lowering import EXTERIOR, Integral, LabelledForm, Lowered, Lo
 from femom.codegen.plan import CellPlan, obstacle_to
 from femom.codegen.pointwise import PointKernel
 from femom.codegen.program import Place, Program
-from femom.codegen.variables import PointVariable, Variables
+from femom.codegen.variables import CellVariable, PointVariable, Variables
 from femom.parallel import warn
 from femom.symbolic.expression import Scalar, building_graphs
 
@@ -56,7 +56,7 @@ class Operator:
     def __init__(self, terms: Sequence[LabelledForm], compiler: FormCompiler) -> None:
         self.terms, self._compiler = terms, compiler
         self._starts = np.cumsum([0, *(len(term.totals) for term in terms)]).tolist()
-        self._totals = np.zeros(self._starts[-1])
+        self.totals = np.zeros(self._starts[-1])
 
     @cached_property
     def _lowering(self) -> Lowering:
@@ -102,7 +102,7 @@ class Operator:
         parts: list[Part] = [BoundaryIntegrals(each, variables) for each in boundary]
         try:
             kernel = PointKernel if isinstance(plan.variable, PointVariable) else CellKernel
-            parts += [kernel(plan, variables, self._totals)] if plan else []
+            parts += [kernel(plan, variables, self.totals)] if plan else []
         except CompileError as error:
             self._compiler.fall_back(error)
             del self._obstacles
@@ -117,20 +117,19 @@ class Operator:
         parts = self.parts
         return len(parts) == 1 and isinstance(parts[0], CellKernel) and parts[0].is_self_contained and self._writes_rate
 
-    def record(self, program: Program, state: Place, rate: Place, totals: Place) -> None:
-        """Have a program write the rate of a state, and the totals."""
+    def record(self, program: Program, place: Callable[[CellVariable], Place | Array], rate: Place | Array) -> None:
+        """Have a program write the rate and the totals. `place` tells where a variable's values are."""
         (kernel,) = self.parts
         assert isinstance(kernel, CellKernel)
-        program.call("zero", self._totals, len(self._totals))
-        kernel.record(program, state, rate)
-        program.call("copy", totals, self._totals, len(self._totals))
+        program.call("zero", self.totals, len(self.totals))
+        kernel.record(program, place, rate)
 
     def __call__(self, time: float, rate: Array | None = None) -> Array:
         """Write the rate, and return this rank's share of the totals, in an array that the next call reuses."""
         parts = self.parts
-        self._totals.fill(0)
+        self.totals.fill(0)
         if rate is not None and not self._writes_rate:
             rate.fill(0)
         for part in parts:
-            part(time, rate, self._totals)
-        return self._totals
+            part(time, rate, self.totals)
+        return self.totals

@@ -38,6 +38,9 @@ int right_side(void *stepper, double time, void *state, void *rate, Program *pro
 #define EACH for (intptr_t i = 0; i < n; i++)
 void zero(double *to, intptr_t n) { memset(to, 0, n * sizeof *to); }
 void zero_at(double *to, const intptr_t *places, intptr_t n) { EACH to[places[i]] = 0; }
+intptr_t dereference(const intptr_t *address) { return *address; }
+void store(intptr_t *to, intptr_t k, intptr_t value) { to[k] = value; }
+void add_at(double *to, const intptr_t *places, const double *from, intptr_t n) { EACH to[places[i]] += from[i]; }
 void copy(double *to, const double *from, intptr_t n) { memcpy(to, from, n * sizeof *to); }
 void negate(double *to, const double *from, intptr_t n) { EACH to[i] = -from[i]; }
 void add(double *to, const double *from, intptr_t n) { EACH to[i] += from[i]; }

@@ -2,6 +2,7 @@
 
 import ctypes
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any, NamedTuple
 
@@ -12,12 +13,20 @@ from mpi4py import MPI
 from femom.arrays import Array
 from femom.codegen.c_compiler import build, working_compiler
 from femom.fem.native import petsc_function
-from femom.semidiscrete import NativeRate
 
 ARGUMENTS = 6
 NOTHING, STATE, RATE = range(3)
 VECTOR_ACCESS = ("VecGetArrayRead", "VecRestoreArrayRead", "VecGetArrayWrite", "VecRestoreArrayWrite")
-Stage = Callable[[float, Array, Array], None]  # (time, state, rate)
+Step = Callable[[float, Array, Array], object]  # (time, state, rate)
+
+
+@dataclass(frozen=True)
+class NativeRate:
+    """A rate that does not depend on time, as a C function that PETSc's TS can call."""
+
+    function: int  # its address
+    context: Array  # its last argument, whose first entry counts the evaluations
+    owner: object  # of all that the context points to
 
 
 class Place(NamedTuple):
@@ -48,11 +57,11 @@ def entries(vector: Any) -> int:
 
 
 class Program:
-    """Each part of a system adds its calls, or if it has none for its case a Python function. Then it can be called."""
+    """A list of C calls and Python functions, which turns a state into a rate when it is called."""
 
     def __init__(self) -> None:
         self._calls: list[list[int]] = []
-        self._stages: list[Stage | list[int]] = []  # each Python's, or the first and the end of some calls
+        self._stages: list[Step | list[int]] = []  # each Python's, or the first and the end of some calls
         self._kept: list[Any] = []  # what the calls point to
 
     @staticmethod
@@ -63,7 +72,7 @@ class Program:
     def rate(block: slice) -> Place:
         return Place(RATE, 8 * block.start)
 
-    def python(self, stage: Stage) -> None:
+    def python(self, stage: Step) -> None:
         self._stages.append(stage)
 
     def call(self, function: Any, *arguments: Any) -> Place:

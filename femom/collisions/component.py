@@ -1,62 +1,60 @@
-"""All collisions of a system, as the terms that the time stepping may treat implicitly."""
+"""All collisions, as stiff terms that solve their own implicit stages."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container
+from dataclasses import astuple
+from functools import cached_property, partial
 
 import numpy as np
 
 from femom.arrays import Array
-from femom.codegen.operators import FormCompiler, Operator
 from femom.collisions.fluids import FluidCollisions
 from femom.collisions.local import Group
 from femom.collisions.particles import ParticleCollisions
-from femom.coupling.species import SpeciesSolver
-from femom.fluids.species import FluidSolver
-from femom.particles.species import ParticleSolver
+from femom.coupling.context import Context
+from femom.coupling.species import SpeciesComponent
+from femom.fluids.species import FluidSpecies
+from femom.particles.species import ParticleSpecies
 from femom.problem.collisions import Collision
-from femom.symbolic.expression import Scalar
-from femom.system.budget import BudgetTerm
-from femom.system.drivers import Driver, drivers_of_profiles
+from femom.system.component import Component, Rates
+from femom.system.drivers import Driver
+from femom.system.semidiscretization import Semidiscretization
+from femom.system.terms import Tag, Term, bookkeeping, procedure
+from femom.timestepping.integrator import Integrator
 
 STEPS_AHEAD = 100  # in units of the inverse spectral radius: the step must stay stable for so long
 
 
-class Collisions:
-    """The `StiffTerms` of a system. Methods take whole states, and are collective.
+class Collisions(Component):
+    """It is the `LocalSolver` of its terms.
 
     The energy that an implicit step takes from a species is the weighted sum over its stages, if that energy is linear
     in the state. Otherwise that sum is useless for a stiff rate, and the budget gets the species' change of energy less
     what all other terms have given it.
     """
 
-    always_implicit, settles = False, True
-    _reached = 0.0  # the latest time of a stage so far
+    _reached = 0.0  # the end of the latest step
 
-    def __init__(
-        self, collisions: Sequence[Collision], species: Sequence[SpeciesSolver], compiler: FormCompiler
-    ) -> None:
-        self._collisions, self._species, self.implicit = collisions, species, False
-        for each in collisions:
-            self._check_profiles(each)
-        fluids = [each for each in species if isinstance(each, FluidSolver)]
-        self.fluids = None
-        if any(own.name in each.species for own in fluids for each in collisions):
-            self.fluids = FluidCollisions(collisions, fluids, compiler)
-        self.particles = [
-            ParticleCollisions(found, own, compiler)
-            for own in species
-            if isinstance(own, ParticleSolver) and (found := [each for each in collisions if own.name in each.species])
+    def __init__(self, context: Context) -> None:
+        self._context, self._ledger, self._collisions = context, context.ledger, context.problem.collisions
+        for collision in self._collisions:
+            self._check_profiles(collision)
+        fluids = context.all(FluidSpecies)
+        collide = any(fluid.name in collision.species for fluid in fluids for collision in self._collisions)
+        self.fluids = FluidCollisions(self._collisions, fluids, context.compiler) if collide else None
+        self._particles = [
+            ParticleCollisions(own, species, context.compiler)
+            for species in context.all(ParticleSpecies)
+            if (own := [collision for collision in self._collisions if species.name in collision.species])
         ]
-        self._groups: list[Group] = [*([self.fluids] if self.fluids else []), *self.particles]
-        self.budget_terms: list[BudgetTerm] = list(dict.fromkeys(t for each in self._groups for *_, t in each.budgets))
-        self._places = {each: [self.budget_terms.index(t) for *_, t in each.budgets] for each in self._groups}
-        self.follow_time = bool(self.drivers())
-        self.varies = bool(self.particles) or any(each.varies for each in self._groups)
-
-    def __bool__(self) -> bool:
-        return bool(self._groups)
+        self._groups: list[Group] = [*filter(None, [self.fluids]), *self._particles]
+        for budget in dict.fromkeys(budget for group in self._groups for *_, budget in group.budgets):
+            self._ledger.open(*astuple(budget))
+        for group in self._particles:
+            group.particles.drags.append(partial(self._drag, group))
+        self.stiffness_varies = bool(self._particles) or any(group.varies for group in self._groups)
 
     def _check_profiles(self, collision: Collision) -> None:
-        for own in (each for each in self._species if each.name in collision.species and collision.velocity):
+        for own in (each for each in self._context.species if each.name in collision.species and collision.velocity):
             scales, label = own.scales, collision.label
             own.domain.statistics(scales.to_solver(collision.velocity), f"{label}.velocity")
             (least,), (most,), _ = own.domain.statistics(
@@ -64,76 +62,116 @@ class Collisions:
             )
             own.model.check_temperature(least, most, scales.units.name, label)
 
-    def lay_out(self, blocks: Sequence[slice], budget: slice) -> None:
-        """Learn where each species and its own budget terms lie in a state."""
-        self._blocks, self._budget = dict(zip(self._species, blocks, strict=True)), budget
+    @cached_property
+    def terms(self) -> list[Term]:
+        powers = bookkeeping("collisions/power", self.count_powers)
+        term = partial(Term, tags=Tag.COLLISION | Tag.STIFF, solver=self, companion=powers)
+        terms = self.fluids.terms(term) if self.fluids else []
+        for group in self._particles:
+            species, action = group.particles, procedure(partial(self._add_drag, group))
+            terms.append(term(f"{species.label}/collisions", species.unknown, None, action, is_idle=species.is_idle))
+        return terms
 
-    def operators(self) -> list[Operator]:
-        return [operator for each in self._groups for operator in each.operators()]
-
-    def drivers(self) -> list[Driver]:
-        """Return the given functions whose changes in time the step must follow."""
-        return [f for each in self._collisions for f in drivers_of_profiles(each.profiles(), self._species[0].scales)]
-
-    def changes_at(self, states: Mapping[str, Sequence[Scalar]]) -> dict[str, list[Scalar]]:
-        """Return what they add to the rates of the fluids that take part, at states that are given by name."""
-        return self.fluids.changes_at(states) if self.fluids else {}
-
-    def views(self, *arrays: Array) -> Iterator[tuple[Group, list[list[Array]]]]:
-        """Yield each group, with its species' blocks of each array."""
-        for each in self._groups:
-            yield each, [[each.view(own, array[self._blocks[own]]) for own in each.species] for array in arrays]
-
-    def count(self, group: Group, gains: Array, array: Array) -> None:
-        """Add a group's gains to the budget terms in a state or a rate."""
-        array[self._budget][self._places[group]] += gains
+    def _count(self, group: Group, gains: Array, array: Array) -> None:
+        """Add a group's gains to the budgets in a state or a rate."""
+        for (_, _, budget), gain in zip(group.budgets, gains, strict=True):
+            self._ledger.add(array, budget, gain)
 
     def _count_stage(self, group: Group, gains: Array, array: Array) -> None:
-        for places in map(group.places, group.curved):
+        for places in map(group.places, group.nonlinear):
             gains[places] -= group.shares[places] * gains[places].sum()
-        self.count(group, gains, array)
+        self._count(group, gains, array)
 
-    def _count_energies(self, group: Group, energies: dict[SpeciesSolver, float], sign: int, array: Array) -> None:
-        self.count(group, sign * group.shares * [energies.get(own, 0.0) for _, own, _ in group.budgets], array)
+    def _count_energies(self, group: Group, energies: dict[SpeciesComponent, float], sign: int, array: Array) -> None:
+        self._count(group, sign * group.shares * [energies.get(own, 0.0) for _, own, _ in group.budgets], array)
 
-    def add_rates(self, time: float, state: Array, rate: Array) -> None:
-        """Add the explicit part to a rate that holds all other terms of the species."""
-        self._reached = max(self._reached, time)
-        for each, views in self.views(state, rate):
-            if self.implicit:
-                self._count_energies(each, each.powers(time, *views), -1, rate)
-            elif not (isinstance(each, ParticleCollisions) and each.is_held):  # else the leapfrog scheme drags them
-                self.count(each, each.add_explicit(time, *views), rate)
+    def count_powers(
+        self, time: float, state: Array, rate: Array, only: Container[SpeciesComponent] | None = None
+    ) -> None:
+        """Take from the budgets the power of the terms in a rate, for the species whose energy is not linear."""
+        for group in self._groups:
+            if counted := [species for species in group.nonlinear if only is None or species in only]:
+                powers = group.powers(time, group.views(state), group.views(rate))
+                self._count_energies(group, {species: powers[species] for species in counted}, -1, rate)
+
+    def _add_drag(self, group: ParticleCollisions, time: float, state: Array, rate: Array) -> None:
+        if group.particles.held is None:  # else the leapfrog scheme drags them
+            self._count(group, group.add_explicit(time, group.views(state), group.views(rate)), rate)
+
+    def _drag(self, group: ParticleCollisions, time: float, span: float, state: Array, implicit: bool) -> None:
+        self._count(group, group.drag(time, span, group.particles.block(state), implicit), state)
+
+    def drivers(self) -> list[Driver]:
+        return [driver for collision in self._collisions for driver in self._context.drivers(collision.profiles())]
+
+    def limits_follow_time(self) -> bool:
+        return bool(self.drivers())
+
+    def initialize(self, system: Semidiscretization, state: Array) -> None:
+        self.decay_rates(0.0, state)
+
+    def check(self, integrator: Integrator) -> None:
+        if self.stiffness_varies:
+            with np.errstate(all="ignore"):
+                self.decay_rates(integrator.clock.time, integrator.state)
 
     def decay_rates(self, time: float, state: Array) -> tuple[float, float]:
-        """Return the fastest and the slowest. A negative rate is refused, unless the run may yet end before it."""
+        """A negative rate is refused, unless the run may yet end before it."""
         refuse = time <= self._reached * (1 + 1e-9)
-        found = [each.decay_rates(time, own, refuse) for each, (own,) in self.views(state)]
-        return max([most for most, _ in found], default=0.0), min([least for _, least in found], default=np.inf)
+        fastest, slowest = zip(*(group.decay_rates(time, group.views(state), refuse) for group in self._groups))
+        return max(fastest), min(slowest)
 
-    def transport(self, time: float, state: Array, present: float) -> float:
-        """Return the spectral radius of advection, which is `present` now, once collisions have sped the species up."""
-        span = STEPS_AHEAD / max(present, 1e-30)
-        return max([present, *(each.transport(time, own, span) for each, (own,) in self.views(state))])
+    def limit_step(self, system: Semidiscretization, time: float, state: Array, rates: Rates) -> None:
+        def transport(present: float) -> float:
+            span = STEPS_AHEAD / max(present, 1e-30)
+            return max(group.transport(time, group.views(state), span) for group in self._groups)
 
-    def _energies(self, group: Group, time: float, state: Array) -> dict[SpeciesSolver, float]:
-        return {own: float(own.totals(time, state[self._blocks[own]])[0]) for own in group.curved}
+        rates.anticipated.append(transport)
+
+    def _energies(self, group: Group, time: float, state: Array) -> dict[SpeciesComponent, float]:
+        return {species: float(species.totals(time, species.block(state))[0]) for species in group.nonlinear}
 
     def begin(self, time: float, step: float, state: Array) -> None:
-        for each, views in self.views(state):
-            each.begin(time, step, *views)
-        self._before = {each: self._energies(each, time, state) for each in self._groups}
+        for group in self._groups:
+            group.begin(time, step, group.views(state))
+        self._before = {group: self._energies(group, time, state) for group in self._groups}
 
     def first_rate(self, time: float, state: Array, rate: Array) -> None:
-        for each, views in self.views(state, rate):
-            self._count_stage(each, each.add_first(time, *views), rate)
+        for group in self._groups:
+            self._count_stage(group, group.add_first(time, group.views(state), group.views(rate)), rate)
 
-    def solve(self, time: float, span: float, start: Array, state: Array) -> None:
-        for each, views in self.views(start, state):
-            self._count_stage(each, span * each.solve(time, span, *views), state)
+    def solve(self, time: float, span: float, state: Array) -> None:
+        for group in self._groups:
+            views = group.views(state)
+            self._count_stage(group, span * group.solve(time, span, [view.copy() for view in views], views), state)
 
     def end(self, time: float, state: Array) -> None:
-        for each, views in self.views(state):
-            self._count_stage(each, each.end(time, *views), state)
-            gains = {own: now - self._before[each][own] for own, now in self._energies(each, time, state).items()}
-            self._count_energies(each, gains, 1, state)
+        for group in self._groups:
+            self._count_stage(group, group.end(time, group.views(state)), state)
+            gains = {own: now - self._before[group][own] for own, now in self._energies(group, time, state).items()}
+            self._count_energies(group, gains, 1, state)
+
+    def after_step(self, integrator: Integrator) -> None:
+        """Particles in a warm gas get their random kicks. That also moves them, so they meet the walls afterwards."""
+        system, state, clock, field = integrator.system, integrator.state, integrator.clock, self._context.field
+        self._reached = clock.time
+
+        def field_energy() -> float:
+            system.load(clock.time, state)
+            return sum(field.energies()) / integrator.comm.size
+
+        for group in (group for group in self._particles if group.is_kicked):
+            species, block = group.particles, group.particles.block(state)
+            if disturbs := bool(species.charge and field.potential_space):
+                field.correct_gauss(state)
+            before = species.totals(clock.time, block)[0], field_energy() if disturbs else 0.0
+            shares = group.kick(clock.time - clock.last_step / 2, clock.last_step, clock.steps, block)
+            gain = species.totals(clock.time, block)[0] - before[0]
+            if disturbs:  # diffusion against the field takes energy from the gas
+                field.restore_gauss(state)
+                gain += field_energy() - before[1]
+            self._count(group, gain * shares, state)
+
+
+def collisions(context: Context) -> list[Component]:
+    return [Collisions(context)] if context.problem.collisions else []

@@ -1,6 +1,6 @@
 """The collisions of all fluids: forms for an explicit step, and the same equations at points for an implicit one."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, reduce
 from math import prod
 from typing import Any
@@ -14,10 +14,10 @@ from femom.codegen.points import Sites
 from femom.codegen.variables import CellVariable
 from femom.collisions.forms import collision as collision_form
 from femom.collisions.local import Group, Process, local_state
-from femom.coupling.species import SpeciesSolver
+from femom.coupling.species import SpeciesComponent
 from femom.fem.domain import Domain
 from femom.fem.reference import nodes_of
-from femom.fluids.species import FluidSolver
+from femom.fluids.species import FluidSpecies
 from femom.parallel import together
 from femom.physics import collisions as physics
 from femom.physics.closures.warm import VACUUM
@@ -30,7 +30,10 @@ from femom.symbolic.expression import Scalar, building_graphs, evaluate, free_sy
 from femom.symbolic.functions import dot, maximum, sqrt
 from femom.symbolic.tracing import TIME
 from femom.symbolic.variables import bind, coupled
+from femom.system.compiled import Compiled
+from femom.system.component import Rates
 from femom.system.pointwise import vanishes
+from femom.system.terms import Term
 
 STEEP = 0.1  # a density below this share of a neighbour's, or of its own a moment ago, is at an edge
 
@@ -49,10 +52,10 @@ class FluidCollisions(Group):
     On triangles and tetrahedra it solves them with the quadrature rule that these points make.
     """
 
-    species: list[FluidSolver]  # type: ignore[assignment]
+    species: list[FluidSpecies]  # type: ignore[assignment]
 
     @building_graphs()
-    def __init__(self, collisions: Sequence[Collision], fluids: Sequence[FluidSolver], compiler: FormCompiler) -> None:
+    def __init__(self, collisions: Sequence[Collision], fluids: Sequence[FluidSpecies], compiler: FormCompiler) -> None:
         domain, by_name = compiler.variables.domain, {each.name: each for each in fluids}
         _, self._points, sites = inner_points(domain)
         super().__init__(compiler, sites)
@@ -70,13 +73,13 @@ class FluidCollisions(Group):
         }
         self._physics: list[physics.Operator] = []
         self.processes = [self._process(each, [by_name[name] for name in names]) for each, names in groups]
-        self.curved = [each for each in self.species if self.places(each) and not _has_linear_energy(each)]
-        self._rubs = any(each.frictions() for each in self._physics)
+        self.nonlinear = [each for each in self.species if self.places(each) and not each.has_linear_energy]
+        has_friction = any(each.frictions() for each in self._physics)
         fixed = free_symbols([each.density for each in self._partners.values()]) | set("xyzt")
-        self.iterates = self._rubs and not free_symbols([each.rate for each in self.processes]) <= fixed
+        self.iterates = has_friction and not free_symbols([each.rate for each in self.processes]) <= fixed
         self._known: tuple[float, Array] | None = None
 
-    def _process(self, collision: Collision, fluids: list[FluidSolver]) -> Process:
+    def _process(self, collision: Collision, fluids: list[FluidSpecies]) -> Process:
         scales, count = fluids[0].scales, fluids[0].dimensions
         partners = [self._partners[each.name] for each in fluids]
         velocity = scales.to_solver(collision.gas_velocity[:count], scales.speed)
@@ -95,13 +98,13 @@ class FluidCollisions(Group):
             }
             return scales.to_solver([collision.local_rate(names, states, speed, scales.units.name)], 1 / scales.time)[0]
 
-        changes: dict[SpeciesSolver, list[Scalar]] = dict(zip(fluids, operator.rates(), strict=True))
-        counted = [each for each in fluids if operator.moves_energy or not _has_linear_energy(each)]
+        changes: dict[SpeciesComponent, list[Scalar]] = dict(zip(fluids, operator.rates(), strict=True))
+        counted = [each for each in fluids if operator.moves_energy or not each.has_linear_energy]
         return Process(
             collision,
             rate(filled=False),
             changes,
-            {each: self._power(each, changes[each]) for each in counted},
+            {each: each.power_of(changes[each], self.states[each]) for each in counted},
             operator.fastest(),
             operator.slowest(),
             self._departure(fluids, changes) if operator.needs_temperature else 0,
@@ -109,13 +112,7 @@ class FluidCollisions(Group):
             prod(each.is_physical for each in partners) if operator.needs_temperature else 1,
         )
 
-    def _power(self, fluid: FluidSolver, changes: Sequence[Scalar]) -> Scalar:
-        if _has_linear_energy(fluid):
-            return fluid.closure.momentum_and_energy(changes)[-1] * fluid.inertia
-        (energy,) = evaluate([fluid.hierarchy.energy], bind(fluid.hierarchy.state, self.states[fluid]))
-        return directional_derivative([energy], dict(zip(self.states[fluid], changes)))[0] * fluid.inertia
-
-    def _departure(self, fluids: list[FluidSolver], changes: dict[SpeciesSolver, list[Scalar]]) -> Scalar:
+    def _departure(self, fluids: list[FluidSpecies], changes: dict[SpeciesComponent, list[Scalar]]) -> Scalar:
         ratios = [
             abs(change) / (abs(value) + abs(self._partners[own.name].density) * size + 1e-100)
             for own in fluids
@@ -124,7 +121,7 @@ class FluidCollisions(Group):
         ]
         return reduce(maximum, ratios, 0.0)
 
-    def _densities(self, states: Sequence[Array]) -> dict[SpeciesSolver, Array]:
+    def _densities(self, states: Sequence[Array]) -> dict[SpeciesComponent, Array]:
         """[cell, point], for the species that relax to something that is a quotient with a density."""
         joined = {
             own for each in self.processes if each.collision.operator_type.needs_temperature for own in each.changes
@@ -132,7 +129,7 @@ class FluidCollisions(Group):
         pairs, table = zip(self.species, states, strict=True), self._sites.to_points.T
         return {own: values[..., own.closure.density_slot] @ table for own, values in pairs if own in joined}
 
-    def _for_processes(self, flags: dict[SpeciesSolver, Array]) -> Array:
+    def _for_processes(self, flags: dict[SpeciesComponent, Array]) -> Array:
         """Return along a last axis whether each process relaxes so, and one of its species has the flag."""
         none = np.zeros_like(next(iter(flags.values()))) if flags else np.zeros((1, 1), dtype=bool)
         joined = [
@@ -170,8 +167,8 @@ class FluidCollisions(Group):
         pairs = zip(self.species, states, strict=True)
         return [own.limiter.for_stage(values) if own.limiter else values for own, values in pairs]
 
-    def view(self, species: SpeciesSolver, block: Array) -> Array:
-        return species.nodal(block)
+    def views(self, state: Array) -> list[Array]:
+        return [fluid.nodal(fluid.block(state)) for fluid in self.species]
 
     def _solved(self, span: Scalar) -> list[list[Scalar]]:
         return solve_stage(list(self._partners.values()), self._physics, span)
@@ -187,52 +184,27 @@ class FluidCollisions(Group):
         names = [self.rate_symbol(k) for k in range(len(self.processes))]
         return evaluate(expressions, bind(names, [each.rate for each in self.processes]))
 
-    def changes_at(self, states: Mapping[str, Sequence[Scalar]]) -> dict[str, list[Scalar]]:
-        """Return what all collisions add to the rate of each fluid, at states that are given by name."""
-        values = {key: value for own in self.species for key, value in bind(self.states[own], states[own.name]).items()}
-        pairs = zip(self.species, self._changes, strict=True)
-        return {own.name: evaluate(self._with_rates(changes), values) for own, changes in pairs}
-
-    @cached_property
     @building_graphs()
-    def _operators(self) -> dict[FluidSolver, tuple[Operator, list[int]]]:
-        """Each fluid's operator, and the places of its totals among the gains."""
-        at, dx, found = self.species[0].field.pointwise, self._domain.dx, {}
-        for own in self.species:
-            at = at.given(self.states[own], own.variable.function)
-        for own in self.species:
-            forms = [
-                LabelledForm(
-                    f"{own.name}/{each.collision.name}",
-                    collision_form(at(self._with_rates(each.changes[own])), own.variable.test, dx),
-                    [gain * dx for gain in at(self._with_rates([each.gains[own]]))] if own in each.gains else [],
-                )
-                for each in self.processes
-                if own in each.changes
-            ]
-            if forms := [each for each in forms if each.totals or not vanishes(each.form)]:
-                found[own] = self._compiler.operator(forms), self.places(own)
-        return found
-
-    def operators(self) -> list[Operator]:
-        return [operator for operator, _ in self._operators.values()]
-
-    def add_explicit(self, time: float, states: Sequence[Array], rates: Sequence[Array]) -> Array:
-        """The fluids' variables already hold the values that their own rates were computed from."""
-        gains = np.zeros(len(self.budgets))
-        for own, (operator, places) in self._operators.items():
-            if own.is_empty:
-                continue
-            rate = rates[self.species.index(own)]
-            change = np.empty_like(rate)
-            gains[places] = operator(time, change)
-            rate += change
-        return gains
+    def terms(self, term: Callable[..., Term]) -> list[Term]:
+        """Return one for each process and fluid, made by a function with the arguments of `Term`."""
+        at, dx, terms = self.species[0].field.pointwise, self._domain.dx, []
+        for fluid in self.species:
+            at = at.given(self.states[fluid], fluid.variable.function)
+        for fluid in self.species:
+            action = Compiled(self._compiler)
+            for k, process in ((k, each) for k, each in enumerate(self.processes) if fluid in each.changes):
+                form = collision_form(at(self._with_rates(process.changes[fluid])), fluid.variable.test, dx)
+                budgets = [budget for number, own, budget in self.budgets if (number, own) == (k, fluid)]
+                totals = {budget: at.scalar(*self._with_rates([process.gains[fluid]])) * dx for budget in budgets}
+                if totals or not vanishes(form):
+                    label = f"{fluid.name}/{process.collision.name}"
+                    terms.append(term(label, fluid.unknown, form, action, totals=totals, is_idle=fluid.is_empty))
+        return terms
 
     @cached_property
-    def _power_operators(self) -> dict[FluidSolver, tuple[Operator, CellVariable]]:
+    def _power_operators(self) -> dict[FluidSpecies, tuple[Operator, CellVariable]]:
         found = {}
-        for own in (each for each in self.species if each in self.curved):
+        for own in (each for each in self.species if each in self.nonlinear):
             rate, names = self._compiler.variables.cell_variable(own.closure.size), symbols("change", own.closure.size)
             (power,) = directional_derivative(
                 [own.hierarchy.energy], {**dict(zip(own.hierarchy.state, names)), TIME: 1}
@@ -241,8 +213,8 @@ class FluidCollisions(Group):
             found[own] = self._compiler.operator([LabelledForm("power", None, [total])]), rate
         return found
 
-    def powers(self, time: float, states: Sequence[Array], rates: Sequence[Array]) -> dict[SpeciesSolver, float]:
-        found: dict[SpeciesSolver, float] = {}
+    def powers(self, time: float, states: Sequence[Array], rates: Sequence[Array]) -> dict[SpeciesComponent, float]:
+        found: dict[SpeciesComponent, float] = {}
         for own, (operator, variable) in self._power_operators.items():
             own.variable.values, variable.values = (each[self.species.index(own)] for each in (states, rates))
             found[own] = float(operator(time)[0])
@@ -254,8 +226,7 @@ class FluidCollisions(Group):
             return 0.0
         given, later = self._given(time, states), [each.copy() for each in states]
         self._apply("stage", states, given, np.minimum(self._rates(states, given), 1e10 / span), span, later)
-        return max(own.rates(time, values.ravel()).transport for own, values in zip(self.species, later, strict=True))
-
-
-def _has_linear_energy(fluid: FluidSolver) -> bool:
-    return fluid.closure.relaxes and fluid.model.law is None and not fluid.model.relativistic
+        rates = Rates()
+        for fluid, values in zip(self.species, later, strict=True):
+            fluid.add_limits(time, values, rates)
+        return rates.transport

@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from femom.arrays import Array
-from femom.codegen.operators import FormCompiler, Operator
+from femom.codegen.operators import FormCompiler
 from femom.codegen.points import Columns, PointKernel, Sites
-from femom.coupling.species import SpeciesSolver
+from femom.coupling.species import SpeciesComponent
 from femom.errors import InputError
 from femom.problem.collisions import Collision
 from femom.problem.local_state import LocalState
@@ -18,7 +18,7 @@ from femom.symbolic.dependence import ON_STATE, dependence
 from femom.symbolic.expression import Expression, Scalar, evaluate, free_symbols, symbol, symbols
 from femom.symbolic.functions import maximum, sqrt
 from femom.symbolic.variables import bind
-from femom.system.budget import BudgetTerm
+from femom.system.budget import Budget
 
 LEAST_DENSITY, LEAST_VARIANCE = 1e-40, 1e-30  # that a rate's formula sees, in the solver's units
 STIFFEST = 1e10  # times the inverse step. A faster rate changes nothing but the rounding errors.
@@ -29,7 +29,7 @@ BOUNDS = ("fastest", "slowest", "departure", "when_filled", "may_act")
 ITERATIONS, TOLERANCE = 20, 1e-10  # for rates that depend on what the stage changes
 
 
-def local_state(species: SpeciesSolver, density: Scalar, variance: Scalar) -> LocalState:
+def local_state(species: SpeciesComponent, density: Scalar, variance: Scalar) -> LocalState:
     """Return what formulas see of a species. It is positive even in vacuum, and where a stage overshoots."""
     speed = sqrt(abs(variance) + LEAST_VARIANCE) * species.scales.speed
     model = species.model
@@ -42,8 +42,8 @@ class Process:
 
     collision: Collision
     rate: Scalar
-    changes: dict[SpeciesSolver, list[Scalar]]  # what it adds to the rates of their states
-    gains: dict[SpeciesSolver, Scalar]  # of energy, for those that have a budget
+    changes: dict[SpeciesComponent, list[Scalar]]  # what it adds to the rates of their states
+    gains: dict[SpeciesComponent, Scalar]  # of energy, for those that have a budget
     fastest: Scalar  # its fastest and slowest decay
     slowest: Scalar
     departure: Scalar = 0  # its largest change over the state's size, if it is not linear
@@ -57,8 +57,8 @@ class Group(ABC):
     Methods take one array [row, node, component] for each species, and are collective.
     """
 
-    species: list[SpeciesSolver]
-    states: dict[SpeciesSolver, list[Expression]]
+    species: list[SpeciesComponent]
+    states: dict[SpeciesComponent, list[Expression]]
     processes: list[Process]
     iterates: bool  # whether the rates depend on what an implicit stage changes
     weights: Array | float  # of the points, [row, point, 1]
@@ -68,8 +68,8 @@ class Group(ABC):
         self._compiler, self._sites, self._domain = compiler, sites, compiler.variables.domain
 
     @abstractmethod
-    def view(self, species: SpeciesSolver, block: Array) -> Array:
-        """Return a species' block of the state as [row, node, component]."""
+    def views(self, state: Array) -> list[Array]:
+        """Return each species' block of a state or a rate as [row, node, component]."""
 
     @abstractmethod
     def _solved(self, span: Scalar) -> list[list[Scalar]]:
@@ -80,31 +80,24 @@ class Group(ABC):
         """Return [row, point, part], for functions of position and time."""
 
     @abstractmethod
-    def add_explicit(self, time: float, states: Sequence[Array], rates: Sequence[Array]) -> Array:
-        """Add to the rates, and return the gains."""
-
-    @abstractmethod
-    def powers(self, time: float, states: Sequence[Array], rates: Sequence[Array]) -> dict[SpeciesSolver, float]:
-        """Return how fast these rates change the energy of each species in `curved`, on this rank."""
+    def powers(self, time: float, states: Sequence[Array], rates: Sequence[Array]) -> dict[SpeciesComponent, float]:
+        """Return how fast these rates change the energy of each species in `nonlinear`, on this rank."""
 
     @abstractmethod
     def transport(self, time: float, states: Sequence[Array], span: float) -> float:
         """Return the spectral radius of advection, once the collisions have had so long to speed the species up."""
 
-    curved: Sequence[SpeciesSolver] = ()  # those with a budget whose energy is not linear in their state
-
-    def operators(self) -> list[Operator]:
-        return []
+    nonlinear: Sequence[SpeciesComponent] = ()  # those with a budget whose energy is not linear in their state
 
     @staticmethod
     def rate_symbol(number: int) -> Expression:
         return symbol(f"rate{number}")
 
     @cached_property
-    def budgets(self) -> list[tuple[int, SpeciesSolver, BudgetTerm]]:
+    def budgets(self) -> list[tuple[int, SpeciesComponent, Budget]]:
         """For each gain: the number of its process, its species and its term."""
         return [
-            (k, species, BudgetTerm("energy", each.collision.name, species.name))
+            (k, species, Budget("energy", each.collision.name, species.name))
             for k, each in enumerate(self.processes)
             for species in each.gains
         ]
@@ -248,8 +241,8 @@ class Group(ABC):
         # A stage can only undo the first rate's change if it is still stiff, as where a particle has left the gas.
         self._least = np.where(self._first * step > 1, self._first / 2, 0)
         totals = self._first.sum(axis=(0, 1)) + 1e-300
-        self.shares = np.array([totals[k] * (species in self.curved) for k, species, _ in self.budgets])
-        for own in self.curved:
+        self.shares = np.array([totals[k] * (species in self.nonlinear) for k, species, _ in self.budgets])
+        for own in self.nonlinear:
             self.shares[self.places(own)] /= self.shares[self.places(own)].sum()
 
     def end(self, time: float, states: Sequence[Array]) -> Array:
@@ -261,7 +254,7 @@ class Group(ABC):
         rates = np.minimum(self._rates(starts, given), STIFFEST / step) * self._edges * self._bounds(starts, given)[-1]
         return step * self._apply("stage", starts, given, rates, step, states)
 
-    def places(self, species: SpeciesSolver) -> list[int]:
+    def places(self, species: SpeciesComponent) -> list[int]:
         """Return those of a species' gains."""
         return [k for k, (_, own, _) in enumerate(self.budgets) if own is species]
 

@@ -10,9 +10,9 @@ from femom.arrays import Array
 from femom.codegen.operators import FormCompiler
 from femom.codegen.points import Sites
 from femom.collisions.local import Group, Process, local_state
-from femom.coupling.species import SpeciesSolver
+from femom.coupling.species import SpeciesComponent
 from femom.particles.sampling import uniform
-from femom.particles.species import ParticleSolver
+from femom.particles.species import ParticleSpecies
 from femom.physics.closures.exact import particle_rates
 from femom.physics.collisions.gas import langevin_kick
 from femom.physics.collisions.stage import substituted
@@ -37,16 +37,16 @@ class ParticleCollisions(Group):
 
     weights = 1.0
 
-    def __init__(self, collisions: Sequence[Collision], species: ParticleSolver, compiler: FormCompiler) -> None:
+    def __init__(self, collisions: Sequence[Collision], species: ParticleSpecies, compiler: FormCompiler) -> None:
         super().__init__(compiler, Sites())
-        self._own, self.species, self.states = species, [species], {species: species.equations.row}
+        self.particles, self.species, self.states = species, [species], {species: species.equations.row}
         self._velocities: list[list[Scalar]] = []
         scales = species.scales
         self._variances = scales.to_solver(
             [each.gas_temperature for each in collisions], species.model.mass * scales.speed**2
         )
         self.processes = [self._process(each) for each in collisions]
-        self.curved = [species]
+        self.nonlinear = [species]
         self._reads = free_symbols([each.rate for each in self.processes])
         self.iterates = bool(self._reads & free_symbols(species.equations.row))
         self.is_kicked = not all(map(is_zero, self._variances))
@@ -54,7 +54,7 @@ class ParticleCollisions(Group):
         self._held: Array | None = None  # the local density and variance, during an implicit step
 
     def _process(self, collision: Collision) -> Process:
-        own, scales, equations = self._own, self._own.scales, self._own.equations
+        own, scales, equations = self.particles, self.particles.scales, self.particles.equations
         count, strength = own.dimensions, self.rate_symbol(len(self._velocities))
         velocity = scales.to_solver(collision.gas_velocity[:count], scales.speed)
         self._velocities.append(velocity)
@@ -81,11 +81,11 @@ class ParticleCollisions(Group):
         (gain,) = directional_derivative(own.total_expressions[:1], dict(zip(equations.row, changes, strict=True)))
         return Process(collision, rate, {own: changes}, {own: gain}, strength * max(own.model.degree, 1), strength)
 
-    def view(self, species: SpeciesSolver, block: Array) -> Array:
-        return self._own.rows(block)[:, None]
+    def views(self, state: Array) -> list[Array]:
+        return [self.particles.rows(self.particles.block(state))[:, None]]
 
     def _solved(self, span: Scalar) -> list[list[Scalar]]:
-        row = self._own.equations.row
+        row = self.particles.equations.row
         return [substituted(row, row, [each * span for each in self._changes[0]], {})]
 
     def _more_parts(self) -> list[Expression]:
@@ -93,8 +93,8 @@ class ParticleCollisions(Group):
 
     def _at_particles(self, expressions: Sequence[Scalar], time: float, rows: Array) -> Array:
         """[particle, expression]. Within a step a particle may be beyond a wall or a periodic side."""
-        positions = rows[:, self._own.equations.position]
-        positions = self._own.grid.wrapped(positions) if free_symbols(expressions) - {"t"} else positions
+        positions = rows[:, self.particles.equations.position]
+        positions = self.particles.grid.wrapped(positions) if free_symbols(expressions) - {"t"} else positions
         return self._domain.evaluate_anywhere(lenient(expressions), positions, time)
 
     def _values(self, parts: Sequence[Scalar], time: float, states: Sequence[Array]) -> Array:
@@ -106,7 +106,7 @@ class ParticleCollisions(Group):
 
     def _local_state(self, rows: Array) -> Array:
         """[particle, 2]: the density and the thermal variance at the nearest node of the kernel's grid."""
-        own, equations = self._own, self._own.equations
+        own, equations = self.particles, self.particles.equations
         u = MOMENTUM[: own.dimensions]
         sums = own.pointwise([equations.average(each) for each in (1, *u, dot(u, u))], rows)
         sums = sums if "local_variance" in self._reads else sums[:, :1]
@@ -130,12 +130,13 @@ class ParticleCollisions(Group):
         return np.zeros(len(self.budgets))
 
     def add_explicit(self, time: float, states: Sequence[Array], rates: Sequence[Array]) -> Array:
+        """Add the drag to the rates, and return the gains."""
         given = self._given(time, states)
         return self._apply("changes", states, given, self._rates(states, given), 0.0, rates)
 
     def drag(self, time: float, span: float, block: Array, implicit: bool) -> Array:
         """Take a forward or a backward Euler step in place, and return the gains. Together they are of second order."""
-        own, states = self._own, [self.view(self._own, block)]
+        own, states = self.particles, [self.particles.rows(block)[:, None]]
         starts, before, given = [states[0].copy()], own.totals(time, block)[0], self._given(time, states)
         for _ in range(1 + (implicit and self.iterates)):
             rates = self._rates(states, given)
@@ -147,12 +148,8 @@ class ParticleCollisions(Group):
         shares = abs(gains) + 1e-300
         return np.asarray(gains + (own.totals(time, block)[0] - before - gains.sum()) * (shares / shares.sum()))
 
-    @property
-    def is_held(self) -> bool:
-        return self._own.held is not None
-
-    def powers(self, time: float, states: Sequence[Array], rates: Sequence[Array]) -> dict[SpeciesSolver, float]:
-        own, names = self._own, symbols("change", self._own.equations.size)
+    def powers(self, time: float, states: Sequence[Array], rates: Sequence[Array]) -> dict[SpeciesComponent, float]:
+        own, names = self.particles, symbols("change", self.particles.equations.size)
         power = directional_derivative(own.total_expressions[:1], {**dict(zip(own.equations.row, names)), TIME: 1})
         return {own: float(own.pointwise(power, states[0][:, 0], time, **bind(names, rates[0][:, 0].T)).sum())}
 
@@ -164,14 +161,14 @@ class ParticleCollisions(Group):
         drifts, variances = np.hsplit(speeds, 2)
         reached = np.minimum(2 * span * self._rates(states, given)[:, 0].clip(0), 1)
         speed = self._domain.maximum(drifts * reached + FASTEST_IN_GAS * np.sqrt(variances * reached))
-        return 3 * max(speed, 0.0) / float(self._own.grid.spacing.min())
+        return 3 * max(speed, 0.0) / float(self.particles.grid.spacing.min())
 
     def kick(self, time: float, step: float, number: int, block: Array) -> Array:
         """Add the noise of the step with this number, and return each process's share of it on this rank.
 
         The random numbers depend on a particle's id and on that number, and so not on the ranks or on a restart.
         """
-        own, states = self._own, [self.view(self._own, block)]
+        own, states = self.particles, [self.particles.rows(block)[:, None]]
         rows, rates = states[0][:, 0], self._rates(states, self._given(time, states))[:, 0].clip(0)
         diffusions = rates * self._at_particles(self._variances, time, rows)
         spread, along, apart = langevin_kick(rates.sum(axis=1), diffusions.sum(axis=1), step)

@@ -3,37 +3,44 @@
 import numpy as np
 
 from femom.arrays import Array
+from femom.coupling.context import Context
+from femom.coupling.species import SpeciesComponent
 from femom.parallel import warn
-from femom.system.semidiscretization import System
-from femom.timestepping.integrator import Callback, Integrator
+from femom.system.component import Component
+from femom.system.semidiscretization import Semidiscretization
+from femom.timestepping.integrator import Integrator
 
 LARGEST_MOVE = 0.05  # along the direction; what that cannot make up is left for later steps
 SUSPECT = 0.01  # of the energy
 
 
-class EnergyCorrection(Callback):
+class EnergyCorrection(Component):
     """Moves the state away from its own running mean, and scales the fluids' centres.
 
     The mean has the mass, charge and div B of every state, so the move keeps those. Energy is convex, so the move
     has leverage on it even when everything is at rest for a moment.
     """
 
-    def __init__(self, system: System, state: Array) -> None:
-        self._system = system
+    def __init__(self, context: Context) -> None:
+        self._context, self._history = context, context.history
+
+    def initialize(self, system: Semidiscretization, state: Array) -> None:
         # With particles the charge is not linear in the state, so a mean state would not have it.
-        system.history.mean_state = None if len(system.particles) > len(system.handed) else state.copy()
+        self._history.mean_state = None if self._context.problem.particles else state.copy()
+
+    def columns(self, time: float, state: Array) -> dict[str, float]:
+        return {"energy_correction": self._history.energy_correction * self._context.scales.energy}
 
     def _direction(self, state: Array) -> Array:
-        system = self._system
-        mean = state if system.history.mean_state is None else system.history.mean_state
+        mean, ledger = state if self._history.mean_state is None else self._history.mean_state, self._context.ledger
         direction = state - mean
-        for species, block in zip(system.species, system.blocks):
-            direction[block] = species.energy_direction(state[block], mean[block])
-        direction[system.budget_block] *= np.array([term.quantity == "mass" for term in system.budget_terms])
+        for species in self._context.all(SpeciesComponent):
+            species.block(direction)[:] = species.energy_direction(species.block(state), species.block(mean))
+        direction[ledger.block] *= np.array([budget.quantity == "mass" for budget in ledger.slots])
         return direction
 
     def after_step(self, integrator: Integrator) -> None:
-        system, history, state, time = self._system, self._system.history, integrator.state, integrator.clock.time
+        system, history, state, time = integrator.system, self._history, integrator.state, integrator.clock.time
         if history.mean_state is not None:
             history.mean_state += (state - history.mean_state) / (integrator.clock.steps + 1)
         target, energy = system.expected_energy(state), system.energy(time, state)
@@ -60,3 +67,7 @@ class EnergyCorrection(Callback):
                 "whatever its energy column shows. Refine the mesh or the step."
             )
         history.energy_correction += abs(first - error)
+
+
+def energy_correction(context: Context) -> list[Component]:
+    return [EnergyCorrection(context)] if context.problem.settings.conserve_energy else []

@@ -1,78 +1,163 @@
-"""E and B as the species meet them: the parts that are solved for, and the parts that are given."""
+"""The fields as the species meet them: the parts that are solved for, and the parts that are given."""
 
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
+from ufl import Form
+from ufl.core.expr import Expr
 
 from femom.arrays import Array
-from femom.codegen.variables import FieldVariable, Variables
+from femom.codegen.program import Program
+from femom.codegen.variables import CellVariable, FieldVariable
+from femom.coupling.context import Context
 from femom.coupling.medium import Medium
-from femom.fem.space import ELECTRIC, POTENTIAL, Space, magnetic_families
+from femom.fem.space import Space
 from femom.physics.law import ELECTRIC_FIELD, MAGNETIC_FIELD
-from femom.physics.units import Scales
-from femom.problem.fields import Maxwell, Prescribed, SelfConsistent
-from femom.problem.problem import Problem
-from femom.symbolic.expression import Scalar
+from femom.problem.declared import Field
+from femom.symbolic.expression import Expression, Scalar, evaluate, free_symbols
 from femom.symbolic.functions import padded
 from femom.symbolic.variables import bind
+from femom.system.component import Component
 from femom.system.drivers import Driver
 from femom.system.pointwise import Pointwise
+from femom.system.unknowns import FieldUnknown, Unknown
 
 
-class ElectromagneticField:
-    """Species read `electric` and `magnetic`, which are None unless solved for, and add −(J, w) to the first's load."""
+@dataclass(frozen=True)
+class Charge:
+    """A source of Gauss's law. `load` gives (ρ, φ) in a state, for the owned basis functions of the potential.
 
-    def __init__(self, problem: Problem, variables: Variables, scales: Scales, has_electrodes: bool) -> None:
-        model = problem.fields
-        domain, solved = variables.domain, isinstance(model, SelfConsistent)
-        self.model, self._domain, self._scales = model, domain, scales
-        self.potential_space = Space(domain, POTENTIAL) if solved else None
-        self.electric = variables.field_variable(Space(domain, ELECTRIC)) if solved else None
-        families = magnetic_families(domain)
-        self.magnetic = variables.field_variable(Space(domain, families)) if isinstance(model, Maxwell) else None
-        self.solved: list[FieldVariable] = [each for each in (self.electric, self.magnetic) if each is not None]
-        # In an electrostatic run the current only serves to count the work of the electrodes.
-        self.needs_current = isinstance(model, Maxwell) or has_electrodes
+    `density` gives ρ as UFL. `record` may have a program on one rank add that load to an array.
+    """
 
-        electric, magnetic = model.applied()
+    name: str
+    load: Callable[[Array], Array]
+    density: Callable[[], Expr] | None = None
+    record: Callable[[Program, Array], None] | None = None
+
+
+@dataclass(frozen=True)
+class DeclaredVariables:
+    """A field that the user has declared, as laws and forms read it: discontinuous copies in the user's units."""
+
+    model: Field
+    value: CellVariable
+    gradient: CellVariable
+
+    @property
+    def entries(self) -> list[tuple[Expression, CellVariable, int]]:
+        """Each symbol, with its variable and its component there."""
+        slopes = [(self.model.gradient[axis], self.gradient, axis) for axis in range(self.gradient.size)]
+        return [(self.model.value, self.value, 0), *slopes]
+
+
+class FieldModel(Component):
+    """By itself, the model with prescribed fields. Methods without a state work on the fields that were loaded last.
+
+    Species read `electric` and `magnetic`, which are None unless solved for. They add their `charges`, and give their
+    currents as terms for the load of E, whose unknown is `ampere` if that load drives it.
+    """
+
+    potential_space: Space | None = None
+    electric: FieldVariable | None = None
+    magnetic: FieldVariable | None = None
+    ampere: FieldUnknown | None = None
+    needs_current = False
+
+    def __init__(self, context: Context) -> None:
+        problem, variables, scales, domain = context.problem, context.variables, context.scales, context.domain
+        self.model, self.domain, self.scales, self.context = problem.fields, domain, scales, context
+        self.solved = [variable for variable in (self.electric, self.magnetic) if variable]
+        self.charges: list[Charge] = []
+        electric, magnetic = self.model.applied()
         self.applied = scales.to_solver(electric, scales.electric) + scales.to_solver(magnetic, scales.magnetic)
         domain.statistics(self.applied, "a prescribed or external field")
+        self.declared = [
+            DeclaredVariables(each, variables.cell_variable(1), variables.cell_variable(domain.dimension))
+            for each in problem.declared_fields
+        ]
+        self.declared_entries = [entry for each in self.declared for entry in each.entries]
         symbols = [*ELECTRIC_FIELD, *MAGNETIC_FIELD][: 3 * len(self.solved)]
+        self.symbols: list[Scalar] = padded(symbols, 6)
+        self.every_symbol = symbols + [symbol for symbol, _, _ in self.declared_entries]
         components = [value for each in self.solved for value in each.function]
-        values = {"t": variables.time, **bind(symbols, components)}
+        components += [variable.function[c] for _, variable, c in self.declared_entries]
+        values = {"t": variables.time, **bind(self.every_symbol, components)}
         self.pointwise = Pointwise(domain.mesh.firedrake, values, variables.coefficient)
         self.medium = Medium(problem.materials, domain, scales, self.pointwise)
-        self.symbols: list[Scalar] = padded(symbols, 6)
-
         # In the user's units, and without the external fields.
-        self.prescribed = scales.to_solver([*model.E, *model.B]) if isinstance(model, Prescribed) else [0] * 6
+        self.prescribed = scales.to_solver(self.model.prescribed())
         units = [scales.electric] * 3 + [scales.magnetic] * 3
-        self.observed = [each * unit + value for each, unit, value in zip(self.symbols, units, self.prescribed)]
+        self.shown = [each * unit + value for each, unit, value in zip(self.symbols, units, self.prescribed)]
 
     def drivers(self) -> list[Driver]:
-        """Return the fields that are given for all time."""
-        given = self.model.vectors()
-        keys = ("E", "B", "external_E", "external_B")[0 if isinstance(self.model, Prescribed) else 2 :]
-        units = {"E": self._scales.electric, "B": self._scales.magnetic}
+        given, units = self.model.vectors(), {"E": self.scales.electric, "B": self.scales.magnetic}
+        keys = [key for key in ("E", "B", "external_E", "external_B")[2 * bool(self.solved) :] if key in given]
         return [
             Driver(f"fields.{key}", value, electromagnetic=True)
             for key in keys
-            for value in self._scales.to_solver(given[key], units[key[-1]])
+            for value in self.scales.to_solver(given[key], units[key[-1]])
         ]
+
+    def limits_follow_time(self) -> bool:
+        return "t" in free_symbols(self.applied)
+
+    def without_declared(self, expressions: Sequence[Scalar]) -> list[Scalar]:
+        """Return expressions with every declared field at zero."""
+        symbols = [symbol for symbol, _, _ in self.declared_entries]
+        return evaluate(expressions, bind(symbols, [0] * len(symbols))) if symbols else list(expressions)
 
     def wait(self) -> None:
         """Return when the ghost values are there."""
-        for each in self.solved:
-            each.wait()
+        for variable in self.solved:
+            variable.wait()
 
     def centre_values(self) -> Array:
-        """Return [cell, component] of the solved fields, in the order of `symbols`."""
-        self.wait()
-        none = np.zeros((self._domain.cell_count, 0))
-        return np.hstack([none, *(each.space.at_centres(each.values) for each in self.solved)])
+        """Return [cell, symbol] in the middle of the cells, in the order of `every_symbol`."""
+        columns = [each.space.at_centres(each.values) for each in self.solved]
+        columns += [self.domain.cell_means(variable.values)[:, [c]] for _, variable, c in self.declared_entries]
+        return np.hstack([np.zeros((self.domain.cell_count, 0)), *columns])
 
-    def at_centres(self, cells: slice) -> dict[str, Any]:
-        """Return values [cell, 1] for the symbols of the solved fields."""
-        self.wait()
-        values = [v[:, None] for each in self.solved for v in each.space.at_centres(each.values, cells).T]
-        return bind(self.symbols[: len(values)], values)
+    def charge(self, state: Array) -> Array:
+        """Return (ρ, φ) of all `charges`."""
+        assert self.potential_space is not None
+        return sum((charge.load(state) for charge in self.charges), np.zeros(self.potential_space.size))
+
+    def create_charge(self, load: Array, rate: Array) -> float:
+        """Take in charge that appears without a current, as (∂t ρ, φ). Return this rank's share of its power."""
+        return 0.0
+
+    def displace(self, state: Array, load: Array, time: float) -> None:
+        """Apply a current's impulse, −(∫ J dt, w), between two steps."""
+
+    def restore_gauss(self, state: Array) -> float:
+        """Add a gradient to E so that Gauss's law holds, and return that gradient's energy."""
+        return 0.0
+
+    def correct_gauss(self, state: Array) -> None:
+        """Do so where the particles' deposit has broken the law, and count that in the column `gauss_correction`."""
+        self.context.history.gauss_correction += np.sqrt(self.restore_gauss(state))
+
+    def energies(self) -> tuple[float, float]:
+        """Return the electric and the magnetic energy."""
+        return 0.0, 0.0
+
+    def energy(self, time: float, state: Array) -> float:
+        return sum(self.energies())
+
+    def signal_energy(self, state: Array) -> float:
+        history = self.context.history
+        history.peak_energy = max(history.peak_energy, sum(self.energies()))
+        return history.peak_energy
+
+    def momentum(self) -> Array:
+        return np.zeros(3)
+
+    def residuals(self, state: Array, energy_scale: float) -> tuple[float, float]:
+        """Return the relative errors in Gauss's law and in div B = 0."""
+        return 0.0, 0.0
+
+    def constraints(self) -> dict[Unknown, Form]:
+        """Return forms that stay zero unless some term breaks them, by the unknown whose divergence each fixes."""
+        return {}

@@ -61,15 +61,16 @@ class Medium:
         is_vacuum = self.permittivity is self.reluctivity is UNIT
         return 1 if is_vacuum else ufl.sqrt(self.permittivity.ufl * self.reluctivity.ufl)
 
-    def uniform_values(self) -> tuple[float, ...] | None:
-        """Return ε, 1/μ and σ if they are the same everywhere. Collective."""
+    def _extremes(self, domain: Domain) -> Array:
+        """Return the least and the greatest ε, 1/μ and σ in a subdomain. Collective."""
         values = [each.expression if each else 0 for each in (self.permittivity, self.reluctivity, self.conductivity)]
-        least, most, _ = self._domain.statistics(values, "a material")
-        return tuple(most.tolist()) if np.allclose(least, most, rtol=1e-12, atol=0) else None
+        return np.array(domain.statistics(values, "a material")[:2])
 
-    def default_formulas(self) -> list[Scalar]:
-        """Return ε, μ and σ of the material that fills all other regions, as they were given."""
-        return [self._formula(self._materials.get("default", Material()), name)[0] for name in VACUUM]
+    def is_uniform(self, domain: Domain) -> bool:
+        return bool(np.allclose(*self._extremes(domain), rtol=1e-12, atol=0))
+
+    def is_vacuum(self, domain: Domain) -> bool:
+        return bool((self._extremes(domain) == [1, 1, 0]).all())
 
     def _unit(self, name: str) -> float:
         return self._scales.units.permittivity / self._scales.time if name == "conductivity" else 1.0

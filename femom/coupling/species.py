@@ -1,35 +1,33 @@
 """What fluids and particles share: their law and profiles in the solver's units, and their interface."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from femom.arrays import Array
-from femom.codegen.operators import Operator
-from femom.codegen.program import Program
 from femom.codegen.variables import CellVariable
-from femom.coupling.fields import ElectromagneticField
+from femom.coupling.context import Context
 from femom.coupling.sides import Side
-from femom.coupling.subdomain import habitat
+from femom.coupling.subdomain import subdomain_of
 from femom.errors import InputError
-from femom.fem.domain import Domain, RowReader
 from femom.physics.closures.base import maxwellian
 from femom.physics.functional import Moments
 from femom.physics.law import Law, Vector, vlasov
-from femom.physics.units import Scales
-from femom.problem.problem import Problem
 from femom.problem.profiles import Profile
 from femom.problem.species import Species
 from femom.symbolic.calculus import derivative, directional_derivative
-from femom.symbolic.expression import Scalar, is_zero
+from femom.symbolic.expression import Scalar, free_symbols, is_zero
 from femom.symbolic.functions import dot, sqrt
-from femom.symbolic.tracing import MOMENTUM, POSITION, TIME, at
-from femom.system.budget import BudgetTerm
+from femom.symbolic.tracing import MOMENTUM, POSITION, TIME, at, names_of
+from femom.symbolic.variables import bind
+from femom.system.budget import Budget
+from femom.system.component import Component
 from femom.system.drivers import INTEGRATED, Driver, drivers_of
+from femom.system.unknowns import Unknown
 
 TOTALS = ("energy", "mass", "momentum_x", "momentum_y", "momentum_z")
 
@@ -50,37 +48,24 @@ class ScaledProfile:
         }
 
 
-@dataclass(frozen=True)
-class SpeciesRates:
-    """What a species does to the time step, each as an inverse time."""
-
-    transport: float  # the spectral radius of advection and damping
-    plasma: float  # its plasma frequency; those of all species add in squares
-    turning: float  # how fast its flow in phase space turns or decays
-
-
-class SpeciesSolver(ABC):
-    """A block of the state, its rate given the fields, its charge and current, and its invariants.
+class SpeciesComponent(Component, ABC):
+    """A species' unknown, its charge and current, and its invariants. A `block` is that unknown's part of a state.
 
     In the solver's units, `charge` and `inertia` turn its density into those of charge and mass, and `acceleration` is
-    its charge over its mass. `domain` and `sides` are those of its `habitat`.
+    its charge over its mass. `domain` and `sides` are those of the subdomain that it may be in.
     """
 
-    size: int  # of this rank's block of the state
-    unknowns: int  # the part of that in use
+    unknown: Unknown
+    density_slot = 0  # among the components of `nodal`
+    handed: "SpeciesComponent | None" = None  # the particles that it hands its mass to
     variable: CellVariable  # stands for `nodal` in forms
 
-    def __init__(
-        self,
-        model: Species,
-        problem: Problem,
-        domain: Domain,
-        scales: Scales,
-        field: ElectromagneticField,
-        sides: Sequence[Side],
-    ) -> None:
+    def __init__(self, model: Species, context: Context) -> None:
+        problem, scales, field = context.problem, context.scales, context.field
         dimensions, births = problem.settings.momentum_dimensions, problem.births(model)
-        domain, sides = habitat(model.name, problem, domain, sides)
+        domain, sides = subdomain_of(model.name, problem, context.domain, context.sides)
+        self.context, self.prefix = context, f"{model.name}."
+        self.number = [each.name for each in problem.species].index(model.name)
         self.model, self.name, self.dimensions = model, model.name, dimensions
         self.domain, self.scales, self.field, self.sides = domain, scales, field, sides
         if dimensions < domain.dimension and sides and model.law is None:
@@ -103,8 +88,10 @@ class SpeciesSolver(ABC):
         self.profile = self.scaled(model.profile)
         self.inflows = {key: self.scaled(profile) for key, profile in inflows.items()}
         self.applied = field.applied  # the given E and B, as far as the law evaluates them itself
-        self.budget_terms: list[BudgetTerm] = []
         self.counters: dict[str, float] = {}  # columns of the diagnostics, the same on all ranks
+
+    def block(self, state: Array) -> Array:
+        return state[self.unknown.block]
 
     @cached_property
     def law(self) -> Law:
@@ -163,40 +150,54 @@ class SpeciesSolver(ABC):
     def moment_unit(self, degree: int) -> float:
         return float(self.density_unit * self.momentum_unit**degree)
 
-    def law_in(self, fields: Sequence[Scalar], gathered: Sequence[Scalar] = (0,) * 6) -> Law:
-        """Return the law in the solver's units. E and B are `fields`, in POSITION and TIME, plus `gathered`."""
-        scales = self.scales
-        if self.model.law is None:
+    def law_in(
+        self,
+        fields: Sequence[Scalar],
+        gathered: Sequence[Scalar] = (0,) * 6,
+        declared: Mapping[str, Scalar] | None = None,
+    ) -> Law:
+        """Return the law in the solver's units. E and B are `fields`, in POSITION and TIME, plus `gathered`.
 
-            def total(x: Vector, t: Scalar) -> tuple[Vector, Vector]:
-                both = [a + b for a, b in zip(gathered, at(fields, x=x, t=t), strict=True)]
-                return both[:3], both[3:]
+        `declared` has values for the symbols of the user's fields, which otherwise stay symbols.
+        """
+        scales, count = self.scales, self.dimensions
 
-            return vlasov(self.acceleration, 1, total, self.model.relativistic)
-        own = self.model.law.traced(self.dimensions)
-
-        def converted(function: Any, unit: float) -> Any:
-            def scaled(u: Vector, x: Vector, t: Scalar) -> Any:
-                value = function(
-                    [each * self.momentum_unit for each in u],
-                    [each * scales.length for each in x[: self.domain.dimension]],
-                    t * scales.time,
-                )
-                return [each * (1 / unit) for each in value] if isinstance(value, list) else value * (1 / unit)
+        def converted(given: Sequence[Scalar], unit: float) -> Callable[[Vector, Vector, Scalar], list[Scalar]]:
+            def scaled(u: Vector, x: Vector, t: Scalar) -> list[Scalar]:
+                u, x = [each * self.momentum_unit for each in u], [each * scales.length for each in x[:dimension]]
+                return [each * (1 / unit) for each in at(given, u, x, t * scales.time, absent | dict(declared or {}))]
 
             return scaled
 
-        return Law(
-            converted(own.G, scales.speed),
-            converted(own.F, self.momentum_unit / scales.time),
-            converted(own.R, 1 / scales.time),
-            converted(own.energy, self.momentum_unit * scales.speed),
-        )
+        def total(x: Vector, t: Scalar) -> tuple[Vector, Vector]:
+            both = [a + b for a, b in zip(gathered, at(fields, x=x, t=t), strict=True)]
+            return both[:3], both[3:]
+
+        dimension, force_unit = self.domain.dimension, self.momentum_unit / scales.time
+        absent = {key: 0 for each in self.field.declared for key in names_of(*each.model.gradient[dimension:])}
+        if self.model.law is None:
+            law = vlasov(self.acceleration, 1, total, self.model.relativistic)
+        else:
+            own, arguments = self.model.law.traced(count), (MOMENTUM[:count], POSITION, TIME)
+            loss = converted([own.R(*arguments)], 1 / scales.time)
+            energy = converted([own.energy(*arguments)], self.momentum_unit * scales.speed)
+            law = Law(
+                converted(own.G(*arguments), scales.speed),
+                converted(own.F(*arguments), force_unit),
+                lambda u, x, t: loss(u, x, t)[0],
+                lambda u, x, t: energy(u, x, t)[0],
+            )
+        forces = [each.model.force_on(self.model)[:count] for each in self.field.declared if each.model.force]
+        if not forces:
+            return law
+        force = converted([sum(components) for components in zip(*forces)], force_unit)
+        return replace(law, F=lambda u, x, t: [a + b for a, b in zip(law.F(u, x, t), force(u, x, t), strict=True)])
 
     def outside_power(self) -> Scalar:
-        """The rate at which one particle gains energy from anything but the solved fields, in MOMENTUM and so on."""
+        """The rate at which one particle gains energy from anything but fields that have an energy, in MOMENTUM and so on."""
         u, x = MOMENTUM[: self.dimensions], POSITION[: self.domain.dimension]
-        law = self.law_in([*self.applied[:3], 0, 0, 0])
+        counted = [entry[0] for each in self.field.declared if each.model.energy for entry in each.entries]
+        law = self.law_in([*self.applied[:3], 0, 0, 0], declared=bind(counted, [0] * len(counted)))
         energy = law.energy(u, x, TIME)
         flow = {
             **dict(zip(u, law.F(u, x, TIME), strict=True)),
@@ -205,34 +206,30 @@ class SpeciesSolver(ABC):
         }
         return directional_derivative([energy], flow)[0] - law.R(u, x, TIME) * energy
 
-    def outside_term(self, quantity: str) -> BudgetTerm:
-        """Return the budget term of the applied fields, or of a law's own force and loss."""
-        return BudgetTerm(quantity, "external" if self.model.law is None else "law", self.name)
+    def outside_budget(self, quantity: str) -> Budget:
+        """Return the budget of the applied fields, or of a law's own force and loss."""
+        return Budget(quantity, "external" if self.model.law is None else "law", self.name)
 
-    def wall_terms(self) -> list[BudgetTerm]:
-        return [
-            BudgetTerm(quantity, str(side.key), self.name)
-            for side in self.sides
-            if not side.conditions.species_wall(self.name).closed
-            for quantity in ("energy", "mass")
-        ]
+    def open_sides(self) -> list[Side]:
+        """Return the sides that it may cross, and that so have budgets."""
+        return [side for side in self.sides if not side.conditions.species_wall(self.name).closed]
 
     def drivers(self) -> list[Driver]:
-        """Return the given functions whose changes in time the step must follow."""
         found = []
         for side in (each for each in self.sides if each.key in self.inflows):
             inflow = self.inflows[side.key]
             values = [inflow.density, *inflow.centre, *inflow.widths, *inflow.overrides.values()]
-            found += drivers_of(f"boundaries.{side.key}.inflow.{self.name}", values, side.markers, care=INTEGRATED)
+            found += drivers_of(f"boundaries.{side.key}.inflow.{self.name}", values, side.markers, safety=INTEGRATED)
         if self.model.law is not None:
             u, x, law = MOMENTUM[: self.dimensions], POSITION[: self.domain.dimension], self.law
             values = at([*law.G(u, x, TIME), *law.F(u, x, TIME), law.R(u, x, TIME)], self.profile.centre)
-            found += drivers_of(f"{self.model.label}.law", values)
+            found += drivers_of(f"{self.model.label}.law", self.field.without_declared(values))
         return found
 
-    def operators(self) -> list[Operator]:
-        """Return the operators of the species' forms."""
-        return []
+    def given_velocity(self) -> list[Scalar]:
+        """Return G along the mesh, in MOMENTUM and so on, without the user's fields."""
+        x = POSITION[: self.domain.dimension]
+        return self.field.without_declared(self.law.G(MOMENTUM[: self.dimensions], x, TIME)[: len(x)])
 
     def local_acceleration(self) -> Scalar:
         """A bound on the rate at which the velocity changes, in MOMENTUM and so on."""
@@ -247,55 +244,52 @@ class SpeciesSolver(ABC):
         turning = jacobian_norm(force, u) / np.sqrt(2) + jacobian_norm(velocity, x)
         return turning + sqrt(jacobian_norm(force, x) * jacobian_norm(velocity, u)) + abs(self.law.R(u, x, TIME))
 
-    @abstractmethod
-    def initial_state(self) -> Array: ...
+    def limits_follow_time(self) -> bool:
+        return "t" in free_symbols([driver.value for driver in self.drivers()])
+
+    def energy(self, time: float, state: Array) -> float:
+        return float(self.domain.total(self.totals(time, self.block(state))[0]))
+
+    def whole_totals(self, time: float, state: Array) -> Array:
+        """Return TOTALS over all ranks, with any particles that it has handed over."""
+        parts = [self, *filter(None, [self.handed])]
+        return np.asarray(self.domain.total(sum(part.totals(time, part.block(state)) for part in parts)))
+
+    def observed(self, state: Array) -> Array:
+        return self.nodal(self.block(state))
+
+    def merged(self, block: Array, fluid_values: Array) -> Array:
+        """Return the values of a fluid with these particles, which it has handed over, added to it."""
+        raise NotImplementedError
+
+    @property
+    def is_pushed(self) -> bool:
+        """Whether fields act on it."""
+        return bool(self.charge or self.field.declared)
+
+    @property
+    def whole(self) -> CellVariable:
+        """The variable that stands for `observed` in forms."""
+        return self.variable
+
+    def columns(self, time: float, state: Array) -> dict[str, float]:
+        return {f"{self.name}.{name}": value for name, value in self.counters.items()}
 
     @abstractmethod
-    def rate(self, time: float, state: Array, rate: Array, budget: Array) -> None:
-        """Write the rates of the state and of the budget terms, and add the current to the load of E."""
-
-    def record_rate(self, program: Program, block: slice, budget: slice, alone: bool) -> None:
-        """Have a program do as `rate`. It is `alone` if no later term reads its variable."""
-        program.python(lambda time, state, rate: self.rate(time, state[block], rate[block], rate[budget]))
-
-    @abstractmethod
-    def charge_load(self, state: Array) -> Array:
+    def charge_load(self, block: Array) -> Array:
         """(ρ, φ) for each owned basis function of the potential."""
 
     @abstractmethod
-    def totals(self, time: float, state: Array) -> Array:
+    def totals(self, time: float, block: Array) -> Array:
         """This rank's share of TOTALS. Mass is in multiples of `mass_unit`."""
 
     @abstractmethod
-    def rates(self, time: float, state: Array) -> SpeciesRates: ...
+    def energy_direction(self, block: Array, mean: Array) -> Array:
+        """A change of a block that adds energy. It changes the charge just as block − mean does."""
 
     @abstractmethod
-    def error_scales(self, state: Array, energy: float) -> Array:
-        """What to measure each unknown's error against, given the energy of the motion."""
-
-    @abstractmethod
-    def energy_direction(self, state: Array, mean: Array) -> Array:
-        """A change of state that adds energy. It changes the charge just as state − mean does."""
-
-    @abstractmethod
-    def nodal(self, state: Array) -> Array:
+    def nodal(self, block: Array) -> Array:
         """The species as DG data [cell, node, component]."""
-
-    @abstractmethod
-    def observables(self, degree: int) -> dict[str, Scalar]:
-        """Its density and moments up to a degree, in the user's units, as expressions in the components of `nodal`."""
-
-    @abstractmethod
-    def stored(self, state: Array) -> dict[str, Array]:
-        """This rank's rows of a checkpoint. The array "id" names each row, whatever the rank count."""
-
-    @abstractmethod
-    def restored(self, read: RowReader) -> Array:
-        """The inverse of `stored`."""
-
-    @abstractmethod
-    def flow_energy(self, state: Array) -> float:
-        """Roughly the energy of the motion apart from heat and a uniform drift. Collective."""
 
     @abstractmethod
     def describe(self) -> str: ...

@@ -12,7 +12,7 @@ from femom.fem.subdomain import Subdomain
 from femom.problem.problem import Problem
 
 
-def habitat(name: str, problem: Problem, domain: Domain, sides: Sequence[Side]) -> tuple[Domain, list[Side]]:
+def subdomain_of(name: str, problem: Problem, domain: Domain, sides: Sequence[Side]) -> tuple[Domain, list[Side]]:
     """Return the domain and the sides as a species meets them. Its interior walls are among their `markers`."""
     solid, mesh = solid_markers(problem, domain.mesh), domain.mesh
     if set(solid) == set(mesh.region_markers):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from femom.coupling.species import SpeciesSolver
+from femom.coupling.species import SpeciesComponent
 from femom.errors import InputError
 from femom.fem.domain import Domain
 from femom.problem.problem import Problem
@@ -32,7 +32,7 @@ def lowest_wavenumber(domain: Domain) -> float:
     return 2 * np.pi / domain.extent
 
 
-def initial_wavenumber(species: SpeciesSolver, problem: Problem, speed: float) -> float:
+def initial_wavenumber(species: SpeciesComponent, problem: Problem, speed: float) -> float:
     """Return the largest wavenumber among the profiles and fields that stir a species with this spread of speeds.
 
     Each is weighed by how far it moves the species from rest, so that a negligible ripple changes nothing. Collective.

@@ -2,39 +2,44 @@
 
 from collections.abc import Iterator
 
+from femom.coupling.context import Context
 from femom.coupling.sides import Side, solid_markers
+from femom.coupling.species import SpeciesComponent
 from femom.diagnostics.resolution import Resolution
-from femom.fields.maxwell import MaxwellSolver
 from femom.problem.memory import estimate_memory
 from femom.solvers.small_cells import small_width
-from femom.system.all_forms import matrix_forms
-from femom.system.semidiscretization import System
+from femom.system.compiled import fallback_reasons
+from femom.system.semidiscretization import Semidiscretization, equations_of
+from femom.timestepping.step_size import Limits
 
 
-def describe_problem(system: System) -> list[str]:
+def describe_problem(context: Context, unknowns: int) -> list[str]:
     """Return lines on the mesh, the conditions, the fields, the species and the size."""
-    problem, mesh = system.problem, system.domain.mesh
+    problem, mesh = context.problem, context.domain.mesh
     background = f", background {problem.fields.background}" if hasattr(problem.fields, "background") else ""
     memory = estimate_memory(problem, mesh.cell_type, mesh.cell_count)
-    unknowns = system.domain.total(system.unknowns)
     return [
         mesh.describe(),
-        *(line for side in system.sides for line in _describe_side(system, side)),
+        *(line for side in context.sides for line in _describe_side(context, side)),
         *(f"solid: {key}, which species stay out of" for key, each in problem.materials.items() if not each.plasma),
         f"fields: {type(problem.fields).__name__.lower()}{background}",
-        *(f"species {each.name}: {each.describe()}" for each in system.species),
-        f"unknowns: {unknowns} at order {system.domain.order}, in about {memory / 1e6:.3g} MB",
+        *(
+            f"field {each.name}: {'evolving' if each.evolving else 'solved for in each stage'}"
+            for each in problem.own_fields
+        ),
+        *(f"species {each.name}: {each.describe()}" for each in context.all(SpeciesComponent)),
+        f"unknowns: {unknowns} at order {context.domain.order}, in about {memory / 1e6:.3g} MB",
     ]
 
 
-def _describe_side(system: System, side: Side) -> Iterator[str]:
+def _describe_side(context: Context, side: Side) -> Iterator[str]:
     """Yield a line for its exterior facets, and one for each kind of interior ones."""
-    words = {each.name: side.conditions.condition(each.name) for each in system.named}
+    words = {each.name: side.conditions.condition(each.name) for each in context.species}
     if side.markers:
         species = "".join(f", {name} {word}" for name, word in words.items())
         yield f"conditions on {side.key}: fields {side.conditions.fields}{species}"
-    mesh = system.domain.mesh
-    solid = solid_markers(system.problem, mesh)
+    mesh = context.domain.mesh
+    solid = solid_markers(context.problem, mesh)
     kinds = {
         (sum(each in solid for each in mesh.interior_markers[k]), k in side.metal_markers)
         for k in side.interior_markers
@@ -52,34 +57,32 @@ def describe_resolution(resolutions: list[Resolution]) -> str:
     return f"resolution: {'; '.join(counts) or 'no wavelength, Debye length or skin depth is known in advance'}"
 
 
-def describe_forms(system: System) -> list[str]:
+def describe_forms(system: Semidiscretization) -> list[str]:
     """Return lines that say how each form is evaluated."""
     groups: dict[str | None, list[str]] = {None: []}
-    for operator in system.operators():
-        for label, obstacle in operator.obstacles().items():
-            groups.setdefault(obstacle, []).append(label)
-    tuned = [*matrix_forms(system), *groups.pop(None)]
+    for label, reason in fallback_reasons(equations_of(system.unknowns, system.terms)).items():
+        groups.setdefault(reason, []).append(label)
+    tuned = groups.pop(None)
     return [
         *[f"tuned terms: {', '.join(tuned)}"] * bool(tuned),
-        *(f"assembled by Firedrake, since {obstacle}: {', '.join(labels)}" for obstacle, labels in groups.items()),
+        *(f"assembled by Firedrake, since {reason}: {', '.join(labels)}" for reason, labels in groups.items()),
     ]
 
 
-def describe_step(
-    system: System, automatic: float, stable: float, unresolved: float, implicit: bool, until: float | None
-) -> str:
-    """Return a line on the time step. `unresolved` is the accurate step if the oscillations are passed over."""
-    settings, unit = system.problem.settings, system.scales.time
+def describe_step(context: Context, system: Semidiscretization, limits: Limits, until: float | None) -> str:
+    """Return a line on the time step."""
+    automatic, stable, problem = limits.automatic, limits.stable, context.problem
+    settings, unit = context.problem.settings, context.scales.time
     if (step := settings.given_step or automatic * unit) > 1e200:
         return f"time step: {settings.scheme}, limited only by the output interval"
     line = f"time step: {settings.scheme}, {step:.4g} (stable up to {stable * unit:.4g})"
-    stiff = "oscillations" if system.oscillations else "collisions" if system.collisions else "conduction"
-    line += f", with implicit {stiff}" * implicit
+    stiff = "collisions" if problem.collisions else "conduction" if context.field.medium.conductivity else "fields"
+    line += f", with implicit {'oscillations' if problem.oscillates_implicitly else stiff}" * limits.implicit
     line += f", {until / step:.3g} steps" if until else ""
-    if settings.step is None and (gain := min(stable, unresolved) / automatic) > 2:
+    if settings.step is None and (gain := min(stable, limits.unresolved) / automatic) > 2:
         line += f'. If plasma and cyclotron oscillations carry no signal, step = "stable" is {gain:.2g} times longer.'
-    if isinstance(system.fields, MaxwellSolver) and not (settings.implicit_small_cells or settings.scheme == "imex"):
-        gain = small_width(system.domain) * system.domain.maximum(1 / system.domain.cell_widths)
-        if gain > 2 and automatic * system.fields.highest_frequency() > 1:
+    if context.field.magnetic and not (settings.implicit_small_cells or settings.scheme == "imex"):
+        gain = small_width(context.domain) * context.domain.maximum(1 / context.domain.cell_widths)
+        if gain > 2 and automatic * system.wave_frequency > 1:
             line = line.removesuffix(".") + ". Light in a few small cells limits it: try implicit_small_cells = true."
     return line

@@ -10,11 +10,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from femom.arrays import Array
-from femom.diagnostics.local_changes import LocalChanges
-from femom.fluids.linearisation import linearise, roots
+from femom.collisions.component import Collisions
+from femom.coupling.context import Context
 from femom.fluids.roughness import NOISY, measure, steepest_slope
-from femom.fluids.species import FluidSolver
-from femom.system.semidiscretization import System
+from femom.fluids.species import FluidSpecies
+from femom.system.evaluation import Mode
+from femom.system.semidiscretization import Semidiscretization
+from femom.system.terms import Tag
 
 # The fastest mode's wavenumber, times the cell's width over the order, by dimension; fitted to observed growth.
 WAVENUMBER = {1: 2.2, 2: 0.8, 3: 0.35}
@@ -68,28 +70,31 @@ def noise_limit(signal: float) -> float:
     return NOISY * min(signal, 1.0) if signal > 1e-12 else NOISY
 
 
-def forecast(system: System, state: Array) -> Forecast:
-    found, partial = [Forecast()], False
-    system.load(0.0, state)
-    for fluid, block in zip(system.species, system.blocks):
-        if isinstance(fluid, FluidSolver) and fluid.closure.ill_posed and fluid.model.on_breakdown == "stop":
-            found += [_wave_breaking(system, state, fluid, state[block]), _spurious(system, state, fluid, state[block])]
-            partial |= system.collisions.follow_time or bool(system.problem.births(fluid.model))
+def forecast(context: Context, system: Semidiscretization) -> Forecast:
+    """Return that of the initial state. Collective."""
+    found, partial, fluids = [Forecast()], False, context.all(FluidSpecies)
+    for fluid in (fluid for fluid in fluids if fluid.closure.ill_posed and not fluid.handed):
+        found += [_wave_breaking(system, fluid), _spurious(system, fluid)]
+        partial |= any(each.limits_follow_time() for each in context.all(Collisions)) or bool(
+            context.problem.births(fluid.model)
+        )
     growth = max(each.growth_rate for each in found)
     first = min(found, key=lambda each: each.trusted_until)
-    fluids = [each.model for each in system.fluids.values() if first.species in (None, each.name)]
-    may_hand_over = all(system.problem.could_hand_over(each, system.domain.radial_axis is not None) for each in fluids)
+    models = [fluid.model for fluid in fluids if first.species in (None, fluid.name)]
+    may_hand_over = all(
+        context.problem.could_hand_over(model, context.domain.radial_axis is not None) for model in models
+    )
     return Forecast(first.trusted_until, first.cause, first.species, growth, partial, may_hand_over)
 
 
-def _wave_breaking(system: System, state: Array, fluid: FluidSolver, own: Array) -> Forecast:
+def _wave_breaking(system: Semidiscretization, fluid: FluidSpecies) -> Forecast:
     """A sheet of fluid is squeezed as 1 − rate · s(t), where s'' + ν s' + ω² s = 0 and s'(0) = 1 under a drag ν."""
-    rate, density, cell, owner = steepest_slope(fluid, own)
+    rate, density, cell, owner = steepest_slope(fluid, fluid.block(system.state))
     frequency = fluid.plasma_frequency(density)
     if fluid.model.law is not None or rate <= max(frequency, 1e-11):
         return Forecast()
-    place = _Place(system, state, cell, owner)
-    time = _folding_time(rate, frequency, place.drag(fluid))
+    drag = _Place(fluid.context, system, cell, owner).drag(fluid) if fluid.context.problem.collisions else 0.0
+    time = _folding_time(rate, frequency, drag)
     return Forecast(time * fluid.scales.time, "wave breaking", fluid.name) if time < math.inf else Forecast()
 
 
@@ -109,8 +114,8 @@ def _folding_time(rate: float, frequency: float, drag: float) -> float:
     return float(brentq(width, 0, deepest, xtol=1e-12 / rate))
 
 
-def _spurious(system: System, state: Array, fluid: FluidSolver, own: Array) -> Forecast:
-    domain, unit = fluid.domain, fluid.scales.time
+def _spurious(system: Semidiscretization, fluid: FluidSpecies) -> Forecast:
+    domain, unit, own = fluid.domain, fluid.scales.time, fluid.block(system.state)
     if not (fluid.spread and fluid.plasma_frequency(1.0)):
         return Forecast()
     means = domain.cell_means(fluid.nodal(own))[:, fluid.closure.density_slot :]
@@ -119,7 +124,7 @@ def _spurious(system: System, state: Array, fluid: FluidSolver, own: Array) -> F
     cell = np.lexsort([domain.mesh.cell_ids, risk])[-1]
     owner = max(domain.comm.allgather((risk[cell], domain.mesh.cell_ids[cell], domain.comm.rank)))[2]
     wavenumber = WAVENUMBER[domain.dimension] * domain.order / domain.comm.bcast(domain.cell_widths[cell], owner)
-    place = _Place(system, state, int(cell), owner)
+    place = _Place(fluid.context, system, int(cell), owner)
     times, states = place.history(fluid)
     growths = np.array([place.growth(each, wavenumber) for each in states])
     growth = float(growths.max())
@@ -127,19 +132,19 @@ def _spurious(system: System, state: Array, fluid: FluidSolver, own: Array) -> F
         return Forecast()
 
     # The roughness that the first moments of the run will add, with the fields held as they are.
-    later, rate, interval = own.copy(), np.empty_like(own), 0.5 / max(growth, fluid.plasma_frequency(1.0))
+    later, interval = system.state.copy(), 0.5 / max(growth, fluid.plasma_frequency(1.0))
     seed, signal = ROUND_OFF, 0.0
     for _ in range(2):
-        fluid.rate(0.0, later, rate, np.zeros(len(fluid.budget_terms)))
-        later += interval * rate
-        roughness = measure(fluid, later)
+        rate = system.rate(0.0, later, fluid.terms, Mode(stepping=True, reduced=False, weak=True))
+        fluid.block(later)[:] += interval * fluid.block(rate)
+        roughness = measure(fluid, fluid.block(later))
         signal = max(signal, roughness.signal)
         seed = max(seed, domain.maximum(roughness.moments))
     foldings = float(
         np.clip(
             math.log(noise_limit(signal) / seed),
             4.0,
-            DRIVEN_FOLDINGS if system.fields.is_driven or system.terms else np.inf,
+            DRIVEN_FOLDINGS if system.select(Tag.DRIVEN | Tag.USER) else np.inf,
         )
     )
     grown = np.cumsum([0, *(np.diff(times) * np.add(growths[1:], growths[:-1]) / 2)])
@@ -155,38 +160,42 @@ def _spurious(system: System, state: Array, fluid: FluidSolver, own: Array) -> F
 class _Place:
     """All fluids at their mean state in one rank's cell, and what collisions there make of that."""
 
-    def __init__(self, system: System, state: Array, cell: int, owner: int) -> None:
-        domain, cells = system.domain, slice(cell, cell + 1)
-        self._system, self._fluids = system, list(system.fluids.values())
-        fields = system.field.at_centres(cells)
-        centre = domain.reference.vertices.mean(axis=0)[None]
-        total = [a + b for a, b in zip(system.field.symbols, system.field.applied)][3:]
-        self._position, self._magnetic, means = domain.comm.bcast(
-            (
-                domain.positions(centre, cells).ravel().tolist(),
-                domain.evaluate(total, centre, cells, 0.0, fields).ravel().tolist(),
-                [domain.cell_means(each.nodal(state[system.blocks[k]]))[cell] for k, each in system.fluids.items()],
-            ),
-            owner,
+    def __init__(self, context: Context, system: Semidiscretization, cell: int, owner: int) -> None:
+        domain, field, fluids = context.domain, context.field, context.all(FluidSpecies)
+        system.load(0.0, system.state)
+        centre = domain.positions(domain.reference.vertices.mean(axis=0)[None], slice(cell, cell + 1)).ravel().tolist()
+        means = [domain.cell_means(fluid.nodal(fluid.block(system.state)))[cell : cell + 1].ravel() for fluid in fluids]
+        position, means, fields = domain.comm.bcast(
+            (centre, means, field.centre_values()[cell : cell + 1].ravel()), owner
         )
-        self._state, self._starts = np.concatenate(means), np.cumsum([0, *map(len, means)])
-        self._collisions = LocalChanges(system, system.collisions.changes_at, self._position)
+        values = {field.magnetic: fields[3:6], **{fluid.variable: mean for fluid, mean in zip(fluids, means)}}
+        self._waves = context.plane_waves(Tag.SOURCE | Tag.OHMIC | Tag.USER, position)
+        self._state = np.array(
+            [values[variable][c] if variable in values else 0.0 for variable, c in self._waves.slots]
+        )
+        self._axes = np.eye(3)[: domain.dimension]
 
-    def drag(self, fluid: FluidSolver) -> float:
+    def _collisions(self, state: Array) -> Array:
+        return self._waves.about(state).jacobian(np.zeros(3), Tag.COLLISION).real
+
+    def drag(self, fluid: FluidSpecies) -> float:
         """Return the rate at which a fluid's centre is slowed."""
-        first = self._starts[self._fluids.index(fluid)]
-        return max(-float(self._collisions.jacobian(self._state)[first, first]), 0.0)
+        first = self._waves.rows(fluid.unknown)[0]
+        return max(-float(self._collisions(self._state)[first, first]), 0.0)
 
-    def history(self, fluid: FluidSolver) -> tuple[Array, Array]:
+    def history(self, fluid: FluidSpecies) -> tuple[Array, Array]:
         """Return times until a gas has heated or cooled a fluid for good, and the states at those."""
         if not (drag := self.drag(fluid)):
             return np.zeros(1), self._state[None]
-        return COLLISION_TIMES / drag, self._collisions.evolved(self._state, COLLISION_TIMES / drag)
+        from scipy.integrate import solve_ivp  # slow to import
+
+        times, rates = COLLISION_TIMES / drag, self._waves.rates(Tag.COLLISION)
+        states = solve_ivp(lambda _, now: rates(now), times[[0, -1]], self._state, "LSODA", times, atol=1e-14).y.T
+        return times, states[
+            np.minimum(np.arange(len(times)), len(states) - 1)
+        ]  # if it runs away, it stays at the last
 
     def growth(self, state: Array, wavenumber: float) -> float:
         """Return the fastest growth of a wave about a state, or zero."""
-        pairs = zip(self._fluids, np.split(state, self._starts[1:-1]), strict=True)
-        species = [linearise(each, own, self._position, self._magnetic) for each, own in pairs]
-        model, coupling = type(self._system.field.model).__name__, self._collisions.jacobian(state)
-        axes = np.eye(3)[: self._system.domain.dimension]
-        return max(0.0, *(roots(species, wavenumber * axis, model, coupling).imag.max() for axis in axes))
+        linearised = self._waves.about(state)
+        return max(0.0, *(linearised.roots(wavenumber * axis).imag.max() for axis in self._axes))

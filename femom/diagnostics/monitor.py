@@ -5,14 +5,15 @@ from typing import NoReturn
 import numpy as np
 
 from femom.arrays import Array
-from femom.coupling.species import SpeciesSolver
+from femom.coupling.context import Context
+from femom.coupling.species import SpeciesComponent
 from femom.diagnostics.forecast import Forecast, noise_limit
 from femom.errors import Breakdown
 from femom.fluids.roughness import NOISY, measure, place_of_largest, steepest_slope
-from femom.fluids.species import FluidSolver
+from femom.fluids.species import FluidSpecies
 from femom.physics.closures.warm import WarmClosure
-from femom.system.semidiscretization import System
-from femom.timestepping.integrator import Callback, Integrator
+from femom.system.component import Callback
+from femom.timestepping.integrator import Integrator
 
 KINKED = 0.01  # the roughness of a velocity that is about to fold over
 GROWN = 5.0  # e-foldings, before which the spurious mode is not taken to rival a weak signal
@@ -30,8 +31,8 @@ class Symptom(Exception):
 class RoughnessCheck:
     """Whether the highest polynomial modes of the moments have grown large."""
 
-    def __init__(self, number: int, fluid: FluidSolver, initial: Array, growth: float) -> None:
-        self._fluid, self._growth, self._signal = fluid, growth, f"signal {number}"
+    def __init__(self, fluid: FluidSpecies, initial: Array, growth: float) -> None:
+        self._fluid, self._growth, self._signal = fluid, growth, f"signal {fluid.number}"
         self._initial = fluid.domain.maximum(measure(fluid, initial).moments)
 
     def __call__(self, state: Array, integrator: Integrator, memory: dict[str, float]) -> None:
@@ -51,7 +52,7 @@ class RoughnessCheck:
 class HermiteCheck:
     """Whether the Hermite series about the mean diverges, or only the limiter hides a step that is too large."""
 
-    def __init__(self, number: int, fluid: FluidSolver, initial: Array, growth: float) -> None:
+    def __init__(self, fluid: FluidSpecies, initial: Array, growth: float) -> None:
         assert isinstance(fluid.closure, WarmClosure)
         self._fluid, self._coefficients = fluid, fluid.closure.tail(fluid.hierarchy.state)
         self._initial = fluid.domain.maximum(self._largest(initial))
@@ -78,16 +79,16 @@ CHECKS: dict[str, type[RoughnessCheck | HermiteCheck]] = {"roughness": Roughness
 class Monitor(Callback):
     """Each closure names the checks that suit it. Values that are not finite are always looked for."""
 
-    def __init__(self, system: System, initial: Array, forecast: Forecast) -> None:
-        self._system, self._forecast, self._watching = system, forecast, system.problem.settings.monitor
-        self._growth = forecast.growth_rate * system.scales.time
+    def __init__(self, context: Context, initial: Array, forecast: Forecast) -> None:
+        self._context, self._forecast, self._watching = context, forecast, context.problem.settings.monitor
+        self._growth = forecast.growth_rate * context.scales.time
+        self._fluids: dict[SpeciesComponent | None, FluidSpecies] = {
+            fluid: fluid for fluid in context.all(FluidSpecies)
+        }
         self._checks = {
-            k: [
-                CHECKS[name](k, fluid, initial[system.blocks[k]], self._growth)
-                for name in fluid.closure.breakdown_checks
-            ]
-            for k, fluid in system.fluids.items()
-            if self._watching and k not in system.handed  # their triggers come first
+            fluid: [CHECKS[name](fluid, fluid.block(initial), self._growth) for name in fluid.closure.breakdown_checks]
+            for fluid in context.all(FluidSpecies)
+            if self._watching and not fluid.handed  # their triggers come first
         }
 
     def start(self, integrator: Integrator, end: float) -> None:
@@ -95,34 +96,34 @@ class Monitor(Callback):
             integrator.longest_unchecked = 0.5 / self._growth
 
     def check(self, integrator: Integrator) -> None:
-        system, state = self._system, integrator.state
+        context, system, state = self._context, integrator.system, integrator.state
         with np.errstate(all="ignore"):
-            if system.collisions.varies:
-                system.collisions.decay_rates(integrator.clock.time, state)  # refuses a negative rate
-            for k, (species, block) in enumerate(zip(system.species, system.blocks)):
+            for species in context.all(SpeciesComponent):
                 try:
-                    self._check_species(k, state[block], integrator)
+                    self._check_species(species, species.block(state), integrator)
                 except Symptom as symptom:
                     self._stop(integrator, species, symptom)
-            if system.domain.maximum(abs(state[system.field_block].sum())) > 1e150:
+            if context.domain.maximum(abs(state[: system.ledger.block.start].sum())) > 1e150:
                 self._stop(integrator, None, Symptom("are no longer finite"))
             if self._watching and _step_too_large(integrator):
-                energy = system.energy(integrator.clock.time, state) + system.history.energy_correction
-                if energy - system.expected_energy(state) > 0.1 * sum(system.fields.energies()) > 0:
+                energy = system.energy(integrator.clock.time, state) + context.history.energy_correction
+                if energy - system.expected_energy(state) > 0.1 * sum(context.field.energies()) > 0:
                     self._stop(integrator, None, Symptom("gain energy from nowhere"))
 
-    def _check_species(self, k: int, state: Array, integrator: Integrator) -> None:
-        if self._system.domain.maximum(abs(state.sum())) > 1e150:
-            fluid = self._system.fluids.get(k)
-            place = None if fluid is None else place_of_largest(fluid, abs(fluid.nodal(state)).max(axis=(1, 2)))
-            raise Symptom("is no longer finite", place)
-        for check in self._checks.get(k, ()):
-            check(state, integrator, self._system.history.monitor)
+    def _check_species(self, species: SpeciesComponent, block: Array, integrator: Integrator) -> None:
+        fluid = self._fluids.get(species)
+        if self._context.domain.maximum(abs(block.sum())) > 1e150:
+            raise Symptom(
+                "is no longer finite",
+                place_of_largest(fluid, abs(fluid.nodal(block)).max(axis=(1, 2))) if fluid else None,
+            )
+        for check in self._checks.get(fluid, ()) if fluid else ():
+            check(block, integrator, self._context.history.monitor)
 
     def stalled(self, integrator: Integrator) -> None:
         self._stop(integrator, None, Symptom("need ever smaller steps"))
 
-    def _diagnosis(self, integrator: Integrator, fluid: FluidSolver | None, breaking: bool) -> tuple[str, str]:
+    def _diagnosis(self, integrator: Integrator, fluid: FluidSpecies | None, breaking: bool) -> tuple[str, str]:
         """Return the likely cause, and the sentences that explain it."""
         clock, unit = integrator.clock, integrator.time_unit
         if _step_too_large(integrator):
@@ -142,15 +143,19 @@ class Monitor(Callback):
                 + self._handover_advice(fluid)
             )
         cure = fluid.closure.cure if fluid else "raise the order"
-        terms = " Check the signs of your terms, too." if self._system.terms else ""
-        terms += self._handover_advice(*([fluid] if fluid else self._system.fluids.values()))
+        terms = (
+            " Check the signs of your terms, too."
+            if self._context.problem.terms or self._context.problem.own_fields
+            else ""
+        )
+        terms += self._handover_advice(*([fluid] if fluid else self._fluids.values()))
         return "unresolved", f"structure that is not resolved. Refine the mesh, lower the step, or {cure}.{terms}"
 
     def _blame_given_functions(self, integrator: Integrator) -> None:
         clock = integrator.clock
         start = min(integrator.step_start, clock.time) if clock.steps else 0.0
         stop = clock.time + (integrator.stepper.adaptive and min(clock.step_limit, 0.01 * clock.time or np.inf))
-        if found := self._system.driving.first_not_finite(start, stop):
+        if found := integrator.system.driving.first_not_finite(start, stop):
             raise Breakdown(
                 f"at t = {found[1] * integrator.time_unit:.6g}, {found[0]} is not finite. Check its roots, logarithms "
                 "and divisions, or end the run sooner.",
@@ -158,12 +163,10 @@ class Monitor(Callback):
                 integrator.user_time,
             ) from None
 
-    def _stop(self, integrator: Integrator, species: SpeciesSolver | None, symptom: Symptom) -> NoReturn:
+    def _stop(self, integrator: Integrator, species: SpeciesComponent | None, symptom: Symptom) -> NoReturn:
         self._blame_given_functions(integrator)
-        cause, advice = self._diagnosis(
-            integrator, species if isinstance(species, FluidSolver) else None, symptom.breaking
-        )
-        names = ", ".join(f"'{each.name}'" for each in self._system.named)
+        cause, advice = self._diagnosis(integrator, self._fluids.get(species), symptom.breaking)
+        names = ", ".join(f"'{each.name}'" for each in self._context.species)
         subject = (
             f"the species '{species.name}'" if species else "the fields" + f" (with species {names})" * bool(names)
         )
@@ -171,9 +174,9 @@ class Monitor(Callback):
         message = f"at t = {time:.6g}, {subject} {symptom}. The likely cause is {advice}"
         raise Breakdown(message, cause, time, species.name if species else None) from None
 
-    def _handover_advice(self, *fluids: FluidSolver | None) -> str:
-        problem, staying = self._system.problem, [each.model for each in fluids if each]
-        axisymmetric = self._system.domain.radial_axis is not None
+    def _handover_advice(self, *fluids: FluidSpecies | None) -> str:
+        problem, staying = self._context.problem, [each.model for each in fluids if each]
+        axisymmetric = self._context.domain.radial_axis is not None
         labels = " or ".join(
             each.label
             for each in staying

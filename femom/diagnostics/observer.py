@@ -3,13 +3,13 @@
 import numpy as np
 
 from femom.arrays import Array
+from femom.coupling.context import Context
 from femom.fem.domain import Cells, at_positions
 from femom.fem.reference import tabulate
-from femom.fields.electrostatic import ElectrostaticSolver
 from femom.physics.indices import AXES
 from femom.symbolic.guards import lenient
 from femom.symbolic.variables import bind, inside
-from femom.system.semidiscretization import System
+from femom.timestepping.integrator import Integrator
 
 FIELD_NAMES = tuple(field + axis for field in "EB" for axis in AXES)
 SNAPSHOT_DEGREE = 4  # of the highest moments in snapshots
@@ -19,37 +19,32 @@ EVERY_DEGREE = 64
 class Observer:
     """Observes E and B without the external fields, each species' moments up to a degree, and any potential."""
 
-    def __init__(self, system: System, degree: int) -> None:
-        self._system, self._domain, self._field = system, system.domain, system.field
-        self._observables = [species.observables(degree) for species in system.species]
-        self._poisson = system.fields if isinstance(system.fields, ElectrostaticSolver) else None
+    def __init__(self, context: Context, degree: int) -> None:
+        self._scales, self._domain, self._field = context.scales, context.domain, context.field
+        components = sorted(context.components, key=lambda component: not component.prefix)
+        self._observables = {each: named for each in components if (named := each.observables(degree))}
         self.names = [
             *FIELD_NAMES,
-            *(f"{species.name}.{name}" for species, named in zip(system.species, self._observables) for name in named),
-            *(["potential"] if self._poisson else []),
+            *(each.prefix + name for each, named in self._observables.items() for name in named),
         ]
 
-    def look(self, time: float, state: Array) -> None:
-        """Take the state to observe from now on. Collective."""
-        self._system.load(time, state)
-        self._time = time
-        self._nodal = [self._system.nodal(k, state) for k in range(len(self._system.species))]
-        if self._poisson:  # it lies in the space of the moments
-            space, scales = self._poisson.gauss.space, self._system.scales
-            values = space.halo.with_ghosts(self._poisson.potential * scales.electric * scales.length)
-            self._nodal.append(space.evaluate(values, self._domain.reference.nodes))
+    def look(self, integrator: Integrator) -> None:
+        """Take the present state to observe from now on. Collective."""
+        self._time = integrator.clock.time
+        integrator.system.load(self._time, integrator.state)
+        self._nodal = [component.observed(integrator.state) for component in self._observables]
 
     def _combined(self, prescribed: Array, solved: list[Array], species: list[Array]) -> Array:
-        scales = self._system.scales
+        scales = self._scales
         for k, (values, unit) in enumerate(zip(solved, (scales.electric, scales.magnetic))):
             prescribed[..., 3 * k : 3 * k + 3] = values * unit
         moments = [
             at_positions(
                 list(named.values()), values[..., :0], others=bind(inside(values.shape[-1]), np.moveaxis(values, -1, 0))
             )
-            for named, values in zip(self._observables, species)
+            for named, values in zip(self._observables.values(), species)
         ]
-        return np.concatenate([prescribed, *moments, *species[len(moments) :]], axis=-1)
+        return np.concatenate([prescribed, *moments], axis=-1)
 
     def in_cells(self, points: Array, cells: Cells = slice(None)) -> Array:
         """[cell, point, name], at the same reference points in each cell."""
@@ -83,12 +78,12 @@ class Observer:
 class Places:
     """Points in the user's units, located once."""
 
-    def __init__(self, system: System, points: Array) -> None:
-        domain = system.domain
+    def __init__(self, context: Context, points: Array) -> None:
+        domain = context.domain
         cells, reference = domain.mesh.locate(points)
         self.own = cells >= 0
         self.found = domain.total(self.own.astype(int)) > 0
         self.cells, reference = cells[self.own], reference[self.own]
         self.positions = np.reshape(points, (-1, domain.dimension))[self.own] / domain.mesh.length_unit
         self.basis = tabulate(domain.reference.element, reference)[:, 0]
-        self.field_bases = [each.space.basis_at(self.cells, reference) for each in system.field.solved]
+        self.field_bases = [each.space.basis_at(self.cells, reference) for each in context.field.solved]

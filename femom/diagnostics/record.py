@@ -7,6 +7,8 @@ from importlib import metadata
 from typing import Any
 
 import femom
+from femom.coupling.context import Context
+from femom.particles.species import ParticleSpecies
 from femom.problem.profiles import PROFILE_KEYS
 from femom.problem.species import Species
 from femom.results.folder import Folder
@@ -14,8 +16,8 @@ from femom.results.particle_files import series_name
 from femom.results.run_data import FORMAT_VERSION
 from femom.symbolic.expression import is_number
 from femom.symbolic.tracing import MOMENTUM, POSITION, TIME
-from femom.system.semidiscretization import System
-from femom.timestepping.integrator import Callback, Integrator
+from femom.system.component import Callback
+from femom.timestepping.integrator import Integrator
 
 
 def _plain(value: Any) -> Any:
@@ -60,8 +62,8 @@ def _version(package: str) -> str:
         return "unknown"
 
 
-def _describe(system: System, run: dict[str, Any]) -> dict[str, Any]:
-    problem, mesh = system.problem, system.domain.mesh
+def _describe(context: Context, run: dict[str, Any]) -> dict[str, Any]:
+    problem, mesh = context.problem, context.domain.mesh
     return {
         "format": FORMAT_VERSION,
         "versions": {
@@ -70,11 +72,11 @@ def _describe(system: System, run: dict[str, Any]) -> dict[str, Any]:
             **{package: _version(package) for package in ("firedrake", "petsc4py", "numpy")},
         },
         "ranks": mesh.comm.size,
-        "particles": {each.name: series_name(system.number(each.name)) for each in system.particles.values()},
+        "particles": {each.name: series_name(each.number) for each in context.all(ParticleSpecies)},
         "case": {
             **_plain(problem.settings),
-            "order": system.domain.order,
-            "kernels": "assembled" if system.compiler.obstacle else "tuned",
+            "order": context.domain.order,
+            "kernels": "assembled" if context.compiler.obstacle else "tuned",
             **_plain(run),
             "mesh": {
                 "dimension": mesh.dimension,
@@ -91,12 +93,13 @@ def _describe(system: System, run: dict[str, Any]) -> dict[str, Any]:
             "species": {
                 each.name: _species(each.model, each.dimensions)
                 | each.resolved()
-                | (system.handed[k][1].resolved() if k in system.handed else {})
-                for k, each in enumerate(system.named)
+                | (each.handed.resolved() if each.handed else {})
+                for each in context.species
             },
             "collisions": {each.name: _plain(each) for each in problem.collisions},
             "sources": {each.name: _plain(each) for each in problem.sources},
             "terms": [term.label for term in problem.terms],
+            **({"own_fields": [each.name for each in problem.own_fields]} if problem.own_fields else {}),
         },
     }
 
@@ -104,16 +107,16 @@ def _describe(system: System, run: dict[str, Any]) -> dict[str, Any]:
 class Record(Callback):
     """Keeps `content` up to date, and writes it to the folder if there is one. `source` is added as it is."""
 
-    def __init__(self, system: System, folder: Folder | None, run: dict[str, Any], source: dict[str, Any]) -> None:
-        self._system, self._folder, self._run, self._source = system, folder, run, source
+    def __init__(self, context: Context, folder: Folder | None, run: dict[str, Any], source: dict[str, Any]) -> None:
+        self._context, self._folder, self._run, self._source = context, folder, run, source
         self.content: dict[str, Any] = {}
 
     def case(self) -> dict[str, Any]:
-        return _describe(self._system, self._run)["case"]
+        return _describe(self._context, self._run)["case"]
 
     def start(self, integrator: Integrator, end: float) -> None:
         self._seconds_before = integrator.seconds
-        self.content |= _describe(self._system, self._run) | self._source
+        self.content |= _describe(self._context, self._run) | self._source
         self.finish(integrator, "running", "")
 
     def finish(self, integrator: Integrator, status: str, message: str, alone: bool = False) -> None:
@@ -124,7 +127,7 @@ class Record(Callback):
             "steps": integrator.clock.steps,
             "stepping_seconds": integrator.seconds - self._seconds_before,
         }
-        if self._system.handed:
-            self.content["handed_over"] = deepcopy(self._system.history.handed_over)
+        if any(species.handed for species in self._context.species):
+            self.content["handed_over"] = deepcopy(self._context.history.handed_over)
         if self._folder:
             self._folder.write_record(self.content, alone)

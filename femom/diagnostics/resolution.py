@@ -6,14 +6,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from femom.arrays import Array
-from femom.coupling.species import ScaledProfile, SpeciesSolver
+from femom.boundaries.absorbing import AbsorbingWall
+from femom.coupling.context import Context
+from femom.coupling.species import ScaledProfile, SpeciesComponent
 from femom.coupling.wavenumbers import initial_wavenumber, lowest_wavenumber, variation
 from femom.fem.domain import Domain
+from femom.fields.antennas import AntennaCurrent
 from femom.problem.fields import Maxwell
 from femom.problem.species import Particles
 from femom.symbolic.expression import Scalar, is_zero
 from femom.symbolic.functions import dot, sqrt
-from femom.system.semidiscretization import System
+from femom.system.driving import Driving
+from femom.system.semidiscretization import Semidiscretization
+from femom.system.terms import Tag
 
 PHASE_ERROR = 0.02  # of a light wave, at which a run is spoilt
 LEAST_NODES = 2.5  # in a wavelength of the initial state
@@ -55,36 +60,36 @@ def cells_for_light(order: int) -> float:
     return float(max(2 * math.pi * (constant / PHASE_ERROR) ** (1 / (2 * order)), math.pi / order))
 
 
-def resolutions(system: System, start: float, end: float) -> list[Resolution]:
+def resolutions(context: Context, system: Semidiscretization, start: float, end: float) -> list[Resolution]:
     """Return those that apply to a run over this span. Collective."""
-    domain = system.domain
+    domain = context.domain
     size = _mean_size(domain)
-    waves = _light_waves(system, start, end)
+    waves = _light_waves(context, system.driving, start, end)
     found = [
         Resolution(
             "wavelength", source, 2 * math.pi / (k * size), cells_for_light(domain.order), "the wave will be wrong"
         )
         for source, k in waves.items()
     ]
-    found += _skin_depths(system, max(waves.values()) / _mean_index(system)) if waves else []
-    has_light = bool(found) or system.fields.is_driven
-    for species in system.named:
+    found += _skin_depths(context, max(waves.values()) / _mean_index(context)) if waves else []
+    has_light = bool(found) or bool(system.select(Tag.DRIVEN))
+    for species in context.species:
         if not isinstance(species.model, Particles) or species.model.count or species.inflows:
-            found += _of_species(system, species, has_light)
+            found += _of_species(context, species, has_light)
     return found
 
 
-def _mean_index(system: System) -> float:
+def _mean_index(context: Context) -> float:
     """Return the refractive index, averaged as the cells' sizes are."""
-    domain, medium = system.domain, system.field.medium
+    domain, medium = context.domain, context.field.medium
     (indices,) = _means(domain, [sqrt(medium.permittivity.expression / medium.reluctivity.expression)])
     weights = cell_sizes(domain) * domain.cell_measures
     return float(domain.total(weights @ indices) / domain.total(weights.sum()))
 
 
-def _skin_depths(system: System, frequency: float) -> list[Resolution]:
+def _skin_depths(context: Context, frequency: float) -> list[Resolution]:
     """Return those of the good conductors. None is needed, since one that is not resolved is still a mirror."""
-    domain, medium, found = system.domain, system.field.medium, []
+    domain, medium, found = context.domain, context.field.medium, []
     for key, each in medium.conductivities.items():
         means = _means(domain, [each.expression, medium.permittivity.expression, medium.reluctivity.expression])
         conductivity, permittivity, reluctivity = means
@@ -94,16 +99,17 @@ def _skin_depths(system: System, frequency: float) -> list[Resolution]:
     return found
 
 
-def _light_waves(system: System, start: float, end: float) -> dict[str, float]:
+def _light_waves(context: Context, driving: Driving, start: float, end: float) -> dict[str, float]:
     """Return the mean wavenumber of each source, and that of the initial fields."""
-    model, domain, scales = system.problem.fields, system.domain, system.scales
+    model, domain, scales = context.problem.fields, context.domain, context.scales
     if not isinstance(model, Maxwell):
         return {}
-    found = system.driving.frequencies([each.key for each in system.fields.drivers()], start, end)
-    for side in (each for each in system.sides if each.conditions.laser):
+    sources = [*context.all(AntennaCurrent), *context.all(AbsorbingWall)]
+    found = driving.frequencies([driver.key for source in sources for driver in source.drivers()], start, end)
+    for side in (each for each in context.sides if each.conditions.laser):
         found.pop(f"the wave into boundaries.{side.key}", None)
         found[f"boundaries.{side.key}.laser"] = 2 * math.pi * scales.length / side.conditions.laser["wavelength"]
-    found = {source: frequency * _mean_index(system) for source, frequency in found.items()}
+    found = {source: frequency * _mean_index(context) for source, frequency in found.items()}
     given = [*scales.to_solver(model.E, scales.electric), *scales.to_solver(model.B, scales.magnetic)]
     sizes, wavenumbers = np.transpose([variation(domain, each) for each in given])
     if sizes.any():
@@ -117,22 +123,22 @@ def _means(domain: Domain, values: list[Scalar]) -> Array:
     return np.nan_to_num(np.concatenate(chunks), posinf=0, neginf=0).T / rule.weights.sum()
 
 
-def _plasma(species: SpeciesSolver, profile: ScaledProfile) -> Array:
+def _plasma(species: SpeciesComponent, profile: ScaledProfile) -> Array:
     """Return each cell's density, thermal speed, speed and Lorentz factor."""
     speed = sqrt(dot(profile.centre, profile.centre))
     thermal = sqrt(dot(profile.widths, profile.widths) / len(profile.widths))
     return _means(species.domain, [profile.density, thermal, speed, sqrt(1 + speed**2 * species.model.relativistic)])
 
 
-def _of_species(system: System, species: SpeciesSolver, has_light: bool) -> list[Resolution]:
-    domain, label, order = species.domain, species.model.label, system.domain.order
+def _of_species(context: Context, species: SpeciesComponent, has_light: bool) -> list[Resolution]:
+    domain, label, order = species.domain, species.model.label, context.domain.order
     profiles = [_plasma(species, each) for each in (species.profile, *species.inflows.values())]
     density, thermal, speed, gamma = max(profiles, key=lambda each: domain.maximum(each[0]))
     peak = domain.maximum(density)
     if not peak > 0:
         return []
     scale = max(domain.maximum(thermal), domain.maximum(speed), species.plasma_frequency(peak) / (2 * math.pi)) or 1
-    k = initial_wavenumber(species, system.problem, scale)
+    k = initial_wavenumber(species, context.problem, scale)
     cells = 2 * math.pi / (k * _mean_size(domain))
     needed = LEAST_NODES / order * (k > lowest_wavenumber(domain) * 1.01)
     found = [Resolution("wavelength", f"the initial state of {label}", cells, needed, "its detail will be lost")]
@@ -155,7 +161,7 @@ def _of_species(system: System, species: SpeciesSolver, has_light: bool) -> list
     if (cells := cells_in(thermal, everywhere)) < math.inf:
         needed = (cells_in(thermal, edges) < 1 / order) / order
         found.append(Resolution("Debye length", label, cells, needed, "a sheath at its edge will be smeared"))
-    if isinstance(system.problem.fields, Maxwell):
+    if context.field.magnetic:
         light = np.ones(len(density))
         needed = (has_light and cells_in(light, edges) < 0.5 / order) * 0.5 / order
         found.append(Resolution("skin depth", label, cells_in(light, everywhere), needed, "light will reflect wrongly"))

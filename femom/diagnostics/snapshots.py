@@ -2,39 +2,41 @@
 
 import numpy as np
 
+from femom.coupling.context import Context
 from femom.diagnostics.observer import SNAPSHOT_DEGREE, Observer
 from femom.fem.reference import simplex_lattice
+from femom.particles.species import ParticleSpecies
 from femom.results.folder import Folder
 from femom.results.paraview import write_grid
 from femom.results.particle_files import Cloud, write_particles
-from femom.system.semidiscretization import System
-from femom.timestepping.integrator import Callback, Integrator
+from femom.system.component import Callback
+from femom.timestepping.integrator import Integrator
 
 
 class Snapshots(Callback):
-    def __init__(self, system: System, folder: Folder, interval: float | None) -> None:
-        self._system, self._domain, self._folder, self.interval = system, system.domain, folder, interval
-        self._observer = Observer(system, SNAPSHOT_DEGREE)
+    def __init__(self, context: Context, folder: Folder, interval: float | None) -> None:
+        self._context, self._domain, self._folder, self.interval = context, context.domain, folder, interval
+        self._observer = Observer(context, SNAPSHOT_DEGREE)
         self._points, self._simplices = simplex_lattice(
             self._domain.dimension, self._domain.order, whole_cube=self._domain.mesh.cell_type == "quadrilateral"
         )
 
     def output(self, integrator: Integrator, time: float) -> None:
-        system, state, earlier = self._system, integrator.state, self._folder.snapshots()
+        context, state, earlier = self._context, integrator.state, self._folder.snapshots()
         file = f"snapshots/fields_{len(earlier):06d}.pvtu"
-        self._observer.look(integrator.clock.time, state)
+        self._observer.look(integrator)
         self._write_fields(file)
         clouds = [
             Cloud(
-                system.number(each.name),
+                each.number,
                 each.model,
                 int(each.counters["count"]),
-                each.records(state[system.blocks[k]]),
-                system.domain.radial_axis is not None,
+                each.records(each.block(state)),
+                context.domain.radial_axis is not None,
             )
-            for k, each in system.particles.items()
+            for each in context.all(ParticleSpecies)
         ]
-        step, units = integrator.clock.last_step * integrator.time_unit, system.problem.settings.units
+        step, units = integrator.clock.last_step * integrator.time_unit, context.problem.settings.units
         write_particles(self._folder.path, len(earlier), time, step, units, clouds, integrator.comm)
         self._folder.list_snapshots([*earlier, (time, file)])
 

@@ -6,14 +6,18 @@ from typing import Any
 import numpy as np
 
 from femom.arrays import Array
+from femom.coupling.context import Context
+from femom.coupling.species import TOTALS
 from femom.diagnostics.functionals import Functionals
 from femom.diagnostics.observer import Observer, Places
 from femom.errors import Breakdown, InputError
+from femom.fluids.species import FluidSpecies
 from femom.parallel import warn
+from femom.particles.species import ParticleSpecies
 from femom.results.folder import Folder
-from femom.system.budget import BudgetTerm
-from femom.system.semidiscretization import System
-from femom.timestepping.integrator import Callback, Integrator
+from femom.system.budget import Budget
+from femom.system.component import Callback
+from femom.timestepping.integrator import Integrator
 
 
 class Diagnostics(Callback):
@@ -21,16 +25,16 @@ class Diagnostics(Callback):
 
     def __init__(
         self,
-        system: System,
+        context: Context,
         interval: float,
         probes: dict[str, list[float]],
         functionals: Mapping[str, Callable[[Any], Any]],
     ) -> None:
-        self._system, self.interval, self._functionals = system, interval, Functionals(system, functionals)
+        self._context, self.interval, self._functionals = context, interval, Functionals(context, functionals)
         self._folder: Folder | None = None
         self._header: list[str] = []
         self._rows: list[list[float]] = []
-        mesh = system.domain.mesh
+        mesh = context.domain.mesh
         for name, point in probes.items():
             if len(point) < mesh.dimension or any(point[mesh.dimension :]):
                 raise InputError(
@@ -39,8 +43,8 @@ class Diagnostics(Callback):
                 )
         self._probes = probes
         if probes:
-            self._observer = Observer(self._system, degree=2)
-            self._places = Places(self._system, np.array([point[: mesh.dimension] for point in probes.values()]))
+            self._observer = Observer(self._context, degree=2)
+            self._places = Places(self._context, np.array([point[: mesh.dimension] for point in probes.values()]))
             for (name, point), found in zip(probes.items(), self._places.found):
                 if not found:
                     raise InputError(
@@ -82,82 +86,64 @@ class Diagnostics(Callback):
 
     def _row(self, integrator: Integrator, time: float) -> dict[str, float]:
         """Every column, in the user's units. `time` is the integrator's, in those units."""
-        system, history, scales = self._system, self._system.history, self._system.scales
+        context, history, scales = self._context, self._context.history, self._context.scales
         clock, state = integrator.clock, integrator.state
-        system.load(clock.time, state)
-        electric, magnetic = system.fields.energies()
-        totals = system.species_totals(clock.time, state)
+        energy, field = integrator.system.energy(clock.time, state), context.field
+        electric, magnetic = field.energies()
+        totals = np.reshape([species.whole_totals(clock.time, state) for species in context.species], (-1, len(TOTALS)))
         heats = self._thermostats(clock.time, state, totals)
-        energy = electric + magnetic + totals[:, 0].sum()
+        energy += sum(heats.values())
         history.peak_energy = max(history.peak_energy, electric + magnetic)
-        momentum = (system.fields.momentum() + totals[:, 2:].sum(axis=0)) * scales.energy / scales.speed
-        charges = system.charges(state)
-        gauss, divergence = system.fields.residuals(state[system.field_block], charges, history.peak_energy)
+        momentum = (field.momentum() + totals[:, 2:].sum(axis=0)) * scales.energy / scales.speed
+        gauss, divergence = field.residuals(state, history.peak_energy)
         row = {
             "time": time,
             "energy": energy * scales.energy,
             "energy_electric": electric * scales.energy,
             "energy_magnetic": magnetic * scales.energy,
-            **{f"{each.name}.energy": total * scales.energy for each, total in zip(system.species, totals[:, 0])},
+            **{f"{each.name}.energy": total * scales.energy for each, total in zip(context.species, totals[:, 0])},
             **dict(zip(("momentum_x", "momentum_y", "momentum_z"), momentum)),
-            **{f"{each.name}.mass": total * each.mass_unit for each, total in zip(system.species, totals[:, 1])},
+            **{f"{each.name}.mass": total * each.mass_unit for each, total in zip(context.species, totals[:, 1])},
             "gauss_residual": gauss,
             "div_b": divergence,
             **self._budgets(state, energy, totals[:, 1].tolist(), heats),
-            **self._charges_on_walls(state, charges),
-            **{f"{each.name}.{name}": value for each in system.species for name, value in each.counters.items()},
-            **{
-                f"{each.name}.particle_mass": each.mass(state[system.blocks[j]]) * each.mass_unit
-                for j, each in system.handed.values()
-            },
         }
-        if system.problem.settings.conserve_energy:
-            row["energy_correction"] = history.energy_correction * scales.energy
-        if system.particles:
+        columns = [pair for component in context.components for pair in component.columns(clock.time, state).items()]
+        for name, value in sorted(columns, key=lambda pair: not pair[0].startswith("charge_on.")):
+            row[name] = row.get(name, 0.0) + value
+        if context.all(ParticleSpecies):
             row["gauss_correction"] = history.gauss_correction / np.sqrt(history.peak_energy or 1)
         if self._probes:
-            self._observer.look(clock.time, state)
+            self._observer.look(integrator)
             for probe, values in zip(self._probes, self._observer.at(self._places)):
                 row |= {f"{probe}.{name}": value for name, value in zip(self._observer.names, values)}
-        own = self._functionals(clock.time, state)
+        own = self._functionals(integrator)
         for name in own.keys() & row.keys():
             raise InputError(f"the diagnostic '{name}' has the name of one of femom's own columns. Rename it.")
         return {name: float(value) for name, value in (row | own).items()}
 
-    def _thermostats(self, time: float, state: Array, totals: Array) -> dict[BudgetTerm, float]:
+    def _thermostats(self, time: float, state: Array, totals: Array) -> dict[Budget, float]:
         """Return the heat that has kept each isothermal gas at its temperature, and add it to that gas's total."""
-        system, heats = self._system, {}
-        for k, fluid in system.fluids.items():
+        context, heats = self._context, {}
+        for fluid in context.all(FluidSpecies):
             if own := fluid.closure.without_bath(fluid.hierarchy.state):
-                values = fluid.of_state(own, fluid.nodal(state[system.blocks[k]]))
-                energy = float(system.domain.total(fluid.totals(time, values.ravel())[0]))
-                heats[BudgetTerm("energy", "thermostat", fluid.name)], totals[k, 0] = energy - totals[k, 0], energy
+                values = fluid.of_state(own, fluid.nodal(fluid.block(state)))
+                energy = float(context.domain.total(fluid.totals(time, values.ravel())[0]))
+                heats[Budget("energy", "thermostat", fluid.name)] = energy - totals[fluid.number, 0]
+                totals[fluid.number, 0] = energy
         return heats
 
-    def _charges_on_walls(self, state: Array, charges: list[Array]) -> dict[str, float]:
-        """A conductor's comes from the field, so the charge that has landed on one that floats is not counted in."""
-        system, unit = self._system, self._system.scales.charge_density * self._system.scales.volume
-        found: dict[str, float] = {}
-        if (conductors := system.fields.conductors) and conductors.sides:
-            outside = sum(charges, np.zeros(1)) - sum(conductors.landed(state[system.budget_block]))
-            found = {str(key): total for key, total in system.fields.charges_on(outside).items()}
-        for name, total in system.surface.totals(state[system.surface_block]).items() if system.surface else ():
-            found[name] = found.get(name, 0.0) + total  # a boundary may be partly metal
-            if system.surface and system.fields.conduction:
-                found[name] += system.fields.conduction.charge_on(system.surface.walls[name], state)
-        return {f"charge_on.{name}": total * unit for name, total in found.items()}
-
     def _budgets(
-        self, state: Array, energy: float, masses: list[float], heats: dict[BudgetTerm, float]
+        self, state: Array, energy: float, masses: list[float], heats: dict[Budget, float]
     ) -> dict[str, float]:
         """Each budget term's total since time zero, and what they leave unexplained."""
-        system, history, unit = self._system, self._system.history, self._system.scales.energy
-        totals = system.budget(state)
+        context, history, unit = self._context, self._context.history, self._context.scales.energy
+        totals = context.ledger.totals(state)
         totals |= {term: totals.get(term, 0.0) + heat for term, heat in heats.items()}
         budget = {term.column: total * unit for term, total in totals.items() if term.quantity == "energy"}
         budget["energy_residual"] = (energy - history.initial_energy) * unit - sum(budget.values())
         charge = {"charge": 0.0, "charge_residual": 0.0}
-        for species, mass, initial in zip(system.species, masses, history.initial_masses):
+        for species, mass, initial in zip(context.species, masses, history.initial_masses):
             gains = {
                 term: total * species.mass_unit
                 for term, total in totals.items()

@@ -10,7 +10,14 @@ from firedrake.petsc import PETSc
 from femom.errors import InputError, suggestion
 from femom.parallel import warn
 
-SOLVERS = ("mass_", "magnetic_", "poisson_", "implicit_", "divergence_")  # each is built when it is first needed
+SOLVERS = (
+    "mass_",
+    "magnetic_",
+    "poisson_",
+    "implicit_",
+    "divergence_",
+    "field_",
+)  # each is built when it is first needed
 STEPPER = ("ts_", "snes_", "ksp_", "pc_")
 # These print something. PETSc takes their value for the name of a viewer, and has no way to turn them off.
 _VIEWER = re.compile(r"(^|_)(view|monitor)(_|$)|_converged_(reason|rate)$")
@@ -143,3 +150,8 @@ class Options:
             for key, value in hidden.items():
                 database[key] = value
                 database.hasName(key)  # marks it as used, so that PETSc does not report it again at exit
+
+
+def name_of(reason: int, reasons: type) -> str:
+    """Return the name of one of PETSc's converged reasons."""
+    return next((name for name, value in vars(reasons).items() if value == reason), str(reason))

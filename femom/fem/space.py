@@ -217,6 +217,18 @@ class Space:
         """For each owned unknown, a cell that has it, and its place there."""
         return np.divmod(np.unique(self.cell_dofs, return_index=True)[1][: self.size], self.cell_size)
 
+    @cached_property
+    def _holders(self) -> tuple[Array, Array]:
+        return self.first_holders
+
+    def at_unknowns(self, value: Scalar, dofs: Array, time: float) -> Array:
+        """A function's values at the nodes of some owned unknowns, in a continuous scalar space."""
+        (holders, places), nodes = (each[dofs] for each in self._holders), self.domain.reference.nodes
+        cells, rows = np.unique(holders, return_inverse=True)
+        return self.domain.evaluate([value], nodes, cells, time)[
+            rows, self.table(nodes)[:, 0].argmax(axis=0)[places], 0
+        ]
+
     def test_against(self, values: Array) -> Array:
         """The local vector of (f, φ) in a scalar space, for f in the moments' space, given as [cell, node]."""
         weights, table = self._scalar_quadrature

@@ -1,6 +1,6 @@
 """The metal parts of the boundary, outside and inside the mesh, and the charge on each."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +12,6 @@ from femom.errors import InputError
 from femom.fem.points import marked_facets
 from femom.fem.space import Space
 from femom.physics.units import Scales
-from femom.system.budget import BudgetTerm
 
 
 def metal_markers(side: Side) -> tuple[int, ...]:
@@ -92,16 +91,3 @@ class Conductors:
         surface = surface + self.spread(self.initial_charges)
         own = [(surface[dofs] * self._shares[key]).sum() for key, dofs in self.dofs.items()]
         return dict(zip(self.dofs, self.domain.total(np.array(own)).tolist(), strict=True))
-
-    def follow(self, terms: Sequence[BudgetTerm], charges: Mapping[str, float]) -> None:
-        """Learn the system's budget terms, and the charge of a unit of each species' mass, by its name."""
-        self._factors = [
-            [-charges[each.receiver] if (each.quantity, each.source) == ("mass", str(key)) else 0.0 for each in terms]
-            for key in self.floating
-        ]
-
-    def landed(self, budget: Array) -> list[Array]:
-        """Return what species have brought to those that float, as (ρ, φ), from the budget terms. Or nothing."""
-        if not self.floating:
-            return []
-        return [self.spread(dict(zip(self.floating, self.domain.total(np.dot(self._factors, budget)), strict=True)))]

@@ -21,9 +21,6 @@ class _Electrode:
     def __init__(self, driver: Driver, dofs: Array, gauss: Gauss) -> None:
         self.driver, self.dofs, self._space, self._domain = driver, dofs, gauss.space, gauss.domain
         self.symbols = free_symbols([driver.value])
-        holders, places = (each[dofs] for each in gauss.space.first_holders)
-        self._cells, self._rows = np.unique(holders, return_inverse=True)
-        self._nodes = gauss.space.table(self._domain.reference.nodes)[:, 0].argmax(axis=0)[places]
 
     def _checked(self, values: Array) -> Array:
         if not np.isfinite(values).all():
@@ -32,8 +29,7 @@ class _Electrode:
         return values
 
     def _local(self, time: float) -> Array:
-        values = self._domain.evaluate([self.driver.value], self._domain.reference.nodes, self._cells, time)
-        return self._checked(values[self._rows, self._nodes, 0])
+        return self._checked(self._space.at_unknowns(self.driver.value, self.dofs, time))
 
     def lift(self, values: Array | float) -> Array:
         lift = np.zeros(self._space.size)

@@ -1,207 +1,271 @@
 """E from Poisson's equation, solved anew at every stage."""
 
 from collections.abc import Sequence
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
 
-import firedrake
 import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+from scipy import sparse
 
 from femom.arrays import Array
-from femom.codegen.operators import FormCompiler
 from femom.codegen.program import Program
-from femom.coupling.fields import ElectromagneticField
+from femom.codegen.variables import Definition, DualVariable
+from femom.coupling.context import Context
+from femom.coupling.forms import charge as charge_form
 from femom.coupling.sides import Side
 from femom.errors import InputError
-from femom.fields import material_forms as materials
-from femom.fields import poisson_forms as poisson
-from femom.fields.base import ChargeOf, FieldSolver, RecordCharge
-from femom.fields.conduction import ElectrostaticConduction
+from femom.fields import forms
+from femom.fields.base import SolvedFields
 from femom.fields.conductors import Conductors
 from femom.fields.electrodes import Electrodes
-from femom.fields.gauss import Charge, Gauss
-from femom.physics.revolution import divergence
-from femom.physics.units import Scales
-from femom.problem.fields import Electrostatic
 from femom.problem.problem import Problem
-from femom.problem.species import Particles
-from femom.solvers.linear import SolverChoice
 from femom.solvers.mass import Mass
+from femom.solvers.sparse import column_matrix, petsc_matrix
 from femom.symbolic.expression import Scalar, is_zero
-from femom.system.budget import BudgetTerm
+from femom.symbolic.variables import inside
+from femom.system.component import Reader
+from femom.system.derived import identity_on
 from femom.system.drivers import Driver
+from femom.system.evaluation import Evaluation
+from femom.system.semidiscretization import Semidiscretization
+from femom.system.terms import Derivatives, Term, bookkeeping
+from femom.system.unknowns import Algebraic, MeanMultiplier, Unknown
+from femom.timestepping.integrator import Integrator
 
 MOST_RECORDED = 20_000  # nodes. Beyond, Python's share is small, and a matrix for each cell would cost memory.
 
 
-class ElectrostaticSolver(FieldSolver):
-    """The potential is that of the charges between grounded conductors, plus that of the electrodes alone.
+class Potential(Algebraic):
+    """It is that of the charges between grounded conductors, `own`, plus that of the electrodes alone."""
 
-    Only conduction has a state. The two potentials' energies add up, so the electrodes' work is that of their own field
-    on the currents, and the change of that field's energy.
-    """
+    def __init__(self, field: "Electrostatics") -> None:
+        variables, gauss = field.context.variables, field.gauss
+        super().__init__("potential", variables.scalar_variable(gauss.space), gauss.fixed)
+        self._field, self._gauss, self.own = field, gauss, np.zeros(gauss.space.size)
+        self._background = variables.scalar_variable(gauss.space, DualVariable)
+        self.multiplier = MeanMultiplier(self, gauss.unit_charge) if gauss.closed else None
 
-    conductors: Conductors
+    def take_background(self) -> None:
+        conductors = self._field.conductors
+        self._background.owned[:] = self._gauss.background - conductors.spread(conductors.initial_charges)
 
-    def __init__(
-        self,
-        problem: Problem,
-        field: ElectromagneticField,
-        sides: Sequence[Side],
-        scales: Scales,
-        solvers: SolverChoice,
-        compiler: FormCompiler,
-    ) -> None:
-        super().__init__()
-        assert isinstance(problem.fields, Electrostatic) and field.electric and field.potential_space
-        self._electric, self._background, self._domain = (
-            field.electric,
-            problem.fields.background,
-            compiler.variables.domain,
-        )
-        self._charge_may_appear = bool(problem.terms) or any(
-            isinstance(each, Particles) and problem.births(each) for each in problem.species
-        )
-        self._medium = field.medium
-        self.mass = Mass(field.electric.space, "mass", solvers, compiler, (), field.medium.permittivity)
-        for side in (each for each in sides if each.markers and not each.conditions.field_wall.conducting):
-            for species in (each for each in problem.species if each.charge):
-                wall = side.conditions.species_wall(species.name)
-                if wall.injects or (wall.continues and not isinstance(species, Particles)):
-                    raise InputError(
-                        f"boundaries.{side.key} lets charge through, so its potential must be known. Set fields = "
-                        '"conductor" there, or species = "absorb" for an insulator that keeps the charge.'
-                    )
-        self.conductors = Conductors(sides, field.potential_space, scales)
-        floating = list(self.conductors.floating.values())
-        self.gauss = Gauss(field.potential_space, self.mass, solvers, self.conductors.grounded_markers, floating)
-        self.electrodes = Electrodes(self.conductors, self.gauss, scales)
-        self.accelerates_in_time = bool(self.electrodes.drivers and problem.species)
-        self._left: list[Array] = []  # by conduction, in the state that was loaded last
-        self._extra_charge: Scalar = 0  # a function of position and time, for manufactured solutions
-        self._potential, (self._applied_potential, self._applied) = (
-            np.zeros(self.gauss.space.size),
-            self.electrodes.at(0),
-        )
-        self.electrode_terms = [BudgetTerm("energy", "electrodes", "fields")] * field.needs_current
-        self.budget_terms = list(self.electrode_terms)
-        if field.medium.conductivity:
-            given = self._field_in, lambda time: self.electrodes.at(time)[1]
-            self.conduction = ElectrostaticConduction(field.medium, self.mass, self.gauss, *given)
-            self.size = self.conduction.swept.stop
-            self.budget_terms += self.conduction.budget_terms
+    def source(self, time: float, state: Array) -> Array:
+        """Return (ρ, φ) of all charge."""
+        loads = [*self._field.left(state), *(forcing(time) for forcing in self.forcings)]
+        return sum(loads, self._field.charge(state) + self._gauss.background)
 
-    @property
-    def potential(self) -> Array:
-        """Its unknowns. If no conductor is grounded, its mean outside solids is zero."""
-        potential, gauss = self._potential + self._applied_potential, self.gauss
-        return potential - (self._domain.total(gauss.unit_charge @ potential) if gauss.closed else 0)
+    def solve(self, time: float, state: Array, rate: Array | None = None) -> None:
+        gauss, source = self._gauss, self.source(time, state)
+        self.own[:] = gauss.potential_of(source)
+        np.add(self.own, self._field.electrodes.at(time)[0], out=self.variable.owned)
+        if self.multiplier:  # without a grounded conductor, its mean outside solids is zero
+            mean, self.multiplier.value = gauss.domain.total(np.array([gauss.unit_charge @ self.own, source.sum()]))
+            self.variable.owned -= mean
 
-    def _conducted(self, state: Array) -> list[Array]:
-        return [state[self.conduction.charge]] if self.conduction else []
+    def bind(self, program: Evaluation) -> None:
+        field, gauss, domain = self._field, self._gauss, self._gauss.domain
+        if not program.mode.reduced:
+            return
+        records = [charge.record for charge in field.charges if charge.record]
+        is_small = domain.comm.size == 1 and domain.cell_count * domain.reference.size < MOST_RECORDED
+        is_simple = not (field.medium.conductivity or field.electrodes.drivers or gauss.floating or self.forcings)
+        if (
+            program.mode.native
+            and is_small
+            and is_simple
+            and len(records) == len(field.charges)
+            and gauss.solver.is_plain
+        ):
+            program.call("copy", total := np.empty(count := len(self.own)), gauss.background, count)
+            for record in records:
+                record(program, total)
+            program.call("copy", self.own, gauss.record_potential(program, total), count)
+            program.call("copy", self.variable.owned, self.own, count)
+            program.call("add", self.variable.owned, field.electrodes.at(0.0)[0], count)
+        else:
+            program.python(self.solve)
+
+    def basis(self, count: int, comm: MPI.Comm) -> PETSc.Mat:
+        """Each floating conductor has one degree of freedom, at the end of the last rank's."""
+        free, floating = np.setdiff1d(np.arange(count), self.fixed), self._gauss.floating
+        counts = comm.allgather(len(free))
+        columns = [sum(counts[: comm.rank]) + np.arange(len(free))]
+        columns += [np.full(len(dofs), sum(counts) + k) for k, dofs in enumerate(floating)]
+        rows, shape = np.concatenate([free, *floating]), (count, sum(counts) + len(floating))
+        matrix = sparse.coo_array((np.ones(len(rows)), (rows, np.concatenate(columns))), shape=shape)
+        return petsc_matrix(matrix, len(free) + len(floating) * (comm.rank == comm.size - 1), comm)
+
+    def load(self, time: float, state: Array) -> Array:
+        field, gauss = self._field, self._gauss
+        residual = gauss.weak_divergence(field.mass.times(field.electric.owned)) + self.source(time, state)
+        return residual - self.multiplier.value * gauss.unit_charge if self.multiplier else residual
+
+    def equation(self, selected: Sequence[Term]) -> list[Term]:
+        return self._terms
 
     @cached_property
-    def _functions(self) -> list[Any]:
-        names = "potential", "background", "conducted"
-        return [firedrake.Function(self.gauss.space.firedrake, name=name) for name in names]
+    def _terms(self) -> list[Term]:
+        field, psi, dx = self._field, self._gauss.space.test, self._gauss.domain.dx
+        densities = {f"charge.{charge.name}": charge.density() for charge in field.charges if charge.density}
+        densities["background"] = self._background.function
+        terms = [
+            Term("potential/laplacian", self, forms.laplacian(self.variable.function, psi, dx, field.mass.weight.ufl))
+        ]
+        terms += [Term(f"potential/{name}", self, charge_form(density, psi, dx)) for name, density in densities.items()]
+        if conducted := field.left_charge.variable:
+            form = charge_form(conducted.function, psi, dx)
+            terms.append(Term("potential/conducted", self, form, derivative=partial(identity_on, conducted)))
+        if field.conductors.floating:
+            terms.append(Term("potential/landed", self, None, derivative=field.landed_derivative))
+        return terms + (self.multiplier.terms() if self.multiplier else [])
 
-    def update_functions(self, used: Any) -> None:
-        potential, *densities = self._functions
-        if potential in used:
-            potential.dat.data_wo[:] = self.potential
-        background = self.gauss.background - self.conductors.spread(self.conductors.initial_charges)
-        for function, values in (pair for pair in zip(densities, [background, *self._left]) if pair[0] in used):
-            load = firedrake.Cofunction(self.gauss.space.firedrake.dual())
-            load.dat.data_wo[:] = values
-            options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-14}
-            function.assign(load.riesz_representation("L2", solver_options=options))
 
-    def matrix_forms(self, densities: dict[str, Any]) -> dict[str, Any]:
-        space, dx, (potential, background, conducted) = self.gauss.space, self._domain.dx, self._functions
-        return {
-            "potential/laplacian": poisson.laplacian(potential, space.test, dx, self.mass.weight.ufl),
-            **{f"potential/charge.{name}": poisson.charge(each, space.test, dx) for name, each in densities.items()},
-            "potential/background": poisson.charge(background, space.test, dx),
-            **({"potential/conducted": poisson.charge(conducted, space.test, dx)} if self.conduction else {}),
-            **{
-                f"conducted/ohmic.{key}": materials.relaxation(potential, space.test, each.ufl, dx)
-                for key, each in self._medium.conductivities.items()
-            },
-        }
+class ConductedCharge(Unknown):
+    """The charge that conduction has moved, as (ρ, φ)."""
 
-    def manufacture(
-        self, electric: list[Scalar], magnetic: list[Scalar], charge: Scalar, current: list[Scalar]
-    ) -> None:
-        permittivity = self._medium.default_formulas()[0]
-        self._extra_charge = divergence([permittivity * each for each in electric], self._domain.radial_axis) - charge
+    variable: DualVariable
 
-    def initial_state(self, charges: list[Array]) -> Array:
-        if is_zero(self._extra_charge):
-            self.gauss.set_background(self._background, charges, self.conductors.initial_load)
-        return np.zeros(self.size)
+    def bind(self, program: Evaluation) -> None:
+        program.call("copy", self.variable.owned, program.state(self.block), self.size)
 
-    def load(self, time: float, state: Array, charge: Charge) -> None:
-        self._left = [each.copy() for each in self._conducted(state)]
-        total = sum(self._left, charge() + self.gauss.background)
-        if not is_zero(self._extra_charge):
-            total += self.gauss.space.load_vector([self._extra_charge], "the manufactured charge", time)
-        self._potential = self.gauss.potential_of(total)
-        self._applied_potential, self._applied = self.electrodes.at(time)
-        self._electric.set(self._applied - self.gauss.gradient_of(self._potential))
+    def mass(self) -> Term:
+        form = charge_form(self.variable.function, self.variable.test, self.variable.space.domain.dx)
+        return Term("conducted/mass", self, form, derivative=partial(identity_on, self.variable))
 
-    def record_load(self, program: Program, block: slice, charge: ChargeOf, recorded: RecordCharge | None) -> None:
-        gauss, domain = self.gauss, self._domain
-        is_small = domain.comm.size == 1 and domain.cell_count * domain.reference.size < MOST_RECORDED
-        changes = self.conduction or self.electrodes.drivers or gauss.floating or not is_zero(self._extra_charge)
-        if changes or not (recorded and is_small and gauss.solver.is_plain):
-            return super().record_load(program, block, charge, recorded)
-        program.call("copy", total := np.empty(gauss.space.size), gauss.background, gauss.space.size)
-        recorded(program, total)
-        gauss.record_field(program, total, self._electric.owned)
-        program.call("add", self._electric.owned, self._applied, len(self._applied))
 
-    def record_rate(self, program: Program, block: slice, budget: slice) -> None:
-        if self.conduction or self.electrode_terms:
-            super().record_rate(program, block, budget)
+class Electrostatics(SolvedFields):
+    """E = −∇φ.
 
-    def _field_in(self, time: float, state: Array, charge: Charge) -> Array:
-        self.load(time, state, charge)
-        return self._electric.owned
+    The energies of the two parts of the potential add up, so the electrodes' work is that of their own field on the
+    currents, and the change of that field's energy.
+    """
 
-    def create_charge(self, rate: Array) -> float:
-        return float(self._potential @ self.gauss.balanced(rate))
+    def __init__(self, context: Context) -> None:
+        super().__init__(context, has_magnetic=False)
+        problem, sides, space = context.problem, context.sides, self.potential_space
+        _require_known_potentials(problem, sides)
+        self.mass = Mass(self.electric.space, "mass", context.solvers, context.compiler, (), self.medium.permittivity)
+        self.conductors = Conductors(sides, space, self.scales)
+        self.gauss = self._gauss()
+        self.electrodes = Electrodes(self.conductors, self.gauss, self.scales)
+        self.potential, self.left_charge = Potential(self), Unknown("conducted", 0)
+        self.unknowns = [self.potential, *filter(None, [self.potential.multiplier])]
+        if self.medium.conductivity:
+            variable = context.variables.scalar_variable(space, DualVariable)
+            self.left_charge = ConductedCharge("conducted", space.size, variable, self.gauss.grounded)
+            self.unknowns.append(self.left_charge)
+        self.electric.definition = Definition(
+            [self.potential.variable],
+            self._record_field,
+            lambda: {self.potential.variable: -self.gauss.gradient},
+            eager=True,
+            factor=-1.0,
+            is_gradient=True,
+        )
+        # The current only serves to count the work of the electrodes.
+        self.needs_current = any(not is_zero(side.conditions.potential) for side in sides)
+        self.work = context.ledger.open("energy", "electrodes", "fields") if self.needs_current else None
 
-    def rate(self, time: float, rate: Array, budget: Array) -> None:
-        load = self.mass.space.halo.summed(self._electric.load) if self.electrode_terms else 0
-        if self.conduction:
-            ohmic = self.conduction.explicit_load(self._electric.owned, rate, budget[len(self.electrode_terms) :])
-            rate[self.conduction.charge], load = self.conduction.charge_rate(ohmic), load + ohmic
-        if self.electrode_terms:
-            budget[0] = -np.dot(load, self._applied)
+    def _record_field(self, program: Program) -> None:
+        program.petsc("MatMult", self.gauss.gradient, self.potential.variable.vector, self.electric.vector)
+        program.call("negate", self.electric.owned, self.electric.owned, len(self.electric.owned))
+        if self.domain.comm.size > 1:
+            program.python(lambda *_: (self.electric.set(self.electric.owned), self.electric.wait()))
 
-    def displace(self, state: Array, load: Array) -> dict[BudgetTerm, float]:
-        return {term: float(-load @ self._applied) for term in self.electrode_terms}
+    def field_in(self, time: float, state: Array) -> Array:
+        """Return E in a state."""
+        self.potential.solve(time, state)
+        return -self.gauss.gradient_of(self.potential.variable.owned)
 
-    def charges_on(self, charge: Array) -> dict[Any, float]:
-        return self.conductors.charges(self.gauss.surface_charge(self._electric.owned, charge, self.mass))
+    @cached_property
+    def terms(self) -> list[Term]:
+        self.context.ledger.exposed += self._landing
+        return [bookkeeping("electrodes/work", self._count_work)] if self.work else []
+
+    def landed_derivative(self) -> Derivatives:
+        ledger, keys = self.context.ledger, self.conductors.floating
+        columns = [self.conductors.spread(dict(zip(keys, self._landing[budget]))) for budget in ledger.exposed]
+        return {ledger: column_matrix(np.transpose(columns), self.domain.comm)} if columns else {}
+
+    def _count_work(self, time: float, state: Array, rate: Array) -> None:
+        self._add_work(rate, self.mass.space.halo.summed(self.electric.load), time)
+
+    def _add_work(self, array: Array, load: Array, time: float) -> None:
+        if self.work:
+            self.context.ledger.add(array, self.work, -load @ self.electrodes.at(time)[1])
+
+    def displace(self, state: Array, load: Array, time: float) -> None:
+        self._add_work(state, load, time)
+
+    def create_charge(self, load: Array, rate: Array) -> float:
+        return float(self.potential.own @ self.gauss.balanced(load))
+
+    def initialize(self, system: Semidiscretization, state: Array) -> None:
+        if not self.context.problem.manufactured:
+            self.gauss.set_background(self.model.background, self._each_charge(state), self.conductors.initial_load)
+        self.potential.take_background()
+
+    def stored(self, state: Array) -> dict[str, dict[str, Array]]:
+        space, nodes = self.potential_space, self.domain.reference.nodes
+        values = [space.evaluate(space.halo.with_ghosts(charge), nodes) for charge in self.left(state)]
+        return {"conducted": self.domain.rows({"charge": values[0]})} if values else {}
+
+    def restored(self, read: Reader) -> dict[Unknown, Array]:
+        if not self.medium.conductivity:
+            return {}
+        values = self.domain.from_rows(read("conducted"))["charge"]
+        return {self.left_charge: self.potential_space.from_nodes(values[..., 0])}
 
     def drivers(self) -> list[Driver]:
-        return self.electrodes.drivers
+        return super().drivers() + self.electrodes.drivers
 
-    def error_scales(self, energy: float) -> Array:
-        scales = np.full(self.size, np.inf)
-        if self.conduction:
-            scales[self.conduction.charge] = self.gauss.typical_charge(energy) / self.gauss.space.halo.global_size**0.5
-        return scales
+    def limits_follow_time(self) -> bool:
+        return super().limits_follow_time() or bool(self.electrodes.drivers and self.context.species)
+
+    def _electrodes_energy(self, time: float) -> float:
+        _, field = self.electrodes.at(time)
+        return float(self.mass.times(field) @ field) / 2
+
+    def before_step(self, integrator: Integrator) -> None:
+        if self.electrodes.drivers:
+            self._energy_before = self._electrodes_energy(integrator.clock.time)
+
+    def after_step(self, integrator: Integrator) -> None:
+        """The sources of potentials that change supply the change of their own field's energy, also when it jumps."""
+        if self.electrodes.drivers and self.work:
+            gain = self._electrodes_energy(integrator.clock.time) - self._energy_before
+            self.context.ledger.add(integrator.state, self.work, gain)
+
+    def error_scales(self, state: Array, energy: float, implicit: bool, scales: Array) -> None:
+        if self.medium.conductivity:
+            scales[self.left_charge.block] = self.gauss.typical_charge(energy) / self.gauss.space.halo.global_size**0.5
 
     def energies(self) -> tuple[float, float]:
-        return self.mass.energy(self._electric.owned), 0.0
+        return self.mass.energy(self.electric.owned), 0.0
 
-    def residuals(self, state: Array, charges: list[Array], energy_scale: float) -> tuple[float, float]:
-        charges = [*charges, *self._conducted(state)]
-        if (
-            self._charge_may_appear or self.gauss.floating
-        ) and self.gauss.closed:  # the background grows to take the field lines
+    def residuals(self, state: Array, energy_scale: float) -> tuple[float, float]:
+        problem, charges = self.context.problem, self._each_charge(state) + self.left(state)
+        may_appear = problem.terms or self.gauss.floating or any(problem.births(each) for each in problem.particles)
+        if may_appear and self.gauss.closed:  # the background grows to take the field lines
             total = sum(charges, self.gauss.background)
-            charges = [*charges, self.gauss.balanced(total) - total]
-        return self.gauss.relative_residual(self._electric.owned, charges, energy_scale), 0.0
+            charges.append(self.gauss.balanced(total) - total)
+        return self.gauss.relative_residual(self.electric.owned, charges, energy_scale), 0.0
+
+    def observables(self, degree: int) -> dict[str, Scalar]:
+        return {"potential": inside(1)[0] * (self.scales.electric * self.scales.length)}
+
+    def observed(self, state: Array) -> Array:
+        space = self.potential_space
+        return space.evaluate(space.halo.with_ghosts(self.potential.variable.owned), self.domain.reference.nodes)
+
+
+def _require_known_potentials(problem: Problem, sides: Sequence[Side]) -> None:
+    for side in (side for side in sides if side.markers and not side.conditions.field_wall.conducting):
+        for species in (species for species in problem.species if species.charge):
+            wall = side.conditions.species_wall(species.name)
+            if wall.injects or (wall.continues and species.name not in [each.name for each in problem.particles]):
+                raise InputError(
+                    f"boundaries.{side.key} lets charge through, so its potential must be known. Set fields = "
+                    '"conductor" there, or species = "absorb" for an insulator that keeps the charge.'
+                )

@@ -1,4 +1,4 @@
-"""Maxwell's equations. E, B and the test functions have three components on a mesh of any dimension.
+"""Maxwell's and Poisson's equations. E, B and the test functions have three components on a mesh of any dimension.
 
 A material has the permittivity ε, the reluctivity 1/μ and the admittance Y = √(ε/μ). In vacuum all are 1.
 """
@@ -25,11 +25,6 @@ def curl(field: Expr, dx: Measure) -> Expr:
     return as_vector(plane if radial is None else with_turning(plane, field, radial, SpatialCoordinate(mesh)[radial]))
 
 
-def mass(field: Expr, w: Expr, dx: Measure, weight: Expr = 1) -> Form:
-    """The left side of either law, with the rate for `field`, and ε or 1/μ for the weight: ∫ weight field · w dx."""
-    return inner(weight * field, w) * dx
-
-
 def faraday_curl(E: Expr, w: Expr, dx: Measure, reluctivity: Expr = 1) -> Form:
     """Faraday's law: −∫ curl E · w/μ dx. But for a body of revolution, it holds at every point."""
     return -inner(reluctivity * curl(E, dx), w) * dx
@@ -38,11 +33,6 @@ def faraday_curl(E: Expr, w: Expr, dx: Measure, reluctivity: Expr = 1) -> Form:
 def ampere_curl(B: Expr, w: Expr, dx: Measure, reluctivity: Expr = 1) -> Form:
     """The curl in Ampère's law, integrated by parts: ∫ (B/μ) · curl w dx."""
     return inner(reluctivity * B, curl(w, dx)) * dx
-
-
-def current(J: Expr, w: Expr, dx: Measure) -> Form:
-    """The current of a species or an antenna, in Ampère's law: −∫ J · w dx."""
-    return -inner(J, w) * dx
 
 
 def _surface_current(wall: FieldWall, E: Expr, normal: Expr) -> Expr:
@@ -84,20 +74,37 @@ def moving_fields(gradient: Expr, velocity: Expr, w_E: Expr, w_B: Expr, dx: Meas
     return inner(velocity, gradient) * inner(velocity, w_E) * dx, inner(magnetic, w_B) * dx
 
 
-def implicit_stage(E: Expr, w: Expr, weight: Expr, dx: Measure, reluctivity: Expr = 1) -> Form:
-    """What a stage with the shift s inverts, but for the walls: ∫ (s² ε + s σ) E · w + curl E · curl w/μ dx."""
-    return (weight * inner(E, w) + reluctivity * inner(curl(E, dx), curl(w, dx))) * dx
-
-
-def plasma_stage(E: Expr, w: Expr, susceptibility: Expr, weight: Expr, stiffness: Expr, dx: Measure) -> Form:
-    """The same over s², with the fluids eliminated too: ∫ ((ε + τ σ) E + χ E) · w + (τ²/μ) curl E · curl w dx.
-
-    Here τ = 1/s, and χ is given by rows.
-    """
-    polarisation = as_vector([sum(susceptibility[3 * i + j] * E[j] for j in range(3)) for i in range(3)])
-    return (inner(weight * E + polarisation, w) + stiffness * inner(curl(E, dx), curl(w, dx))) * dx
-
-
 def field_momentum(E: Expr, B: Expr, dx: Measure, permittivity: Expr = 1) -> list[Form]:
     """The three components of ∫ ε E × B dx."""
     return total_vector(permittivity * as_vector(cross(list(E), list(B))), dx)
+
+
+def laplacian(potential: Expr, psi: Expr, dx: Measure, permittivity: Expr = 1) -> Form:
+    """The Laplacian in Poisson's equation, whose terms sum to zero: −∫ ε ∇φ · ∇ψ dx."""
+    return -inner(permittivity * grad(potential), grad(psi)) * dx
+
+
+def conduction(E: Expr, w: Expr, conductivity: Expr, dx: Measure) -> Form:
+    """Ohm's law, in Ampère's: −∫ σ E · w dx."""
+    return -inner(conductivity * E, w) * dx
+
+
+def divergence(field: Expr, psi: Expr, dx: Measure) -> Form:
+    """Minus the divergence of a three-vector, integrated by parts: ∫ field · ∇ψ dx."""
+    return dot(list(field), list(grad(psi))) * dx
+
+
+def implicit_stage(E: Expr, w: Expr, weight: Expr, stiffness: Expr, dx: Measure, susceptibility: Expr | None) -> Form:
+    """What is left of a stage of the span τ once B and the fluids are eliminated, but for the walls.
+
+    That is ∫ ((ε + τ σ) E + χ E) · w + (τ²/μ) curl E · curl w dx, where the fluids' χ is given by rows.
+    """
+    displacement = weight * E
+    if susceptibility is not None:
+        displacement += as_vector([sum(susceptibility[3 * i + j] * E[j] for j in range(3)) for i in range(3)])
+    return (inner(displacement, w) + stiffness * inner(curl(E, dx), curl(w, dx))) * dx
+
+
+def relaxation(potential: Expr, psi: Expr, conductivity: Expr, dx: Measure) -> Form:
+    """The rate of the charge that conduction moves, in an electrostatic run: −∫ σ ∇φ · ∇ψ dx."""
+    return -inner(conductivity * grad(potential), grad(psi)) * dx

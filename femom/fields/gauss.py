@@ -1,6 +1,6 @@
 """Gauss's law, tested against the continuous elements: (ε E, ∇φ) + (ρ, φ) = 0."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from copy import copy
 from functools import cached_property
 from typing import Any
@@ -11,38 +11,39 @@ from femom.arrays import Array
 from femom.codegen.program import Program, entries
 from femom.errors import InputError
 from femom.fem.space import Space
-from femom.fields import forms as maxwell
-from femom.fields import poisson_forms as poisson
+from femom.fields import forms
 from femom.solvers.linear import MULTIGRID, Solver, SolverChoice, pin
 from femom.solvers.mass import Mass
-
-Charge = Callable[[], Array]  # gives (ρ, φ) of all species, for each owned basis function φ of the potential
 
 
 class Gauss:
     """φ vanishes on the boundaries with these markers, where any surface charge may sit. ε is the weight of `mass`.
 
     `floating` has the unknowns of each floating conductor. φ is constant on one, and (ρ, φ) includes its charge.
+    `unit_charge` is (ρ, φ) for a background of the total 1 that is uniform in the `filled` cells.
     """
 
     def __init__(
-        self, space: Space, mass: Mass, solvers: SolverChoice, markers: Sequence[int], floating: Sequence[Array] = ()
+        self,
+        space: Space,
+        mass: Mass,
+        solvers: SolverChoice,
+        markers: Sequence[int],
+        floating: Sequence[Array] = (),
+        filled: Array | None = None,
     ) -> None:
         self.domain, self.space, self._mass, self._solvers = space.domain, space, mass, solvers
-        self._grounded, self.floating = self.space.boundary_dofs(markers), floating
-        self.fixed = np.concatenate([self._grounded, *floating])
-        self.closed = not self.domain.total(len(self._grounded))
+        self.grounded, self.floating = self.space.boundary_dofs(markers), floating
+        self.fixed = np.concatenate([self.grounded, *floating])
+        self.closed = not self.domain.total(len(self.grounded))
         slopes = self.space.table(self.domain.reference.nodes, derivatives=True)[:, :, 0]
         padding = [(0, 0), (0, 3 - self.domain.dimension), (0, 0)]
         self.gradient = self.space.derivative_matrix(mass.space, np.pad(slopes.swapaxes(0, 1), padding))
-        self.confine_background(self.domain.filled)
+        filled = self.domain.filled if filled is None else filled
+        load = space.halo.summed(space.test_against(filled[:, None] * np.ones(self.domain.reference.size)))
+        self.unit_charge = load / self.domain.total(load.sum())
         self.background = np.zeros(self.space.size)
         self._load, self._potential, self._field = self.space.vector(), self.space.vector(), mass.space.vector()
-
-    def confine_background(self, cells: Array) -> None:
-        """Let a uniform background fill only these cells. `unit_charge` is (ρ, φ) for one whose total is 1."""
-        load = self.space.halo.summed(self.space.test_against(cells[:, None] * np.ones(self.domain.reference.size)))
-        self.unit_charge = load / self.domain.total(load.sum())
 
     def weighted(self, mass: Mass) -> "Gauss":
         """Return the same for another permittivity, and without a background."""
@@ -81,7 +82,7 @@ class Gauss:
     @cached_property
     def solver(self) -> Solver:
         space = self.space
-        return self._solver_for(-poisson.laplacian(space.trial, space.test, self.domain.dx, self._mass.weight.ufl))
+        return self._solver_for(-forms.laplacian(space.trial, space.test, self.domain.dx, self._mass.weight.ufl))
 
     def _solver_for(self, form: Any) -> Solver:
         matrix = self.space.matrix(form, self.fixed)
@@ -98,7 +99,7 @@ class Gauss:
 
     def residual(self, electric: Array, charge: Array) -> Array:
         residual = self.weak_divergence(self._mass.times(electric)) + charge + self.background
-        residual[self._grounded] = 0
+        residual[self.grounded] = 0
         for dofs in self.floating:
             total, count = self.domain.total(np.array([residual[dofs].sum(), len(dofs)]))
             residual[dofs] = total / count
@@ -113,7 +114,7 @@ class Gauss:
         """Return the charge with none on grounded boundaries. Without such, a uniform background cancels its sum."""
         net = self.domain.total(charge.sum()) if self.closed else 0.0
         result = charge - net * self.unit_charge
-        result[self._grounded] = 0
+        result[self.grounded] = 0
         return result
 
     def _with_all_grounded(self, charge: Array, solver: Solver) -> Array:
@@ -155,21 +156,20 @@ class Gauss:
     def moving_potential(self, charge: Array, velocity: Any) -> Array:
         """Return the potential of a charge that moves rigidly. The velocity is over that of light in the medium."""
         space, weight = self.space, self._mass.weight.ufl
-        solver = self._solver_for(maxwell.moving_laplacian(space.trial, space.test, velocity, self.domain.dx, weight))
+        solver = self._solver_for(forms.moving_laplacian(space.trial, space.test, velocity, self.domain.dx, weight))
         return self._with_all_grounded(self.balanced(charge), solver)
 
     def field_of(self, charge: Array) -> Array:
         return -self.gradient_of(self.potential_of(charge))
 
-    def record_field(self, program: Program, charge: Array, field: Array) -> None:
-        """Have a program on one rank write `field_of(charge)`, if nothing floats and the solver `is_plain`."""
+    def record_potential(self, program: Program, charge: Array) -> int:
+        """Have a program on one rank find `potential_of(charge)`, if nothing floats and the solver `is_plain`."""
         program.call("copy", load := entries(self._load), charge, len(charge))
         if self.closed:
             program.call("remove_sum", load, self.unit_charge, len(charge))
         program.call("zero_at", load, self.fixed.astype(np.intp), len(self.fixed))
         program.petsc("PCApply", self.solver.ksp.pc, self._load, self._potential)
-        program.petsc("MatMult", self.gradient, self._potential, self._field)
-        program.call("negate", field, entries(self._field), len(field))
+        return entries(self._potential)
 
     def surface_charge(self, electric: Array, charge: Array, mass: Mass) -> Array:
         """Return (σ, φ) on the conductors, beside a charge. `mass` must not hold E at zero where they meet."""

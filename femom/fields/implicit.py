@@ -1,58 +1,85 @@
-"""The stage equation of an IMEX step, in which the light waves are implicit."""
+"""The Schur complement for E of an implicit stage of Maxwell's equations."""
+
+from collections.abc import Sequence
 
 import firedrake
 import numpy as np
 
 from femom.arrays import Array
-from femom.fem.weight import Weight
-from femom.fields import forms as maxwell
-from femom.fields.waves import Waves
+from femom.coupling.context import Context
+from femom.fields.conduction import Conduction
+from femom.fields.defect_correction import defect_correction
+from femom.fields.maxwell import MaxwellEquations
+from femom.fields.waves import stage_solver
 from femom.solvers.linear import Recent, Solver
-from femom.solvers.mass import Mass
+from femom.system.component import Component, Preconditioner, StageEquation
+from femom.system.terms import Tag, Term
 
-TRIAL_SHIFT = 100.0
+TRIAL_SPAN = 0.01
 
 
-class ImplicitWaves:
-    """Solves (s − L) x = r for the wave operator L, with any conduction. Eliminating B leaves a definite problem for E:
+class FieldSchur:
+    """The exact preconditioner for a stage of the span τ in which these terms are implicit: curls, walls, conduction.
 
-    ((s² ε + s σ) E, w) + s ∫_absorbing Y E·w + (curl E/μ, curl w) = s (ε r_E, w) + (r_B/μ, curl w)
+    With the residuals r, eliminating B leaves a definite problem for the change of E:
+
+        ((ε + τ σ) E, w) + τ ∫ Y E·w ds + τ² (curl E/μ, curl w) = τ r_E + τ² (r_B/μ, curl w)
     """
 
-    def __init__(self, mass: Mass, waves: Waves, conductivity: Weight | None = None) -> None:
-        self._mass, self._waves, self._conductivity = mass, waves, conductivity
-        self.solver = Recent(self._build, lambda solver: solver.ksp.destroy())
-        self._load, self._electric, self._magnetic = (
-            mass.space.vector(),
-            mass.space.vector(),
-            waves.curl.createVecLeft(),
-        )
-        self.factorisations = 0
+    is_exact = True
+
+    def __init__(self, field: MaxwellEquations, terms: Sequence[Term]) -> None:
+        self._field, self._has_waves = field, any(Tag.WAVE in term.tags for term in terms)
+        slopes = [term.derivative() for term in terms if Tag.WALL in term.tags and term.derivative]
+        self._walls = [slope[field.electric] for slope in slopes]
+        self._conduction = field.context.first(Conduction) if any(Tag.OHMIC in term.tags for term in terms) else None
+        self._solvers, self.factorisations = Recent(self.solver_for, lambda solver: solver.ksp.destroy()), 0
+        self._load, self._electric = field.mass.space.vector(), field.mass.space.vector()
         # Bad options should fail before anything is written.
-        if mass.options.under("implicit_"):
-            self._build(TRIAL_SHIFT).ksp.destroy()
-        if mass.options.under("mass_"):
-            mass.solver  # noqa: B018
+        if field.mass.options.under("implicit_"):
+            self.solver_for(TRIAL_SPAN).ksp.destroy()
 
-    def _build(self, shift: float) -> Solver:
-        mass, space = self._mass, self._mass.space
-        weight = mass.weight.plus(self._conductivity, 1 / shift) if self._conductivity else mass.weight
-        scaled, reluctivity = firedrake.Constant(shift**2) * weight.ufl, self._waves.reluctivity.ufl
-        matrix = space.matrix(maxwell.implicit_stage(space.trial, space.test, scaled, space.domain.dx, reluctivity))
-        for wall in self._waves.walls:
-            matrix.axpy(-shift, wall)
-        matrix.zeroRowsColumns(space.halo.global_numbers[mass.fixed])
-        self.factorisations += 1
-        iterative = {"pc_type": "bjacobi", "sub_pc_type": "icc", "ksp_max_it": 50_000}
-        return Solver(matrix, "implicit", mass.options, mass.direct, iterative)
+    def solver_for(self, span: float, susceptibility: firedrake.Function | None = None) -> Solver:
+        mass, medium, self.factorisations = self._field.mass, self._field.medium, self.factorisations + 1
+        weight = mass.weight.plus(self._conduction.conductivity, span) if self._conduction else mass.weight
+        stiffness = firedrake.Constant(span**2 * self._has_waves) * medium.reluctivity.ufl
+        return stage_solver(mass, weight, stiffness, [-span * wall for wall in self._walls], susceptibility)
 
-    def solve(self, shift: float, residual: Array, solution: Array) -> None:
-        waves = self._waves
-        waves.weak_curl(residual[waves.magnetic], self._load)
-        self._load.array[:] += shift * self._mass.times(residual[waves.electric])
-        self._load.array[self._mass.fixed] = 0
-        self.solver(shift)(self._load, self._electric)
-        waves.curl.mult(self._electric, self._magnetic)
-        np.divide(residual, shift, out=solution)
-        solution[waves.electric] = self._electric.array_r
-        solution[waves.magnetic] -= self._magnetic.array_r / shift
+    def guess(self, start: Array, state: Array) -> None:
+        pass
+
+    def linearize(self, stage: StageEquation, state: Array) -> None:
+        pass
+
+    def solve(self, span: float, residual: Array, change: Array) -> None:
+        np.multiply(residual, span, out=change)
+        self.solve_fields(span, self._solvers(span), change)
+
+    def solve_fields(self, span: float, solver: Solver, change: Array) -> None:
+        """Replace τ r by the change, in the blocks of the fields."""
+        field, electric, magnetic = self._field, change[self._field.ampere.block], change[self._field.faraday.block]
+        self._load.array_w[:] = electric + span * field.curl.weak(magnetic) if self._has_waves else electric
+        self._load.array[field.mass.fixed] = 0
+        solver(self._load, self._electric)
+        if self._conduction:  # from the change of E, since σ times its round-off may be large
+            moved = field.mass.times(self._electric.array_r) - electric
+            change[field.left_charge.block] += self._conduction.charge_rate(moved)
+        electric[:] = self._electric.array_r
+        if self._has_waves:
+            magnetic -= span * field.curl.of(electric)
+
+
+class ImplicitFields(Component):
+    def __init__(self, field: MaxwellEquations) -> None:
+        self._field = field
+
+    def preconditioner(self, terms: Sequence[Term]) -> Preconditioner | None:
+        return FieldSchur(self._field, terms) if all(term.tags & (Tag.WAVE | Tag.OHMIC) for term in terms) else None
+
+
+def field_solvers(context: Context) -> list[Component]:
+    """Return what speeds up the solves of Maxwell's equations."""
+    fields = context.all(MaxwellEquations)
+    return [
+        each for field in fields for each in (*defect_correction(context.problem, field.ampere), ImplicitFields(field))
+    ]

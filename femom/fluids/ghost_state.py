@@ -3,33 +3,34 @@
 from collections.abc import Sequence
 
 import numpy as np
+from firedrake.petsc import PETSc
 
 from femom.arrays import Array
-from femom.codegen.variables import CellVariable
+from femom.codegen.variables import CellVariable, Definition, Variable, Variables
 from femom.fem.continuation import continuation
 from femom.fluids.limiter_rules import VACUUM
+from femom.system.derived import cell_matrix, computed
 
 
-class Surroundings(CellVariable):
-    """The continuation of a gas in the cells along some walls, plus what that left out at the start.
+def ghost_state(variables: Variables, gas: CellVariable, markers: Sequence[int], initial: Array) -> CellVariable:
+    """Return the continuation of a gas in the cells along some walls, plus what that left out at the start.
 
     The second part keeps an equilibrium with a gradient at the wall. It scales with the density, the first component.
     """
+    ghost = variables.cell_variable(gas.size, gas.domain)
+    cells, projections = continuation(gas.domain, markers)
+    ghost.values, inside = initial.copy(), initial[cells]
+    beyond = projections @ inside
+    filled = np.minimum(inside, beyond)[..., :1].min(axis=1, keepdims=True) > VACUUM
+    left_out = (inside - beyond) * filled / np.where(filled, beyond[..., :1], 1)
 
-    def __init__(self, gas: CellVariable, markers: Sequence[int], initial: Array) -> None:
-        super().__init__(gas.domain, gas.size)
-        self._gas, self.values = gas, initial.copy()
-        self._cells, self._matrices = continuation(gas.domain, markers)
-        inside = initial[self._cells]
-        beyond = self._matrices @ inside
-        filled = np.minimum(inside, beyond)[..., :1].min(axis=1, keepdims=True) > VACUUM
-        self._left_out = (inside - beyond) * filled / np.where(filled, beyond[..., :1], 1)
+    def update(state: Array) -> None:
+        beyond = projections @ gas.values[cells]
+        ghost.values[cells] = beyond + beyond[..., :1] * left_out
 
-    def follow(self) -> None:
-        """Take the gas's present values."""
-        beyond = self._matrices @ self._gas.values[self._cells]
-        self.values[self._cells] = beyond + beyond[..., :1] * self._left_out
+    def derivative() -> dict[Variable, PETSc.Mat]:
+        mixing = np.eye(gas.size) + left_out[..., None] * np.eye(gas.size)[0]
+        return {gas: cell_matrix(ghost, cells, gas, np.einsum("cnm,cnij->cnimj", projections, mixing))}
 
-    def update_function(self) -> None:
-        self.follow()
-        super().update_function()
+    ghost.definition = Definition([gas], computed(update), derivative)
+    return ghost

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from femom.coupling.species import SpeciesSolver, jacobian_norm
+from femom.coupling.species import SpeciesComponent, jacobian_norm
 from femom.coupling.wavenumbers import initial_wavenumber
 from femom.fluids.modal_filter import drifts, rippling_speeds
 from femom.physics.indices import stepped
@@ -22,7 +22,7 @@ HOTTEST = 1.5  # times the variance of a Hermite basis, for what is born. At twi
 class MeasuredInitialState:
     """The `InitialState` of the closures, measured on the mesh. All methods are collective."""
 
-    def __init__(self, species: SpeciesSolver, model: Fluid, problem: Problem) -> None:
+    def __init__(self, species: SpeciesComponent, model: Fluid, problem: Problem) -> None:
         self._species, self._domain, self._problem, self._model = species, species.domain, problem, model
         self._profiles = [species.profile, *species.inflows.values()]
         self._births = [species.scaled(each) for each in problem.births(model)]
@@ -77,7 +77,7 @@ class MeasuredInitialState:
             return 1.0
         u, x = MOMENTUM[: self.dimensions], POSITION[: self.space_dimension]
         slope = at([jacobian_norm(species.law.G(u, x, TIME)[: len(x)], u)], u=species.profile.centre)
-        return float(self._domain.statistics(slope, f"{self.label}.law.G")[1][0])
+        return float(self._domain.statistics(species.field.without_declared(slope), f"{self.label}.law.G")[1][0])
 
     def mean_and_variances(self) -> tuple[Sequence[float], Sequence[float]]:
         return self._mean_and_variances

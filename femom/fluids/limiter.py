@@ -14,6 +14,7 @@ from femom.fem.domain import Domain
 from femom.fluids.limiter_rules import RULES, TENUOUS, VACUUM
 from femom.physics.hierarchy import Hierarchy
 
+SIGNIFICANT = 1e-3  # of the peak density: less than this is never handed over, and may go on gathering
 VACUUM_REACH = 6  # cells, over which the scheme smears an edge
 MOST_HEATING = 0.1  # in one step, as a share of the momenta that it scales
 FILLINGS = 4  # as many cells as a step's stages reach
@@ -51,7 +52,7 @@ class Limiter:
         self.inputs = dict(zip(CELL_INPUTS, self._inputs.T))
         self.inputs["ceiling"][:], self.inputs["peak"][:] = np.inf, peak
         self._rules = RULES[kind](hierarchy, domain.order)
-        self.pays = bool(self._rules.heating)
+        self.restores_energy = bool(self._rules.heating)
 
     @cached_property
     def _kernel(self) -> LimiterKernel:
@@ -168,7 +169,7 @@ class Limiter:
 
     def record_stage(self, program: Program, values: Place) -> Place:
         """Have a program do as `for_stage`."""
-        return self._kernel.record_stage(program, values) if self.is_gas else values
+        return self._kernel.record_stage(program, values)
 
     def _heat(self, values: Array, cells: Array, amounts: Array | float = 0.0) -> Array:
         kernel, cells = self._kernel, cells & self._domain.filled
@@ -176,20 +177,33 @@ class Limiter:
         kernel.heat(values)
         return np.where(cells[:, None], kernel.energies, 0)
 
-    def pay(self, before: Array, limited: Limited, work: Array | float) -> None:
-        """Take from the limited values the energy that each cell's limiting has put into the fields and the fluid.
+    def restore_energy(self, before: Array, limited: Limited, work: Array | float) -> None:
+        """Restore energy conservation after limiting, which has put an error ΔW into the fields and the fluid.
 
-        A cell and its neighbours pay in proportion to their heat. The heat that tenuous cells have had to give up
-        goes to all cells. Collective.
+        Each cell's ΔW is subtracted from the thermal energy of it and its neighbours, in proportion to that energy. The
+        heat that tenuous cells have had to give up goes to all other cells. Collective.
         """
         values, changed = limited.values, limited.changed
         energies, means = self._heat(values, changed | self._across(changed).any(axis=1)).T
-        debts = np.where(changed, work + energies - self._heat(before, changed)[:, 0], 0)
-        means, slowed = np.maximum(means, 0), (debts < 0) & self._tenuous
-        refund, debts[slowed] = -self._domain.total(debts[slowed].sum()), 0
-        rates = debts / np.maximum(means + self._across(means).sum(axis=1), 1e-200)
+        errors = np.where(changed, work + energies - self._heat(before, changed)[:, 0], 0)
+        means, slowed = np.maximum(means, 0), (errors < 0) & self._tenuous
+        surplus, errors[slowed] = -self._domain.total(errors[slowed].sum()), 0
+        rates = errors / np.maximum(means + self._across(means).sum(axis=1), 1e-200)
         amounts = -rates - self._across(rates).sum(axis=1)
-        if refund:
+        if surplus:
             dense = ~self._tenuous
-            amounts[dense] += refund / max(self._domain.total(self._heat(values, dense)[:, 1].sum()), 1e-200)
+            amounts[dense] += surplus / max(self._domain.total(self._heat(values, dense)[:, 1].sum()), 1e-200)
         self._heat(values, amounts != 0, np.clip(amounts, -MOST_HEATING, MOST_HEATING))
+
+
+class SparingLimiter(Limiter):
+    """The limiter of a cold fluid whose crossing streams become particles.
+
+    Streams stick together only where they are too tenuous to be handed over, or on the fringe of the particles.
+    For several cells around any empty one, the usual limiter would damp the flow that the particles are to take on.
+    """
+
+    fringe: Array | bool = False  # which cells are on that fringe in this step
+
+    def sticks(self, densities: Array) -> Array:
+        return (densities < SIGNIFICANT * self.peak) | self.fringe

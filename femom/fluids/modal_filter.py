@@ -7,15 +7,17 @@ signal speed. The eigenvalues of the discrete operator show that triangles and t
 """
 
 import numpy as np
+from firedrake.petsc import PETSc
 
 from femom.arrays import Array
-from femom.codegen.variables import CellVariable
-from femom.coupling.species import SpeciesSolver
+from femom.codegen.variables import CellVariable, Definition, Variable, Variables
+from femom.coupling.species import SpeciesComponent
 from femom.fem.domain import Domain
 from femom.problem.problem import Problem
+from femom.system.derived import cell_matrix, computed
 
 
-def drifts(species: SpeciesSolver, problem: Problem) -> bool:
+def drifts(species: SpeciesComponent, problem: Problem) -> bool:
     """Return whether a species keeps passing through the cells. Damping a quiver would make it radiate. Collective."""
     absorbed = any(side.conditions.condition(species.name) == "absorb" for side in species.sides)
     if absorbed or species.inflows or problem.births(species.model):
@@ -31,17 +33,20 @@ def rippling_speeds(domain: Domain, plasma_frequency: float) -> Array:
     return 4 * domain.dimension * plasma_frequency / domain.stiffness
 
 
-class Ripples(CellVariable):
-    """The highest modes of a cold fluid's velocity along the mesh, times the rate at which they are to decay.
+class ModalFilter:
+    """`variable` has the highest modes of a cold fluid's velocity along the mesh, times their rate of decay.
 
     That rate is the one at which the flow passes the nodes. Above the rippling speed it falls again, in proportion to
     the cells' size, so the order of accuracy is kept.
     """
 
-    def __init__(self, fluid: CellVariable, density_slot: int, plasma_frequency: float, mobility: float) -> None:
+    def __init__(
+        self, variables: Variables, fluid: CellVariable, density_slot: int, plasma_frequency: float, mobility: float
+    ) -> None:
         """`plasma_frequency` is that at unit density, and `mobility` turns a momentum into a speed."""
         domain, reference = fluid.domain, fluid.domain.reference
-        super().__init__(domain, min(domain.dimension, density_slot))
+        self.domain, self.size = domain, min(domain.dimension, density_slot)
+        self.variable = variables.cell_variable(self.size, domain)
         self._fluid, self._slot = fluid, density_slot
         squares = rippling_speeds(domain, plasma_frequency) ** 2
         self._weights = domain.node_weights * (squares / domain.cell_volumes)[:, None]
@@ -51,20 +56,35 @@ class Ripples(CellVariable):
             np.linalg.solve(reference.mass / reference.rule.weights.sum(), top.T).T, np.eye(self.size)
         )
         self._to_squares = np.tile(along.sum(axis=1), reference.size) * mobility**2 / reference.size
-        self.values = np.zeros((domain.cell_count, reference.size, self.size))
+        self.variable.values = np.zeros(self.variable.shape)
+        self.variable.definition = Definition([fluid], computed(self._update), self._derivative)
+
+    def _squared_speeds(self, values: Array) -> tuple[Array, Array]:
+        """Return each cell's mean square of the flow's speed, and the square of its rippling speed."""
+        squares = np.square(values.reshape(len(values), -1)) @ self._to_squares
+        return squares, np.maximum(np.einsum("cn,cn->c", values[..., self._slot], self._weights), 0)
 
     def rates(self, values: Array) -> Array:
         """Return each cell's rate of decay, for the fluid's values [cell, node, component]."""
-        squares = np.square(values.reshape(len(values), -1)) @ self._to_squares
-        rippling = np.maximum(np.einsum("cn,cn->c", values[..., self._slot], self._weights), 0)
+        squares, rippling = self._squared_speeds(values)
         return self.domain.stiffness * np.sqrt(squares) * rippling / (rippling + squares + 1e-300)
 
-    def follow(self) -> None:
-        """Take the fluid's present values."""
+    def _update(self, state: Array) -> None:
         values = self._fluid.values
         modes = self.rates(values)[:, None] * (values.reshape(len(values), -1) @ self._to_modes)
-        np.matmul(modes, self._to_nodes, out=self.values.reshape(len(values), -1))
+        np.matmul(modes, self._to_nodes, out=self.variable.values.reshape(len(values), -1))
 
-    def update_function(self) -> None:
-        self.follow()
-        super().update_function()
+    def _derivative(self) -> dict[Variable, PETSc.Mat]:
+        values, highest = self._fluid.values, (self._to_modes @ self._to_nodes).T
+        rows, rates, (squares, rippling) = (
+            values.reshape(len(values), -1),
+            self.rates(values),
+            self._squared_speeds(values),
+        )
+        # The logarithmic derivatives of the rate.
+        inverse = 1 / (rippling + squares + 1e-300)
+        by_squares, by_rippling = 0.5 / (squares + 1e-300) - inverse, 1 / (rippling + 1e-300) - inverse
+        slopes = (2 * rates * by_squares)[:, None] * rows * self._to_squares
+        slopes.reshape(values.shape)[..., self._slot] += (rates * by_rippling)[:, None] * self._weights
+        blocks = rates[:, None, None] * highest + (rows @ highest.T)[..., None] * slopes[:, None]
+        return {self._fluid: cell_matrix(self.variable, np.arange(len(values)), self._fluid, blocks)}

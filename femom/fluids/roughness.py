@@ -6,7 +6,7 @@ import numpy as np
 
 from femom.arrays import Array
 from femom.fluids.limiter_rules import TENUOUS
-from femom.fluids.species import FluidSolver
+from femom.fluids.species import FluidSpecies
 
 CENTRE_WEIGHT = 0.1  # in the signal: in a long wave the centre varies much more than the moments that noise spoils
 NOISY = 0.1  # the share of a moment in a cell's highest modes at which it counts as noise
@@ -21,11 +21,11 @@ class Roughness:
     signal: float  # the largest smooth variation over the mesh, in the units of `moments`
 
 
-def _peak(fluid: FluidSolver) -> float:
+def _peak(fluid: FluidSpecies) -> float:
     return fluid.limiter.peak if fluid.limiter else 1.0
 
 
-def measure(fluid: FluidSolver, state: Array) -> Roughness:
+def measure(fluid: FluidSpecies, state: Array) -> Roughness:
     domain, closure, values = fluid.domain, fluid.closure, fluid.nodal(state)
     top, means, count = domain.reference.top_mode_sizes(values), domain.cell_means(values), closure.dimensions
     extremes = np.hstack([means, -means])[domain.kept].max(axis=0, initial=-np.inf)
@@ -46,12 +46,12 @@ def measure(fluid: FluidSolver, state: Array) -> Roughness:
     return Roughness(moments, velocity * occupied / scale, float((ranges / 2 / natural).max()))
 
 
-def steepest_slope(fluid: FluidSolver, state: Array) -> tuple[float, float, int, int]:
+def steepest_slope(fluid: FluidSpecies, state: Array) -> tuple[float, float, int, int]:
     """The greatest rate of compression, −div G(v), where there is fluid; and the density, cell and rank there."""
     domain, reference, values = fluid.domain, fluid.domain.reference, fluid.nodal(state)
     worst = (0.0, 0.0, 0)
     for cells in domain.chunks(reference.size):
-        velocity = fluid.at_nodes(fluid.hierarchy.centre_velocity(), state, cells)
+        velocity = fluid.at_nodes(fluid.field.without_declared(fluid.hierarchy.centre_velocity()), state, cells)
         inverse = np.linalg.inv(domain.jacobians(reference.nodes, cells))
         slopes = np.einsum("apn,cni->cpai", domain.table(reference.element, reference.nodes, True)[:, :, 0], velocity)
         density = values[cells, :, fluid.closure.density_slot]
@@ -61,7 +61,7 @@ def steepest_slope(fluid: FluidSolver, state: Array) -> tuple[float, float, int,
     return max(domain.comm.allgather((*worst, domain.comm.rank)))
 
 
-def place_of_largest(fluid: FluidSolver, per_cell: Array) -> str:
+def place_of_largest(fluid: FluidSpecies, per_cell: Array) -> str:
     domain, per_cell = fluid.domain, np.nan_to_num(per_cell, nan=np.inf, posinf=np.inf)
     centre = domain.positions(domain.reference.nodes, np.array([per_cell.argmax()]))[0].mean(axis=0)
     return str(max(domain.comm.allgather((per_cell.max(), domain.describe_point(centre))))[1])

@@ -6,10 +6,13 @@ the polynomial of one degree more that fits the cell and its neighbours. A smoot
 """
 
 import numpy as np
+from firedrake.petsc import PETSc
 
 from femom.arrays import Array
+from femom.codegen.variables import CellVariable, Definition, Variable, Variables
 from femom.fem.domain import Domain
 from femom.physics.indices import multi_indices
+from femom.system.derived import cell_matrix, computed
 
 
 def roughness_matrices(domain: Domain) -> Array:
@@ -40,16 +43,22 @@ def roughness_matrices(domain: Domain) -> Array:
     return result
 
 
-class Smoothing:
-    def __init__(self, domain: Domain, rate: float, spared: int) -> None:
-        """`spared` is the density: it is the last level, and changing it would break Gauss's law."""
-        self._domain, self._spared = domain, spared
-        self._matrices = rate * roughness_matrices(domain)
-        self._stencil = np.column_stack([np.arange(domain.cell_count), domain.neighbours[0]])
+def roughness(variables: Variables, fluid: CellVariable, rate: float, spared: int) -> CellVariable:
+    """Return a rate times what the fit misses. `spared` is the density: changing it would break Gauss's law."""
+    domain, rough = fluid.domain, variables.cell_variable(fluid.size, fluid.domain)
+    matrices, rough.values = rate * roughness_matrices(domain), np.zeros(fluid.shape)
+    stencil = np.column_stack([np.arange(domain.cell_count), domain.neighbours[0]])
+    smoothed = np.arange(fluid.size) != spared
 
-    def subtract(self, values: Array, rate: Array) -> None:
-        around = self._domain.halo.with_ghosts(values)[self._stencil]
-        around -= values[:, None, :1]  # so that a constant gives exactly zero
-        change = self._matrices @ around.reshape(len(values), -1, values.shape[-1])
-        change[..., self._spared] = 0
-        rate -= change
+    def update(state: Array) -> None:
+        around = domain.halo.with_ghosts(fluid.values)[stencil]
+        around -= fluid.values[:, None, :1]  # so that a constant gives exactly zero
+        np.multiply(matrices @ around.reshape(len(around), -1, fluid.size), smoothed, out=rough.values)
+
+    def derivative() -> dict[Variable, PETSc.Mat]:
+        blocks = matrices.reshape(*fluid.shape[:2], stencil.shape[1], -1)
+        blocks = np.einsum("cnsm,ij->csnimj", blocks, np.diag(1.0 * smoothed)).reshape(stencil.size, -1)
+        return {fluid: cell_matrix(rough, stencil[:, 0].repeat(stencil.shape[1]), fluid, blocks, stencil.ravel())}
+
+    rough.definition = Definition([fluid], computed(update), derivative)
+    return rough

@@ -7,7 +7,7 @@ import numpy as np
 
 from femom.arrays import Array
 from femom.codegen.maxima import CellMaxima
-from femom.coupling.fields import ElectromagneticField
+from femom.coupling.fields import FieldModel
 from femom.fem.domain import Domain
 from femom.fluids.limiter_rules import TENUOUS, VACUUM
 from femom.symbolic.expression import Expression, Scalar, free_symbols
@@ -45,10 +45,10 @@ class LocalRates:
     """Each cell's greatest value of functions of the state, the position, the time and the fields at its centre."""
 
     def __init__(
-        self, domain: Domain, functions: Sequence[Scalar], state: Sequence[Expression], field: ElectromagneticField
+        self, domain: Domain, functions: Sequence[Scalar], state: Sequence[Expression], field: FieldModel
     ) -> None:
         self._domain, self._functions, self._state, self._field = domain, functions, state, field
-        self._symbols = [each for each in field.symbols if isinstance(each, Expression)]
+        self._symbols = field.every_symbol
         self._kernel = None
         if not free_symbols(functions) & set("xyz"):
             self._kernel = CellMaxima(functions, state, self._symbols)

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from femom.codegen.variables import CellVariable, FieldVariable
+from femom.codegen.variables import CellVariable, FieldVariable, Variables
 from femom.coupling.sides import Side
 from femom.fem.domain import Domain
 from femom.physics.hierarchy import Hierarchy
 from femom.symbolic.expression import Scalar, building_graphs, free_symbols
+from femom.system.derived import cell_matrix, define_linear, nodal_basis
 
 
 @building_graphs()
@@ -21,26 +22,12 @@ def markers_feeling_fields(
     return [marker for side, wall in zip(sides, walls, strict=True) if feels[wall] for marker in side.markers]
 
 
-class WallFields(CellVariable):
-    """The solved fields at the nodes of the cells along some walls. Compiled facet terms can only read such data."""
-
-    def __init__(self, domain: Domain, fields: Sequence[FieldVariable], markers: Sequence[int]) -> None:
-        nodes = domain.reference.nodes
-        super().__init__(domain, 3 * len(fields))
-        self._cells = cells = np.flatnonzero(np.isin(domain.mesh.facet_markers, markers).any(axis=1))
-        self._parts = []
-        for each in fields:
-            basis = each.space.basis_at(cells.repeat(len(nodes)), np.tile(nodes, (len(cells), 1)))
-            table = basis.reshape(len(cells), len(nodes), *basis.shape[1:])
-            self._parts.append((each, each.space.cell_dofs[cells], table))
-        self.values = np.zeros((domain.cell_count, len(nodes), self.size))
-
-    def follow(self) -> None:
-        """Take the fields' present values. Collective."""
-        for k, (field, dofs, table) in enumerate(self._parts):
-            field.wait()
-            self.values[self._cells, :, 3 * k : 3 * k + 3] = np.einsum("cnik,ck->cni", table, field.values[dofs])
-
-    def update_function(self) -> None:
-        self.follow()
-        super().update_function()
+def wall_fields(
+    variables: Variables, domain: Domain, fields: Sequence[FieldVariable], markers: Sequence[int]
+) -> CellVariable:
+    """Return the solved fields at the nodes of the cells along some walls. Compiled facet terms read only such data."""
+    copies = variables.cell_variable(3 * len(fields), domain)
+    cells = np.flatnonzero(np.isin(domain.mesh.facet_markers, markers).any(axis=1))
+    bases = {field: nodal_basis(field.space, cells, 3 * k, copies.size) for k, field in enumerate(fields)}
+    define_linear(copies, {field: cell_matrix(copies, cells, field, basis) for field, basis in bases.items()})
+    return copies

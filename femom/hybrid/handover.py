@@ -7,15 +7,19 @@ from typing import Any
 import numpy as np
 
 from femom.arrays import Array
+from femom.coupling.context import Context
+from femom.fluids.limiter import SparingLimiter
 from femom.fluids.roughness import place_of_largest
+from femom.fluids.species import FluidSpecies
 from femom.hybrid.conversion import Conversion
-from femom.hybrid.limiter import SparingLimiter
+from femom.hybrid.particles import HandedParticles
 from femom.hybrid.survey import Layout, Survey
 from femom.hybrid.triggers import TRIGGERS
 from femom.hybrid.zone import Zone
 from femom.parallel import warn
-from femom.system.semidiscretization import System
-from femom.timestepping.integrator import Callback, Integrator
+from femom.system.component import Component
+from femom.system.terms import Tag
+from femom.timestepping.integrator import Integrator
 
 LONGEST_WAIT = 6  # steps between surveys, in which a stable scheme moves a fluid by about half a cell
 GROWTH = 0.2  # of a compression, between surveys
@@ -23,44 +27,43 @@ NEARLY = 0.4  # once a trigger fires, cells with this score go too, and not each
 MOST = 0.7  # of the species' mass: once particles would carry more, they take all
 
 
-class HandOver(Callback):
-    """For the fluid that is the system's species k."""
-
-    def __init__(self, system: System, k: int) -> None:
-        self._system, self._k, self._fluid = system, k, system.fluids[k]
-        self._j, self._particles = system.handed[k]
-        self._layout, self._zone = Layout(self._particles), Zone(system.domain)
+class HandOver(Component):
+    def __init__(self, particles: HandedParticles) -> None:
+        self._fluid, self._particles, self._context = particles.fluid, particles, particles.context
+        self._layout, self._zone = Layout(particles), Zone(self._context.domain)
         self._triggers = {name: TRIGGERS[name](self._layout) for name in self._fluid.closure.handover_triggers}
-        self._conversion = Conversion(self._particles)
-        gains = [term for term in system.budget_terms if term.quantity == "mass" and term.receiver == self._fluid.name]
+        self._conversion = Conversion(particles)
+        gains = [
+            each for each in self._context.ledger.slots if (each.quantity, each.receiver) == ("mass", particles.name)
+        ]
         self._is_closed = not gains  # so that a fluid that has given all stays empty
 
-    def start(self, integrator: Integrator, end: float) -> None:
-        record = self._system.history.handed_over.get(self._fluid.name, {})
-        self._fluid.is_empty = record.get("all", False)
+    def columns(self, time: float, state: Array) -> dict[str, float]:
+        particles = self._particles
+        return {f"{particles.name}.particle_mass": particles.mass(particles.block(state)) * particles.mass_unit}
 
     def survey(self, integrator: Integrator) -> Survey:
-        system, state, time = self._system, integrator.state, integrator.clock.time
-        blocks = state[system.blocks[self._k]], state[system.blocks[self._j]]
+        system, state, time = integrator.system, integrator.state, integrator.clock.time
+        blocks = self._fluid.block(state), self._particles.block(state)
         return Survey(self._layout, time, *blocks, partial(system.load, time, state))
 
     def before_step(self, integrator: Integrator) -> None:
         fluid = self._fluid
-        if isinstance(fluid.limiter, SparingLimiter) and not fluid.is_empty:
+        if isinstance(fluid.limiter, SparingLimiter) and not fluid.is_empty():
             fluid.limiter.fringe = False if self._particles.is_empty else self.survey(integrator).fringe
 
     def after_step(self, integrator: Integrator) -> None:
         if not self._particles.is_empty:
-            self._particles.focus(integrator.state[self._system.blocks[self._j]])
-            if self._particles.model.degree and not self._fluid.is_empty:
+            self._particles.focus(self._particles.block(integrator.state))
+            if self._particles.model.degree and not self._fluid.is_empty():
                 self._cool_traces(self.survey(integrator))
-        clock, memory, key = integrator.clock, self._system.history.monitor, f"next survey {self._k}"
-        if clock.steps < memory.get(key, 0) or self._fluid.is_empty:
+        clock, memory, key = integrator.clock, self._context.history.monitor, f"next survey {self._fluid.number}"
+        if clock.steps < memory.get(key, 0) or self._fluid.is_empty():
             return
         survey = self.survey(integrator)
         scores = [np.nan_to_num(np.where(survey.occupied, each(survey), 0), nan=2) for each in self._triggers.values()]
         memory[key] = clock.steps + math.ceil(min(GROWTH / max(survey.fastest * clock.last_step, 1e-9), LONGEST_WAIT))
-        highest = self._system.domain.maxima([each.max() for each in scores])
+        highest = self._context.domain.maxima([each.max() for each in scores])
         if fired := [k for k, score in enumerate(highest) if score > 1]:
             worst = np.max([scores[k] for k in fired], axis=0)
             self.hand_over(integrator, survey, worst, list(self._triggers)[fired[0]])
@@ -71,7 +74,7 @@ class HandOver(Callback):
 
     def _shares(self, survey: Survey, scores: Array, own: Array) -> tuple[Array, bool]:
         """Return the share [cell, node] of the fluid to hand over, and whether that is all of it."""
-        fluid, domain = self._fluid, self._system.domain
+        fluid, domain = self._fluid, self._context.domain
         shares = self._zone.shares(scores > NEARLY)
         masses = fluid.nodal(survey.state)[..., fluid.closure.density_slot] * domain.node_weights
         shares[survey.remnants] = 1
@@ -81,20 +84,20 @@ class HandOver(Callback):
 
     def hand_over(self, integrator: Integrator, survey: Survey, scores: Array, cause: str) -> None:
         """Turn the fluid in and around the cells with high scores into particles. Collective."""
-        system, fluid, particles, domain = self._system, self._fluid, self._particles, self._system.domain
+        system, fluid, particles, domain = integrator.system, self._fluid, self._particles, self._context.domain
         values, slot = fluid.nodal(survey.state), fluid.closure.density_slot
-        own = integrator.state[system.blocks[self._j]]
+        own = particles.block(system.state)
         shares, takes_all = self._shares(survey, scores, own)
         given = domain.cell_means(shares[..., None] * values[..., slot, None])[:, 0]
         emptied = (shares == 1).all(axis=1)
         plan = self._conversion.plan(given, survey.density, emptied)
-        particles.room.require(len(particles.ids) + int(plan.counts.sum()))
+        particles.capacity.require(len(particles.ids) + int(plan.counts.sum()))
         shares[np.setdiff1d(np.flatnonzero(~emptied), plan.cells)] = 0
         left = values.copy()
         left[..., slot:] *= 1 - shares[..., None]
 
         record = system.history.handed_over.get(fluid.name) or self._begin_record(integrator, scores, cause)
-        memory, key = system.history.monitor, f"next id {self._k}"  # places without mass use up ids too
+        memory, key = system.history.monitor, f"next id {self._fluid.number}"  # places without mass use up ids too
         first_id = int(memory.get(key, record["particles"]))
         ids, rows = self._conversion.particles(plan, values, left, survey.time, first_id)
         memory[key] = first_id + int(domain.total(plan.counts.sum()))
@@ -103,20 +106,31 @@ class HandOver(Callback):
         record["mass"] += float(domain.total(rows[:, particles.equations.weight].sum())) * fluid.mass_unit
         record["particles"] += int(domain.total(len(ids)))
 
-        record["all"] = fluid.is_empty = takes_all
+        record["all"] = takes_all
         values[:] = 0 if takes_all else left
-        integrator.replace_state(system.with_particles(integrator.state, self._j, *particles.joined(own, ids, rows)))
+        particles.replace(system, *particles.joined(own, ids, rows))
+        system.recompile()  # the fluid may be empty now
         system.history.mean_state = None  # the charge is no longer linear in the state
         if fluid.charge:
-            system.history.gauss_correction += np.sqrt(system.restore_gauss(integrator.state))
+            fluid.field.correct_gauss(system.state)
         integrator.review_within(0)
 
     def _begin_record(self, integrator: Integrator, scores: Array, cause: str) -> dict[str, Any]:
-        system, fluid = self._system, self._fluid
-        for label in system.terms.involving(fluid):
+        system, fluid = integrator.system, self._fluid
+        for term in (term for term in system.select(Tag.USER) if term.form is not None):
+            if term.unknown is not fluid.unknown and fluid.variable.function not in term.form.coefficients():
+                continue
             warn(
-                f"{fluid.model.label} has begun to hand over to particles, but the term {label} sees and acts on only "
+                f"{fluid.model.label} has begun to hand over to particles, but the term {term.label} sees and acts on only "
                 'the part that is still fluid. Set on_breakdown = "stop" if that is not what you want.'
             )
         first = {"first_time": integrator.user_time, "first_place": place_of_largest(fluid, scores), "cause": cause}
         return system.history.handed_over.setdefault(fluid.name, {**first, "times": 0, "mass": 0.0, "particles": 0})
+
+
+def handed_particles(context: Context) -> list[Component]:
+    return [HandedParticles(fluid) for fluid in context.all(FluidSpecies) if fluid.model.on_breakdown == "particles"]
+
+
+def hand_overs(context: Context) -> list[Component]:
+    return [HandOver(particles) for particles in context.all(HandedParticles)]

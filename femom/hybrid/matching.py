@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from femom.arrays import Array
-from femom.particles.species import ParticleSolver
+from femom.particles.species import ParticleSpecies
 
 LARGEST_STRETCH = 0.5  # of the momenta about their mean in a cell
 
@@ -23,7 +23,7 @@ def _stretch(excess: Callable[[Array], Array], shape: tuple[int, ...], tolerance
     return stretch
 
 
-def match(species: ParticleSolver, rows: Array, groups: Array, wanted: Array, rest: Array, time: float) -> None:
+def match(species: ParticleSpecies, rows: Array, groups: Array, wanted: Array, rest: Array, time: float) -> None:
     """Shift and stretch the momenta in place, so that each group of rows has its totals. Collective.
 
     `wanted` is [group, TOTALS]. All particles together then take on `rest`, and what a group could not.

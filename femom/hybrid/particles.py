@@ -6,35 +6,38 @@ from typing import Any
 import numpy as np
 
 from femom.arrays import Array
-from femom.codegen.variables import Variables
-from femom.coupling.species import TOTALS, SpeciesRates
+from femom.coupling.species import TOTALS
 from femom.errors import InputError
 from femom.fem.domain import at_positions
-from femom.fluids.species import FluidSolver
-from femom.hybrid.limiter import SparingLimiter
+from femom.fluids.species import FluidSpecies
 from femom.particles.grid import REACH
 from femom.particles.kernel import stencil_nodes
-from femom.particles.species import GROWTH, ParticleSolver
+from femom.particles.species import GROWTH, ParticleSpecies
 from femom.physics.closures import exact
 from femom.physics.jets import variables as jet_variables
-from femom.problem.problem import Problem
 from femom.problem.species import HANDOVER_KEYS
 from femom.symbolic.expression import Scalar, free_symbols, is_zero, symbols
 from femom.symbolic.tracing import MOMENTUM, POSITION, TIME
 from femom.symbolic.variables import bind
+from femom.system.component import Rates, Reader
 from femom.system.drivers import Driver
+from femom.system.semidiscretization import Semidiscretization
+from femom.system.unknowns import Unknown
 
 # By the mesh's dimension: the places in a kernel's width along each axis, and the momenta at a place of a warm fluid.
 COLD_PLACES, WARM_PLACES, MOMENTA = {1: 3.0, 2: 1.5, 3: 1.0}, {1: 2.0, 2: 1.0, 3: 0.7}, {1: 64, 2: 16, 3: 8}
 FAINT = 0.01  # of the highest density in a cell: the particles' mean momentum means nothing below this
 
 
-class HandedParticles(ParticleSolver):
+class HandedParticles(ParticleSpecies):
     """A second block of a fluid's species, in the same units. It costs nothing while it is empty."""
 
     narrowing = 2 / 3  # they carry the sharpest features, and a finer quadrature near them alone costs little
 
-    def __init__(self, fluid: FluidSolver, problem: Problem, variables: Variables) -> None:
+    def __init__(
+        self,
+        fluid: FluidSpecies,
+    ) -> None:
         if not is_zero(fluid.law.R(MOMENTUM[: fluid.dimensions], POSITION, TIME)):
             raise InputError(f"{fluid.model.label}.on_breakdown: particles cannot follow a loss. Remove it, or R.")
         if abs((fluid.closure.heat_capacity or 0) - fluid.dimensions / 2) > 1e-9:
@@ -43,11 +46,20 @@ class HandedParticles(ParticleSolver):
                 f"adiabatic_index to {1 + 2 / fluid.dimensions:.16g}, that of {fluid.dimensions} momentum component(s)."
             )
         model = fluid.model.as_particles()
-        super().__init__(model, problem, fluid.field, fluid.sides, fluid.scales, variables, lambda model: iter(()))
-        self.fluid, self.inflows = fluid, {}  # what enters is fluid
+        super().__init__(model, fluid.context, lambda model: iter(()))
+        self.fluid, fluid.handed, self.inflows = fluid, self, {}  # what enters is fluid
         self._choose_numbers()
-        if fluid.limiter and not fluid.limiter.is_gas:
-            fluid.limiter = SparingLimiter(self.domain, fluid.hierarchy, "cold", fluid.initial_peak)
+
+    @property
+    def label(self) -> str:
+        return f"{self.name}.particles"
+
+    @property
+    def _group(self) -> str:
+        return f"handed{self.number}"
+
+    def is_idle(self) -> bool:
+        return self.is_empty
 
     def _choose_numbers(self) -> None:
         """Set how many particles a cell becomes, how many momenta share a place, and the budget."""
@@ -69,36 +81,40 @@ class HandedParticles(ParticleSolver):
         """Whether no rank has a particle."""
         return not self.counters["count"]
 
-    def initial_state(self) -> Array:
-        return self.packed(self.ids[:0], np.zeros((0, self.equations.size)))
+    def initial_values(self) -> dict[Unknown, Array]:
+        return {self.unknown: self.packed(self.ids[:0], np.zeros((0, self.equations.size)))}
+
+    def restored(self, read: Reader) -> dict[Unknown, Array]:
+        return super().restored(read) if self.name in self.context.history.handed_over else self.initial_values()
+
+    def replace(self, system: Semidiscretization, ids: Array, rows: Array) -> None:
+        was_empty = self.is_empty
+        super().replace(system, ids, rows)
+        if self.is_empty != was_empty:
+            system.recompile()
 
     def packed(self, ids: Array, rows: Array, block: Array | None = None) -> Array:
         block = super().packed(ids, rows, block)
         self.focus(block)
         return block
 
-    def focus(self, state: Array) -> None:
+    def focus(self, block: Array) -> None:
         """Confine the transfer to the cells that the particles can touch within a step. Collective."""
-        self.transfer.focus(self.rows(state)[:, self.equations.position], stencil_nodes(self.model.degree) + REACH + 1)
+        self.transfer.focus(self.rows(block)[:, self.equations.position], stencil_nodes(self.model.degree) + REACH + 1)
 
     def drivers(self) -> list[Driver]:
         return []
 
-    def rate(self, time: float, state: Array, rate: Array, budget: Array) -> None:
-        if self.is_empty:
-            rate.fill(0)
-        else:
-            super().rate(time, state, rate, budget)
-
-    def charge_load(self, state: Array) -> Array:
+    def charge_load(self, block: Array) -> Array:
         assert self.field.potential_space is not None
-        return np.zeros(self.field.potential_space.size) if self.is_empty else super().charge_load(state)
+        return np.zeros(self.field.potential_space.size) if self.is_empty else super().charge_load(block)
 
-    def totals(self, time: float, state: Array) -> Array:
-        return np.zeros(len(TOTALS)) if self.is_empty else super().totals(time, state)
+    def totals(self, time: float, block: Array) -> Array:
+        return np.zeros(len(TOTALS)) if self.is_empty else super().totals(time, block)
 
-    def rates(self, time: float, state: Array) -> SpeciesRates:
-        return SpeciesRates(0.0, 0.0, 0.0) if self.is_empty else super().rates(time, state)
+    def limit_step(self, system: Semidiscretization, time: float, state: Array, rates: Rates) -> None:
+        if not self.is_empty:
+            super().limit_step(system, time, state, rates)
 
     def identity(self) -> dict[str, Any]:
         return {"on_breakdown": "particles", "kernel_width": self.resolved()["kernel_width"]}
@@ -118,21 +134,21 @@ class HandedParticles(ParticleSolver):
         centre = self.domain.reference.vertices.mean(axis=0)[None]
         return self.grid.nearest_nodes(self.domain.positions(centre)[:, 0])
 
-    def rough_density(self, state: Array) -> Array:
+    def rough_density(self, block: Array) -> Array:
         """Return the density on the grid at the middle of each cell, which is cheap. Collective."""
         if self.is_empty:
             return np.zeros(self.domain.cell_count)
-        return np.maximum(self.transfer.per_volume(self._number(state))[self._centre_nodes, 0], 0)
+        return np.maximum(self.transfer.per_volume(self._number(block))[self._centre_nodes, 0], 0)
 
-    def mass(self, state: Array) -> float:
+    def mass(self, block: Array) -> float:
         """Return that of all ranks' particles, in multiples of `mass_unit`."""
-        return float(self.domain.total(self.rows(state)[:, self.equations.weight].sum()))
+        return float(self.domain.total(self.rows(block)[:, self.equations.weight].sum()))
 
-    def merged(self, state: Array, fluid_values: Array) -> Array:
+    def merged(self, block: Array, fluid_values: Array) -> Array:
         """Return the whole species as values [cell, node, component] of the fluid's state. Collective."""
         if self.is_empty:
             return fluid_values
-        equations, closure, rows = self.equations, self.fluid.closure, self.rows(state)
+        equations, closure, rows = self.equations, self.fluid.closure, self.rows(block)
         weights = rows[:, equations.weight]
         *momentum, mass = self.domain.total(np.append(weights @ rows[:, : self.dimensions], weights.sum()))
         origin = symbols("origin", self.dimensions)

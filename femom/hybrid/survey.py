@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from femom.arrays import Array
-from femom.hybrid.limiter import SIGNIFICANT
+from femom.fluids.limiter import SIGNIFICANT
 from femom.hybrid.particles import HandedParticles
 from femom.symbolic.functions import dot, sqrt
 

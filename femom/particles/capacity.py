@@ -15,7 +15,7 @@ WORKING_COPIES = 8  # of the rows, while they are exchanged, resampled, summed o
 WORKING_COLUMNS = 24  # numbers for each particle on top of those, whatever its degree
 
 
-class Room:
+class Capacity:
     """The memory for one species' particles, whose rows have `columns` numbers."""
 
     def __init__(self, model: Particles, comm: Any, columns: int, scheme: str) -> None:

@@ -9,9 +9,9 @@ from femom.arrays import Array
 from femom.coupling.sides import Side
 from femom.fem.domain import at_positions
 from femom.particles.sampling import uniform
-from femom.particles.species import ParticleSolver
+from femom.particles.species import ParticleSpecies
 from femom.particles.walls import own_facets, ranges
-from femom.symbolic.tracing import MOMENTUM, POSITION, TIME, at
+from femom.symbolic.tracing import at
 
 FIRST_ID = 2**62
 # Multiples of these fill the unit cube evenly: the fractional parts of the roots of the first primes.
@@ -24,7 +24,7 @@ class Injector:
     What is emitted depends on the time alone, and not on the steps or the ranks.
     """
 
-    def __init__(self, species: ParticleSolver, side: Side, weight: float) -> None:
+    def __init__(self, species: ParticleSpecies, side: Side, weight: float) -> None:
         self._species, domain = species, species.domain
         self._profile = profile = species.inflows[side.key]
         facets = own_facets(domain, 1)
@@ -36,9 +36,7 @@ class Injector:
         self._markers = facets.markers[own]
         edges = self._corners[:, 1:] - self._corners[:, :1]
         self._areas = np.sqrt(np.linalg.det(edges @ edges.swapaxes(1, 2))) / factorial(domain.dimension - 1)
-        self._velocity = list(species.law.G(MOMENTUM[: species.dimensions], POSITION[: domain.dimension], TIME))[
-            : domain.dimension
-        ]
+        self._velocity = species.given_velocity()
         fast = [abs(centre) + 2 * width for centre, width in zip(profile.centre, profile.widths)]
         self._typical = at(self._velocity, u=fast)
         self._weight = weight / domain.mean_circumference

@@ -6,7 +6,7 @@ import numpy as np
 
 from femom.arrays import Array
 from femom.particles.migration import Crossing
-from femom.particles.species import ParticleSolver
+from femom.particles.species import ParticleSpecies
 
 
 class Landing:
@@ -15,7 +15,7 @@ class Landing:
     Making it and its methods are collective.
     """
 
-    def __init__(self, species: ParticleSolver, markers: Sequence[int]) -> None:
+    def __init__(self, species: ParticleSpecies, markers: Sequence[int]) -> None:
         self._species, self._markers = species, markers
         domain, reference, pieces = species.domain, species.domain.reference, []
         for facet, marked in enumerate(domain.facets_of(markers).T):

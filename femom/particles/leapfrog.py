@@ -1,14 +1,15 @@
 """The leapfrog scheme: particles drift and are kicked once a step, between two half steps of everything else."""
 
 from collections.abc import Callable
-from itertools import pairwise
 
 import numpy as np
 
 from femom.arrays import Array
+from femom.coupling.context import Context
 from femom.errors import Breakdown
 from femom.particles.leaping import Leaping
-from femom.system.semidiscretization import System
+from femom.particles.species import ParticleSpecies
+from femom.system.semidiscretization import Semidiscretization
 
 LARGEST_HALF_ANGLE = 0.9  # beyond 1, the iterations of a kick diverge
 # The kernel widths that light may cross in a step. A wave that turns by π in one resonates with the kicks, and its
@@ -23,25 +24,19 @@ class Leapfrog:
     whole steps, and the kick is midway. In an electrostatic run both halves see them as they are at the kick.
     """
 
-    def __init__(self, system: System) -> None:
-        self._system = system
-        self._all = [(k, each, Leaping(each)) for k, each in system.particles.items()]
-        self.light_leap = LIGHT_WIDTHS * min(own.width for _, own, _ in self._all)
-
-    def highest_frequency(self) -> float:
-        return self._system.fields.highest_frequency()
-
-    def continuous(self, length: int) -> list[slice]:
-        blocks = [self._system.blocks[k] for k in self._system.particles]
-        ends = [0, *(end for block in blocks for end in (block.start, block.stop)), length]
-        return [slice(*pair) for pair in pairwise(ends)][::2]
+    def __init__(self, system: Semidiscretization, context: Context) -> None:
+        self._system, self._context = system, context
+        self._all = {species: Leaping(species) for species in context.all(ParticleSpecies)}
+        self.light_leap = LIGHT_WIDTHS * min(species.width for species in self._all)
+        self.moved = [species.unknown for species in self._all]
+        self._only_budgets = not system.domain.total(system.count - sum(unknown.count for unknown in self.moved))
 
     def step(self, time: float, size: float, state: Array, advance: Callable[[float, float], None]) -> None:
-        system, half, middle = self._system, size / 2, time + size / 2
-        if not (system.fields.size or system.fluids):  # only budgets are left
+        half, middle = size / 2, time + size / 2
+        if self._only_budgets:
             advance = lambda start, span: self._count(middle, span, state)  # noqa: E731
         try:
-            if system.field.magnetic:
+            if self._context.field.magnetic:
                 self._hold(middle, state)
                 self._drag(middle, half, state, implicit=False)
                 advance(time, half)
@@ -55,51 +50,44 @@ class Leapfrog:
                 self._hold(middle, state)
                 advance(time, half)
                 self._move(middle, state, 0, size, 0)
-                if any(own.deposits for _, own, _ in self._all):
+                if any(own.deposits for own in self._all):
                     self._hold(middle, state)
                 advance(middle, half)
                 self._move(middle, state, 0, 0, half)
                 self._drag(middle, half, state, implicit=True)
         finally:
-            for _, own, _ in self._all:
+            for own in self._all:
                 own.held = None
         self._check_angles(time)
 
     def _hold(self, time: float, state: Array) -> None:
-        for k, own, each in self._all:
-            if own.counters["count"] or k < len(self._system.named):
-                each.hold(time, state[self._system.blocks[k]])
+        for species, leaping in self._all.items():
+            if not species.is_idle():
+                leaping.hold(time, species.block(state))
 
     def _move(self, time: float, state: Array, first: float, kick: float, second: float) -> None:
-        system = self._system
         if kick:
-            system.load(time, state)
-        for k, own, each in self._all:
-            if own.counters["count"] and (work := each.move(time, state[system.blocks[k]], first, kick, second)):
-                system.add_to_budget(state, own.outside_term("energy"), work)
+            self._system.load(time, state)
+        for species, leaping in self._all.items():
+            if species.counters["count"] and (work := leaping.move(time, species.block(state), first, kick, second)):
+                self._system.ledger.add(state, species.outside_budget("energy"), work)
 
     def _drag(self, time: float, span: float, state: Array, implicit: bool) -> None:
-        system = self._system
-        for group in system.collisions.particles:
-            block = state[system.blocks[system.species.index(group.species[0])]]
-            system.collisions.count(group, group.drag(time, span, block, implicit), state)
+        for drag in (drag for species in self._all for drag in species.drags):
+            drag(time, span, state, implicit)
 
     def _count(self, time: float, span: float, state: Array) -> None:
         """Add the work on the held current to the budgets."""
-        system = self._system
-        if any(own.deposits for _, own, _ in self._all):
-            rate = np.empty_like(state)
-            system.rate(time, state, rate)
-            state[system.budget_block] += span * rate[system.budget_block]
+        if any(species.deposits for species in self._all):
+            block = self._system.ledger.block
+            state[block] += span * self._system.rate(time, state)[block]
 
     def _check_angles(self, time: float) -> None:
         system = self._system
-        for (_, own, _), squared in zip(
-            self._all, system.domain.maxima([own.loops.turning[0] for _, own, _ in self._all])
-        ):
+        for own, squared in zip(self._all, system.domain.maxima([own.loops.turning[0] for own in self._all])):
             own.loops.turning[0] = 0
             if LARGEST_HALF_ANGLE**2 < squared < np.inf:
-                now = time * system.scales.time
+                now = time * self._context.scales.time
                 raise Breakdown(
                     f"at t = {now:.6g}, particles of the species '{own.name}' turned by {2 * squared**0.5:.2g} radians "
                     "in one step, which the leapfrog scheme cannot follow. Lower time.step, or leave it out.",

@@ -3,7 +3,7 @@
 import numpy as np
 
 from femom.arrays import Array
-from femom.particles.species import ParticleSolver
+from femom.particles.species import ParticleSpecies
 from femom.particles.transfer import Deposited
 from femom.symbolic.expression import free_symbols
 
@@ -14,7 +14,7 @@ class Leaping:
     Their fingerprint tells. It does not see a change of rank or a wrap across a seam. Methods are collective.
     """
 
-    def __init__(self, species: ParticleSolver) -> None:
+    def __init__(self, species: ParticleSpecies) -> None:
         self._species, deposits = species, species.deposits
         current = [value for row in species.equations.current() for value in row] if deposits else []
         self._follows_time = deposits and (species.transfer.has_given or "t" in free_symbols(current))
@@ -78,6 +78,6 @@ class Leaping:
             return
         species = self._species
         speeds = species.pointwise([species.equations.azimuthal_speed()], species.rows(state), time)[:, 0]
-        state[species.unknowns :][: len(speeds)] = span * speeds
+        state[species.used :][: len(speeds)] = span * speeds
         self._leap(time, state, span, 0, 0)
         species.end_step(state)

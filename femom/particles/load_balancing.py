@@ -56,7 +56,7 @@ def loans(counts: Sequence[int]) -> list[tuple[int, int, int]]:
     return found
 
 
-class Lending:
+class LoadBalancer:
     """`run` does a job on this rank, given the box of its grid. `worked` counts the rows that it was given."""
 
     def __init__(self, grid: Grid, width: int, run: Callable[[Job, Array], None]) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from femom.arrays import Array, Records
-from femom.coupling.species import SpeciesSolver
+from femom.coupling.species import SpeciesComponent
 from femom.errors import InputError
 from femom.parallel import together
 from femom.particles import records
@@ -19,7 +19,7 @@ FileReader = Callable[[Particles], Iterator[Records]]
 
 
 def given_particles(
-    species: SpeciesSolver,
+    species: SpeciesComponent,
     model: Particles,
     equations: ParticleEquations,
     units: Array,
@@ -48,7 +48,7 @@ def given_particles(
 
 
 def sampled_particles(
-    species: SpeciesSolver, model: Particles, equations: ParticleEquations, grid: Grid, territory: Territory
+    species: SpeciesComponent, model: Particles, equations: ParticleEquations, grid: Grid, territory: Territory
 ) -> tuple[Array, Array, float]:
     """Return the same from the species' profile, and the weight of a particle at its peak density."""
     domain, weight = species.domain, equations.weight

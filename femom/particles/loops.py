@@ -1,23 +1,23 @@
 """The compiled loops of `particles.c`, for one species."""
 
 import ctypes
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from femom.arrays import Array
 from femom.codegen.emit import Arguments, Emitter, aligned, slots
 from femom.particles.compiling import address, compiled
-from femom.particles.equations import ParticleEquations
+from femom.particles.equations import SLOTS, ParticleEquations
 from femom.particles.grid import Grid
 from femom.particles.kernel import Stencil
-from femom.particles.load_balancing import Job, Lending
+from femom.particles.load_balancing import Job, LoadBalancer
 from femom.particles.rings import vector_factors
 from femom.symbolic.expression import Scalar, symbol
 
 
 class Loops:
-    """`fields` [node, 8] is what particles gather: E, then B. Deposits go to arrays [node, 4].
+    """`fields` [node, 8] is what particles gather: E, B, and the user's fields in free slots. Deposits go to arrays [node, 4].
 
     The loops add to `power`, and raise `turning` to the square of the largest half angle of a drift or a kick.
     """
@@ -28,16 +28,20 @@ class Loops:
         grid: Grid,
         stencils: Sequence[Stencil],
         power: Scalar,
-        gathered: Sequence[bool],
         deposits: bool,
         leaps: bool,
+        slopes: Mapping[int, int],
     ) -> None:
+        """`slopes` has the axis of each gathered slot that holds a slope of a user's field."""
+        self._axes = [
+            slopes.get(slot, slot % 3 if slot < 6 and slot not in equations.declared else 3) for slot in range(SLOTS)
+        ]
         self.fields, self.power, self.turning = aligned(np.zeros((grid.size, 8))), np.zeros(1), np.zeros(1)
         self.spans = np.zeros(3)  # of the first drift, the kick and the second drift in `leap`
-        self._equations, self._gathers, self._deposits = equations, any(gathered), deposits
+        self._equations, self.gathers, self._deposits = equations, equations.gathers, deposits
         terms, width = equations.degree + 1, len(stencils[0].polynomials)
         self._places = {each: int(np.dot(each, terms ** np.arange(len(each)))) for each in equations.powers}
-        emitter, self._data = self._functions(power, gathered, leaps), Arguments()
+        emitter, self._data = self._functions(power, leaps), Arguments()
         self.constants = emitter.constants()
 
         tables = np.array([each.table(equations.degree) for each in stencils])
@@ -55,24 +59,24 @@ class Loops:
             "WIDTH": width,
             "SIZE": equations.size,
             "POWERS": tables.shape[2],
-            "GATHERS": int(self._gathers),
+            "GATHERS": int(self.gathers),
             "DEPOSITS": int(deposits),
             "LEAPFROG": int(leaps),
         }
         self._library = compiled(emitter.source(macros) + self._data.declaration(), "particles.c", grid.comm)
         self._pointers, self._box = self._data.pointers(), grid.box()
-        self.lending = Lending(grid, width, self._run)
+        self.balancer = LoadBalancer(grid, width, self._run)
         radial = equations.radial_axis
         self._factors = None if radial is None else vector_factors(grid, stencils[radial], radial)
 
-    def _functions(self, power: Scalar, gathered: Sequence[bool], leaps: bool) -> Emitter:
+    def _functions(self, power: Scalar, leaps: bool) -> Emitter:
         equations, emitter, present = self._equations, Emitter(), symbol("present")
         inputs = {**slots(equations.row, "row"), present: "*present"}
         for each, series in equations.gathered.items():
             inputs |= {value: f"fields[{8 * self._places[each] + c}]" for c, value in enumerate(series)}
 
         def rates(**parts: bool) -> list[tuple[str, Scalar]]:
-            return [(f"rate[{k}] =", value) for k, value in enumerate(equations.rates(gathered, **parts))]
+            return [(f"rate[{k}] =", value) for k, value in enumerate(equations.rates(**parts))]
 
         def sources(number: Sequence[Scalar]) -> list[tuple[str, Scalar]]:
             current = equations.current() if self._deposits else []
@@ -91,7 +95,7 @@ class Loops:
             parameters = ["row", "fields", "rate", "power"]
             emitter.function("at_drift", parameters, inputs, [*rates(kick=False), ("*power =", 0)])
             emitter.function("at_kick", parameters, inputs, [*rates(drift=False), ("*power =", power)])
-            for name, value in zip(("drift", "kick"), equations.squared_turning(gathered), strict=True):
+            for name, value in zip(("drift", "kick"), equations.squared_turning(), strict=True):
                 emitter.function(f"{name}_turning", ["row", "fields", "out"], inputs, [("*out =", value)])
         return emitter
 
@@ -105,11 +109,11 @@ class Loops:
 
     def over_all(self, name: str, rows: Array, rates: Array | None = None, deposit: Array | None = None) -> None:
         """Run it over all of this rank's particles, or as many rows, with the help of other ranks. Collective."""
-        gathers = self._gathers and (name == "advance" or (name == "leap" and bool(self.spans[1])))
+        gathers = self.gathers and (name == "advance" or (name == "leap" and bool(self.spans[1])))
         if self._factors is not None and gathers:  # the same for E, B and J, so that fields lose what particles gain
-            self.fields[:, :6] *= np.tile(self._factors, 2)
+            self.fields *= np.column_stack([self._factors, np.ones(len(self.fields))])[:, self._axes]
         is_dear = gathers or deposit is not None  # without the grid, a row takes less time than sending it would
         job = Job(name, rows, rates, self.fields if gathers else None, deposit)
-        (self.lending.share if is_dear else self._run)(job, self._box)
+        (self.balancer.share if is_dear else self._run)(job, self._box)
         if self._factors is not None and deposit is not None and name != "number":
             deposit[:, :3] *= self._factors

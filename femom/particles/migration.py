@@ -8,10 +8,10 @@ from femom.arrays import Array
 from femom.particles.grid import REACH
 from femom.particles.injection import Injector
 from femom.particles.routing import replaced, sent
-from femom.particles.species import ParticleSolver
+from femom.particles.species import ParticleSpecies
 from femom.particles.wall_layer import WallLayer
 from femom.symbolic.variables import bind, normal
-from femom.system.budget import BudgetTerm
+from femom.system.budget import Budget
 
 MOST_BOUNCES = 50  # in one step
 
@@ -40,7 +40,7 @@ class Exchange:
 
     ids: Array
     rows: Array
-    gains: dict[BudgetTerm, float]
+    gains: dict[Budget, float]
     crossed: bool  # whether any particle on any rank has
     crossings: list[Crossing]
 
@@ -48,7 +48,7 @@ class Exchange:
 class Migration:
     """Follows one species' particles through walls and across ranks."""
 
-    def __init__(self, species: ParticleSolver) -> None:
+    def __init__(self, species: ParticleSpecies) -> None:
         self.species, self._equations, self._sides = species, species.equations, species.sides
         self._injectors = {
             k: Injector(species, side, species.typical_weight or species.domain.volume / 1000)
@@ -69,10 +69,10 @@ class Migration:
             injector.prepare(end)
         self.species.inflow_speed = max([each.speed for each in self._injectors.values()], default=0.0)
 
-    def require_room(self, start: float, end: float) -> None:
+    def require_capacity(self, start: float, end: float) -> None:
         """Raise Breakdown if those that will enter between two times do not fit in memory. Collective."""
         entering = sum(each.count(start, end) for each in self._injectors.values())
-        self.species.room.require(len(self.species.ids) + entering)
+        self.species.capacity.require(len(self.species.ids) + entering)
 
     def before_step(self, state: Array) -> None:
         self._origins = self.species.grid.remembered(self.species.rows(state)[:, self._equations.position])
@@ -86,7 +86,7 @@ class Migration:
     def bounce(self, state: Array) -> None:
         """Reflect in place. Those that meet an open wall stop on it, until `exchange` takes them away."""
         self.species.end_step(state)
-        self.species.room.stepped = len(self.species.ids)
+        self.species.capacity.stepped = len(self.species.ids)
         self._leaving = self._follow(self._origins[:-1], self.species.rows(state))
 
     def _follow(self, origins: Array, rows: Array) -> Leaving:
@@ -122,7 +122,7 @@ class Migration:
         """None if no particle on any rank leaves, enters or changes its rank. Else the block is spoilt. Collective."""
         species, position, comm = self.species, self._equations.position, self.species.domain.comm
         ids, rows, gone = species.ids, species.rows(state), self._leaving.indices
-        gains: dict[BudgetTerm, float] = {}
+        gains: dict[Budget, float] = {}
         crossings: list[Crossing] = []
         crossed, overshoots = [rows[gone]], [self._leaving.overshoots]
         left, entered = [(rows[gone], self._leaving.markers)], [(ids[:0], rows[:0])]
@@ -130,7 +130,7 @@ class Migration:
         def count(side: int, crossing: Array, sign: int) -> None:
             energy, mass = species.pointwise(species.total_expressions[:2], crossing, end).sum(axis=0)
             for quantity, value in (("energy", energy), ("mass", mass)):
-                term = BudgetTerm(quantity, str(self._sides[side].key), species.name)
+                term = Budget(quantity, str(self._sides[side].key), species.name)
                 gains[term] = gains.get(term, 0.0) + sign * value
 
         for side, injector in self._injectors.items():

@@ -14,7 +14,7 @@ from femom.particles.grid import REACH
 from femom.particles.moments import Moments
 from femom.particles.routing import serial_numbers
 from femom.particles.sampling import uniform
-from femom.particles.species import ParticleSolver
+from femom.particles.species import ParticleSpecies
 from femom.particles.splitting import Cut
 
 FIRST_ID = 2**61
@@ -30,7 +30,7 @@ MOST_ROUNDS = 30  # in one step
 class Resampler:
     """Both methods are collective. They return this rank's ids and rows, or None if nothing has changed on any."""
 
-    def __init__(self, species: ParticleSolver) -> None:
+    def __init__(self, species: ParticleSpecies) -> None:
         self._species, self._domain, self._position = species, species.domain, species.equations.position
         self._algebra = algebra = Moments(species.equations, species.width, species.model.relativistic)
         self._cuts = [Cut(algebra, axis) for axis in algebra.limited] if algebra.degree >= 2 else []
@@ -58,7 +58,7 @@ class Resampler:
             if not LARGEST < domain.maximum(sizes) < np.inf:
                 break
             large = sizes > NEARLY * LARGEST
-            species.room.require(len(ids) + int(large.sum()) * bool(self._cuts))
+            species.capacity.require(len(ids) + int(large.sum()) * bool(self._cuts))
             whole, parents, pieces, tally = self._pieces(rows[large].T)
             old = ids[large]
             first = FIRST_ID + int(species.counters["splits"]) + sum(int(each[0]) for each in tallies)

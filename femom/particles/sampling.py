@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from femom.arrays import Array
-from femom.coupling.species import SpeciesSolver
+from femom.coupling.species import SpeciesComponent
 from femom.particles.equations import ParticleEquations
 from femom.particles.grid import Grid
 from femom.problem.species import Particles
@@ -57,7 +57,12 @@ class Lattice:
     """Boxes in space, over the part of the mesh that has any density, each cut into slabs in momentum."""
 
     def __init__(
-        self, species: SpeciesSolver, model: Particles, equations: ParticleEquations, grid: Grid, territory: Territory
+        self,
+        species: SpeciesComponent,
+        model: Particles,
+        equations: ParticleEquations,
+        grid: Grid,
+        territory: Territory,
     ) -> None:
         self._species, self._model, self._equations, domain = species, model, equations, species.domain
         self._grid, self._territory = grid, territory

@@ -4,7 +4,7 @@ Every node is normalised by the share of its stencil that lies in the mesh, so a
 field is gathered exactly. A node whose stencil misses the mesh defers to a near one that does not.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,12 +12,13 @@ import numpy as np
 from mpi4py import MPI
 
 from femom.arrays import Array
-from femom.coupling.fields import ElectromagneticField
+from femom.codegen.variables import CellVariable
+from femom.coupling.fields import FieldModel
 from femom.fem.domain import Cells, Domain
 from femom.fem.reference import Rule
 from femom.particles.grid import Grid
 from femom.particles.loops import Loops
-from femom.symbolic.expression import Scalar, free_symbols, is_zero
+from femom.symbolic.expression import Expression, Scalar, free_symbols, is_zero
 
 
 @dataclass
@@ -33,13 +34,23 @@ class Deposited:
 
 
 class Transfer:
-    """`given` are components of E and B that particles gather along with the solved fields."""
+    """`given` are components of E and B that particles gather along with the solved fields.
+
+    `declared` has the variable and the component in each slot that holds a user's field.
+    """
 
     def __init__(
-        self, domain: Domain, field: ElectromagneticField, given: Sequence[Scalar], grid: Grid, loops: Loops, rule: Rule
+        self,
+        domain: Domain,
+        field: FieldModel,
+        given: Sequence[Scalar],
+        declared: Mapping[int, tuple[Expression, CellVariable, int]],
+        grid: Grid,
+        loops: Loops,
+        rule: Rule,
     ) -> None:
         self._domain, self._field, self._grid, self._loops, self._rule = domain, field, grid, loops, rule
-        self._given, self._given_time = given, 0.0
+        self._given, self._given_time, self._declared = given, 0.0, declared
         self.has_given, self._given_changes = not all(map(is_zero, given)), "t" in free_symbols(given)
         self.all_points, self._all_weights = domain.positions(rule.points), domain.weights(rule)
         self._piolas = [each.space.piola_array(domain.jacobians(rule.points)) for each in field.solved]
@@ -110,6 +121,9 @@ class Transfer:
         if self.has_given:
             self._values[..., 3 * len(self._spaces) :] = 0
             self._values[..., :6] += self._given_at(time) * self._weights[..., None]
+        basis = self._domain.table(self._domain.reference.element, self._rule.points)[:, 0].T
+        for slot, (_, variable, component) in self._declared.items():
+            self._values[..., slot] = variable.values[self._cells, :, component] @ basis * self._weights
         self._normalise(self._spread())
 
     def _normalise(self, fields: Array) -> None:

@@ -8,13 +8,13 @@ plasma's own field on the change of Σ q d. That stays bounded, and is of second
 import numpy as np
 
 from femom.arrays import Array
-from femom.particles.species import ParticleSolver
+from femom.particles.species import ParticleSpecies
 
 
 class WallLayer:
     """Methods are collective."""
 
-    def __init__(self, species: ParticleSolver) -> None:
+    def __init__(self, species: ParticleSpecies) -> None:
         self._species, domain, grid, transfer = species, species.domain, species.grid, species.transfer
         points, nearness = transfer.all_points, []
         for side in species.sides:

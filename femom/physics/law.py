@@ -1,10 +1,12 @@
 """Conservation laws in phase space: ∂t g + ∇x·(G g) + ∇u·(F g) + R g = 0."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from femom.symbolic.expression import Scalar, symbols
+import numpy as np
+
+from femom.symbolic.expression import Expression, Scalar, free_symbols, symbol, symbols
 from femom.symbolic.functions import cross, dot, padded, sqrt
 from femom.symbolic.tracing import (
     MOMENTUM,
@@ -18,6 +20,8 @@ from femom.symbolic.tracing import (
 )
 
 ELECTRIC_FIELD, MAGNETIC_FIELD = symbols("E", 3), symbols("B", 3)  # the fields that are solved for
+
+DECLARED = "declared:"  # starts the symbols of the fields that a user declares
 
 Vector = Sequence[Scalar]
 Coefficient = Callable[[Vector, Vector, Scalar], Any]
@@ -35,8 +39,8 @@ def _nothing(u: Vector, x: Vector, t: Scalar) -> Scalar:
 class Law:
     """A conservation law in phase space: ∂t g + ∇x·(G g) + ∇u·(F g) + R g = 0.
 
-    Each part is a function of `(u, x, t)`, or formulas in `ux`, `uy`, `uz`, `x`, `y`, `z` and `t`. A function is called
-    once, on symbols, so it may use arithmetic and NumPy's or SymPy's elementary functions, but not `math` or `if`.
+    Each part is a function of `(u, x, t)`, or formulas in `ux`, `uy`, `uz`, `x`, `y`, `z` and `t`. G, F and R may also
+    use the value and the slopes of any `Field`. A function is called once, on symbols, so it may use arithmetic and NumPy's or SymPy's elementary functions, but not `math` or `if`.
 
     Args:
         G: The velocity in space (length/time), with up to three components.
@@ -50,14 +54,21 @@ class Law:
     R: Coefficient = _nothing
     energy: Coefficient = _nothing
 
-    def traced(self, dimensions: int, label: str = "law") -> "Law":
-        """The same law, checked and recorded, so that it takes any scalar type whatever library it was written in."""
-        names = names_of(*MOMENTUM[:dimensions], *POSITION, TIME)
+    def traced(self, dimensions: int, label: str = "law", fields: Mapping[str, Scalar] | None = None) -> "Law":
+        """The same law, checked and recorded, so that it takes any scalar type whatever library it was written in.
+
+        `fields` has the symbols of the declared fields that it may use, by name. Without it, any that it has are kept.
+        """
+        names = {**names_of(*MOMENTUM[:dimensions], *POSITION, TIME), **(fields or {})}
 
         def recorded(name: str, length: int | None) -> Coefficient:
             value, where = getattr(self, name), f"{label}.{name}"
             if callable(value):
                 value = call_symbolically(value, where, MOMENTUM[:dimensions], POSITION, TIME)
+                given = [each for each in np.ravel(np.array(value, dtype=object)) if isinstance(each, Expression)]
+                names.update(
+                    {key: symbol(key) for key in free_symbols(given) if fields is None and key.startswith(DECLARED)}
+                )
             if length is None:
                 scalar = [as_expression(value, where, names)]
                 return lambda u, x, t: at(scalar, u, x, t)[0]

@@ -2,14 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 from femom.errors import InputError
 from femom.physics.walls import FIELD_WALLS, SPECIES_WALLS, FieldWall, SpeciesWall
 from femom.problem import checks
 from femom.problem.constants import waits_for_units
+from femom.problem.declared import Field
 from femom.problem.laser import checked_laser, laser_components, unit_vector
 from femom.problem.profiles import PROFILE_KEYS, scalar_field, vector_field
+from femom.problem.species import Species
 from femom.symbolic.expression import Scalar, is_zero
 
 
@@ -37,6 +39,7 @@ class Fields:
 
     external_E: Any = None
     external_B: Any = None
+    has_potential: ClassVar[bool] = False  # whether boundaries may give one
 
     def __post_init__(self) -> None:
         self.external_E = vector_field(self.external_E, "fields.external_E", timed=True)
@@ -45,6 +48,14 @@ class Fields:
     def applied(self) -> tuple[list[Scalar], list[Scalar]]:
         """The parts of E and B that are given and not solved for."""
         return self.external_E, self.external_B
+
+    def prescribed(self) -> list[Scalar]:
+        """The components of those that probes show."""
+        return [0] * 6
+
+    def declared(self, species: Sequence[Species], boundaries: Mapping[Any, "Boundary"], units: str) -> list[Field]:
+        """Return the fields that the model declares, as a user would."""
+        return []
 
     def vectors(self) -> dict[str, list[Scalar]]:
         """Every given vector field, by its key."""
@@ -74,6 +85,8 @@ class Electrostatic(SelfConsistent):
             may depend on time.
         external_B: Likewise (T in SI).
     """
+
+    has_potential: ClassVar[bool] = True
 
 
 @waits_for_units
@@ -136,6 +149,9 @@ class Prescribed(Fields):
         super().__post_init__()
         self.E, self.B = vector_field(self.E, "fields.E", timed=True), vector_field(self.B, "fields.B", timed=True)
 
+    def prescribed(self) -> list[Scalar]:
+        return [*self.E, *self.B]
+
     def applied(self) -> tuple[list[Scalar], list[Scalar]]:
         return (
             [a + b for a, b in zip(self.E, self.external_E, strict=True)],
@@ -162,7 +178,7 @@ class Boundary:
         species: `"reflect"`, `"absorb"`, `"open"` or `"inflow"`, for all species or as a table by their names. A wall
             that absorbs returns nothing, and beyond an open one a fluid goes on as it is inside. An interior sheet
             that is `"transparent"`, or open, lets the species pass.
-        potential: Of a conductor in an electrostatic run (V in SI). It may depend on time.
+        potential: Of a conductor in an electrostatic run (V in SI), or in a gravitational one (J/kg). It may depend on time.
         incoming: The electric field on the boundary of a wave that enters (V/m in SI), as a vector profile in time.
         laser: A Gaussian pulse that enters: `a0` or `amplitude`, `wavelength` and `duration`, and if wanted
             `peak_time`, `direction`, `polarization`, `ellipticity`, `waist`, and `focus` or `centre`. Lengths and times

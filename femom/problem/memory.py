@@ -4,7 +4,7 @@ from math import comb, log2
 
 from femom.errors import InputError
 from femom.memory import BYTES_PER_CELL, BYTES_PER_PROCESS, machine_memory
-from femom.problem.fields import Maxwell, Prescribed
+from femom.problem.fields import Maxwell, SelfConsistent
 from femom.problem.problem import Problem
 
 DIMENSIONS = {"interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3}
@@ -23,7 +23,7 @@ def estimate_memory(problem: Problem, cell_type: str, cells: int) -> float:
         else:
             unknowns += cells * nodes * (components + comb(species.degree + components, components))
     matrices, implicit = 0.0, problem.settings.scheme == "imex" or problem.settings.implicit_oscillations
-    if not isinstance(problem.fields, Prescribed):
+    if isinstance(problem.fields, SelfConsistent) or problem.declared_fields:
         unknowns += 3 * cells * nodes * isinstance(problem.fields, Maxwell)
         matrices = 12 * (2.3 * nodes) ** 2 * cells * (1 + implicit)
         if problem.settings.solver == "direct" or dimension < 3:  # nested dissection's fill

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NoReturn
 
 from femom.errors import InputError, suggestion
@@ -10,15 +11,17 @@ from femom.physics.indices import AXES, letters
 from femom.problem import checks
 from femom.problem.collisions import Collision
 from femom.problem.constants import in_units
-from femom.problem.fields import Boundary, Electrostatic, Fields, Maxwell, Prescribed
+from femom.problem.declared import Field
+from femom.problem.fields import Boundary, Fields, Maxwell, Prescribed, SelfConsistent
 from femom.problem.materials import Material
 from femom.problem.profiles import PROFILE_KEYS, Profile, overridden, read_profile
 from femom.problem.settings import LEAPFROG, MAX_ORDER, Settings
 from femom.problem.sources import Source, first_births
-from femom.problem.species import Fluid, Species
+from femom.problem.species import Fluid, Particles, Species
 from femom.problem.terms import Term
-from femom.symbolic.expression import Scalar, is_number, is_zero
+from femom.symbolic.expression import Scalar, free_symbols, is_number, is_zero
 from femom.symbolic.external import calls
+from femom.symbolic.tracing import MOMENTUM, POSITION, TIME
 
 RESERVED_NAMES = ("curl", "electrodes", "external", "law", "limiter", "manufactured")
 RESERVED_PREFIXES = ("antenna.", "current.", "incoming.", "ohmic.", "wall.")
@@ -31,10 +34,11 @@ class Problem:
     boundaries: dict[Any, Boundary]
     settings: Settings
     terms: tuple[Term, ...] = ()
-    manufactured: bool = False  # whether femom made it up, with sources that no budget counts
+    manufactured: dict[str, Scalar] | None = None  # the solution by name, if femom adds the sources that make it one
     collisions: tuple[Collision, ...] = ()
     sources: tuple[Source, ...] = ()
     materials: dict[Any, Material] = field(default_factory=dict)  # by region; "default" fills the rest
+    own_fields: tuple[Field, ...] = ()
 
     def __post_init__(self) -> None:
         names = [each.name for each in self.species]
@@ -44,8 +48,9 @@ class Problem:
             if each.law is not None:
                 each.law.traced(self.settings.momentum_dimensions, f"{each.label}.law")
             each.check_size(self.settings.momentum_dimensions)
-        if not self.species and isinstance(self.fields, Prescribed):
-            raise InputError("there is nothing to solve: the fields are prescribed, and there is no species. Add one.")
+        self._check_own_fields(names)
+        if not (self.species or self.own_fields or isinstance(self.fields, SelfConsistent)):
+            raise InputError("there is nothing to solve: the fields have no source, as there is no species. Add one.")
         if self.settings.scheme == "imex" and not isinstance(self.fields, Maxwell):
             raise InputError('the imex scheme treats light waves implicitly, and only Maxwell has them. Use "rk4".')
         if self.settings.scheme == LEAPFROG:
@@ -62,6 +67,30 @@ class Problem:
         for name, value in self.left_out_components():
             if not calls([value]):  # data can be looked at only on the mesh
                 self.refuse_component(name)
+
+    @cached_property
+    def declared_fields(self) -> list[Field]:
+        """Those of the model of the fields, and the user's own."""
+        return [*self.fields.declared(self.species, self.boundaries, self.settings.units), *self.own_fields]
+
+    @property
+    def particles(self) -> list[Particles]:
+        return [each for each in self.species if isinstance(each, Particles)]
+
+    @property
+    def oscillates_implicitly(self) -> bool:
+        return self.settings.implicit_oscillations and any(
+            isinstance(each, Fluid) and each.charge for each in self.species
+        )
+
+    def _check_own_fields(self, species: list[str]) -> None:
+        taken = [*species, *["potential"] * self.fields.has_potential]
+        for each in self.own_fields:
+            if any(name in taken for name in each.names()):
+                raise InputError(
+                    f"{each.label} shares its name with a species, a potential or another field. Rename it."
+                )
+            taken += each.names()
 
     def order(self, dimension: int) -> int:
         """The polynomial order: as asked, or the least that suits every species."""
@@ -103,6 +132,7 @@ class Problem:
         found += [value for each in getattr(self.fields, "antennas", ()) for value in each.current]
         found += [value for each in self._processes for values in each.profiles().values() for value in values]
         found += [value for each in self.materials.values() for value in each.properties().values()]
+        found += [value for each in self.own_fields for value in each.boundaries.values() if value is not None]
         for key, boundary in self.boundaries.items():
             found += [boundary.potential, *(boundary.incoming or ())]
             for profile in (self.inflow(key, each) for each in self.species if each.name in boundary.inflow):
@@ -135,9 +165,9 @@ class Problem:
 
     def _check_materials(self) -> None:
         for region, material in self.materials.items():
-            for key in material.properties() if isinstance(self.fields, Prescribed) else ():
+            for key in material.properties() if not isinstance(self.fields, SelfConsistent) else ():
                 raise InputError(
-                    f"materials.{region}.{key} cannot act on fields that are prescribed. Remove it, or use the "
+                    f"materials.{region}.{key} cannot act on electromagnetic fields that are prescribed. Remove it, or use the "
                     '"maxwell" or "electrostatic" model.'
                 )
 
@@ -166,13 +196,8 @@ class Problem:
                 f"{label}: only Maxwell's equations have waves to absorb or let in. "
                 'Use fields = "conductor" or "magnetic".'
             )
-        if boundary.field_wall.has_layer and self.settings.scheme == "imex":
-            raise InputError(
-                f'{label}: a pml does not work with the imex scheme, since the step must resolve its layer. Use "rk4", '
-                'or set fields = "absorbing".'
-            )
-        if not isinstance(self.fields, Electrostatic) and not is_zero(boundary.potential):
-            raise InputError(f'{label}.potential needs the "electrostatic" model of the fields.')
+        if not self.fields.has_potential and not is_zero(boundary.potential):
+            raise InputError(f'{label}.potential needs the "electrostatic" or the "gravitational" model of the fields.')
 
     def left_out_components(self) -> list[tuple[str, Scalar]]:
         """Return each input that would set a momentum component moving that the run leaves out, with its name."""
@@ -212,7 +237,7 @@ class Problem:
 
 def make_problem(
     species: Sequence[Species],
-    fields: Fields | None,
+    fields: Fields | Field | Sequence[Fields | Field] | None,
     boundaries: Mapping[Any, Boundary] | None,
     settings: Settings,
     terms: Sequence[Term] = (),
@@ -220,13 +245,24 @@ def make_problem(
     sources: Sequence[Source] = (),
     materials: Mapping[Any, Material] | None = None,
 ) -> Problem:
-    """Without `fields`, Maxwell's equations are solved unless every species has a law of its own."""
+    """Without `fields`, Maxwell's equations are solved unless every species has a law of its own, or is neutral beside
+    the user's own fields.
+    """
     if not isinstance(species, Sequence) or not all(isinstance(each, Species) for each in species):
         raise InputError("species must be a list of femom.Fluid and femom.Particles.")
-    if fields is None:
-        fields = Prescribed() if species and all(each.law for each in species) else Maxwell()
-    if not isinstance(fields, Maxwell | Electrostatic | Prescribed):
-        raise InputError(f"fields must be femom.Maxwell(), Electrostatic() or Prescribed(), not {fields!r}.")
+    listed = list(fields) if isinstance(fields, list | tuple) else [] if fields is None else [fields]
+    own_fields, models = ([each for each in listed if isinstance(each, kind)] for kind in (Field, Fields))
+    if len(models) > 1 or len(models) + len(own_fields) < len(listed):
+        raise InputError(
+            "fields must be femom.Maxwell(), Electrostatic(), Gravitational() or Prescribed(), or a list of one of those "
+            f"and any femom.Field, not {fields!r}."
+        )
+    is_plasma = (
+        any(each.charge and not each.law for each in species)
+        if own_fields
+        else not (species and all(each.law for each in species))
+    )
+    fields = models[0] if models else Maxwell() if is_plasma else Prescribed()
     walls = checks.table(boundaries or {}, "boundaries")
     if not all(isinstance(each, Boundary) for each in walls.values()):
         raise InputError("boundaries must map names to femom.Boundary.")
@@ -240,8 +276,10 @@ def make_problem(
     ):
         if not isinstance(given, Sequence) or not all(isinstance(each, kind) for each in given):
             raise InputError(f"{key} must be a list of femom.{kind.__name__}.")
-    parts = tuple(species), fields, walls, tuple(collisions), tuple(sources), fillings
-    species, fields, walls, collisions, sources, fillings = in_units(parts, settings.units)
+    parts = tuple(species), fields, walls, tuple(collisions), tuple(sources), fillings, tuple(own_fields)
+    species, fields, walls, collisions, sources, fillings, own_fields = in_units(parts, settings.units)
+    if own_fields:
+        species = [_with_fields(each, own_fields, settings.momentum_dimensions) for each in species]
     walls = {"default": Boundary(), **walls}
     return Problem(
         tuple(species),
@@ -252,4 +290,16 @@ def make_problem(
         collisions=tuple(collisions),
         sources=tuple(sources),
         materials=fillings,
+        own_fields=tuple(own_fields),
     )
+
+
+def _with_fields(species: Species, fields: Sequence[Field], dimensions: int) -> Species:
+    """Return a species whose law has the fields' symbols in place of their names."""
+    if species.law is None:
+        return species
+    names, changed = {name: each for field in fields for name, each in field.names().items()}, copy(species)
+    changed.law = law = species.law.traced(dimensions, f"{species.label}.law", names)
+    if free_symbols([law.energy(MOMENTUM[:dimensions], POSITION, TIME)]) & free_symbols(names.values()):
+        raise InputError(f"{species.label}.law.energy uses a field. Give that part as the `energy` of the Field.")
+    return changed

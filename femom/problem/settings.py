@@ -58,11 +58,6 @@ class Settings:
         self.tolerance = checks.positive(self.tolerance, "time.tolerance")
         self.implicit_oscillations = checks.flag(self.implicit_oscillations, "time.implicit_oscillations")
         self.implicit_small_cells = checks.flag(self.implicit_small_cells, "time.implicit_small_cells")
-        if self.implicit_small_cells and self.implicit_oscillations and self.scheme != "imex":
-            raise InputError(
-                "time.implicit_small_cells does not work with time.implicit_oscillations. Remove it and set "
-                'time.scheme = "imex", which makes light implicit in all cells.'
-            )
         self.monitor = checks.flag(self.monitor, "time.monitor")
         self.petsc_options = {
             str(key).lstrip("-"): value for key, value in checks.table(self.petsc_options or {}, "petsc").items()

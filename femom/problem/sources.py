@@ -25,7 +25,8 @@ class Source:
         name: Labels its forms, and its columns of the budgets.
         species: Their names. Each gains as many particles.
         rate: Particles per volume and time (1/(m³ s) in SI). It is a profile that may depend on `t`. A formula may
-            also use the local `density`, `thermal_speed` and `temperature` of any fluid, as in `e.density`.
+            also use the local `density`, `thermal_speed` and `temperature` of any fluid, as in `e.density`, and
+            the density of particles.
         velocity: Of those that are born (m/s in SI). A profile, or a table of them by species; by default zero.
         temperature: Likewise, as an energy (J in SI). A formula may use the local state, as in `"e.temperature"`.
     """
@@ -100,19 +101,17 @@ class Source:
             for name in species_read(value):
                 if name not in species:
                     raise InputError(f"{key} names the unknown species '{name}'. {suggestion(name, species)}")
-                if getattr(species[name], "on_breakdown", None) != "stop":
+                if not isinstance(species[name], Fluid) and free_symbols([value]) & {
+                    f"{name}.temperature",
+                    f"{name}.thermal_speed",
+                }:
                     raise InputError(
-                        f"{key} reads the state of {species[name].label}, but only a fluid that stays one can be "
-                        "read. Make it such, or give that state as a profile."
+                        f"{key} reads the temperature of {species[name].label}, but of particles only the density can be "
+                        "read. Make it a fluid, or give that temperature as a profile."
                     )
         for each in (species[name] for name in self.species):
             if is_number(temperature := self.temperature[each.name]):
                 each.check_temperature(temperature, temperature, units, self.label)
-            if isinstance(each, Fluid) and each.on_breakdown != "stop":
-                raise InputError(
-                    f"{self.label} creates {each.label}, but cannot feed a fluid that hands over to particles. "
-                    'Remove on_breakdown, or set model = "particles".'
-                )
 
 
 def first_births(sources: Sequence[Source], own: Species, species: Sequence[Species], dimensions: int) -> list[Profile]:

@@ -7,7 +7,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from femom.errors import Breakdown, InputError
-from femom.fem.options import Options, named
+from femom.fem.options import Options, name_of, named
 
 ITERATIVE_TOLERANCE = 1e-10
 # Gauss-Seidel keeps the preconditioner definite, which PETSc's default smoother does not always do at high order.
@@ -19,7 +19,6 @@ EXACT = ("cholesky", "lu", "qr", "svd")
 INEXACT, WRONG = 1e-6, 1e-3
 SOLVERS_KEPT = 2  # for the usual step, and the odd one before an output
 CHECKED_SOLVES = 20  # so many at first, and then one in so many
-_REASONS = {getattr(PETSc.KSP.ConvergedReason, name): name for name in dir(PETSc.KSP.ConvergedReason) if "DIV" in name}
 Built = TypeVar("Built")
 
 
@@ -165,7 +164,10 @@ class Solver:
             return
         if (reason := self.ksp.reason) < 0 and right_side.norm() < 1e100:
             what = "factorisation failed" if self.direct else f"iteration did not converge in {self.ksp.its} steps"
-            self._fail(f"{what} (PETSc's {_REASONS.get(reason, reason)})", "iterative" if self.direct else "direct")
+            self._fail(
+                f"{what} (PETSc's {name_of(reason, PETSc.KSP.ConvergedReason)})",
+                "iterative" if self.direct else "direct",
+            )
         if checked and (residual := self._residual(right_side, solution)) > INEXACT:
             if residual > 10 * max(self._worst_allowed, WRONG):
                 self._fail(f"result is wrong, with a relative residual of {residual:.2g}", "direct")

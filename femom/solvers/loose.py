@@ -1,8 +1,8 @@
-"""Loose solves for the rate of E, whose errors neither pile up nor break Gauss's law.
+"""Loose solves for the rate of E with defect correction, so that errors neither pile up nor break Gauss's law.
 
-What Ampère's law advances is D = M E, for the mass matrix M. Here D = M E + `owed`: the residuals that a step's solves
+What Ampère's law advances is D = M E, for the mass matrix M. Here D = M E + `defect`: the residuals that a step's solves
 leave are added up with the weights of their stages, and become part of the next step's loads. So D is exact, and E
-trails it by the error of a single step, until one tight solve settles the debt.
+trails it by the error of a single step, until one tight solve removes the defect.
 """
 
 from collections.abc import Sequence
@@ -13,11 +13,7 @@ from firedrake.petsc import PETSc
 
 from femom.arrays import Array
 from femom.errors import Breakdown
-from femom.problem.problem import Problem
-from femom.problem.species import Fluid
-from femom.solvers.linear import DIRECT_LIMIT
 from femom.solvers.mass import Mass
-from femom.solvers.small_cells import GradedMass
 
 WINDOW = 12  # earlier solutions that a guess is made of: three steps of four stages
 # A guess misses what is new in a load. That is little if the step resolves the fields, and the error falls with it.
@@ -27,23 +23,11 @@ MOST_ITERATIONS = 500
 PIECE = 4096
 
 
-def loose_solves(problem: Problem, mass: Mass) -> "LooseSolves | None":
-    """Return them, unless something needs an exact E in every step, as the corrections of energy and Gauss's law do."""
-    settings = problem.settings
-    has_particles = any(not isinstance(each, Fluid) or each.on_breakdown == "particles" for each in problem.species)
-    plain = settings.scheme in ("rk3", "rk4") and not (settings.conserve_energy or settings.implicit_oscillations)
-    wanted = settings.solver in ("auto", "loose") and not mass.options.under("mass_")
-    if has_particles or isinstance(mass, GradedMass) or not (wanted and plain):
-        return None
-    # They overtake a factorisation sooner than tight solves do, but a layer's plasma needs tight ones too.
-    has_layers = any(each.fields == "pml" for each in problem.boundaries.values())
-    is_large = mass.space.halo.global_size > DIRECT_LIMIT[mass.space.domain.dimension][1]
-    mass.prefers_iteration = is_large and not has_layers
-    return LooseSolves(mass) if mass.is_matrix_free else None
-
-
 class Guesses:
-    """The combination of the last solutions that is nearest to the next one, in the norm of the matrix."""
+    """The combination of the last solutions that is nearest to the next one, in the norm of the matrix.
+
+    PETSc's KSPGuess would cost a further product with the matrix in each solve, which the residual gives here.
+    """
 
     def __init__(self, size: int, comm: Any) -> None:
         self._solutions, self._gram, self._comm = np.zeros((WINDOW, size)), np.zeros((WINDOW, WINDOW)), comm
@@ -69,9 +53,9 @@ class LooseSolves:
     """Between `begin` and `end` it solves for the stages of a step, and otherwise as the mass does. Collective."""
 
     def __init__(self, mass: Mass) -> None:
-        self._mass, space, mass.recycles = mass, mass.space, False
+        self._mass, space, mass.recycles, mass.loose = mass, mass.space, False, self.solve
         self._in_step = False
-        self.owed, self._repaid = np.zeros(space.size), np.zeros(space.size)
+        self.defect, self._correction = np.zeros(space.size), np.zeros(space.size)
         self._spans: list[float] = []  # the step times the weights of its coming stages, from the last
         self._guesses, self._scales = Guesses(space.size, space.domain.comm), mass.diagonal() ** -0.5
         self._load, self._solution, self._residual = (space.vector() for _ in range(3))
@@ -90,18 +74,18 @@ class LooseSolves:
 
     def begin(self, step: float, weights: Sequence[float]) -> None:
         """Without the stages' weights in the step, the solves are tight."""
-        np.divide(self.owed, step, out=self._repaid)
-        self.owed.fill(0)
+        np.divide(self.defect, step, out=self._correction)
+        self.defect.fill(0)
         self._spans, self._in_step = [step * each for each in reversed(weights)], True
         self._loosest = LOOSEST if weights else TIGHTEST
 
     def end(self) -> None:
         self._spans, self._in_step = [], False
 
-    def settle(self, electric: Array) -> None:
+    def correct(self, electric: Array) -> None:
         """Make E that of D."""
-        electric += self._mass.solve(self.owed)
-        self.owed.fill(0)
+        electric += self._mass.solve(self.defect)
+        self.defect.fill(0)
 
     def _norm(self, load: Array) -> float:
         scaled = load * self._scales
@@ -119,7 +103,7 @@ class LooseSolves:
         if not self._in_step:
             return self._mass.solve(load)
         span, wanted = self._spans.pop() if self._spans else 0.0, self._load.array_w
-        np.add(load, self._repaid, out=wanted)
+        np.add(load, self._correction, out=wanted)
         wanted[self._mass.fixed] = 0
         self._size = self._norm(wanted)
         if not 1e-100 < self._size < 1e100:
@@ -132,6 +116,6 @@ class LooseSolves:
             )
         self.solves, self.iterations = self.solves + 1, self.iterations + self._ksp.its
         solution, residual = self._solution.array_r, self._residual.array_r
-        self.owed += span * residual
+        self.defect += span * residual
         self._guesses.add(solution, wanted, residual)
         return np.asarray(solution)

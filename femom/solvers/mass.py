@@ -1,19 +1,21 @@
 """The mass matrix of a field's space, and its solver."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from firedrake.petsc import PETSc
+from ufl import Form, inner
+from ufl.core.expr import Expr
 
 from femom.arrays import Array
 from femom.codegen.c_compiler import CompileError
 from femom.codegen.mass import CellwiseMass, cell_diagonals, weight_values
 from femom.codegen.operators import FormCompiler
-from femom.codegen.program import Place, Program, entries
+from femom.codegen.program import Program, entries
 from femom.fem.space import Space
 from femom.fem.weight import UNIT, Weight
-from femom.fields import forms as maxwell
 from femom.solvers.linear import Shell, Solver, SolverChoice
 from femom.symbolic.expression import Scalar, is_zero
 from femom.symbolic.tracing import noise
@@ -29,6 +31,7 @@ class Mass:
     """
 
     recycles = True  # whether an iterative solve starts from earlier solutions
+    loose: Callable[[Array], Array] | None = None  # takes the place of `solve` in the stages of a step
     prefers_iteration = False  # even if it is small enough to be factorised
 
     def __init__(
@@ -70,12 +73,19 @@ class Mass:
 
     @cached_property
     def matrix(self) -> Any:
-        space = self.space
-        return space.matrix(maxwell.mass(space.trial, space.test, space.domain.dx, self.weight.ufl), self.fixed)
+        return self.space.matrix(self.form(self.space.trial), self.fixed)
+
+    def form(self, function: Expr) -> Form:
+        """Return ∫ weight function · w dx."""
+        return inner(self.weight.ufl * function, self.space.test) * self.space.domain.dx
+
+    def whole(self) -> PETSc.Mat:
+        """Return the matrix that `times` multiplies with, apart from the fixed unknowns."""
+        return self.matrix
 
     @cached_property
     def _cellwise(self) -> CellwiseMass | None:
-        if self._compiler.obstacle is None:
+        if self._compiler.obstacle is None and self.space.components == 3:
             try:
                 return CellwiseMass(self.space, weight=self.weight)
             except CompileError as error:
@@ -92,11 +102,10 @@ class Mass:
         product[self.fixed] = 0
         return product
 
-    def record_times(self, program: Program, values: Array, result: Any) -> None:
-        """Have a program on one rank put `times(values)` in a PETSc vector."""
-        if self._cellwise is None:
-            program.call("copy", entries(self._in), values, self.space.size)
-            return program.petsc("MatMult", self.matrix, self._in, result)
+    def record_times(self, program: Program, values: Array, result: PETSc.Vec) -> None:
+        """Have a program put `times(values)` in a PETSc vector."""
+        if self._cellwise is None or self.space.domain.comm.size > 1:
+            return program.python(lambda *_: np.copyto(result.array_w, self.times(values)))
         self._cellwise.record(program, values, entries(result))
         program.call("zero_at", entries(result), self.fixed.astype(np.intp), len(self.fixed))
 
@@ -104,6 +113,8 @@ class Mass:
         return float(self.space.domain.total(self.times(values) @ values)) / 2
 
     def diagonal(self) -> Array:
+        if self.space.components == 1:
+            return np.array(self.matrix.getDiagonal().array_r)
         return self.space.halo.summed(self.space.add_cells(cell_diagonals(self.space, self.weight)))
 
     @property
@@ -151,13 +162,18 @@ class Mass:
         self.solver(*self._vectors)
         return self._vectors[1].array_r[: len(load)]
 
-    def record_solve(self, program: Program, load: Array, result: Place) -> None:
-        """Have a program write `solve(load)`, if the solver `is_plain`."""
+    def record_solve(self, program: Program, load: Array, block: slice, overwrite: bool) -> None:
+        """Have a program write `solve(load)` in a block of its rate, or else add it."""
+        if self.loose or not self.solver.is_plain:
+            solve = self.loose or self.solve
+            if overwrite:
+                return program.python(lambda time, state, rate: np.copyto(rate[block], solve(load)))
+            return program.python(lambda time, state, rate: np.add(rate[block], solve(load), out=rate[block]))
         right_side, solution = map(entries, self._vectors)
         program.call("copy", right_side, load, self.space.size)
         program.call("zero_at", right_side, self.fixed.astype(np.intp), len(self.fixed))
         program.petsc("PCApply", self.solver.ksp.pc, *self._vectors)
-        program.call("copy", result, solution, self.space.size)
+        program.call("copy" if overwrite else "add", program.rate(block), solution, self.space.size)
 
     def project(self, expressions: Sequence[Scalar], label: str, time: float = 0.0) -> Array:
         if all(map(is_zero, expressions)):
@@ -167,4 +183,6 @@ class Mass:
 
     def noise(self) -> Array:
         """Return a field with all wavelengths in it, the same on any partition."""
-        return self.project([noise(self.space.domain.dimension, seed) for seed in (31, 37, 43)], "")
+        return self.project(
+            [noise(self.space.domain.dimension, seed) for seed in (31, 37, 43)[: self.space.components]], ""
+        )

@@ -19,6 +19,7 @@ from femom.fem.space import Space
 from femom.fem.weight import Weight
 from femom.solvers.linear import Solver, factorisation
 from femom.solvers.mass import Mass
+from femom.solvers.sparse import matrix_sum, petsc_matrix
 
 SMALL = 0.6  # of the usual width
 # By dimension, the frequency that the term allows, over `Domain.stiffness` of a cell with that width. Light on
@@ -47,14 +48,6 @@ def _patches(domain: Domain, width: float) -> tuple[Array, float, Array, Array]:
     near = KDTree(centres).query_ball_point(middles, radius + radii)
     cells = np.repeat(np.arange(len(near)), [len(each) for each in near])
     return centres, radius, np.concatenate([np.array(each, dtype=int) for each in near]), cells
-
-
-def _petsc(rows: Any, columns: int, comm: Any) -> Any:
-    """Return this rank's sparse rows as a matrix, for vectors with so many entries here."""
-    rows = csr_array(rows)
-    rows.sort_indices()
-    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
-    return PETSc.Mat().createAIJ(((rows.shape[0], None), (columns, rows.shape[1])), csr=csr, comm=comm)
 
 
 class Misfit:
@@ -90,7 +83,7 @@ class Misfit:
         columns = (count * patches.repeat(each)[:, None] + np.arange(count)).ravel()
         entries = rows[:, -count:].ravel(), columns, count * np.arange(len(rows) + 1)
         self.size = count * len(centres) * (comm.rank == comm.size - 1)
-        self._fits = _petsc(csr_array(entries, shape=(len(rows), count * len(centres))), self.size, comm)
+        self._fits = petsc_matrix(csr_array(entries, shape=(len(rows), count * len(centres))), self.size, comm)
         (self._electric, self._rows), self._polynomials = self._curls.createVecs(), self._fits.createVecRight()
 
     def times(self, electric: Array) -> Array:
@@ -103,13 +96,18 @@ class Misfit:
         self._curls.multTranspose(self._rows, self._electric)
         return np.asarray(self._electric.array_r)
 
+    def matrix(self) -> PETSc.Mat:
+        """Return the term's own matrix, Wᵀ (1 − P Pᵀ) W."""
+        fitted = self._fits.transposeMatMult(self._curls)
+        return matrix_sum([self._curls.transposeMatMult(self._curls), -fitted.transposeMatMult(fitted)])
+
     def added_to(self, matrix: Any) -> Any:
         """Return the definite matrix on E and y that has the term beside a mass matrix."""
         (own, every), (more, extra) = matrix.sizes[0], self._fits.sizes[1]
 
         def placing(count: int, first: int) -> Any:
             entries = np.ones(count), first + np.arange(count), np.arange(count + 1)
-            return _petsc(csr_array(entries, shape=(count, every + extra)), own + more, matrix.comm)
+            return petsc_matrix(csr_array(entries, shape=(count, every + extra)), own + more, matrix.comm)
 
         electric = placing(own, matrix.getOwnershipRange()[0])
         misfit = self._curls.matMult(electric)
@@ -134,6 +132,9 @@ class GradedMass(Mass):
         product = super().times(values) + self.misfit.times(values)
         product[self.fixed] = 0
         return product
+
+    def whole(self) -> PETSc.Mat:
+        return matrix_sum([self.matrix, self.misfit.matrix()])
 
     def added_energy(self, values: Array) -> float:
         return float(self.space.domain.total(self.misfit.times(values) @ values)) / 2

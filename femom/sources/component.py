@@ -1,143 +1,169 @@
 """All sources of a system."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+import math
+from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from femom.arrays import Array
-from femom.codegen.operators import FormCompiler, Operator
-from femom.coupling.sides import Side
-from femom.coupling.species import SpeciesRates, SpeciesSolver
+from femom.coupling.context import Context
+from femom.coupling.species import SpeciesComponent
 from femom.errors import InputError
-from femom.fields.base import FieldSolver
 from femom.fields.conductors import metal_markers
-from femom.fluids.species import FluidSolver
-from femom.particles.species import ParticleSolver
-from femom.problem.fields import Electrostatic, Maxwell, Prescribed
-from femom.problem.problem import Problem
+from femom.fluids.species import FluidSpecies
+from femom.particles.species import ParticleSpecies
 from femom.problem.sources import Source, charged_sources
-from femom.sources.births import Births, FluidStates
-from femom.sources.fluids import STEP, FluidBirths
-from femom.sources.particles import ParticleBirths
+from femom.sources.births import Births, SpeciesStates
+from femom.sources.fluids import FluidBirths
+from femom.sources.particles import FIRST_ID, IDS_PER_STEP, ParticleBirths
 from femom.symbolic.calculus import derivative
-from femom.symbolic.expression import Scalar, evaluate, free_symbols
-from femom.symbolic.variables import bind
-from femom.system.drivers import Driver, drivers_of_profiles
+from femom.symbolic.expression import Scalar, free_symbols
+from femom.system.component import Component, Rates
+from femom.system.drivers import Driver
+from femom.system.semidiscretization import Semidiscretization
+from femom.system.terms import Term
+from femom.timestepping.integrator import Integrator
 
+INSIDE = 1e-9  # of a step: a rate that is switched at its start or end must be seen from within
 PERIODS_AHEAD = 2.0  # in radians of the plasma frequency: the step allows for what is born in so long
 QUICKEST_DILUTION = 1e9  # in the solver's units. A faster one is that of a vacuum, whose velocity does not matter.
 
 
-class Sources:
-    """Methods take whole states, and are collective."""
+class Sources(Component):
+    """Fluids gain by terms, and particles are added after each step.
 
-    def __init__(
-        self,
-        problem: Problem,
-        species: Sequence[SpeciesSolver],
-        fields: FieldSolver,
-        sides: Sequence[Side],
-        compiler: FormCompiler,
-    ) -> None:
-        self._sources, self._species, self._fields = problem.sources, species, fields
-        charged = [] if isinstance(problem.fields, Prescribed) else charged_sources(problem.sources, problem.species)
+    The particle species of one source are born at the same places, so that their charges cancel.
+    """
+
+    def __init__(self, context: Context) -> None:
+        problem, field, self._context = context.problem, context.field, context
+        charged = charged_sources(problem.sources, problem.species) if field.potential_space else []
         if charged:
-            _require_place_for_charge(charged[0], problem, sides)
-        particles = [each for each in species if isinstance(each, ParticleSolver)]
-        self.particles: list[ParticleBirths] = []
-        fluids = [each for each in species if isinstance(each, FluidSolver)]
-        self._states = FluidStates(fluids)
-        self.fluids = [
-            FluidBirths(each, own, self._states, compiler)
-            for each in problem.sources
-            for own in fluids
-            if own.name in each.species
+            _require_place_for_charge(charged[0], context)
+        self._states, fluids = SpeciesStates(context), context.all(FluidSpecies)
+        self._fluids = [
+            FluidBirths(source, fluid, self._states)
+            for source in problem.sources
+            for fluid in fluids
+            if fluid.name in source.species
         ]
-        for own in particles:
-            feeding = [each for each in problem.sources if own.name in each.species]
-            for each, first in zip(feeding, problem.births(own.model), strict=True):
-                self.particles.append(ParticleBirths(each, own, self._states, first, species))
-                if own.charge and isinstance(problem.fields, Maxwell):
-                    _require_pairs(each, particles)
-        self._all: list[Births] = [*self.fluids, *self.particles]
-        self.budget_terms = [term for each in self._all for term in each.budget_terms]
-        self.follow_time = "t" in free_symbols([each.value for each in self.drivers()])
-        # Within a step, the charges that fluids gain then do not cancel.
-        self._charging = isinstance(problem.fields, Electrostatic) and bool(charged or self.particles)
+        particles, births = [each for each in context.all(ParticleSpecies) if each in context.species], []
+        for species in particles:
+            feeding = [source for source in problem.sources if species.name in source.species]
+            for source, first in zip(feeding, problem.births(species.model), strict=True):
+                births.append(ParticleBirths(source, species, self._states, first, context.species))
+                if species.charge and field.ampere:
+                    _require_pairs(source, particles)
+        self._all: list[Births] = [*self._fluids, *births]
+        self._groups = [group for source in problem.sources if (group := [b for b in births if b.source is source])]
+        self._is_charging = bool(field.potential_space and not field.ampere and (charged or births))
 
-    def __bool__(self) -> bool:
-        return bool(self._sources)
-
-    def lay_out(self, blocks: Sequence[slice], budget: slice) -> None:
-        """Learn where each species and its own budget terms lie in a state."""
-        self._blocks, self._budget = dict(zip(self._species, blocks, strict=True)), budget
-
-    def views(self, state: Array) -> dict[SpeciesSolver, Array]:
-        return {own: state[block] for own, block in self._blocks.items()}
-
-    def operators(self) -> list[Operator]:
-        return [each.operator for each in self.fluids]
+    @cached_property
+    def terms(self) -> list[Term]:
+        return [births.term(self._is_charging) for births in self._fluids]
 
     def drivers(self) -> list[Driver]:
-        """Return the given functions whose changes in time the step must follow."""
-        return [f for each in self._sources for f in drivers_of_profiles(each.profiles(), self._species[0].scales)]
+        return [
+            driver for source in self._context.problem.sources for driver in self._context.drivers(source.profiles())
+        ]
 
-    def add_rates(self, time: float, rate: Array) -> None:
-        """Add to a rate that the fluids and the fields have just been asked for."""
-        for each, budget in zip(self.fluids, rate[self._budget].reshape(-1, 2)):
-            own = rate[self._blocks[each.species]]
-            change = np.empty_like(own)
-            budget += each.operator(time, change)
-            own += change
-            if self._charging and each.species.charge:
-                budget[0] += self._fields.create_charge(each.species.charge_load(change))
+    def limits_follow_time(self) -> bool:
+        return "t" in free_symbols([driver.value for driver in self.drivers()])
 
-    def changes_at(self, states: Mapping[str, Sequence[Scalar]]) -> dict[str, list[Scalar]]:
-        """Return what they add to the rates of the fluids that they feed, at states that are given by name."""
-        values, found = bind([STEP], [0]), dict[str, list[Scalar]]()
-        for own, names in self._states.symbols.items():
-            values |= bind(names, states[own.name])
-        for each in self.fluids:
-            changes, name = evaluate(each.changes, values), each.species.name
-            found[name] = [a + b for a, b in zip(changes, found.get(name, [0] * len(changes)), strict=True)]
-        return found
+    def initialize(self, system: Semidiscretization, state: Array) -> None:
+        for births in self._all:
+            births.check(0.0, state)
 
-    def check(self, time: float, state: Array) -> None:
-        """Raise InputError if a rate or a temperature is negative."""
-        for each in self._all:
-            each.check(time, self.views(state))
+    def check(self, integrator: Integrator) -> None:
+        for births in self._all:
+            births.check(integrator.clock.time, integrator.state)
 
-    def hastened(self, time: float, state: Array, rates: Sequence[SpeciesRates]) -> list[SpeciesRates]:
-        """Return each species' rates, allowing for what is about to be born."""
-        found, views = dict(zip(self._species, rates, strict=True)), self.views(state)
-        for each in self._all:
-            own, before = each.species, found[each.species]
-            wanted = [each.rate, each.speed, each.diluted, self._growth(each)]
-            rate, speed, density, growth = each.greatest(wanted, time * (1 + 1e-10) + 1e-100, views)  # past a switch
-            if rate < QUICKEST_DILUTION * density:
-                growth = max(growth, rate / density)
-            found[own] = replace(
-                before,
-                transport=max(before.transport, speed * each.stiffness),
-                plasma=max(before.plasma, own.plasma_frequency(PERIODS_AHEAD * rate) ** (2 / 3)),
-                turning=max(before.turning, growth),
+    def limit_step(self, system: Semidiscretization, time: float, state: Array, rates: Rates) -> None:
+        """Allow for what is about to be born."""
+        for births in self._all:
+            species, wanted = births.species, [births.rate, births.speed, births.diluted, self._growth(births)]
+            rate, speed, density, growth = births.greatest(wanted, time * (1 + 1e-10) + 1e-100, state)  # past a switch
+            dilution = rate / density if rate < QUICKEST_DILUTION * density else 0.0
+            rates.transport, rates.turning = (
+                max(rates.transport, speed * births.stiffness),
+                max(rates.turning, growth, dilution),
             )
-        return list(found.values())
+            rates.frequencies[species] = max(
+                rates.frequencies[species], species.plasma_frequency(PERIODS_AHEAD * rate) ** (2 / 3)
+            )
 
     def _growth(self, births: Births) -> Scalar:
         """Return how fast the rate changes the densities that it depends on."""
-        total = 0
-        for own, names in self._states.symbols.items():
-            if own.name in births.source.species:
-                (slope,) = derivative([births.rate], names[own.closure.density_slot])
-                total = total + abs(slope) * (births.species.density_unit / own.density_unit)
-        return total
+        return sum(
+            abs(derivative([births.rate], density)[0]) * (births.species.density_unit / species.density_unit)
+            for species, density in self._states.densities.items()
+            if species.name in births.source.species
+        )
+
+    def before_step(self, integrator: Integrator) -> None:
+        start, state, step = integrator.step_start, integrator.state, integrator.step_end - integrator.step_start
+        for births in self._fluids:
+            births.prepare(start, step, state)
+        self._rates = [group[0].total_rate(start + INSIDE * step, state) for group in self._groups]
+        self._totals = self._context.ledger.totals(state) if self._groups else {}
+        for group, rate in zip(self._groups, self._rates, strict=True):
+            for own in group:
+                own.species.capacity.require(len(own.species.ids) + self._count(group, rate * step, step))
+
+    def after_step(self, integrator: Integrator) -> None:
+        for k, group in enumerate(self._groups):
+            if (made := self._made(integrator, group[0], self._rates[k])) > 0:
+                self._add(integrator, group, made, integrator.clock.steps * len(self._groups) + k)
+
+    def _made(self, integrator: Integrator, births: ParticleBirths, first_rate: float) -> float:
+        """Return what the step has made. If a fluid has had its share, that is exactly as much."""
+        clock, state = integrator.clock, integrator.state
+        for fluid in (fluid for fluid in self._fluids if fluid.source is births.source):
+            gain = self._context.ledger.totals(state)[fluid.budgets[1]] - self._totals[fluid.budgets[1]]
+            return gain * fluid.species.density_unit / births.species.density_unit
+        return (first_rate + births.total_rate(clock.time - INSIDE * clock.last_step, state)) / 2 * clock.last_step
+
+    def _count(self, group: list[ParticleBirths], made: float, step: float) -> int:
+        unit = group[0].species.density_unit
+        wanted = max(each.wanted(made * unit / each.species.density_unit, step) for each in group)
+        return min(max(math.ceil(wanted - 1e-6), 1), IDS_PER_STEP)
+
+    def _add(self, integrator: Integrator, group: list[ParticleBirths], made: float, number: int) -> None:
+        system, clock, first, field = integrator.system, integrator.clock, group[0], self._context.field
+
+        def field_energy() -> float:
+            system.load(clock.time, system.state)
+            return sum(field.energies()) / integrator.comm.size
+
+        count, middle = self._count(group, made, clock.last_step), clock.time - clock.last_step / 2
+        places, ids = (
+            first.places(count, number, middle, system.state),
+            FIRST_ID + number * IDS_PER_STEP + np.arange(count),
+        )
+        charged = [births for births in group if births.species.charge and field.potential_space]
+        before = field_energy() if charged else 0.0
+        for births in group:
+            species, share = births.species, made * first.species.density_unit / births.species.density_unit
+            own = species.owners(places) == integrator.comm.rank
+            rows = births.born(ids, places, share, middle, system.state)[own]
+            births.age(rows, middle, clock.last_step / 2)
+            gains = species.pointwise(species.total_expressions[:2], rows, clock.time).sum(axis=0)
+            species.replace(system, *species.joined(species.block(system.state), ids[own], rows))
+            for budget, gain in zip(births.budgets, gains, strict=True):
+                system.ledger.add(system.state, budget, gain)
+        if charged:
+            field.restore_gauss(system.state)
+            system.ledger.add(system.state, charged[0].budgets[0], field_energy() - before)
 
 
-def _require_place_for_charge(source: Source, problem: Problem, sides: Sequence[Side]) -> None:
-    if isinstance(problem.fields, Electrostatic):
-        if any(metal_markers(side) and not side.conditions.floating for side in sides):
+def sources(context: Context) -> list[Component]:
+    return [Sources(context)] if context.problem.sources else []
+
+
+def _require_place_for_charge(source: Source, context: Context) -> None:
+    if not context.field.ampere:
+        if any(metal_markers(side) and not side.conditions.floating for side in context.sides):
             return
         why = "no conducting wall can take its field lines"
     else:
@@ -148,7 +174,7 @@ def _require_place_for_charge(source: Source, problem: Problem, sides: Sequence[
     )
 
 
-def _require_pairs(source: Source, particles: Sequence[SpeciesSolver]) -> None:
+def _require_pairs(source: Source, particles: Sequence[SpeciesComponent]) -> None:
     charges = [each.model.charge for each in particles if each.name in source.species]
     if abs(sum(charges)) > 1e-12 * sum(map(abs, charges)):
         raise InputError(

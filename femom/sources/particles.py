@@ -7,19 +7,19 @@ import numpy as np
 from scipy.special import ndtri
 
 from femom.arrays import Array
-from femom.coupling.species import SpeciesSolver
+from femom.coupling.species import SpeciesComponent
 from femom.errors import InputError
 from femom.fem.domain import at_positions
 from femom.particles.sampling import uniform
-from femom.particles.species import ParticleSolver
+from femom.particles.species import ParticleSpecies
 from femom.problem.profiles import Profile
 from femom.problem.sources import Source
-from femom.sources.births import Births, Blocks, FluidStates
+from femom.sources.births import Births, SpeciesStates
 from femom.symbolic.expression import Scalar, evaluate, symbols
 from femom.symbolic.external import calls
 from femom.symbolic.functions import dot, sqrt
 from femom.symbolic.guards import lenient
-from femom.symbolic.tracing import MOMENTUM, POSITION, TIME, at
+from femom.symbolic.tracing import at
 from femom.symbolic.variables import bind
 
 FIRST_ID, IDS_PER_STEP = 2**60, 2**26
@@ -30,21 +30,21 @@ STRIDES = np.sqrt([2, 3, 5]) % 1
 
 
 class ParticleBirths(Births):
-    species: ParticleSolver
+    species: ParticleSpecies
 
     def __init__(
         self,
         source: Source,
-        species: ParticleSolver,
-        states: FluidStates,
+        species: ParticleSpecies,
+        states: SpeciesStates,
         first: Profile,
-        everyone: Sequence[SpeciesSolver],
+        everyone: Sequence[SpeciesComponent],
     ) -> None:
         """`first` is what the source adds at the initial profiles."""
         super().__init__(source, species, states)
         domain, profile, model = species.domain, self.profile, species.model
         fast = [abs(centre) + 2 * width for centre, width in zip(profile.centre, profile.widths, strict=True)]
-        law = species.law.G(MOMENTUM[: species.dimensions], POSITION[: domain.dimension], TIME)[: domain.dimension]
+        law = species.given_velocity()
         velocity, row = at(law, u=fast), species.equations.row
         self._velocity = at(law, row[: species.dimensions], row[species.equations.position])
         self.speed, self.stiffness = sqrt(dot(velocity, velocity)), 3 / species.grid.spacing.min()
@@ -63,25 +63,26 @@ class ParticleBirths(Births):
             return self._count * (self._crossings * step or 1 / STEPS_TO_FILL)
         return min(made / self.species.typical_weight, LARGEST_SHARE * self._count)
 
-    def total_rate(self, time: float, blocks: Blocks) -> float:
+    def total_rate(self, time: float, state: Array) -> float:
         """Return its integral over the mesh. Collective."""
         domain = self.species.domain
-        rates = self.at_points([self.rate], time, blocks)[..., 0]
+        rates = self.at_points([self.rate], time, state)[..., 0]
         return float(domain.total((rates * domain.weights(domain.reference.rule)).sum()))
 
-    def _at(self, expressions: Sequence[Scalar], places: Array, time: float, blocks: Blocks) -> Array:
+    def _at(self, expressions: Sequence[Scalar], places: Array, time: float, state: Array) -> Array:
         """Return [place, expression] on all ranks, with zeros outside the mesh."""
         domain, expressions = self.species.domain, lenient(expressions)
         cells, points = domain.mesh.locate(places * domain.mesh.length_unit)
         own, data = cells >= 0, calls(expressions)
+        basis = domain.reference.basis(points[own])
         names, given = symbols("given", len(data)), domain.evaluate_anywhere(data, places[own], time)
-        values = self.states.values_at(expressions, blocks, cells[own], domain.reference.basis(points[own]))
+        values = self.states.values(expressions, state, lambda nodal: np.einsum("pn,pnc->pc", basis, nodal[cells[own]]))
         found = np.zeros((len(places), len(expressions)))
         plain = evaluate(expressions, {}, dict(zip(data, names)))
         found[own] = at_positions(plain, places[own], time, values | bind(names, given.T))
         return domain.total(np.nan_to_num(found))
 
-    def places(self, count: int, number: int, time: float, blocks: Blocks) -> Array:
+    def places(self, count: int, number: int, time: float, state: Array) -> Array:
         """Return positions that follow the rate, the same on all ranks. `number` tells the draws apart. Collective."""
         mesh = self.species.domain.mesh
         lower, upper = mesh.lower / mesh.length_unit, mesh.upper / mesh.length_unit
@@ -89,7 +90,7 @@ class ParticleBirths(Births):
         trials = max(TRIALS * count, FEWEST_TRIALS)
         while True:
             places = lower + (upper - lower) * ((shifts + np.arange(trials)[:, None] * STRIDES[: mesh.dimension]) % 1)
-            rates = np.maximum(self._at([self.rate], places, time, blocks)[:, 0], 0)
+            rates = np.maximum(self._at([self.rate], places, time, state)[:, 0], 0)
             rates *= self.species.domain.circumferences(places)
             if rates.any() and (rates.sum() >= max(count, 4) * rates.max() or trials > MOST_TRIALS):
                 shares = np.cumsum(rates) / rates.sum()
@@ -98,10 +99,10 @@ class ParticleBirths(Births):
                 raise InputError(f"{self.source.label}.rate fills too little of the mesh to place particles. Widen it.")
             trials *= 4
 
-    def born(self, ids: Array, places: Array, made: float, time: float, blocks: Blocks) -> Array:
+    def born(self, ids: Array, places: Array, made: float, time: float, state: Array) -> Array:
         """Return the rows of equal particles at these places, the same on all ranks. Collective."""
         species, count = self.species, self.species.dimensions
-        values = self._at([*self.profile.centre, *self.profile.widths], places, time, blocks)
+        values = self._at([*self.profile.centre, *self.profile.widths], places, time, state)
         salt = species.model.seed + sum(species.name.encode()) * 2**20  # so that partners do not move together
         draws = ndtri(np.array([uniform(salt, ids, stream) for stream in range(count)])).T
         rows = np.zeros((len(ids), species.equations.size))

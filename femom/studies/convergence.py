@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,16 +17,20 @@ from femom.problem import checks
 from femom.problem.constants import in_units
 from femom.problem.problem import Problem
 from femom.problem.profiles import scalar_field
-from femom.simulation import Simulation
-from femom.studies.manufactured import manufacture
+from femom.problem.settings import Output
+from femom.studies.manufactured import known_quantities, manufactured_problem
 from femom.studies.study import PARAMETERS, PLOT, TABLE, Study
+from femom.studies.transient import Transient
 from femom.symbolic.expression import Scalar
 
-Reference = Callable[[Simulation, list[str], slice], Array]  # gives values [cell, point, name] at the fine rule
+if TYPE_CHECKING:
+    from femom.simulation import Simulation
+
+Reference = Callable[[Transient, list[str], slice], Array]  # gives values [cell, point, name] at the fine rule
 
 
 def converge(
-    simulation: Simulation,
+    simulation: "Simulation",
     until: float,
     *,
     refine: str = "mesh",
@@ -49,7 +53,9 @@ def converge(
         output: A folder for `convergence.csv` and `convergence.png`.
         overwrite: Whether to replace an earlier study there.
     """
-    until, exact, manufactured = in_units((until, exact, manufactured), simulation._problem.settings.units)
+    until, exact, manufactured = in_units(
+        (until, exact, manufactured), simulation._study.context.problem.settings.units
+    )
     until = checks.positive(until, "time.end")
     refine = checks.choice(refine, "converge.refine", PARAMETERS)
     levels = checks.whole_number(levels, "converge.levels", 2, 12)
@@ -62,24 +68,21 @@ def converge(
         raise InputError(f"{folder} already holds a study. Choose another folder, or replace it with --overwrite.")
 
     runs, rows, first_step = [], [], 0.0
-    for level, (mesh, problem) in enumerate(_variants(simulation, refine, levels + (not solution))):
-        coarser = None if mesh is simulation.mesh else simulation._system.user_mesh
-        if manufactured:
-            run, known = manufacture(mesh, problem, solution, coarser)
-        else:
-            run, known = Simulation._of(mesh, problem, coarser), solution
+    for level, (mesh, problem) in enumerate(_variants(simulation._study, refine, levels + (not solution))):
+        run = simulation._study.variant(manufactured_problem(problem, solution) if manufactured else problem, mesh)
+        known = known_quantities(run.context, solution) if manufactured else solution
         first_step = _set_step(run, until, refine, level, first_step)
-        observer = Observer(run._system, EVERY_DEGREE if solution else SNAPSHOT_DEGREE)
+        observer = Observer(run.context, EVERY_DEGREE if solution else SNAPSHOT_DEGREE)
         for name in known:
             if name not in observer.names and (refine != "degree" or not level):
                 raise InputError(
                     f"converge.exact has the unknown quantity '{name}'. {suggestion(name, observer.names)}"
                 )
-        record = run.run(until, every=until, progress=False).record
-        observer.look(run._integrator.clock.time, run._integrator.state)
+        record = run.run(until, Output(every=until)).record
+        observer.look(run.integrator)
         parameter = {
-            "mesh": run._system.domain.mean_cell_measure ** (1 / mesh.dimension) * mesh.length_unit,
-            "order": run._system.domain.order,
+            "mesh": run.context.domain.mean_cell_measure ** (1 / mesh.dimension) * mesh.length_unit,
+            "order": run.context.domain.order,
             "step": until / record["steps"],
             "degree": max([each.degree for each in problem.species], default=0),
         }[refine]
@@ -118,8 +121,8 @@ def _flattened(table: Any, label: str) -> dict[str, Scalar]:
     return result
 
 
-def _variants(simulation: Simulation, refine: str, count: int) -> Iterator[tuple[Mesh, Problem]]:
-    mesh, problem = simulation.mesh, simulation._problem
+def _variants(study: Transient, refine: str, count: int) -> Iterator[tuple[Mesh, Problem]]:
+    mesh, problem = study.context.domain.mesh, study.context.problem
     order, problems = problem.order(mesh.dimension), [problem] * count
     if refine == "step" and problem.settings.scheme == "adaptive":
         raise InputError('an adaptive scheme picks its own steps. Use scheme = "rk4" to refine them.')
@@ -143,15 +146,15 @@ def _variants(simulation: Simulation, refine: str, count: int) -> Iterator[tuple
         yield mesh, each
 
 
-def _set_step(run: Simulation, until: float, refine: str, level: int, first: float) -> float:
+def _set_step(run: Transient, until: float, refine: str, level: int, first: float) -> float:
     """Shrink the step so that its error falls as fast as the one under study. Gives the first level's step."""
-    integrator = run._integrator
-    end = until / run._system.scales.time
+    integrator = run.integrator
+    end = until / run.context.scales.time
     if not level:
         integrator.start(end)
         first = end / math.ceil(end / min(integrator.fixed_step or integrator.limits().automatic, end / 4) * (1 - 1e-9))
     halvings = {
-        "mesh": max((run._system.domain.order + 1) / integrator.scheme.order, 1),
+        "mesh": max((run.context.domain.order + 1) / integrator.scheme.order, 1),
         "order": 0.75,
         "step": 1,
         "degree": 0,
@@ -164,30 +167,30 @@ def _set_step(run: Simulation, until: float, refine: str, level: int, first: flo
 
 
 def _formulas(solution: dict[str, Scalar]) -> Reference:
-    def values(run: Simulation, names: list[str], cells: slice) -> Array:
-        domain, formulas = run._system.domain, run._system.scales.to_solver([solution[name] for name in names])
-        return domain.evaluate(formulas, domain.reference.fine_rule.points, cells, run._integrator.clock.time)
+    def values(run: Transient, names: list[str], cells: slice) -> Array:
+        domain, formulas = run.context.domain, run.context.scales.to_solver([solution[name] for name in names])
+        return domain.evaluate(formulas, domain.reference.fine_rule.points, cells, run.integrator.clock.time)
 
     return values
 
 
-def _other_run(other: Simulation, observer: Observer) -> Reference:
-    def values(run: Simulation, names: list[str], cells: slice) -> Array:
-        domain, columns = run._system.domain, [observer.names.index(name) for name in names]
+def _other_run(other: Transient, observer: Observer) -> Reference:
+    def values(run: Transient, names: list[str], cells: slice) -> Array:
+        domain, columns = run.context.domain, [observer.names.index(name) for name in names]
         points = domain.reference.fine_rule.points
-        if other.mesh is run.mesh:
+        if other.context.domain.mesh is domain.mesh:
             return observer.in_cells(points, cells)[..., columns]
-        own = domain.positions(points, cells) * run.mesh.length_unit
+        own = domain.positions(points, cells) * domain.mesh.length_unit
         shares = domain.comm.allgather(own.reshape(-1, domain.dimension))
         start = sum(map(len, shares[: domain.comm.rank]))
-        found = observer.at(Places(other._system, np.concatenate(shares)))[start:, columns]
+        found = observer.at(Places(other.context, np.concatenate(shares)))[start:, columns]
         return found[: len(own) * len(points)].reshape(*own.shape[:2], len(names))
 
     return values
 
 
-def _errors(run: Simulation, observer: Observer, names: list[str], reference: Reference) -> Array:
-    domain = run._system.domain
+def _errors(run: Transient, observer: Observer, names: list[str], reference: Reference) -> Array:
+    domain = run.context.domain
     rule, columns, squares = domain.reference.fine_rule, [observer.names.index(name) for name in names], 0
     chunks = list(domain.chunks(len(rule.points)))
     for k in range(int(domain.maximum(len(chunks)))):  # the reference may be collective

@@ -3,67 +3,78 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from femom.arrays import Array
-from femom.diagnostics.local_changes import LocalChanges
 from femom.errors import InputError
-from femom.fluids.linearisation import VACUUM, linearise, roots
+from femom.fluids.species import FluidSpecies
 from femom.parallel import on_root
 from femom.problem import checks
-from femom.problem.fields import Maxwell, Prescribed
 from femom.problem.profiles import PROFILE_KEYS
 from femom.problem.species import Fluid, Particles, Species
-from femom.simulation import Simulation
 from femom.studies.kinetic import Maxwellian, kinetic_roots
+from femom.studies.transient import Transient
 from femom.symbolic.expression import is_zero
+from femom.system.terms import Tag
+from femom.user.fields import DeclaredField
 
+if TYPE_CHECKING:
+    from femom.simulation import Simulation
+
+NEARLY_UNIFORM = 1e-40  # the wavenumber that stands for zero, where Poisson's equation says nothing
 PARTICLE_DEGREE = 6  # of the warm fluid that stands in for particles with a thermal spread
 
 
 class MeanPlasma:
     """All frequencies and wavenumbers are in the user's units."""
 
-    def __init__(self, simulation: Simulation) -> None:
-        problem = simulation._problem
-        if problem.terms:
-            raise InputError(
-                "the dispersion relation would leave out your terms. Ask for it on a simulation without them."
-            )
-        medium = simulation._system.field.medium.uniform_values()
-        if medium is None or not all(each.plasma for each in problem.materials.values()):
-            raise InputError(
-                "the dispersion relation is that of a uniform medium, but the materials differ from place to place. "
-                "Ask for it on a simulation with none, or with only numbers in materials.default."
-            )
-        if any(isinstance(each, Particles) for each in problem.species):
+    def __init__(self, study: Transient) -> None:
+        problem, context = study.context.problem, study.context
+        if problem.particles:
             count = problem.settings.momentum_dimensions
-            problem = replace(problem, species=tuple(_as_fluid(each, count) for each in problem.species))
-            simulation = Simulation._of(simulation.mesh, problem)
-        system, self._fields, self._medium = simulation._system, problem.fields, medium
-        self._scales, domain = system.scales, system.domain
-        own = self._fields.B if isinstance(self._fields, Maxwell) else [0, 0, 0]
-        total = [a + b for a, b in zip(self._scales.to_solver(own, self._scales.magnetic), system.field.applied[3:])]
-        self._magnetic = domain.statistics(total, "fields.B")[2]
-        middle = ((domain.mesh.lower + domain.mesh.upper) / 2 / domain.mesh.length_unit).tolist()
-        self._fluids = list(system.fluids.values())
-        self._states = [domain.statistics(each.state_of(each.profile), each.model.label)[2] for each in self._fluids]
-        self._species = [
-            linearise(each, state, middle, self._magnetic.tolist()) for each, state in zip(self._fluids, self._states)
-        ]
-        self._collisions = LocalChanges(system, system.local_changes, middle).jacobian(
-            np.concatenate([[], *self._states])
+            context = study.variant(
+                replace(problem, species=tuple(_as_fluid(each, count) for each in problem.species))
+            ).context
+        field, self._scales, self._fluids = context.field, context.scales, context.all(FluidSpecies)
+        domain, mesh = self._fluids[0].domain if self._fluids else context.domain, context.domain.mesh
+        if not field.medium.is_uniform(domain):
+            raise InputError(
+                "the dispersion relation is that of a uniform medium, but the materials differ from place to place where "
+                "the plasma is. Ask for it on a simulation with one material there."
+            )
+        self._field, waves = (
+            field,
+            context.plane_waves(Tag.NONE, ((mesh.lower + mesh.upper) / 2 / mesh.length_unit).tolist()),
         )
+        own = (
+            self._scales.to_solver(problem.fields.vectors()["B"], self._scales.magnetic) if field.magnetic else [0] * 3
+        )
+        self._magnetic = domain.statistics([a + b for a, b in zip(own, field.applied[3:])], "fields.B")[2]
+        self._states = [domain.statistics(each.state_of(each.profile), each.model.label)[2] for each in self._fluids]
+        means = {fluid.variable: state for fluid, state in zip(self._fluids, self._states)}
+        means |= {field.magnetic: domain.statistics(own, "fields.B")[2]} if field.magnetic else {}
+        for declared in context.all(DeclaredField):
+            means[declared.variable] = domain.statistics(
+                self._scales.to_solver([declared.model.initial]), declared.model.label
+            )[2]
+        state = np.array([means[variable][c] if variable in means else 0.0 for variable, c in waves.slots])
+        self._linearised = waves.about(state, averaged=Tag.LORENTZ)
+        further = self._linearised.jacobian(np.ones(3), Tag.COLLISION | Tag.SOURCE | Tag.USER | Tag.OHMIC)
+        self._is_vlasov_maxwell = bool(field.solved) and field.medium.is_vacuum(domain) and not further.any()
         self._widths = [
             np.sqrt(domain.statistics([w * w for w in each.profile.widths], each.model.label)[2])
             for each in self._fluids
         ]
 
+    @property
+    def imposes_gauss(self) -> bool:
+        """Whether Gauss's law ties E along k to the charge, unless k is zero."""
+        return bool(self._field.solved) and not self._field.medium.conductivity
+
     def roots(self, k: float) -> Array:
-        wavevector = np.array([k * self._scales.length, 0, 0])
-        model = type(self._fields).__name__
-        return roots(self._species, wavevector, model, self._collisions, self._medium) / self._scales.time
+        return self._linearised.roots(np.array([k * self._scales.length or NEARLY_UNIFORM, 0, 0])) / self._scales.time
 
     def maxwellians(self) -> list[Maxwellian] | None:
         """The species as the kinetic relation takes them, or None where that relation does not apply."""
@@ -86,15 +97,14 @@ class MeanPlasma:
                         widths,
                     )
                 )
-        is_plain = not (isinstance(self._fields, Prescribed) or self._collisions.any()) and self._medium == VACUUM
-        return (result or None) if is_plain else None
+        return (result or None) if self._is_vlasov_maxwell else None
 
     def kinetic_roots(self, k: float) -> Array:
         species, scales = self.maxwellians(), self._scales
         if species is None or not k:
             return np.zeros(0, dtype=complex)
         guesses = self.roots(k) * scales.time
-        return kinetic_roots(species, abs(k) * scales.length, guesses, isinstance(self._fields, Maxwell)) / scales.time
+        return kinetic_roots(species, abs(k) * scales.length, guesses, bool(self._field.magnetic)) / scales.time
 
 
 def _as_fluid(species: Species, dimensions: int) -> Species:
@@ -110,7 +120,7 @@ def _as_fluid(species: Species, dimensions: int) -> Species:
     return Fluid(species.name, degree=PARTICLE_DEGREE * warm, closure="warm" if warm else "exact", **keys)
 
 
-def dispersion(simulation: Simulation, k: float | Sequence[float], plot: str | Path | None = None) -> Array:
+def dispersion(simulation: "Simulation", k: float | Sequence[float], plot: str | Path | None = None) -> Array:
     """Return all complex ω (1/s in SI) of waves exp(i k x − i ω t) about the mean initial state.
 
     Args:
@@ -122,11 +132,10 @@ def dispersion(simulation: Simulation, k: float | Sequence[float], plot: str | P
         An array [wavenumber, root], or [root] for a single k.
     """
     wavenumbers = [checks.number(each, "k") for each in np.atleast_1d(np.asarray(k, dtype=object))]
-    plasma = MeanPlasma(simulation)
+    plasma = MeanPlasma(simulation._study)
     rows = [plasma.roots(each) for each in wavenumbers]
-    most = max(map(len, rows), default=0)
-    # At k = 0 the field along x is free, and no longer tied to the charge: that adds a root at rest.
-    rows = [np.delete(row, abs(row).argmin()) if len(row) == most > min(map(len, rows)) else row for row in rows]
+    if plasma.imposes_gauss and not any(wavenumbers):  # the field along x is then free, which adds a root at rest
+        rows = [np.insert(row, np.searchsorted(row.real, 0), 0) for row in rows]
     if plot is not None:
         on_root(simulation.mesh.comm, lambda: _draw(plasma, wavenumbers, Path(plot)))
     return np.array(rows if np.ndim(k) else rows[0])

@@ -27,11 +27,15 @@ def names_of(*variables: Expression) -> dict[str, Expression]:
 
 
 def at(
-    expressions: Sequence[Scalar], u: Sequence[Scalar] = MOMENTUM, x: Sequence[Scalar] = POSITION, t: Scalar = TIME
+    expressions: Sequence[Scalar],
+    u: Sequence[Scalar] = MOMENTUM,
+    x: Sequence[Scalar] = POSITION,
+    t: Scalar = TIME,
+    others: Mapping[str, Scalar] | None = None,
 ) -> list[Scalar]:
     """Expressions in MOMENTUM, POSITION and TIME, at other arguments. Missing components are zero."""
     names = names_of(*MOMENTUM, *POSITION, TIME)
-    return evaluate(expressions, dict(zip(names, [*padded(u), *padded(x), t], strict=True)))
+    return evaluate(expressions, dict(zip(names, [*padded(u), *padded(x), t], strict=True)) | dict(others or {}))
 
 
 def noise(dimension: int, seed: float) -> Scalar:

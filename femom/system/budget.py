@@ -3,11 +3,16 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from femom.arrays import Array
+from femom.errors import InputError
+from femom.fem.domain import Domain
+from femom.system.unknowns import Unknown
 
 
 @dataclass(frozen=True)
-class BudgetTerm:
+class Budget:
     """A way by which "energy" or "mass" enters. Its running total is part of the state."""
 
     quantity: str
@@ -17,6 +22,44 @@ class BudgetTerm:
     @property
     def column(self) -> str:
         return f"{self.quantity}_in.{self.source}.{self.receiver}"
+
+
+class Ledger(Unknown):
+    """Each rank's share of the running total of every budget. Some are `exposed`, since an equation reads them."""
+
+    def __init__(self, domain: Domain) -> None:
+        super().__init__("budgets", 0)
+        self._domain, self.slots, self.exposed = domain, dict[Budget, int](), list[Budget]()
+
+    def open(self, quantity: str, source: str, receiver: str, shared: bool = False) -> Budget:
+        """Return a new budget, or if it may be `shared` the one of that name."""
+        budget = Budget(quantity, source, receiver)
+        if not shared and budget.column in [known.column for known in self.slots]:
+            raise InputError(
+                f"two budgets would share the column {budget.column}. Rename the boundary or species in it."
+            )
+        self.slots.setdefault(budget, len(self.slots))
+        self.size = len(self.slots)
+        return budget
+
+    @property
+    def count(self) -> int:
+        return 0
+
+    def add(self, array: Array, budget: Budget, share: float) -> None:
+        """Add this rank's share to a total in a state, or to its rate."""
+        array[self.block.start + self.slots[budget]] += share
+
+    def totals(self, state: Array) -> dict[Budget, float]:
+        """Return each total since the start, over all ranks."""
+        return dict(zip(self.slots, self._domain.total(state[self.block]).tolist(), strict=True))
+
+    def values(self, state: Array) -> Array:
+        totals = self.totals(state)
+        return np.array([totals[budget] for budget in self.exposed if self._domain.comm.rank == 0])
+
+    def assign(self, state: Array, values: Array) -> None:
+        state[self.block][[self.slots[budget] for budget in self.exposed]] = values if len(values) else 0
 
 
 @dataclass

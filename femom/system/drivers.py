@@ -1,10 +1,8 @@
 """The given functions of time that drive a run."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 
-from femom.codegen.emit import parts_without_state
-from femom.physics.units import Scales
 from femom.symbolic.expression import Scalar
 
 # An explicit step already follows all that the mesh can carry. It need only integrate a source, which is easier.
@@ -19,7 +17,7 @@ class Driver:
     value: Scalar
     markers: tuple[int, ...] | None = None  # of the boundary where it acts, if not in the cells
     electromagnetic: bool = False  # whether it is a field or a current, and so can be weighed against E and B
-    care: float = 1.0  # the share of its rate of change that the step must resolve
+    safety: float = 1.0  # the safety factor: the share of its rate of change that the step must resolve
 
 
 def drivers_of(
@@ -27,12 +25,6 @@ def drivers_of(
     values: Iterable[Scalar],
     markers: tuple[int, ...] | None = None,
     electromagnetic: bool = False,
-    care: float = 1.0,
+    safety: float = 1.0,
 ) -> list[Driver]:
-    return [Driver(key, value, markers, electromagnetic, care) for value in values]
-
-
-def drivers_of_profiles(profiles: Mapping[str, Sequence[Scalar]], scales: Scales) -> list[Driver]:
-    """Return the drivers within formulas that may also read the state, given by key and in the user's units."""
-    given = {key: parts_without_state(scales.to_solver(values)) for key, values in profiles.items()}
-    return [driver for key, parts in given.items() for driver in drivers_of(key, parts)]
+    return [Driver(key, value, markers, electromagnetic, safety) for value in values]

@@ -116,7 +116,8 @@ class _Term:
 class Driving:
     """All methods are collective."""
 
-    def __init__(self, domain: Domain, drivers: Sequence[Driver]) -> None:
+    def __init__(self, domain: Domain, drivers: Sequence[Driver], changes_limits: bool) -> None:
+        self.changes_limits = changes_limits  # of the step in one state, as a magnetic field does that is ramped up
         self._domain, self._drivers = domain, [each for each in drivers if not is_number(each.value) or each.value]
         self._timed = [each for each in self._drivers if "t" in free_symbols([each.value])]
         self.impulse = 0.0  # the field that the strongest source of the last survey makes in one swing
@@ -160,7 +161,7 @@ class Driving:
                 # The second finds a small swing about a large mean. It is zero for a ramp, which any step can follow.
                 rate = np.maximum(slope / size, slope / (swing + NEGLIGIBLE * size) - 2 / windows)
                 rate *= np.minimum(size / past, 1) ** 0.25  # the tail of a pulse needs less care than its body
-                rates = np.fmax(rates, driver.care * rate * np.minimum(size / (NEGLIGIBLE * rival), 1))
+                rates = np.fmax(rates, driver.safety * rate * np.minimum(size / (NEGLIGIBLE * rival), 1))
         return windows, rates
 
     def frequencies(self, keys: Sequence[str], start: float, stop: float) -> dict[str, float]:

@@ -1,6 +1,6 @@
 """From the physics, which is arithmetic on symbols, to UFL."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import ufl
@@ -47,3 +47,8 @@ def total_vector(density: Expr, dx: ufl.Measure) -> list[ufl.Form]:
 
 def vanishes(form: ufl.Form) -> bool:
     return all(isinstance(each.integrand(), ufl.classes.Zero) for each in form.integrals())
+
+
+def terminals(forms: Iterable[ufl.Form]) -> set[Expr]:
+    """Return the Functions, Constants and other leaves of some forms."""
+    return {leaf for form in forms for leaf in ufl.algorithms.extract_type(form, ufl.classes.Terminal)}

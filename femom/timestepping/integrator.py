@@ -4,7 +4,8 @@ import math
 import time as wall_clock
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NoReturn
+from functools import partial
+from typing import NoReturn
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -12,10 +13,13 @@ from firedrake.petsc import PETSc
 from femom.arrays import Array
 from femom.errors import Breakdown, InputError
 from femom.fem.options import Options
-from femom.semidiscrete import SemiDiscreteProblem, Splitting
+from femom.system.component import Callback
+from femom.system.evaluation import Mode
+from femom.system.semidiscretization import Semidiscretization
+from femom.system.terms import Tag
 from femom.timestepping.methods import stiff_scheme_for
-from femom.timestepping.split_stepper import SplitStepper
-from femom.timestepping.stages import Stages
+from femom.timestepping.split_stepper import SplitStepper, Splitting
+from femom.timestepping.stage import Stage
 from femom.timestepping.step_size import REVIEW_STEPS, Limits, dividing, driven_step, settled, stiff_limits
 from femom.timestepping.stepper import Scheme, Stepper
 
@@ -36,58 +40,29 @@ class Clock:
     implicit: bool = False  # whether the stiff terms are
 
 
-class Callback:
-    """Something that happens between steps. Override the moments that matter. Every rank makes every call."""
-
-    interval: float | None = None  # between its outputs, in the user's units; all have one at the end
-    writes_first = True  # whether it has an output at the start of a new table, too
-
-    def start(self, integrator: "Integrator", end: float) -> None:
-        """A run up to the time `end` begins."""
-
-    def before_step(self, integrator: "Integrator") -> None:
-        """A step is about to be taken."""
-
-    def after_step(self, integrator: "Integrator") -> None:
-        """A step has been taken. The state may be changed."""
-
-    def check(self, integrator: "Integrator") -> None:
-        """Raise Breakdown if the state can no longer be trusted. Called every few steps, and before outputs."""
-
-    def stalled(self, integrator: "Integrator") -> None:
-        """The step has collapsed, and the run must end. Raise a Breakdown that tells why."""
-
-    def output(self, integrator: "Integrator", time: float) -> None:
-        """Its output is due. `time` is in the user's units."""
-
-    def save(self, integrator: "Integrator") -> None:
-        """The run is about to end early, in a state that is still sound."""
-
-    def finish(self, integrator: "Integrator", status: str, message: str) -> None:
-        """The run has "finished", was "interrupted", "broke down", or has "failed" in a user's callback."""
-
-
 class Integrator:
     """Takes steps of a size that it reviews every so often. Its times are in multiples of `time_unit`."""
 
     def __init__(
         self,
-        problem: SemiDiscreteProblem,
-        state: Array,
+        system: Semidiscretization,
         scheme: Scheme,
         options: Options,
-        comm: Any,
         time_unit: float,
         tolerance: float,
+        oscillating: bool = False,
     ) -> None:
-        self.state, self.comm, self.time_unit = state, comm, time_unit
-        oscillating = bool(problem.stiff_terms and problem.stiff_terms.always_implicit)
+        """If `oscillating` terms are among the stiff ones, those are implicit in every step."""
+        self.system, self.comm, self.time_unit = system, system.domain.comm, time_unit
         self._plain_scheme, self._stiff_scheme = scheme, stiff_scheme_for(scheme, options, oscillating)
-        self._problem, self._options, self._tolerance = problem, options, tolerance
+        self._options, self._tolerance, self._oscillating = options, tolerance, oscillating
+        self._has_stiff = any(Tag.STIFF in term.tags for term in system.terms)
+        self._stiffness_varies = any(component.stiffness_varies for component in system.components)
         self.clock = Clock()
-        self.callbacks: Sequence[Callback] = ()
+        self.callbacks: Sequence[Callback] = system.components
         self.splitting: Splitting | None = None  # for a scheme that leaps
         self.fixed_step: float | None = None
+        self.passes_over = False  # whether the automatic step need only be stable for oscillations
         self.largest_step = math.inf  # a bound on the automatic step
         self.first_step = math.inf  # a bound on the first one, which soon fades
         self.stable_step = math.inf  # as last estimated, if the step is fixed
@@ -97,6 +72,11 @@ class Integrator:
         self._stop, self._end = 1.0, 0.0
         self._smooth_span = -math.inf, math.inf  # between the jumps on either side of this step
         self._stepper: Stepper | None = None
+        self._built_for: tuple[int, bool] | None = None
+
+    @property
+    def state(self) -> Array:
+        return self.system.state
 
     @property
     def user_time(self) -> float:
@@ -114,7 +94,7 @@ class Integrator:
     def start(self, end: float) -> None:
         """Get ready to run up to a time."""
         self._stop = self._end = end
-        if (terms := self._problem.stiff_terms) and terms.always_implicit:
+        if self._oscillating:
             if self._stiff_scheme is None:
                 raise InputError(
                     "time.implicit_oscillations needs an IMEX method. Remove it, or the explicit ts_ options."
@@ -127,23 +107,21 @@ class Integrator:
 
     @property
     def stepper(self) -> Stepper:
-        terms, linear = self._problem.stiff_terms, self._problem.stiff_part
-        if self._stepper is not None and bool(self._stepper.stages) != self.clock.implicit:
-            self._stepper.destroy()
-            self._stepper = None
-        if self._stepper is None and self.splitting and self.scheme.leaps:
-            if terms:
-                terms.implicit = False
-            self._stepper = SplitStepper(self.state, self._rate, self.splitting, self.scheme, self._options, self.comm)
-        if self._stepper is None:
-            stages = None
-            if terms:
-                terms.implicit = self.clock.implicit
-                stages = Stages(terms, linear, self.within_step) if terms.implicit else None
-            given = self.state, self._rate, linear, self.scheme, self._options, self.comm
-            self._stepper = Stepper(*given, stages=stages, native=self._problem.native_rate)
-            if self._stepper.adaptive:
-                self._set_tolerances()
+        """It is built anew when the system has been recompiled, or the stiff terms have changed sides."""
+        system, implicit = self.system, self.clock.implicit
+        if self._stepper is None or self._built_for != (system.version, implicit):
+            if self._stepper is not None:
+                self._stepper.destroy()
+            explicit_terms, implicit_terms = system.split(implicit)
+            self._program = system.program(explicit_terms, Mode(stepping=True, native=True))
+            if self.splitting and self.scheme.leaps:
+                self._stepper = SplitStepper(system, self._rate, self.splitting, self.scheme, self._options)
+            else:
+                stage = Stage(system, implicit_terms, self.within_step) if implicit or implicit_terms else None
+                given = self.scheme, self._options, self.comm, stage, self._program.native
+                self._stepper = Stepper(self.state, self._rate, *given)
+            self._built_for = system.version, implicit
+            self._set_scales()
         return self._stepper
 
     def within_step(self, time: float) -> float:
@@ -151,46 +129,44 @@ class Integrator:
         return min(max(time, self._smooth_span[0]), self._smooth_span[1])
 
     def _rate(self, time: float, state: Array, rate: Array) -> None:
-        self._problem.rate(self.within_step(time), state, rate)
+        self._program(self.within_step(time), state, rate)
 
     def _first_jump(self, stop: float, largest: float) -> float:
         """Return the stop, or an earlier time in reach at which a given function is switched."""
         time, reach = self.clock.time, min(stop, self.clock.time + 2 * largest)
         slack = 1e-11 * reach
-        jumps = self._problem.jumps(time - slack, reach + slack).tolist()
+        jumps = self.system.driving.jumps.between(time - slack, reach + slack).tolist()
         first = min([each for each in jumps if each > time + slack], default=math.inf)
         self._smooth_span = time + 2 * slack if jumps and jumps[0] < first else -math.inf, first - slack
         return first if first < stop - slack else stop
 
-    def replace_state(self, state: Array) -> None:
-        """Take a state that may have another size. Collective, unless it is the present one."""
-        if state is self.state:
-            return
-        if self._stepper is not None:
-            self._stepper.destroy()
-        self.state, self._stepper = state, None
-
     def _limits_at(self, time: float) -> Limits:
-        clock, terms, rates = self.clock, self._problem.stiff_terms, self._problem.rates(time, self.state)
-        rates = replace(rates, light_leap=self.splitting.light_leap) if self.splitting else rates
-        if not terms:
+        clock, rates = self.clock, self.system.step_limits(time, self.state)
+        rates.passed_over, rates.light_leap = self.passes_over, self.splitting.light_leap if self.splitting else 0.0
+        if not self._has_stiff:
             return Limits.of(rates, self.scheme)
         longest = self.fixed_step or min(max(clock.last_step, self._stop - clock.time), self.largest_step)
-        explicit = None if terms.always_implicit else self._plain_scheme
+        explicit = None if self._oscillating else self._plain_scheme
         return stiff_limits(rates, explicit, self._stiff_scheme, self._stop, longest, bool(self.fixed_step))
+
+    def driving_rates(self, span: float) -> tuple[Array, Array]:
+        """Return windows of time up to a span, and how fast the given functions of time change within each."""
+        system, time = self.system, self.clock.time
+        span = min(span, self._end - time) if system.driving.has_data else span  # a table may end with the run
+        return system.driving.rates(time, span, partial(system.field_size, time))
 
     def limits(self) -> Limits:
         clock, limits = self.clock, self._limits_at(self.clock.time)
         if self.fixed_step and not self.stepper.adaptive:
             return limits
         step = min(limits.automatic, max(clock.last_step, self._stop - clock.time))
-        windows, rates = self._problem.driving_rates(clock.time, self.state, 2 * REVIEW_STEPS[1] * step, self._end)
+        windows, rates = self.driving_rates(2 * REVIEW_STEPS[1] * step)
         horizon = windows[-1]
         if horizon < REVIEW_STEPS[1] * step:  # the windows reach to the end of the run
             windows[-1] = math.inf
         driven = driven_step(windows, rates, self.scheme)
         accurate = min(limits.accurate, driven)
-        if horizon < math.inf and self._problem.rates_follow_time:
+        if horizon < math.inf and self.system.driving.changes_limits:
             accurate = min(accurate, self._lasting_step(min(limits.stable, accurate, 2 * step), horizon))
         return replace(limits, accurate=accurate, unresolved=min(limits.unresolved, driven))
 
@@ -231,43 +207,54 @@ class Integrator:
             self.review_within(math.ceil(max(self._stop - clock.time, 0) / clock.step_limit))
         if clock.steps and limits.stable < 1e-5 * clock.time / clock.steps:
             self._stall()
+        if not self.stepper.adaptive:
+            self._set_scales()
         PETSc.garbage_cleanup(self.comm)
 
     def _watch_stiffness(self, size: float) -> float:
         """Go over to implicit steps at once if a rate has risen since the review. Return the size of the step."""
-        clock, terms = self.clock, self._problem.stiff_terms
-        if not (terms and self._stiff_scheme) or (clock.steps and (clock.implicit or not terms.varies)):
+        clock = self.clock
+        if not (self._has_stiff and self._stiff_scheme) or (
+            clock.steps and (clock.implicit or not self._stiffness_varies)
+        ):
             return size
-        times = [clock.time, clock.time + size] if self._problem.rates_follow_time else [clock.time]
-        stiffness = size * max(terms.decay_rates(self.within_step(each), self.state)[0] for each in times)
+        times = [clock.time, clock.time + size] if self.system.driving.changes_limits else [clock.time]
+        stiffness = size * max(self.system.decay_rates(self.within_step(each), self.state)[0] for each in times)
         clock.implicit |= stiffness > 1.5
         # The fluxes of a first step would count an initial transient as if it lasted for a part of that step.
         return size * FIRST_STIFF_STEP if not clock.steps and stiffness * FIRST_STIFF_STEP > 1 else size
 
-    def _set_tolerances(self) -> None:
-        scales, unknowns = self._problem.error_scales(self.clock.time, self.state)
-        # PETSc's norm averages over all entries, and how many of them are not unknowns depends on the ranks.
-        used, length = self.comm.allreduce(np.array([unknowns, len(self.state)]))
-        tolerance = self._tolerance * np.sqrt(max(used, 1) / max(length, 1))
-        self.stepper.set_tolerances(tolerance, tolerance * scales)
+    def _set_scales(self) -> None:
+        """Tell the control of errors and Newton's method what to measure against, if they are at work."""
+        newton = self.stepper.newton
+        if not (self.stepper.adaptive or (newton and newton.iterates)):
+            return
+        scales = self.system.error_scales(self.clock.time, self.state, self.clock.implicit)
+        if newton:
+            newton.scales = scales
+        if self.stepper.adaptive:
+            # PETSc's norm averages over all entries, and how many of them are not unknowns depends on the ranks.
+            used, length = self.comm.allreduce(np.array([self.system.count, len(self.state)]))
+            tolerance = self._tolerance * np.sqrt(max(used, 1) / max(length, 1))
+            self.stepper.set_tolerances(tolerance, tolerance * scales)
 
     def step(self, stop: float) -> None:
         """Take one step, not past the stop, and land on it exactly."""
         clock, self._stop, started = self.clock, stop, wall_clock.perf_counter()
-        at_jump = len(self._problem.jumps(clock.time * (1 - 1e-11), clock.time * (1 + 1e-11)))
-        if clock.steps >= clock.next_review or (at_jump and self._problem.rates_follow_time):
+        at_jump = len(self.system.driving.jumps.between(clock.time * (1 - 1e-11), clock.time * (1 + 1e-11)))
+        if clock.steps >= clock.next_review or (at_jump and self.system.driving.changes_limits):
             self._review()
         largest = min(clock.step_limit, max(self.first_step, GROWTH * clock.time))
         if self.stepper.adaptive:
-            self._set_tolerances()
+            self._set_scales()
             largest = min(largest, clock.proposed_step or 0.1 * largest)
         stop = self._first_jump(stop, largest)
         self.step_start, size = clock.time, self._watch_stiffness(dividing(stop - clock.time, largest))
         self.step_end = clock.time + size
         for callback in self.callbacks:
             callback.before_step(self)
-        if self.stepper.stages:
-            self.stepper.stages.is_observed = self._stop - self.step_end < 1e-6 * size
+        if self.stepper.stage:
+            self.stepper.stage.is_observed = self._stop - self.step_end < 1e-6 * size
         with np.errstate(all="ignore"):  # the checks report what is not finite
             taken, proposed = self.stepper.step(clock.time, size, clock.steps)
             if taken < 1e-13 * clock.time or not taken:

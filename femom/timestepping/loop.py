@@ -12,7 +12,8 @@ from mpi4py import MPI
 from tqdm import tqdm
 
 from femom.errors import Breakdown, Interrupted
-from femom.timestepping.integrator import Callback, Integrator
+from femom.system.component import Callback
+from femom.timestepping.integrator import Integrator
 
 
 class CallbackFailure(Exception):

@@ -1,20 +1,13 @@
-"""The scheme that a user's PETSc options make of one of femom's, found by trying them on a small linear problem."""
+"""The scheme that a user's PETSc options make of one of femom's."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NoReturn
 
-import numpy as np
-from mpi4py import MPI
-
-from femom.arrays import Array
-from femom.errors import Breakdown, InputError
+from femom.errors import InputError
 from femom.fem.options import SOLVERS, STEPPER, Options, named
-from femom.semidiscrete import StiffPart
-from femom.timestepping.stepper import SCHEMES, Scheme, Stepper
+from femom.timestepping.stepper import SCHEMES, Scheme
 
-TRIAL = "femom_trial_"
 METHOD = ("ts_type", "ts_rk_type", "ts_arkimex_type", "ts_ssp_")
 SET_BY_FEMOM = {
     "time.step": ("ts_dt", "ts_time_step"),
@@ -22,12 +15,46 @@ SET_BY_FEMOM = {
     "time.tolerance": ("ts_rtol", "ts_atol"),
     "output.every": ("ts_time_span", "ts_eval_times"),
 }
-CIRCLE = np.exp(2j * np.pi * np.arange(64) / 64)  # more points than any method has stages
-PHASE_ERROR = 1e-6  # in each radian, as with the automatic step of rk3 and rk4
 LEAP_RESOLUTION = 0.2  # radians a step, at which the leapfrog scheme raises a frequency by 0.17 %
 # An explicit wave and an implicit oscillation of a few radians a step make ARK4 grow, however slow the wave is. With
 # ARK3 a light or sound wave is stable up to 1.25 radians a step, at any plasma or cyclotron frequency.
 OSCILLATING = Scheme(SCHEMES["imex"].options | {"ts_arkimex_type": "3"}, 3, 1.25, 0.1)
+
+
+NEWTON = ("newtonls", "ksponly")
+# For the explicit part of PETSc's methods, from its stability polynomial: the order, the radius of the half disc in
+# which a step gains under 1e-5 (1e-3 below order 3), the radians a step at which the phase error is 1e-6 of the phase
+# but at most 0.25, and whether it estimates its error.
+METHODS = {
+    "rk 1fe": (1, 0.0446, 1.99e-06, False),
+    "rk 2a": (2, 0.298, 0.00244, True),
+    "rk 2b": (2, 0.298, 0.00244, False),
+    "rk 3": (3, 1.73, 0.0287, False),
+    "rk 3bs": (3, 1.73, 0.0287, True),
+    "rk 4": (4, 2.61, 0.104, False),
+    "rk 5f": (5, 0.476, 0.25, True),
+    "rk 5dp": (5, 1.01, 0.25, True),
+    "rk 5bs": (5, 1.67, 0.25, True),
+    "rk 6vr": (6, 0.97, 0.25, True),
+    "rk 7vr": (7, 1.45, 0.25, True),
+    "rk 8vr": (8, 2.59, 0.25, True),
+    "ssp rk104": (4, 4.91, 0.215, False),
+    "ssp rks2": (2, 0.5, 0.00489, False),
+    "ssp rks3": (3, 4.11, 0.0755, False),
+    "arkimex 1bee": (1, 0.0631, 3.99e-06, True),
+    "arkimex a2": (2, 0.298, 0.00244, True),
+    "arkimex l2": (2, 0.298, 0.00244, True),
+    "arkimex ars122": (2, 0.298, 0.00244, True),
+    "arkimex 2c": (2, 0.397, 0.00351, True),
+    "arkimex 2d": (2, 0.332, 0.00283, True),
+    "arkimex 2e": (3, 1.73, 0.0287, True),
+    "arkimex prssp2": (2, 0.391, 0.00346, False),
+    "arkimex 3": (3, 2.48, 0.0423, True),
+    "arkimex bpr3": (1, 0.116, 1.33e-05, False),
+    "arkimex ars443": (3, 0.12, 0.0274, False),
+    "arkimex 4": (4, 3.68, 0.181, True),
+    "arkimex 5": (5, 0.855, 0.25, True),
+}
 
 
 def scheme_for(name: str, options: Options, has_fixed_step: bool, has_stages: bool = False) -> Scheme:
@@ -58,19 +85,24 @@ def scheme_for(name: str, options: Options, has_fixed_step: bool, has_stages: bo
             f"the {name} scheme can only use {', '.join(kinds)}",
             'For implicit light waves set time.scheme = "imex", and for explicit ones "rk4"',
         )
-    _check_stages(scheme, method, {key: value for key, value in given.items() if not key.startswith("ts_adapt_")})
-    if adaptive and _trial(scheme, given, 3 * CIRCLE, tolerance=1e-9, blamed=given)[1] == 1:
+    _check_solvers(given)
+    chosen = scheme.options | {key: str(value).lower() for key, value in method.items()}
+    known = _method(chosen)
+    if known not in METHODS:
+        _refuse(method, "femom does not know the method's limits", f"Choose one of {', '.join(METHODS)}")
+    order, stability, resolution, has_estimate = METHODS[known]
+    if adaptive and not has_estimate:
         _refuse(given, "the step is not adapted to the error", 'Choose a method with an estimate of it, such as "5dp"')
     if not method and (adaptive or name != "adaptive"):
         return scheme
-    measured = _measured(scheme, _trial(scheme, method, CIRCLE)[0])
-    if measured.order < 3 and not has_fixed_step:
+    listed = Scheme(scheme.options, order, stability, resolution)
+    if listed.order < 3 and not has_fixed_step:
         _refuse(
             method,
-            f"a method of order {measured.order} makes undamped waves grow at any step, so femom cannot choose one",
+            f"a method of order {listed.order} makes undamped waves grow at any step, so femom cannot choose one",
             "Set time.step, or choose a method of order 3 or more",
         )
-    return replace(measured, resolution=scheme.resolution) if adaptive and name == "adaptive" else measured
+    return replace(listed, resolution=scheme.resolution) if adaptive and name == "adaptive" else listed
 
 
 def stiff_scheme_for(scheme: Scheme, options: Options, oscillating: bool) -> Scheme | None:
@@ -82,83 +114,27 @@ def stiff_scheme_for(scheme: Scheme, options: Options, oscillating: bool) -> Sch
     return replace(imex, options=imex.options | {"ts_adapt_type": adapts}, resolution=resolution)
 
 
-def stage_weights(scheme: Scheme, options: Options) -> list[float]:
-    """Return the share of each evaluation in the result of an explicit step."""
-    state, units = np.zeros(len(CIRCLE)), iter(np.eye(len(CIRCLE)))
-    chosen = Options({TRIAL + key: value for key, value in options.under(*METHOD).items()})
-    stepper = Stepper(
-        state, lambda time, u, out: np.copyto(out, next(units)), None, scheme, chosen, MPI.COMM_SELF, TRIAL
-    )
-    stepper.step(0.0, 1.0, 0)
-    stepper.destroy()
-    return list(state[: stepper.evaluations])
-
-
 def _refuse(options: Mapping[str, Any], problem: str, cure: str = "Correct or remove that") -> NoReturn:
     raise InputError(f"with the PETSc option{'s' * (len(options) > 1)} {named(options)}, {problem}. {cure}.")
 
 
-def _trial(
-    scheme: Scheme,
-    given: Mapping[str, Any],
-    rates: Array,
-    sizes: tuple[float, ...] = (1.0,),
-    stiff: Any = 0.0,
-    tolerance: float | None = None,
-    blamed: Mapping[str, Any] | None = None,
-) -> tuple[Array, float]:
-    """Step du/dt = (rates + stiff) u from u = 1. Return u, and the size of the last step."""
-    state = np.ones(len(rates), dtype=complex)
-
-    def times(factors: Any, values: Array, result: Array) -> None:
-        result.view(complex)[:] = factors * values.view(complex)
-
-    part = StiffPart(lambda u, out: times(stiff, u, out), lambda shift, r, out: times(1 / (shift - stiff), r, out))
-    chosen = {**({} if tolerance else {"ts_adapt_type": "none"}), **given}
-    try:
-        stepper = Stepper(
-            state.view(float),
-            lambda time, u, out: times(rates, u, out),
-            part if scheme.options["ts_type"] == "arkimex" else None,
-            scheme,
-            Options({TRIAL + key: value for key, value in chosen.items()}),
-            MPI.COMM_SELF,
-            TRIAL,
-        )
-        if tolerance:
-            stepper.set_tolerances(tolerance, np.full(2 * len(rates), tolerance))
-        with np.errstate(all="ignore"):
-            taken = [stepper.step(sum(sizes[:k]), size, k)[0] for k, size in enumerate(sizes)]
-    except InputError as error:
-        raise InputError(str(error).replace(TRIAL, "").replace("'ts_adapt_type = none', ", "")) from None
-    except Breakdown as error:
-        _refuse(blamed or given, str(error).partition(". Check")[0])
-    stepper.destroy()
-    return state, taken[-1]
+def _method(options: Mapping[str, Any]) -> str:
+    """Return the key in METHODS of what some options choose."""
+    kind = options["ts_type"]
+    if kind != "ssp":
+        return "rk 1fe" if kind == "euler" else f"{kind} {options[f'ts_{kind}_type']}"
+    family = options.get("ts_ssp_type", "rks2")
+    if any(key.startswith("ts_ssp_n") for key in options):  # with any number of stages, it is as stable as these
+        return {"rks2": "rk 2b", "rks3": "rk 3"}.get(family, f"ssp {family}")
+    return f"ssp {family}"
 
 
-def _check_stages(scheme: Scheme, method: dict[str, Any], given: dict[str, Any]) -> None:
-    """Options that do not choose the method must not change its result."""
-    if given != method:
-        problem = 0.5 * CIRCLE, (1.0, 0.6, 0.8), 1j * np.geomspace(0.1, 100, len(CIRCLE))
-        if not abs(_trial(scheme, given, *problem)[0] - _trial(scheme, method, *problem)[0]).max() < 1e-9:
+def _check_solvers(given: Mapping[str, Any]) -> None:
+    """Refuse the options under which a stage would not be solved, or solved with other terms."""
+    for key, value in given.items():
+        if key == "ts_arkimex_fully_implicit" or key == "pc_type" or (key == "snes_type" and value not in NEWTON):
             _refuse(
-                {key: value for key, value in given.items() if key not in method},
-                "the stages of a step are no longer solved exactly",
+                {key: value},
+                "the stages of a step are no longer solved",
                 "Remove that: the options of the stages' linear solver have the prefix implicit_",
             )
-
-
-def _measured(scheme: Scheme, on_circle: Array) -> Scheme:
-    """One step of an explicit method multiplies a mode by a polynomial, whose values on the unit circle are given."""
-    coefficients = np.fft.fft(on_circle).real / len(CIRCLE)
-    coefficients[abs(coefficients) < 1e-14] = 0
-    growth = np.polynomial.Polynomial(coefficients)
-    order = next(k for k, each in enumerate(coefficients) if abs(each * math.factorial(k) - 1) > 1e-6) - 1
-    radii = np.geomspace(1e-7, 30, 4000)
-    worst = abs(growth(radii[:, None] * np.exp(1j * np.pi * np.linspace(0.5, 1, 31)))).max(axis=1)
-    # Many methods make undamped waves grow very slowly. Those of low order do so at any useful step.
-    stable = worst <= 1 + (1e-5 if order > 2 else 1e-3)
-    accurate = abs(growth(1j * radii) - np.exp(1j * radii)) <= PHASE_ERROR * radii
-    stability, resolution = (float(radii[max(int(np.argmin(each)) - 1, 0)]) for each in (stable, accurate))
-    return Scheme(scheme.options, order, stability, min(resolution, 0.25))

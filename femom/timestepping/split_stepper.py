@@ -2,14 +2,25 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 
 from femom.arrays import Array
 from femom.fem.options import Options
-from femom.semidiscrete import Splitting
+from femom.system.semidiscretization import Semidiscretization
+from femom.system.unknowns import Unknown
 from femom.timestepping.stepper import Scheme, Stepper
+
+
+class Splitting(Protocol):
+    """A way to take a step in which some unknowns are `moved` by other means than their rate."""
+
+    moved: list[Unknown]
+    light_leap: float  # the longest step for which the rest may follow its waves in several of its own
+
+    def step(self, time: float, size: float, state: Array, advance: Callable[[float, float], None]) -> None:
+        """Take a step in place. `advance(time, span)` moves the other unknowns by their rate. Collective."""
 
 
 class SplitStepper(Stepper):
@@ -17,21 +28,22 @@ class SplitStepper(Stepper):
 
     def __init__(
         self,
-        state: Array,
+        system: Semidiscretization,
         rate: Callable[[float, Array, Array], None],
         splitting: Splitting,
         scheme: Scheme,
         options: Options,
-        comm: Any,
     ) -> None:
-        self._whole, self._whole_rate, self._splitting = state, rate, splitting
-        self._reach = scheme.stability  # in radians, of one step of TS
-        self._rates = np.zeros(len(state))
-        places = splitting.continuous(len(state))
+        self._whole, self._whole_rate, self._splitting = system.state, rate, splitting
+        self._per_time = system.wave_frequency / scheme.stability  # the steps of TS in a unit of time
+        self._rates = np.zeros(len(system.state))
+        places = [unknown.block for unknown in system.unknowns if unknown not in splitting.moved]
         ends = np.cumsum([0, *(each.stop - each.start for each in places)]).tolist()
-        self._places = [(place, slice(start, stop)) for place, start, stop in zip(places, ends, ends[1:])]
+        self._places = [
+            (place, slice(start, stop)) for place, start, stop in zip(places, ends, ends[1:]) if stop > start
+        ]
         self._continuous = np.zeros(ends[-1])
-        super().__init__(self._continuous, self._continuous_rate, None, scheme, options, comm)
+        super().__init__(self._continuous, self._continuous_rate, scheme, options, system.domain.comm)
 
     def _take(self, whole: Array, part: Array) -> None:
         for outer, inner in self._places:
@@ -49,7 +61,7 @@ class SplitStepper(Stepper):
     def step(self, time: float, size: float, number: int) -> tuple[float, float]:
         def advance(start: float, span: float) -> None:
             self._take(self._whole, self._continuous)
-            count = max(math.ceil(span * self._splitting.highest_frequency() / self._reach - 1e-9), 1)
+            count = max(math.ceil(span * self._per_time - 1e-9), 1)
             for k in range(count):
                 Stepper.step(self, start + k * span / count, span / count, number)
             self._put(self._continuous)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from femom.arrays import Array
-from femom.semidiscrete import Rates
+from femom.system.component import Rates
 from femom.timestepping.stepper import Scheme
 
 WAVE_MARGIN = 0.97  # the highest frequency is known well

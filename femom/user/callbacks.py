@@ -12,7 +12,8 @@ import numpy as np
 from mpi4py import MPI
 
 from femom.parallel import PATIENCE
-from femom.timestepping.integrator import Callback, Integrator
+from femom.system.component import Callback
+from femom.timestepping.integrator import Integrator
 from femom.timestepping.loop import CallbackFailure
 
 

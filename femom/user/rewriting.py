@@ -1,6 +1,6 @@
 """Checking a user's form, and rewriting it on the solver's mesh and variables."""
 
-from collections.abc import Callable, Container
+from collections.abc import Callable
 from typing import Any
 
 import firedrake
@@ -17,6 +17,7 @@ from ufl.corealg.multifunction import MultiFunction
 from ufl.domain import extract_domains
 
 from femom import firedrake_internals
+from femom.coupling.context import Context
 from femom.errors import InputError
 from femom.fem.domain import Domain
 from femom.fem.measures import radial_axis
@@ -92,9 +93,10 @@ def checked_form(function: Callable[..., Any], arguments: tuple[Any, ...], label
 class Rewriter:
     """Moves forms from the user's mesh to the solver's. Their values stay in the user's units."""
 
-    def __init__(self, state: State, user_mesh: UserMesh, own_constants: Container[Any]) -> None:
-        self._own_constants = own_constants
-        self._state, self._user_mesh, self._domain = state, user_mesh, user_mesh.domain
+    def __init__(self, context: Context, whole: bool = False) -> None:
+        """With `whole`, a fluid's moments include the particles that it has handed over."""
+        self.state, self._whole, self._own_constants = State(context), whole, context.variables.signals
+        self._user_mesh, self._domain = context.user_mesh, context.domain
         self._copies: dict[Any, Any] = {}
         self._originals = Fingerprint(self._domain.comm)
 
@@ -119,7 +121,7 @@ class Rewriter:
         if isinstance(node, classes.Argument):
             return test
         if isinstance(node, classes.Coefficient):
-            quantity = self._state.on_solver_mesh(node)
+            quantity = self.state.on_solver_mesh(node, self._whole)
             return self._copy(node, label) if quantity is None else quantity
         if isinstance(node, firedrake.Constant) and node not in self._own_constants:
             self._originals.watch(node, label)

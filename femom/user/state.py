@@ -1,16 +1,15 @@
 """The solution as a user's forms see it: by name, on their mesh and in their units."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
 import firedrake
 import ufl
 
-from femom.coupling.fields import ElectromagneticField
-from femom.coupling.species import SpeciesSolver
+from femom.coupling.context import Context
+from femom.coupling.species import SpeciesComponent
 from femom.errors import InputError, suggestion
-from femom.fem.user_mesh import UserMesh
 from femom.physics.indices import AXES
 from femom.symbolic.variables import inside
 
@@ -26,25 +25,25 @@ class State(Mapping[str, Any]):
         mesh: The Firedrake mesh that the forms are on, in your coordinates.
     """
 
-    def __init__(
-        self, user_mesh: UserMesh, field: ElectromagneticField, species: Sequence[SpeciesSolver], time: Any
-    ) -> None:
-        self.time, self._user_mesh, self._field, self._species = time, user_mesh, field, species
-        self._placeholders: dict[str, Any] = {}
+    def __init__(self, context: Context) -> None:
+        self.time, self._context = context.scales.time * context.variables.time, context
+        self._user_mesh, self._field = context.user_mesh, context.field
+        self._placeholders: dict[str, firedrake.Function] = {}
 
     @property
     def mesh(self) -> Any:
         return self._user_mesh.firedrake
 
     @cached_property
-    def _scalars(self) -> dict[str, tuple[SpeciesSolver | None, Any]]:
+    def _scalars(self) -> dict[str, tuple[SpeciesComponent | None, Any]]:
         """Each scalar quantity's species, and its expression."""
         names = [field + axis for field in "EB" for axis in AXES]
         return {
-            **{name: (None, value) for name, value in zip(names, self._field.observed)},
+            **{name: (None, value) for name, value in zip(names, self._field.shown)},
+            **{each.model.name: (None, each.model.value) for each in self._field.declared},
             **{
                 f"{each.name}.{name}": (each, value)
-                for each in self._species
+                for each in self._context.all(SpeciesComponent)
                 for name, value in each.observables(each.model.degree).items()
             },
         }
@@ -52,7 +51,7 @@ class State(Mapping[str, Any]):
     @cached_property
     def _components(self) -> dict[str, list[str | None]]:
         """The scalars that make up each quantity. A vector has three, and None for one that the run leaves out."""
-        vectors = {"E": "E", "B": "B", **{f"{each.name}.v": f"{each.name}.v_" for each in self._species}}
+        vectors = {"E": "E", "B": "B", **{f"{each.name}.v": f"{each.name}.v_" for each in self._context.species}}
         return {
             **{
                 name: [stem + axis if stem + axis in self._scalars else None for axis in AXES]
@@ -67,7 +66,7 @@ class State(Mapping[str, Any]):
             raise InputError(f"there is no quantity {name!r}. {suggestion(str(name), self._components)}")
         return self._components[name]
 
-    def species_of(self, name: str) -> SpeciesSolver | None:
+    def species_of(self, name: str) -> SpeciesComponent | None:
         return self._scalars[str(self.components(name)[0])][0]
 
     def space(self, name: str) -> Any:
@@ -90,13 +89,16 @@ class State(Mapping[str, Any]):
     def __len__(self) -> int:
         return len(self._components)
 
-    def on_solver_mesh(self, placeholder: Any) -> Any:
-        """Return what `state[name]` stands for, as UFL in the solver's variables, or None for any other Function."""
+    def on_solver_mesh(self, placeholder: Any, whole: bool = False) -> Any:
+        """Return what `state[name]` stands for, as UFL in the solver's variables, or None for any other Function.
+
+        With `whole`, a fluid's moments include the particles that it has handed over.
+        """
         name = next((name for name, each in self._placeholders.items() if each is placeholder), None)
         if name is None:
             return None
         at, species = self._field.pointwise, self.species_of(name)
         if species is not None:
-            at = at.given(inside(species.variable.size), species.variable.function)
+            at = at.given(inside(species.variable.size), (species.whole if whole else species.variable).function)
         vector = at([0 if each is None else self._scalars[each][1] for each in self.components(name)])
         return vector if placeholder.ufl_shape else ufl.as_ufl(vector[0])

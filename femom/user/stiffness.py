@@ -1,42 +1,46 @@
 """How fast a user's terms act on the quantities that they change, so that the automatic step can allow for them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
 from femom.arrays import Array
-from femom.fem.domain import Domain
-from femom.fields.base import FieldSolver
-from femom.fields.maxwell import MaxwellSolver
-from femom.fluids.species import FluidSolver
+from femom.coupling.context import Context
+from femom.fluids.species import FluidSpecies
 from femom.symbolic.tracing import noise
+from femom.system.unknowns import FieldUnknown
 
 ITERATIONS = 10
 MARGIN = 1.3  # so few iterations fall short of the largest eigenvalue
-NUDGE = 1e-6  # of the state's size, in differences
+DIFFERENCE_STEP = 1e-6  # of the state's size, in differences
 LEAST_SIZE = 1e-6  # of a field or a speed, in the solver's units
 
 
 class Stiffness:
-    """Power iteration on the terms' Jacobian. Its norm and its start are the same on any number of ranks."""
+    """Power iteration on the terms' Jacobian. Its norm and its start are the same on any number of ranks.
 
-    def __init__(self, domain: Domain, fields: FieldSolver, fluids: Sequence[FluidSolver]) -> None:
-        self._domain, self._fluids = domain, fluids
-        self._fields = []
-        if isinstance(fields, MaxwellSolver):
-            self._fields = [(fields.mass, fields.electric), (fields.magnetic_mass, fields.magnetic)]
-        self._field_noise = [mass.noise() for mass, _ in self._fields]
+    A Krylov method of PETSc's would use the plain norm of the state, whose entries have many scales.
+    """
+
+    def __init__(self, context: Context) -> None:
+        self._domain, self._fluids = context.domain, context.all(FluidSpecies)
+        groups = ([each for each in own.unknowns if isinstance(each, FieldUnknown)] for own in context.components)
+        self._groups = [group for group in groups if group]  # each has one scale, as E and B do
+        self._noise = {unknown: unknown.mass_matrix.noise() for group in self._groups for unknown in group}
         self._fluid_noise = [
-            domain.project([noise(domain.dimension, 47 + c) for c in range(each.shape[2])], "") for each in fluids
+            self._domain.project([noise(self._domain.dimension, 47 + c) for c in range(fluid.shape[2])], "")
+            for fluid in self._fluids
         ]
 
-    def _field_norm(self, vector: Array) -> float:
-        return float(np.sqrt(2 * sum(mass.energy(vector[block]) for mass, block in self._fields) / self._domain.volume))
+    def _field_norms(self, vector: Array) -> Array:
+        energies = [sum(each.mass_matrix.energy(vector[each.block]) for each in group) for group in self._groups]
+        return np.sqrt(2 * np.abs(energies) / self._domain.volume)
 
-    def __call__(self, rate_of: Callable[[Array], Array], state: Array, blocks: Sequence[slice]) -> tuple[float, float]:
-        """Return the Jacobian's spectral radius, and its rate on the state itself. `blocks` are the fluids'."""
+    def __call__(self, rate_of: Callable[[Array], Array], state: Array) -> tuple[float, float]:
+        """Return the Jacobian's spectral radius, and its rate on the state itself."""
         domain, rate = self._domain, rate_of(state)
-        field_size = max(self._field_norm(state), self._field_norm(rate)) or LEAST_SIZE
+        blocks = [fluid.unknown.block for fluid in self._fluids]
+        field_sizes = [size or LEAST_SIZE for size in np.maximum(self._field_norms(state), self._field_norms(rate))]
         sizes = [np.array(each.typical_sizes(state[block], LEAST_SIZE)) for each, block in zip(self._fluids, blocks)]
 
         def norm(vector: Array) -> float:
@@ -45,14 +49,16 @@ class Stiffness:
                 for each, block, size in zip(self._fluids, blocks, sizes)
             )
             return float(
-                np.hypot(self._field_norm(vector) / field_size, np.sqrt(domain.total(squares) / domain.volume))
+                np.sqrt(
+                    np.square(self._field_norms(vector) / field_sizes).sum() + domain.total(squares) / domain.volume
+                )
             )
 
         def jacobian(vector: Array) -> tuple[Array, float]:
             """Return the product with the vector's direction, and its norm."""
             if not 0 < (length := norm(vector)) < np.inf:
                 return vector, 0.0
-            product = (rate_of(state + NUDGE / length * vector) - rate) / NUDGE
+            product = (rate_of(state + DIFFERENCE_STEP / length * vector) - rate) / DIFFERENCE_STEP
             return product, float(np.nan_to_num(norm(product), posinf=0))
 
         weights, vector, changed = (
@@ -60,8 +66,9 @@ class Stiffness:
             np.zeros_like(state),
             np.zeros_like(state),
         )
-        for (_, block), values in zip(self._fields, self._field_noise):
-            vector[block], changed[block] = field_size * values, domain.maximum(abs(rate[block])) > 0
+        for unknown, size in ((each, size) for group, size in zip(self._groups, field_sizes) for each in group):
+            vector[unknown.block] = size * self._noise[unknown]
+            changed[unknown.block] = domain.maximum(abs(rate[unknown.block])) > 0
         for each, block, size, values in zip(self._fluids, blocks, sizes, self._fluid_noise):
             vector[block] = (values * size).ravel()
             each.nodal(changed[block])[:] = np.array(domain.maxima(abs(each.nodal(rate[block])).max(axis=(0, 1)))) > 0

@@ -1,122 +1,110 @@
 """The terms that a user adds to the equations, with their share of the budgets and of Gauss's law."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 
-import firedrake
-import numpy as np
 import ufl
+from ufl import Form
+from ufl.core.expr import Expr
 
 from femom.arrays import Array
-from femom.codegen.lowering import LabelledForm
-from femom.codegen.operators import FormCompiler, Operator
-from femom.codegen.variables import FieldVariable
-from femom.coupling.fields import ElectromagneticField
-from femom.coupling.species import SpeciesSolver
+from femom.coupling.context import Context
 from femom.errors import InputError, suggestion
-from femom.fem.user_mesh import UserMesh
-from femom.fields.base import FieldSolver
-from femom.fields.maxwell import MaxwellSolver
-from femom.fluids.species import FluidSolver
+from femom.fields.maxwell import MaxwellEquations
+from femom.fluids.species import FluidSpecies
 from femom.physics.indices import AXES
-from femom.physics.units import Scales
-from femom.problem.terms import Term
+from femom.problem.terms import Term as GivenTerm
 from femom.symbolic.calculus import directional_derivative
-from femom.system.budget import BudgetTerm
-from femom.user.rewriting import Rewriter, checked_form
-from femom.user.state import State
+from femom.system.budget import Budget
+from femom.system.compiled import Compiled, Inspector
+from femom.system.component import Component, Rates
+from femom.system.evaluation import Evaluation
+from femom.system.semidiscretization import Semidiscretization
+from femom.system.terms import Tag, Term
+from femom.system.unknowns import Unknown
+from femom.user.forms import UserForms
 
 
-@dataclass
-class _Applied:
-    """A term's operator, what it acts on, and the places of its energy and mass among the budget terms."""
+class UserTerms(UserForms):
+    """Each term has a kernel of its own, so that its power is known, and one that is not tuned slows no other."""
 
-    operator: Operator
-    target: FieldVariable | FluidSolver
-    places: list[int]
-
-
-class UserTerms:
-    """Each term is an operator of its own, so that its power is known, and one that is not tuned slows no other."""
-
-    def __init__(
-        self,
-        terms: Sequence[Term],
-        state: State,
-        rewriter: Rewriter,
-        user_mesh: UserMesh,
-        fields: FieldSolver,
-        field: ElectromagneticField,
-        species: Sequence[SpeciesSolver],
-        scales: Scales,
-        compiler: FormCompiler,
-    ) -> None:
-        self._state, self._rewriter, self._fields, self._field = state, rewriter, fields, field
-        self._species, self._scales, self._compiler = species, scales, compiler
-        self.budget_terms: list[BudgetTerm] = []
-        self._applied: list[_Applied] = []
-        self.given_forms: dict[str, Any] = {}  # on the user's mesh, by label
-        for term in terms:
-            label = f"the term '{term.name}'"
-            self._check_equation(term.equation, label)
-            form = checked_form(
-                term.form, (state, firedrake.TestFunction(state.space(term.equation))), label, user_mesh
-            )
-            self.given_forms[term.label] = form
+    def __init__(self, context: Context) -> None:
+        super().__init__(context, whole=False)
+        self._state, self._field, self._scales = self.rewriter.state, context.first(MaxwellEquations), context.scales
+        self._fluids = {fluid.name: fluid for fluid in context.all(FluidSpecies)}
+        self._budgets: dict[tuple[str, ...], Budget] = {}
+        for given in context.problem.terms:
+            label = f"the term '{given.name}'"
+            self._check_equation(given.equation, label)
+            form = self.given_forms[f"{label} for {given.equation}"] = self.checked(given.form, given.equation, label)
             if form.integrals():
-                build = self._on_field if state.species_of(term.equation) is None else self._on_fluid
-                self._applied.append(build(term, form, label))
-        used = {each for applied in self._applied for each in applied.operator.terms[0].form.coefficients()}
-        self._read = [each for each in species if terms and each.variable.function in used]
-        self.depend_on_state = bool(self._read) or any(each.function in used for each in field.solved)
-
-    def __bool__(self) -> bool:
-        return bool(self._applied)
+                (self._on_fluid if self._state.species_of(given.equation) else self._on_field)(given, form, label)
 
     def _check_equation(self, equation: str, label: str) -> None:
         def is_evolved(name: str) -> bool:
             species = self._state.species_of(name)
-            return isinstance(self._fields, MaxwellSolver) if species is None else isinstance(species, FluidSolver)
+            return species in self._fluids.values() if species else bool(self._field) and name not in declared
 
+        declared = [each.model.name for each in self._context.field.declared]
         known = [name for name in self._state if is_evolved(name)]
+        if equation in declared:
+            raise InputError(f"{label} is for the field '{equation}'. Add it to the equation of that Field.")
         if equation in self._state and equation not in known:
-            cure = (
-                "Use femom.Maxwell()"
-                if self._state.species_of(equation) is None
-                else "Use a fluid, or a law of your own"
-            )
+            cure = "Use a fluid, or a law of your own" if self._state.species_of(equation) else "Use femom.Maxwell()"
             raise InputError(f"{label} is for {equation}, which has no equation for its rate in this run. {cure}.")
         if equation not in known:
             raise InputError(f"{label} is for the unknown equation '{equation}'. {suggestion(equation, known)}")
 
-    def _place(self, term: BudgetTerm) -> int:
-        if term not in self.budget_terms:
-            self.budget_terms.append(term)
-        return self.budget_terms.index(term)
+    def _budget(self, *key: str) -> Budget:
+        """Terms of several equations may share a name, and so a budget."""
+        if key not in self._budgets:
+            self._budgets[key] = self._context.ledger.open(*key)
+        return self._budgets[key]
 
-    def _on_field(self, term: Term, form: Any, label: str) -> _Applied:
-        scales, electric = self._scales, term.equation[0] == "E"
-        variable = self._field.electric if electric else self._field.magnetic
-        assert variable is not None
-        test = variable.test if term.equation in ("E", "B") else variable.test[AXES.index(term.equation[1])]
-        unit = scales.time / scales.volume / (scales.electric if electric else scales.magnetic)
-        test = test if electric else self._field.medium.reluctivity.ufl * test  # as the rest of Faraday's law
-        operator = self._compiler.operator([LabelledForm(term.label, self._rewriter(form, label, unit * test))])
-        return _Applied(operator, variable, [self._place(BudgetTerm("energy", term.name, "fields"))])
+    def _add(
+        self,
+        given: GivenTerm,
+        unknown: Unknown,
+        form: Form,
+        inspect: Inspector | None,
+        tags: Tag,
+        totals: Mapping[Budget, Form],
+    ) -> None:
+        action = Compiled(self._context.compiler, inspect)
+        self._actions[Term(given.label, unknown, form, action, Tag.USER | tags, totals)] = action
 
-    def _on_fluid(self, term: Term, form: Any, label: str) -> _Applied:
+    def _on_field(self, given: GivenTerm, form: Form, label: str) -> None:
+        field = self._context.all(MaxwellEquations)[0]
+        scales, is_electric, budget = (
+            self._scales,
+            given.equation[0] == "E",
+            self._budget("energy", given.name, "fields"),
+        )
+        unknown = field.ampere if is_electric else field.faraday
+        test = unknown.variable.test[AXES.index(given.equation[1])] if given.equation[1:] else unknown.variable.test
+        unit = scales.time / scales.volume / (scales.electric if is_electric else scales.magnetic)
+        test = test if is_electric else field.medium.reluctivity.ufl * test  # as the rest of Faraday's law
+
+        def count(load: Array, rate: Array) -> None:
+            self._context.ledger.add(rate, budget, load @ unknown.variable.owned)
+            if is_electric:
+                field.leave_charge(load, rate)
+
+        self._add(
+            given, unknown, self.rewriter(form, label, unit * test), count, Tag.CURRENT if is_electric else Tag.NONE, {}
+        )
+
+    def _on_fluid(self, given: GivenTerm, form: Form, label: str) -> None:
         """∂t q = s becomes ∂t U = (∂U/∂q) s. Testing that with ∂ε/∂U gives its power, and with ∂n/∂U its mass."""
-        fluid = self._state.species_of(term.equation)
-        assert isinstance(fluid, FluidSolver)
+        fluid = self._fluids[given.equation.rpartition(".")[0]]
         hierarchy, at, unit = fluid.hierarchy, fluid.as_ufl.at, self._scales.time / self._scales.volume
         changes = [
             [0] * fluid.closure.size if name is None else fluid.state_change(name.removeprefix(f"{fluid.name}."))
-            for name in self._state.components(term.equation)
+            for name in self._state.components(given.equation)
         ]
 
-        def tested_with(entries: list[Any]) -> Any:
-            return self._rewriter(
+        def tested_with(entries: list[Expr]) -> Form:
+            return self.rewriter(
                 form, label, unit * (ufl.as_vector(entries) if len(entries) > 1 else entries[0]), domain=fluid.domain
             )
 
@@ -126,35 +114,30 @@ class UserTerms:
             tested_with(list(at([each[fluid.closure.density_slot] for each in changes]))),
         ]
         rate = tested_with([ufl.inner(at(each), fluid.variable.test) for each in changes])
-        places = [self._place(BudgetTerm(quantity, term.name, fluid.name)) for quantity in ("energy", "mass")]
-        return _Applied(self._compiler.operator([LabelledForm(term.label, rate, totals)]), fluid, places)
+        budgets = [self._budget(quantity, given.name, fluid.name) for quantity in ("energy", "mass")]
 
-    def involving(self, fluid: FluidSolver) -> list[str]:
-        """Return the labels of the terms that act on a fluid, or read it."""
-        terms = [(each.target, each.operator.terms[0]) for each in self._applied]
-        return [term.label for on, term in terms if on is fluid or fluid.variable.function in term.form.coefficients()]
+        def count(change: Array, rate: Array) -> None:
+            self._context.ledger.add(rate, budgets[0], fluid.field.create_charge(fluid.charge_load(change), rate))
 
-    def operators(self) -> list[Operator]:
-        return [each.operator for each in self._applied]
+        is_charged = fluid.charge and fluid.field.potential_space
+        self._add(given, fluid.unknown, rate, count if is_charged else None, Tag.NONE, dict(zip(budgets, totals)))
 
-    def rebuild(self) -> None:
-        """Make the operators anew, since they keep tables of the Functions in their forms."""
-        for each in self._applied:
-            each.operator = self._compiler.operator(each.operator.terms)
+    @cached_property
+    def terms(self) -> list[Term]:
+        return [Term("user/unlimited", None, None, self._see_state_itself, Tag.BOOKKEEPING), *self._actions]
 
-    def add_rates(self, time: float, blocks: Sequence[slice], state: Array, rate: Array, budget: Array) -> None:
-        """Add to the fluids' rates and the budget terms, and hand the field solver its sources."""
-        block_of = dict(zip(self._species, blocks))
-        for species in self._read:
-            species.variable.values = species.nodal(state[block_of[species]])
-        for each in self._applied:
-            if isinstance(each.target, FieldVariable):
-                assert isinstance(self._fields, MaxwellSolver)
-                budget[each.places[0]] += self._fields.add_source(each.operator, each.target, time)
-                continue
-            fluid, own = each.target, np.empty(each.target.size)
-            fluid.variable.values = fluid.nodal(state[block_of[fluid]])
-            budget[each.places] += each.operator(time, own)
-            rate[block_of[fluid]] += own
-            if fluid.charge and self._field.potential_space:
-                budget[each.places[0]] += self._fields.create_charge(fluid.charge_load(own))
+    def _see_state_itself(self, program: Evaluation, terms: Sequence[Term]) -> None:
+        """The user's terms read a fluid as it is, and not as a stage's limiter has left it."""
+        for fluid in self._fluids.values():
+            if any(
+                t.unknown is fluid.unknown or fluid.variable.function in t.form.coefficients() for t in self._actions
+            ):
+                fluid.unknown.bind(program)
+
+    def limit_step(self, system: Semidiscretization, time: float, state: Array, rates: Rates) -> None:
+        radius, change = self.spectral_radius(system, list(self._actions) * self._reads_state, time, state)
+        rates.extra, rates.change = rates.extra + radius, max(rates.change, change)
+
+
+def user_terms(context: Context) -> list[Component]:
+    return [UserTerms(context)] if context.problem.terms else []

@@ -3,12 +3,9 @@
 from collections.abc import Iterator, Sequence
 
 from femom.boundaries.pml.geometry import Layer
-from femom.coupling.species import SpeciesSolver
-from femom.errors import InputError
+from femom.coupling.species import SpeciesComponent
 from femom.fem.domain import Domain
 from femom.fem.points import Points
-from femom.problem.problem import Problem
-from femom.problem.species import Fluid
 from femom.symbolic.expression import Scalar, is_number, is_zero
 from femom.symbolic.functions import dot
 
@@ -51,7 +48,7 @@ def mixed_entrances(layers: Sequence[Layer], squared_index: Scalar, domain: Doma
     yield from found.values()
 
 
-def unsafe_plasma(layers: Sequence[Layer], species: SpeciesSolver, problem: Problem, domain: Domain) -> Iterator[str]:
+def unsafe_plasma(layers: Sequence[Layer], species: SpeciesComponent, domain: Domain) -> Iterator[str]:
     """Yield a warning if a charged species is in a layer that it may make grow, or heads for one. Collective.
 
     In one dimension none does, since only the currents across the mesh are stretched.
@@ -61,11 +58,6 @@ def unsafe_plasma(layers: Sequence[Layer], species: SpeciesSolver, problem: Prob
         inside = layer.depth > 0
         _, (peak, most), (_, mean) = species.domain.statistics([density, inside * density], label)
         is_there = most > TRACE * peak or layer.side.key in species.inflows
-        if is_there and problem.settings.implicit_oscillations and isinstance(species.model, Fluid):
-            raise InputError(
-                f"{label} reaches into the layer of {layer.label}, which cannot match a current that "
-                'time.implicit_oscillations makes implicit. Turn that off, or set fields = "absorbing".'
-            )
         if domain.dimension == 1:
             continue
         filled = most * domain.statistics([inside], label)[2][0] * domain.volume
@@ -90,7 +82,7 @@ def unsafe_plasma(layers: Sequence[Layer], species: SpeciesSolver, problem: Prob
             return
 
 
-def _is_in(layer: Layer, species: SpeciesSolver, square: Scalar) -> bool:
+def _is_in(layer: Layer, species: SpeciesComponent, square: Scalar) -> bool:
     """Whether a quantity is more than a trace of itself anywhere in a layer."""
     peak, most = Points(species.domain).largest([square, (layer.depth > 0) * square])
     return bool(most > TRACE * peak)

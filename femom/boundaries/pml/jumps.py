@@ -11,10 +11,9 @@ import ufl
 
 from femom.arrays import Array
 from femom.boundaries.pml import forms as pml
-from femom.coupling.fields import ElectromagneticField
 from femom.fem.domain import dg_function
-from femom.fields.waves import Waves, without_zeros
-from femom.solvers.mass import Mass
+from femom.fields.maxwell import MaxwellEquations
+from femom.solvers.sparse import without_zeros
 from femom.solvers.spectrum import largest_eigenvalue
 from femom.symbolic.expression import Scalar
 
@@ -24,9 +23,8 @@ STRENGTH = 100.0  # the shortest waves then decay at about the rate that `JumpDa
 class JumpDamping:
     """A matrix on the space of B. It acts on curl E, and through the transposed curl on E."""
 
-    def __init__(self, rate: Scalar, field: ElectromagneticField, mass: Mass, waves: Waves) -> None:
-        assert field.magnetic
-        space, self._mass, self._waves = field.magnetic.space, mass, waves
+    def __init__(self, rate: Scalar, field: MaxwellEquations) -> None:
+        space, self._field = field.magnetic.space, field
         domain, medium = space.domain, field.medium
         spacing = dg_function(
             domain.mesh.firedrake, domain.reference.make_element("DG", 0), 1 / domain.stiffness[:, None]
@@ -49,8 +47,5 @@ class JumpDamping:
 
     @cached_property
     def fastest_decay(self) -> float:
-        def decay(electric: Any, load: Any) -> None:
-            self._curl.array_w[:] = -self(self._waves.curl_of(electric.array_r))
-            self._waves.curl.multTranspose(self._curl, load)
-
-        return largest_eigenvalue(decay, self._mass)
+        curl = self._field.curl
+        return largest_eigenvalue(lambda electric: -curl.transposed(self(curl.of(electric))), self._field.mass)

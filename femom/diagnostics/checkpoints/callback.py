@@ -8,17 +8,21 @@ from typing import Any
 import numpy as np
 
 from femom.arrays import Array
+from femom.coupling.context import Context
 from femom.diagnostics.checkpoints import legacy
 from femom.diagnostics.checkpoints.identity import STEPPING, Physics, change, layout, same
 from femom.diagnostics.checkpoints.signatures import Signer
 from femom.errors import InputError
-from femom.fields.maxwell import MaxwellSolver
+from femom.fem.domain import RowReader
+from femom.fluids.species import FluidSpecies
+from femom.hybrid.particles import HandedParticles
 from femom.parallel import warn
 from femom.results.checkpoint import Checkpoint, write_checkpoint
 from femom.results.folder import Folder
 from femom.results.run_data import CHECKPOINTS
-from femom.system.semidiscretization import System
-from femom.timestepping.integrator import Callback, Clock, Integrator
+from femom.system.component import Callback
+from femom.system.semidiscretization import Semidiscretization
+from femom.timestepping.integrator import Clock, Integrator
 
 WITH_THE_CLOCK = ("initial_energy", "initial_masses", "peak_energy", "gauss_correction")  # of the history, in format 1
 BASIC = {"units", "order", "momentum_dimensions", "fields model", "mesh", "list of species"}
@@ -34,13 +38,13 @@ class Checkpoints(Callback):
 
     def __init__(
         self,
-        system: System,
+        context: Context,
         folder: Folder,
         interval: float | None,
         end: float = 1.0,
         case: Callable[[], dict[str, Any]] = dict,
     ) -> None:
-        self._system, self._folder, self.interval = system, folder, interval
+        self._context, self._folder, self.interval = context, folder, interval
         self._path, self._written = folder.path / CHECKPOINTS, -1
         self._end, self._horizon, self._case = end, end, case
         self._signed: Physics | None = None
@@ -49,58 +53,41 @@ class Checkpoints(Callback):
     @property
     def _physics(self) -> Physics:
         if self._signed is None or self._signed.horizon != self._horizon:
-            self._signed = Physics(self._system, self._horizon)
+            self._signed = Physics(self._context, self._horizon)
         return self._signed
 
     def _stepping(self) -> str:
-        return str([getattr(self._system.problem.settings, key) for key in STEPPING])
+        return str([getattr(self._context.problem.settings, key) for key in STEPPING])
 
     def description(self) -> dict[str, Any]:
         """Return what a run must share with this one to resume it."""
         self._steered.update(self._physics.refresh())
         physics = {"horizon": self._horizon, "entries": self._physics.entries, "steered": sorted(self._steered)}
-        return {"identity": layout(self._system), "physics": physics, "stepping": self._stepping()}
+        return {"identity": layout(self._context), "physics": physics, "stepping": self._stepping()}
 
     def start(self, integrator: Integrator, end: float) -> None:
         self._horizon = max(self._horizon, self._end)
         self._physics  # noqa: B018  (from before a callback can change anything)
 
     def _arrays(self, state: Array, prefix: str) -> dict[str, Array]:
-        system, domain = self._system, self._system.domain
-        groups = {f"species{k}": each.stored(state[system.blocks[k]]) for k, each in enumerate(system.named)}
-        groups |= {f"handed{k}": each.stored(state[system.blocks[j]]) for k, (j, each) in system.handed.items()}
-        if system.surface:
-            groups["surface"] = system.surface.stored(state[system.surface_block])
-        if system.field.magnetic:
-            system.load(0.0, state)
-            nodes, chunks = domain.reference.nodes, list(domain.chunks(domain.reference.size))
-            values = [
-                np.concatenate([each.space.evaluate(each.values, nodes, cells) for cells in chunks])
-                for each in system.field.solved
-            ]
-            groups["fields"] = domain.rows(dict(zip("EB", values)))
-        elif (conduction := system.fields.conduction) and (space := system.field.potential_space):
-            values = [space.evaluate(space.halo.with_ghosts(state[conduction.charge]), domain.reference.nodes)]
-            groups["conducted"] = domain.rows({"charge": values[0]})
-        if isinstance(fields := system.fields, MaxwellSolver) and fields.layers:
-            groups["pml"] = fields.layers.stored(state[fields.memory])
-        return {
-            f"{prefix}.{group}.{name}": values for group, arrays in groups.items() for name, values in arrays.items()
+        groups = {
+            name: rows for component in self._context.components for name, rows in component.stored(state).items()
         }
+        return {f"{prefix}.{group}.{name}": values for group, rows in groups.items() for name, values in rows.items()}
 
     def output(self, integrator: Integrator, time: float) -> None:
-        system, history, clock = self._system, self._system.history, integrator.clock
+        context, history, clock = self._context, self._context.history, integrator.clock
         if clock.steps == self._written:
             return
         states = {"state": integrator.state} | ({} if history.mean_state is None else {"mean": history.mean_state})
         description = {
             **self.description(),
             "clock": asdict(clock) | {key: getattr(history, key) for key in WITH_THE_CLOCK},
-            "flows": {name: list(system.budget(state).values()) for name, state in states.items()},
-            "counters": [each.counters for each in system.named],
+            "flows": {name: list(context.ledger.totals(state).values()) for name, state in states.items()},
+            "counters": [each.counters for each in context.species],
             "handed_over": {
                 each.name: {"record": history.handed_over[each.name], "counters": each.counters, **each.identity()}
-                for _, each in system.handed.values()
+                for each in context.all(HandedParticles)
                 if each.name in history.handed_over
             },
             "monitor": history.monitor,
@@ -114,37 +101,20 @@ class Checkpoints(Callback):
     def save(self, integrator: Integrator) -> None:
         self.output(integrator, integrator.user_time)
 
-    def _restored(self, checkpoint: Checkpoint, prefix: str) -> Array:
-        system, domain = self._system, self._system.domain
-        blocks = [
-            each.restored(partial(checkpoint.rows, f"{prefix}.species{k}")) for k, each in enumerate(system.named)
-        ]
-        for k, (_, each) in system.handed.items():
-            rows = partial(checkpoint.rows, f"{prefix}.handed{k}")
-            blocks.append(each.restored(rows) if each.name in system.history.handed_over else each.initial_state())
-        state = system.state_with(blocks)
-        if system.surface:
-            state[system.surface_block] = system.surface.restored(partial(checkpoint.rows, f"{prefix}.surface"))
-        for term, total in zip(dict.fromkeys(system.budget_terms), checkpoint.manifest["flows"][prefix], strict=True):
-            system.add_to_budget(state, term, total * (domain.comm.rank == 0))
-        if system.field.magnetic:
-            values = domain.from_rows(partial(checkpoint.rows, f"{prefix}.fields"))
-            electric, magnetic = (
-                each.space.from_values(values[name], domain.reference.nodes)
-                for name, each in zip("EB", system.field.solved)
-            )
-            state[system.field_block] = system.fields.from_fields(electric, magnetic, partial(system.charge, state))
-        elif (conduction := system.fields.conduction) and (space := system.field.potential_space):
-            values = domain.from_rows(partial(checkpoint.rows, f"{prefix}.conducted"))
-            state[conduction.charge] = space.from_nodes(values["charge"][..., 0])
-        if isinstance(fields := system.fields, MaxwellSolver) and fields.layers:
-            state[fields.memory] = fields.layers.restored(partial(checkpoint.rows, f"{prefix}.pml"))
+    def _restored(self, system: Semidiscretization, checkpoint: Checkpoint, prefix: str) -> Array:
+        def read(group: str) -> RowReader:
+            return partial(checkpoint.rows, f"{prefix}.{group}")
+
+        state = system.assemble([component.restored(read) for component in system.components])
+        state[system.ledger.block] = np.multiply(checkpoint.manifest["flows"][prefix], system.domain.comm.rank == 0)
+        for component in system.components:
+            component.resume(state)
         return state
 
     def _refuse_changes(self, stored: dict[str, Any]) -> None:
         """`stored` is the `description` of an earlier run, or as much of it as that run's format has."""
-        system, physics, steered = self._system, stored.get("physics"), []
-        before, now = stored.get("identity", {}), layout(system)
+        context, physics, steered = self._context, stored.get("physics"), []
+        before, now = stored.get("identity", {}), layout(context)
         differing = [key for key in now if before and not same(before.get(key), now[key], 1e-9)]
         changes = ["mesh" if key == "mesh" else change(key, before.get(key), now[key]) for key in differing]
         if BASIC.intersection(differing):  # all sums over the mesh differ then
@@ -157,12 +127,12 @@ class Checkpoints(Callback):
             changes = [found["mesh"]] if "mesh" in found else [*changes[:1], *found.values()]
         elif case := (record := self._folder.record()).get("case"):
             stated = record.get("case_file", {}).get("species", {})
-            for each in system.fluids.values():  # the automatic damping differs from release to release
+            for each in context.all(FluidSpecies):  # the automatic damping differs from release to release
                 if each.model.damping is None and "damping" not in stated.get(each.name, {}):
                     case["species"].get(each.name, {}).pop("damping", None)
-            signer = Signer(system.domain, system.scales, self._horizon)
+            signer = Signer(context.domain, context.scales, self._horizon)
             changes[1:] = dict.fromkeys(legacy.differences(case, self._case(), signer))
-        particles = {each.name: each.identity() for _, each in system.handed.values()}
+        particles = {each.name: each.identity() for each in context.all(HandedParticles)}
         for name, then in stored.get("handed_over", {}).items():
             now = particles.get(name, {"on_breakdown": "stop"})
             changes += [
@@ -185,22 +155,24 @@ class Checkpoints(Callback):
         if (beginning := self._folder.beginning()) is not None:
             self._refuse_changes(beginning)
             return False
-        system, history, checkpoint = self._system, self._system.history, Checkpoint(self._path, integrator.comm)
+        context, history, checkpoint = self._context, self._context.history, Checkpoint(self._path, integrator.comm)
         manifest = checkpoint.manifest
         self._refuse_changes(manifest)
         handed = manifest.get("handed_over", {})  # format 1 has none
         history.handed_over = {name: each["record"] for name, each in handed.items()}
         history.mean_state = None if handed else history.mean_state
-        integrator.replace_state(self._restored(checkpoint, "state"))
+        integrator.system.state = self._restored(integrator.system, checkpoint, "state")
         if history.mean_state is not None:
-            history.mean_state = self._restored(checkpoint, "mean" if "mean" in manifest["flows"] else "state")
+            history.mean_state = self._restored(
+                integrator.system, checkpoint, "mean" if "mean" in manifest["flows"] else "state"
+            )
         for key in WITH_THE_CLOCK:
             setattr(history, key, manifest["clock"].pop(key))
         history.monitor, history.energy_correction = manifest["monitor"], manifest["energy_correction"]
         integrator.clock = Clock(**manifest["clock"])
-        for species, counters in zip(system.species, manifest["counters"]):
+        for species, counters in zip(context.species, manifest["counters"]):
             species.counters = counters
-        for _, each in system.handed.values():
+        for each in context.all(HandedParticles):
             each.counters = handed.get(each.name, {}).get("counters", each.counters)
         self._written = integrator.clock.steps
         if manifest.get("stepping") != self._stepping():  # the old step may be unstable now

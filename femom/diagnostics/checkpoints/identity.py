@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from femom.coupling.context import Context
 from femom.diagnostics.checkpoints.signatures import TOLERANCE, Signer, same_sums
 from femom.diagnostics.checkpoints.terms import TermSignature
 from femom.errors import InputError
@@ -22,7 +23,7 @@ from femom.problem.profiles import PROFILE_KEYS, Profile
 from femom.problem.species import HANDOVER_KEYS, Fluid
 from femom.symbolic.expression import Expression, is_number, is_zero
 from femom.symbolic.tracing import MOMENTUM, POSITION, TIME
-from femom.system.semidiscretization import System
+from femom.user.forms import UserForms
 
 STEPPING = ("scheme", "step", "tolerance", "implicit_oscillations", "implicit_small_cells", "petsc_options")
 MAY_CHANGE = (*STEPPING, "solver", "kernels", "monitor")
@@ -58,21 +59,21 @@ def was_absorbing(key: str, stored: Mapping[str, Any], now: Mapping[str, Any]) -
     return found
 
 
-def layout(system: System) -> dict[str, Any]:
+def layout(context: Context) -> dict[str, Any]:
     """Return what gives the stored numbers their meaning. Every format has these keys."""
-    domain, mesh, settings = system.domain, system.domain.mesh, system.problem.settings
+    domain, mesh, settings = context.domain, context.domain.mesh, context.problem.settings
     centres = domain.positions(domain.reference.nodes).mean(axis=1) - mesh.lower / mesh.length_unit
     weights = 1 + mesh.cell_ids * 0.6180339887 % 1  # tell apart meshes that differ only in the order of their cells
     return {
         "units": settings.units,
         "order": domain.order,
         "momentum_dimensions": settings.momentum_dimensions,
-        "fields model": type(system.problem.fields).__name__,
+        "fields model": type(context.problem.fields).__name__,
         "mesh": [mesh.cell_count, mesh.length_unit, *domain.total(weights @ centres).tolist()],
         "axis of revolution": mesh.axisymmetric,
-        "list of species": [each.name for each in system.named],
-        **{f"{key} of {each.name}": value for each in system.named for key, value in each.identity().items()},
-        "list of open boundaries and sources": [term.column for term in dict.fromkeys(system.budget_terms)],
+        "list of species": [each.name for each in context.species],
+        **{f"{key} of {each.name}": value for each in context.species for key, value in each.identity().items()},
+        "list of open boundaries and sources": [term.column for term in context.ledger.slots],
     }
 
 
@@ -102,29 +103,35 @@ def _names(groups: Sequence[Any]) -> str:
 class Physics:
     """`entries` has a value for each key, and `defaults` the keys that the user left alone. All is collective."""
 
-    def __init__(self, system: System, horizon: float) -> None:
-        self._system, self.horizon = system, horizon
-        self._sign = Signer(system.domain, system.scales, horizon)
+    def __init__(self, context: Context, horizon: float) -> None:
+        self._context, self.horizon = context, horizon
+        self._sign = Signer(context.domain, context.scales, horizon)
         self.entries: dict[str, Any] = {}
         self.defaults: set[str] = set()
-        problem, mesh = system.problem, system.domain.mesh
+        problem, mesh = context.problem, context.domain.mesh
         self._add("mesh", [mesh.cell_type, *POSITION[: mesh.dimension]])
         self._add_fields("discretization", problem.settings, (*MAY_CHANGE, "order"))
         self._add_fields("fields", problem.fields)
         self.entries[KNOWS_ABSORBING] = True
-        for each in system.named:
+        for each in context.species:
             self._add_species(each)
-        for side in system.sides:
+        for side in context.sides:
             for marker in (*side.markers, *side.interior_markers):
                 self._add_boundary(side, marker)
         for key in (key for key in problem.materials if key != "default"):
             ids = mesh.cell_ids[np.isin(mesh.cell_markers, mesh.region(key).markers)].astype(np.int64)
             self.entries[f"mesh: the cells of materials.{key}"] = {
-                "hash": system.domain.total(int((ids * (ids + 7919) % 1000003 + 1).sum()))
+                "hash": context.domain.total(int((ids * (ids + 7919) % 1000003 + 1).sum()))
             }
-        self._add_fields("", problem, ("species", "fields", "boundaries", "settings", "terms"))
+        self._add_fields("", problem, ("species", "fields", "boundaries", "settings", "terms", "own_fields"))
+        for each in problem.own_fields:
+            self._add_fields(each.label, each, ("equation", "energy", "force"))
+            for species in problem.species if each.force else ():
+                self._add(f"the force of {each.label} on {species.label}", each.force_on(species), mass=species.mass)
         self._terms = {
-            f"the term '{each.name}' for {each.equation}": TermSignature(system, each.label) for each in problem.terms
+            key: TermSignature(context, owner.rewriter.state, key, form)
+            for owner in context.all(UserForms)
+            for key, form in owner.given_forms.items()
         }
         self.entries |= {key: {"hash": each.structure} for key, each in self._terms.items()}
         self.entries |= self._values_of_terms()
@@ -157,7 +164,7 @@ class Physics:
             self._add(f"{label}.{key}", value)
             self.defaults |= {f"{label}.{key}"} if getattr(model, key, None) is None else set()
         if getattr(model, "file", None) is not None:
-            self.entries[f"{label}.file"] = on_root(self._system.domain.comm, partial(_contents, Path(model.file)))
+            self.entries[f"{label}.file"] = on_root(self._context.domain.comm, partial(_contents, Path(model.file)))
         if model.law is not None:
             for key, function in vars(model.law.traced(species.dimensions)).items():
                 self._add(
@@ -166,7 +173,7 @@ class Physics:
 
     def _add_boundary(self, side: Any, marker: int) -> None:
         """By the mesh's own groups, so that it does not matter which key gave them their conditions."""
-        mesh = self._system.domain.mesh
+        mesh = self._context.domain.mesh
         groups = [
             each
             for each in mesh.boundaries + mesh.interior_boundaries
@@ -179,7 +186,7 @@ class Physics:
             self._add(f"{label}: metal", marker in side.metal_markers)
         self._add(f"mesh: the facets of {label}", POSITION[0] + 1.3 * POSITION[1] + 1.7 * POSITION[2] + 0.37, marker)
         self._add_fields(label, side.conditions, ("species", "inflow"), marker)
-        for each in self._system.named:
+        for each in self._context.species:
             wall = side.conditions.condition(each.name)
             alike = wall == "absorb" and not isinstance(each.model, Fluid)
             self._add(f"{label}.species.{each.name}", "open" if alike else wall)

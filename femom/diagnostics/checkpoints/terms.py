@@ -4,12 +4,13 @@ import hashlib
 from typing import Any
 
 import firedrake
-from ufl import classes
+from ufl import Form, classes
 
+from femom.coupling.context import Context
 from femom.diagnostics.checkpoints.signatures import Signer
 from femom.fem.cell_data import CellData
 from femom.symbolic.tracing import POSITION
-from femom.system.semidiscretization import System
+from femom.user.state import State
 
 
 def _digest(*parts: Any) -> str:
@@ -19,12 +20,12 @@ def _digest(*parts: Any) -> str:
 class TermSignature:
     """UFL's own signature would change with its release, and takes one of the state's quantities for another."""
 
-    def __init__(self, system: System, label: str) -> None:
-        self._system, self._label = system, label
+    def __init__(self, context: Context, state: State, label: str, form: Form) -> None:
+        self._context, self._state, self._label = context, state, label
         self._inputs: dict[Any, int] = {}
         self._indices: dict[Any, int] = {}
         self._known: dict[Any, str] = {}
-        self.structure = _digest(*sorted(map(self._integral, system.terms.given_forms[label].integrals())))
+        self.structure = _digest(*sorted(map(self._integral, form.integrals())))
 
     def _integral(self, integral: Any) -> str:
         options = {key: value for key, value in integral.metadata().items() if isinstance(value, int | str)}
@@ -54,9 +55,9 @@ class TermSignature:
             )
         if isinstance(node, classes.RealValue):
             return f"{float(node):.12g}"
-        if isinstance(node, classes.Coefficient) and self._system.user_state.on_solver_mesh(node) is not None:
+        if isinstance(node, classes.Coefficient) and self._state.on_solver_mesh(node) is not None:
             return str(node.name())
-        if node in self._system.compiler.variables.signals:
+        if node in self._context.variables.signals:
             return "time"
         if isinstance(node, classes.Coefficient | firedrake.Constant):
             return f"input {self._inputs.setdefault(node, len(self._inputs))}"
@@ -70,8 +71,8 @@ class TermSignature:
                 found += each.values().ravel().tolist()
                 continue
             copy, position = (
-                self._system.user_mesh.copy_in(each, self._label),
-                POSITION[: self._system.domain.dimension],
+                self._context.user_mesh.copy_in(each, self._label),
+                POSITION[: self._context.domain.dimension],
             )
             found += [signer.of_scaled(CellData(copy, k, self._label)(*position)) for k in range(copy.ufl_shape[0])]
         return found
