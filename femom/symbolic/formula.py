@@ -1,11 +1,14 @@
 """Formulas as users write them, parsed into expressions and never executed."""
 
+import ast
 import math
+import operator
 import re
 import unicodedata
 import warnings
 from collections.abc import Callable, Mapping
 from functools import partial, reduce
+from itertools import accumulate
 
 from femom.errors import InputError, suggestion
 from femom.symbolic.expression import Scalar, is_number
@@ -54,14 +57,23 @@ FUNCTIONS: dict[str, tuple[int | None, Callable[..., Scalar]]] = {
     "where": (3, partial(apply, "where")),
     "besselj": (2, _bessel),
 }
-_COMPARISONS: dict[str, Callable[[Scalar, Scalar], Scalar]] = {
-    "<": _less,
-    ">": lambda a, b: _less(b, a),
-    "<=": lambda a, b: 1 - _less(b, a),
-    ">=": lambda a, b: 1 - _less(a, b),
+_ARITHMETIC: dict[type, Callable[[Scalar, Scalar], Scalar]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: power,
 }
-_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "÷": "/", "²": "^2", "³": "^3"})
-_TOKEN = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[^\W\d]\w*|\*\*|<=|>=|\S")
+_COMPARISONS: dict[type, Callable[[Scalar, Scalar], Scalar]] = {
+    ast.Lt: _less,
+    ast.Gt: lambda a, b: _less(b, a),
+    ast.LtE: lambda a, b: 1 - _less(b, a),
+    ast.GtE: lambda a, b: 1 - _less(a, b),
+}
+_OPERATOR_SPELLINGS = str.maketrans(
+    {"^": "**", "²": "**2", "³": "**3", "−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "÷": "/"}
+)
+_NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 
 
 def parse_formula(text: str, names: Mapping[str, Scalar]) -> Scalar:
@@ -75,118 +87,107 @@ def parse_formula(text: str, names: Mapping[str, Scalar]) -> Scalar:
     shown = shown if len(shown) <= 70 else shown[:67] + "..."
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)  # `finite` names the trouble instead
-            return _Parser(text, {"pi": math.pi, "π": math.pi, **names}).whole()
+            warnings.simplefilter("ignore")  # an InputError names the trouble instead
+            return _Evaluator(text, {"pi": math.pi, "π": math.pi, **names}).evaluate()
     except ZeroDivisionError:
         raise InputError(f'the formula "{shown}" divides by zero. Check its constants.') from None
     except OverflowError:
         raise InputError(f'the formula "{shown}" overflows. Check its powers.') from None
+    except (RecursionError, MemoryError):  # Python's parser raises either
+        raise InputError(f'the formula "{shown}" chains too many operators. Name parts as constants.') from None
     except InputError as error:
         error.args = (f'in the formula "{shown}": {error}',)
         raise
 
 
-class _Parser:
-    """Recursive descent, with Python's precedence and `^` as a second spelling of `**`."""
+def _finite(value: Scalar) -> Scalar:
+    if isinstance(value, complex) or (is_number(value) and not math.isfinite(value)):
+        raise InputError("a part of it is not a finite real number. Check roots, logarithms and powers.")
+    return float(value) if is_number(value) else value  # whole numbers would grow without bound
+
+
+def _syntax_error(rest: str) -> InputError:
+    fault = f"it cannot be read at {rest[:20]!r}" if rest else "it ends where more should follow"
+    return InputError(
+        f"{fault}. Write * between factors and decimals with a point, close each bracket, and use only the operators "
+        "+ - * / ^ < <= > >=."
+    )
+
+
+class _Evaluator:
+    """Computes a formula from Python's syntax tree of it. `_value` lists the nodes that are allowed."""
 
     def __init__(self, text: str, names: Mapping[str, Scalar]) -> None:
-        self.tokens = _TOKEN.findall(unicodedata.normalize("NFC", text).translate(_TYPOGRAPHY))[::-1]
-        self.names = names
-        self.depth = 0
+        self._text = " ".join(unicodedata.normalize("NFC", text).translate(_OPERATOR_SPELLINGS).split())
+        self._names = names
 
-    def take(self, *choices: str) -> str:
-        return self.tokens.pop() if self.tokens and self.tokens[-1] in choices else ""
-
-    def unexpected(self, wanted: str) -> InputError:
-        if not self.tokens:
-            return InputError(f"it ends where {wanted} should follow.")
-        token = self.tokens[-1]
-        hint = " Write * between factors." if token[0].isalnum() or token == "(" else ""
-        hint = " Decimals take a point." if token == "," else hint
-        return InputError(f"{token!r} stands where {wanted} should.{hint}")
-
-    def whole(self) -> Scalar:
-        value = self.comparison()
-        if self.tokens:
-            raise self.unexpected("an operator")
-        return value
-
-    def comparison(self) -> Scalar:
-        left, truth = self.sum(), None
-        while sign := self.take(*_COMPARISONS):
-            right = self.sum()
-            truth = _COMPARISONS[sign](left, right) * (1 if truth is None else truth)
-            left = right
-        return left if truth is None else truth
-
-    def sum(self) -> Scalar:
-        value = self.product()
-        while sign := self.take("+", "-"):
-            value = self.finite(value + self.product() if sign == "+" else value - self.product())
-        return value
-
-    def product(self) -> Scalar:
-        value = self.signed()
-        while sign := self.take("*", "/"):
-            value = self.finite(value * self.signed() if sign == "*" else value / self.signed())
-        return value
-
-    def signed(self) -> Scalar:
-        self.depth += 1
-        if self.depth > MAX_NESTING:
+    def evaluate(self) -> Scalar:
+        depths = [0, *accumulate((character == "(") - (character == ")") for character in self._text)]
+        if max(depths) > MAX_NESTING:
             raise InputError(f"it nests deeper than {MAX_NESTING} levels. Remove brackets, or name parts as constants.")
-        if sign := self.take("+", "-"):
-            value = self.signed() if sign == "+" else -self.signed()
-        else:
-            value = self.atom()
-            if self.take("**", "^"):
-                value = self.finite(power(value, self.signed()))
-        self.depth -= 1
-        return float(value) if is_number(value) else value  # whole numbers would grow without bound
+        # Python would refuse `lambda` and 01, rename µ and skip a comment, so it sees names and numbers as underscores.
+        masked = re.sub(rf"{_NUMBER}|[^\W\d]\w*", lambda word: "_" * len(word[0]), self._text)
+        try:
+            return self._value(ast.parse(re.sub(r"[^-+*/<>=(),._' ]", "?", masked), mode="eval").body)
+        except SyntaxError as error:
+            rest = self._text[error.offset - 1 :] if error.offset and "never closed" not in error.msg else ""
+            raise _syntax_error(rest) from None
 
-    def atom(self) -> Scalar:
-        if self.take("("):
-            return self.closed(self.comparison())
-        token = self.tokens[-1] if self.tokens else ""
-        if re.match(r"\.?[0-9]", token):
-            return self.finite(float(self.tokens.pop()))
-        if not token.isidentifier():
-            raise self.unexpected("a number, a name or a bracket")
-        self.tokens.pop()
-        if len(self.tokens) > 1 and any(name.startswith(token + ".") for name in self.names) and self.take("."):
-            token += "." + self.tokens.pop()  # as in e.density
-        is_table = isinstance(self.names.get(token), Limited)
-        if (is_table or token not in self.names) and self.take("("):
-            return self.call(token)
-        if is_table:
-            raise InputError(f"{token} is a table. Give it its arguments, as in {token}(x).")
-        if token in self.names or token.lower() == "pi":
-            return self.names.get(token, math.pi)
-        if token in ("t", "ux", "uy", "uz", "x", "y", "z"):
-            raise InputError(f"this value cannot depend on {token}. It may use: {', '.join(self.names)}.")
-        error = UnknownName(f"unknown name '{token}'. Define it as a constant. {suggestion(token, self.names)}")
-        error.name = token
+    def _source(self, node: ast.expr) -> str:
+        return self._text[node.col_offset : node.end_col_offset].replace(" ", "")
+
+    def _value(self, node: ast.expr) -> Scalar:
+        match node:
+            case ast.Name() if re.fullmatch(_NUMBER, self._source(node)):
+                return _finite(float(self._source(node)))
+            case ast.Name() if self._source(node).isidentifier():
+                return self._variable(self._source(node))
+            case ast.Attribute(owner) if any(name.startswith(self._source(owner) + ".") for name in self._names):
+                return self._variable(self._source(node))  # as in e.density
+            case ast.UnaryOp(ast.UAdd(), operand):
+                return self._value(operand)
+            case ast.UnaryOp(ast.USub(), operand):
+                return -self._value(operand)
+            case ast.BinOp(op=sign) if type(sign) in _ARITHMETIC:
+                return self._arithmetic(node)
+            case ast.Compare(first, signs, others) if all(type(sign) in _COMPARISONS for sign in signs):
+                sides = [self._value(side) for side in (first, *others)]
+                truths = [_COMPARISONS[type(sign)](a, b) for sign, a, b in zip(signs, sides, sides[1:])]
+                return _finite(reduce(lambda earlier, truth: truth * earlier, truths))
+            case ast.Call(ast.Name() | ast.Attribute() as function, arguments, keywords=[]):
+                return self._call(self._source(function), arguments)
+        raise _syntax_error(self._text[node.col_offset :])
+
+    def _arithmetic(self, node: ast.expr) -> Scalar:
+        """Evaluate a chain such as a + b - c in a loop: a long sum is too deep a tree for recursion."""
+        steps = []
+        while isinstance(node, ast.BinOp) and type(node.op) in _ARITHMETIC:
+            steps.append((_ARITHMETIC[type(node.op)], node.right))
+            node = node.left
+        value = self._value(node)
+        for operation, operand in reversed(steps):
+            value = _finite(operation(value, self._value(operand)))
+        return value
+
+    def _variable(self, name: str) -> Scalar:
+        if isinstance(self._names.get(name), Limited):
+            raise InputError(f"{name} is a table. Give it its arguments, as in {name}(x).")
+        if name in self._names or name.lower() == "pi":
+            value = self._names.get(name, math.pi)
+            return float(value) if is_number(value) else value
+        if name in ("t", "ux", "uy", "uz", "x", "y", "z"):
+            raise InputError(f"this value cannot depend on {name}. It may use: {', '.join(self._names)}.")
+        error = UnknownName(f"unknown name '{name}'. Define it as a constant. {suggestion(name, self._names)}")
+        error.name = name
         raise error
 
-    def call(self, name: str) -> Scalar:
-        tables = {key: (each.arity, each) for key, each in self.names.items() if isinstance(each, Limited)}
+    def _call(self, name: str, arguments: list[ast.expr]) -> Scalar:
+        tables = {key: (value.arity, value) for key, value in self._names.items() if isinstance(value, Limited)}
+        if name not in tables and (name in self._names or re.match(_NUMBER, name)):
+            raise InputError(f"{name} is a value, and not a function. Write * between factors.")
         if name not in tables and name.lower() not in FUNCTIONS:
             raise InputError(f"unknown function '{name}'. {suggestion(name, [*tables, *sorted(FUNCTIONS)])}")
         count, function = tables.get(name) or FUNCTIONS[name.lower()]
-        arguments = [self.comparison()]
-        while self.take(","):
-            arguments.append(self.comparison())
         if len(arguments) != (count or max(len(arguments), 2)):
             raise InputError(f"{name} takes {count or 'two or more'} argument(s), not {len(arguments)}.")
-        return self.closed(self.finite(function(*arguments)))
-
-    def closed(self, value: Scalar) -> Scalar:
-        if not self.take(")"):
-            raise self.unexpected("')'")
-        return value
-
-    @staticmethod
-    def finite(value: Scalar) -> Scalar:
-        if isinstance(value, complex) or (is_number(value) and not math.isfinite(value)):
-            raise InputError("a part of it is not a finite real number. Check roots, logarithms and powers.")
-        return value
+        return _finite(function(*map(self._value, arguments)))

@@ -35,12 +35,18 @@ def value(text, x=0.3, y=0.7):
         ("max(x, y, 0.5)", 0.7),
         ("2 × π − x²", 2 * math.pi - 0.09),
         ("x^1.5", 0.3**1.5),
+        ("  007 *\n x", 2.1),
         ("besselj(0, 2.404825557695773*x/0.3) + 1", 1),
         ("+".join(["x"] * 1500), 450),
     ],
 )
 def test_formulas_have_their_values(text, expected):
     assert value(text) == pytest.approx(expected, rel=1e-12)
+
+
+def test_names_that_python_reserves_or_confuses_keep_their_values():
+    names = {"lambda": 1, "True": 20, "\N{MICRO SIGN}": 300, "\N{GREEK SMALL LETTER MU}": 4000, "e.density": 50000}
+    assert parse_formula(" + ".join(names), names) == 54321
 
 
 @pytest.mark.parametrize(
@@ -62,6 +68,15 @@ def test_formulas_have_their_values(text, expected):
         ("", "ends where"),
         ("(" * (MAX_NESTING + 1) + "x" + ")" * (MAX_NESTING + 1), "nests deeper"),
         ("x+" * MAX_LENGTH, "limit is"),
+        ("-" * (MAX_LENGTH - 1) + "x", "too many operators"),
+        ("x^" * (MAX_LENGTH // 2 - 1) + "x", "too many operators"),
+        ("(x + 1)(x - 1)", r"Write \*"),
+        ("2(x)", r"Write \*"),
+        ("x # y", "at '# y'"),
+        ("x // y", "operators"),
+        ("x == y", "operators"),
+        ("1j", "at '1j'"),
+        ("max(x, y, key=abs)", "cannot be read"),
     ],
 )
 def test_bad_formulas_name_their_fault(text, words):
