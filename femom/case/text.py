@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from femom.errors import InputError
-from femom.problem.encoding import decode
+from femom.problem.encoding import decode, normalize_whitespace
 
 MAX_BYTES = 1_000_000
 _HINTS = (
@@ -64,7 +64,8 @@ def read(path: Path) -> dict[str, Any]:
         raise InputError(f"cannot read the case file {path}: {error.strerror}. Check the path.") from None
     if len(content) > MAX_BYTES:
         raise InputError(f"{path} is larger than {MAX_BYTES:,} bytes, the limit for a case file. Is it the right file?")
-    return parse(decode(content), str(path))
+    # The code page of a name cannot be known, so `parse` refuses a byte that is replaced outside a comment.
+    return parse(normalize_whitespace(decode(content, errors="replace")), str(path))
 
 
 def override(document: dict[str, Any], assignment: str) -> None:

@@ -90,11 +90,3 @@ class TagIndex:
         """The position of each tag in the file, or -1."""
         places = np.searchsorted(self._sorted, tags)
         return np.where(self._sorted[places] == tags, self._order[places], -1)
-
-
-def decoded(data: bytes) -> str:
-    """Text in UTF-8, in UTF-16 with a byte-order mark, or else in Latin-1."""
-    try:
-        return data.decode("utf-16" if data.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig")
-    except UnicodeDecodeError:
-        return data.decode("latin-1")

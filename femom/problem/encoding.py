@@ -1,24 +1,24 @@
-"""Text files, in whichever encoding and with whichever line ends they were saved."""
+"""Text, in whichever encoding and with whichever line ends it was saved."""
 
 import codecs
-import re
+import json
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_WHITESPACE = str.maketrans({"\r": "\n", "\u00a0": " ", "\u202f": " ", "\u200b": "", "\ufeff": ""})
 
 
-def decode(content: bytes) -> str:
-    """Bytes that are in no Unicode encoding become U+FFFD, which is harmless in a comment."""
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    if encoding is None:
-        head = content[:200]
-        encoding = (
-            "utf-8" if b"\0" not in head else "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-        )
-    text = content.decode(encoding, errors="replace").replace("\r\n", "\n").replace("\r", "\n")
-    return re.sub("[\u00a0\u202f]", " ", re.sub("[\u200b\ufeff]", "", text)).rstrip("\x1a")
+def _as_cp1252(error: UnicodeDecodeError) -> tuple[str, int]:
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("as_cp1252", _as_cp1252)  # type: ignore[arg-type]
+
+
+def decode(content: bytes, errors: str = "as_cp1252") -> str:
+    """Decode UTF-8, UTF-16 or UTF-32. By default, bytes that are invalid there are read as Windows-1252."""
+    # Statistical detectors will not do: charset-normalizer garbles "∂Ω" in UTF-8, and chardet takes 0.1 s to start.
+    return content.decode(json.detect_encoding(content), errors)
+
+
+def normalize_whitespace(text: str) -> str:
+    """Return the text with Unix line ends and plain spaces, and without DOS's end-of-file mark."""
+    return text.replace("\r\n", "\n").translate(_WHITESPACE).rstrip("\x1a")

@@ -11,7 +11,7 @@ import numpy as np
 from femom.arrays import Array
 from femom.errors import InputError, suggestion
 from femom.problem import checks
-from femom.problem.encoding import decode
+from femom.problem.encoding import decode, normalize_whitespace
 from femom.problem.table_arrays import Grid
 
 DELIMITERS = (";", "\t", "|", " ", ",")  # a comma comes last, since it may also stand within a number
@@ -59,7 +59,8 @@ def from_text_file(path: Path, axes: Any, values: Any, decimal: str | None) -> G
     content = path.read_bytes()
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x89HDF", b"\x93NUMPY")):
         raise InputError("it is not text. Save a spreadsheet as CSV, and end other names in .npz, .npy or .h5.")
-    lines = list(enumerate(decode(content).replace("−", "-").replace("\u2009", " ").split("\n"), 1))
+    whole = normalize_whitespace(decode(content)).replace("−", "-").replace("\u2009", " ")
+    lines = list(enumerate(whole.split("\n"), 1))
     comments = [(k, text.strip().lstrip("#%")) for k, text in lines if re.match(r"\s*(#(?![A-Z/0]+[!?A])|%)", text)]
     skipped = {k for k, _ in comments}
     lines = [(k, text.partition(" #")[0]) for k, text in lines if k not in skipped]

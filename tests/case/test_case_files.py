@@ -201,11 +201,12 @@ def test_any_value_anywhere_is_accepted_or_refused_cleanly(start, data, value):
         assert len(str(error)) > 20
 
 
-@given(st.binary(max_size=60), st.integers(0, len(CASE)))
-def test_any_bytes_are_accepted_or_refused_cleanly(noise, position):
+@given(noise=st.binary(max_size=60), position=st.integers(0, len(CASE)))
+def test_any_bytes_are_accepted_or_refused_cleanly(tmp_path_factory, noise, position):
+    path = tmp_path_factory.getbasetemp() / "noisy.toml"
+    path.write_bytes(CASE.encode()[:position] + noise + CASE.encode()[position:])
     try:
-        document = text.parse(text.decode(CASE.encode()[:position] + noise + CASE.encode()[position:]), "case.toml")
-        assert make_case(document, Path("case.toml"))._mesh["cells"]
+        assert femom.load_case(path)._mesh["cells"]
     except femom.InputError as error:
         assert len(str(error)) > 20
 

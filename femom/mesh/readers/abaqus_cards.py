@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from femom.errors import InputError
-from femom.mesh.elements import decoded
+from femom.problem.encoding import decode
 
 _MAX_INCLUDE_DEPTH = 20
 
@@ -29,7 +29,7 @@ def _lines(path: Path, depth: int = 0) -> Iterator[str]:
     """The lines that are not comments, with continued keyword lines joined and included files in place."""
     if depth > _MAX_INCLUDE_DEPTH:
         raise InputError(f"'{path.name}' includes itself. Remove that *INCLUDE.")
-    text = "\n".join(line.strip() for line in decoded(path.read_bytes()).splitlines())
+    text = "\n".join(line.strip() for line in decode(path.read_bytes()).splitlines())
     for line in re.sub(r"(?m)^(\*\w.*,)\n(?=[A-Za-z ]+=)", r"\1", text).splitlines():
         if line.startswith("**") or not line:
             continue

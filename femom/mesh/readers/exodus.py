@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from femom.errors import InputError
-from femom.mesh.elements import Block, Elements, checked_block, decoded
+from femom.mesh.elements import Block, Elements, checked_block
 from femom.mesh.node_orders import EXODUS
 from femom.mesh.polytopes import entities
+from femom.problem.encoding import decode
 
 # By the first letters of an element type's name.
 _CELL_TYPES = {
@@ -44,7 +45,7 @@ class _Variables:
     def labels(self, kind: str) -> list[tuple[int, int, str]]:
         """The place (from 1), number and name of each block ("eb"), side set ("ss") or node set ("ns")."""
         numbers = self.arrays.get(f"{kind}_prop1", np.zeros(0)).tolist()
-        names = [decoded(row.tobytes().split(b"\0")[0]).strip() for row in self.arrays.get(f"{kind}_names", [])]
+        names = [decode(row.tobytes().split(b"\0")[0]).strip() for row in self.arrays.get(f"{kind}_names", [])]
         return list(zip(range(1, len(numbers) + 1), numbers, names + [""] * len(numbers)))
 
 
@@ -85,7 +86,7 @@ def _load(path: Path) -> _Variables:
 def _copied(variables: Any, element_type: Callable[[Any], str | bytes]) -> _Variables:
     arrays = {name: np.array(variables[name][:]) for name in variables if name.startswith(_NEEDED)}
     types = {name: element_type(variables[name]) for name in arrays if name.startswith("connect")}
-    texts = {name: decoded(text) if isinstance(text, bytes) else text for name, text in types.items()}
+    texts = {name: decode(text) if isinstance(text, bytes) else text for name, text in types.items()}
     return _Variables(arrays, {name: text.strip("\0 ").upper() for name, text in texts.items()})
 
 

@@ -7,6 +7,7 @@ from tempfile import TemporaryDirectory
 
 from femom.errors import InputError
 from femom.mesh.readers.gmsh_process import run_gmsh
+from femom.problem.encoding import decode
 
 _COMMENT_OR_STRING = re.compile(r"""//[^\n]*|/\*.*?\*/|"[^"]*"|'[^']*'""", re.DOTALL)
 _RUNS_PROGRAMS = re.compile(r"(?<![A-Za-z_])(System(?:Call)?|NonBlockingSystemCall|OnelabRun|ExternalProcess|Plugin)\b")
@@ -30,8 +31,6 @@ def _safe_script(path: Path, folder: Path, depth: int) -> str:
     """The script with its includes in place, its output dropped, and the files that it merges copied to `folder`."""
     if depth > _MAX_INCLUDE_DEPTH:
         raise InputError(f"'{path.name}' includes itself. Remove that Include.")
-    data = path.read_bytes()
-    text = data.decode("utf-16" if data.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig", errors="replace")
     strings: list[str] = []
 
     def line_ends(match: re.Match[str]) -> str:
@@ -51,7 +50,7 @@ def _safe_script(path: Path, folder: Path, depth: int) -> str:
     def reveal(code: str) -> str:
         return re.sub(r'"(\d+)"', lambda match: f'"{strings[int(match[1])]}"', code)
 
-    code = _COMMENT_OR_STRING.sub(hide, text.replace("\r\n", "\n"))
+    code = _COMMENT_OR_STRING.sub(hide, decode(path.read_bytes()).replace("\r\n", "\n"))
     if re.search(r"""["']|/\*""", re.sub(r'"\d+"', "", code)):
         raise InputError(f"'{path.name}' has a string or comment that never ends. Close it.")
     if forbidden := _RUNS_PROGRAMS.search(code):

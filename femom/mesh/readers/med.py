@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from femom.errors import InputError
-from femom.mesh.elements import Elements, GroupKey, checked_block, decoded
+from femom.mesh.elements import Elements, GroupKey, checked_block
 from femom.mesh.node_orders import MED
+from femom.problem.encoding import decode
 
 _CELL_TYPES = {
     code: cell_type
@@ -72,7 +73,7 @@ def _groups_of_families(families: Any) -> dict[int, list[str]]:
     """A family is the set of the elements that are in one combination of groups."""
     return {
         int(family.attrs["NUM"]): [
-            decoded(name.tobytes()).split("\0")[0].strip() for name in (family["GRO/NOM"] if "GRO" in family else [])
+            decode(name.tobytes().split(b"\0")[0]).strip() for name in (family["GRO/NOM"] if "GRO" in family else [])
         ]
         for family in families.values()
     }

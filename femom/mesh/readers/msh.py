@@ -12,10 +12,11 @@ import numpy as np
 
 from femom.errors import InputError
 from femom.mesh.cells import number_rows
-from femom.mesh.elements import Block, Elements, TagIndex, decoded
+from femom.mesh.elements import Block, Elements, TagIndex
 from femom.mesh.node_orders import GMSH
 from femom.mesh.polytopes import POLYTOPES
 from femom.mesh.readers.msh_numbers import Kind, Numbers
+from femom.problem.encoding import decode
 
 # Gmsh's element types from order 1 up: the complete ones, and those with nodes on their edges only.
 _CODES = {
@@ -87,8 +88,8 @@ def read_msh(data: bytes) -> Elements:
 
 
 def _sections(data: bytes) -> dict[str, bytes]:
-    if data.startswith((b"\xff\xfe", b"\xfe\xff")):
-        data = data.decode("utf-16", errors="replace").encode()
+    if b"$MeshFormat" not in data:  # it may be text in UTF-16
+        data = decode(data).encode()
     if not data.removeprefix(b"\xef\xbb\xbf").lstrip().startswith(b"$") or b"$MeshFormat" not in data:
         pointer = data.startswith(b"version https://git-lfs")
         cure = "It is a Git LFS pointer: run git lfs pull." if pointer else "Save the mesh as MSH 4.1 or 2.2."
@@ -123,7 +124,7 @@ def _block(code: int, nodes: np.ndarray, groups: tuple[int, ...]) -> Block:
 
 
 def _names(body: bytes) -> dict[tuple[int, int], str]:
-    entries = re.findall(r'(\d)\s+-?(\d+)\s+"(.*)"', decoded(body))
+    entries = re.findall(r'(\d)\s+-?(\d+)\s+"(.*)"', decode(body))
     return {(int(dimension), int(tag)): name for dimension, tag, name in entries}
 
 
