@@ -1,6 +1,5 @@
 """Reading a case file as people save it, and applying overrides."""
 
-import re
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -9,51 +8,33 @@ from femom.errors import InputError
 from femom.problem.encoding import decode, normalize_whitespace
 
 MAX_BYTES = 1_000_000
-_HINTS = (
-    (r"[“”„‘’«»]", 'Replace its curly quotes with straight ones, ".'),
-    (r"=\s*(True|False|TRUE|FALSE)\b", "Write true and false in lower case."),
-    (r'"[^"]*\\', "Write paths with / and not \\."),
-    (r"=\s*[-+]?\d+,\d", "Write decimals with a point."),
-    (r"[=,\[]\s*[-+]?(\.\d|\d+\.(?!\d))", "Write a digit on both sides of a decimal point, as in 0.5 and 1.0."),
-    (r"=[^\"']*([*/^(]|\b(?!true|false)[a-df-zA-DF-Z])", 'Put words and formulas in quotes, as in "2*pi".'),
-)
+MAX_DEPTH = 8  # of lists and tables
 
 
 def parse(text: str, name: str) -> dict[str, Any]:
-    lines = text.split("\n")
+    too_deep = InputError(f"{name} nests its lists or tables too deeply. Flatten them.")
     try:
         document = tomllib.loads(text)
     except RecursionError:
-        raise InputError(f"{name} nests its lists or tables too deeply. Flatten them.") from None
+        raise too_deep from None
     except ValueError as error:
-        place = re.search(r"at line (\d+)", str(error))
-        line = lines[int(place[1]) - 1] if place else next((each for each in reversed(lines) if each.strip()), "")
-        hint = next(
-            (advice for pattern, advice in _HINTS if re.search(pattern, line.partition(" #")[0])), "Correct it."
-        )
-        shown = "".join(each if each.isprintable() else "?" for each in line.strip()[:80])
-        raise InputError(f"{name} is not valid TOML: {str(error)[:200]}, in `{shown}`. {hint}") from None
-    if _depth(document) > 8:
-        raise InputError(f"{name} nests its lists or tables too deeply. Flatten them.")
+        raise InputError(
+            f"{name} is not valid TOML: {str(error)[:200]}. Correct it: values are written as in 0.5, true, "
+            '"2*pi" and "folder/file".'
+        ) from None
+    if _is_deeper(document, MAX_DEPTH):
+        raise too_deep
     if "\ufffd" in repr(document):
-        numbers = [k for k, line in enumerate(lines, 1) if "\ufffd" in line.partition("#")[0]]
+        numbers = [number for number, line in enumerate(text.split("\n"), 1) if "\ufffd" in line.partition("#")[0]]
         raise InputError(
             f"{name} is not in UTF-8, so line {min(numbers, default='?')} cannot be read. Save it as UTF-8."
         )
     return document
 
 
-def _depth(document: Any) -> int:
-    depth, level = 0, [document]
-    while level:
-        level = [
-            child
-            for each in level
-            if isinstance(each, dict | list)
-            for child in (each.values() if isinstance(each, dict) else each)
-        ]
-        depth += 1
-    return depth
+def _is_deeper(value: object, levels: int) -> bool:
+    children = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
+    return levels == 0 or any(_is_deeper(child, levels - 1) for child in children)
 
 
 def read(path: Path) -> dict[str, Any]:
