@@ -57,21 +57,22 @@ class BoundaryTable:
     between: dict[int, tuple[int, int]]
 
     def split(self, pieces: int) -> "BoundaryTable":
-        """Return the table of a mesh in which each facet is split into so many."""
+        """Return the table of the refined mesh, in which each facet is split into `pieces` facets."""
 
-        def finer(each: Boundary) -> Boundary:
+        def finer(boundary: Boundary) -> Boundary:
             counts = "facet_count", "interior_facet_count", "loose_facet_count"
-            return replace(each, **{name: pieces * getattr(each, name) for name in counts})
+            return replace(boundary, **{name: pieces * getattr(boundary, name) for name in counts})
 
-        outer, inner, surfaces = (tuple(map(finer, each)) for each in (self.boundaries, self.interior, self.surfaces))
-        return BoundaryTable(outer, inner, surfaces, self.others, self.between)
+        outer, inner = tuple(map(finer, self.boundaries)), tuple(map(finer, self.interior))
+        return replace(self, boundaries=outer, interior=inner, surfaces=tuple(map(finer, self.surfaces)))
 
     def find(self, key: str | int) -> Boundary:
         usable, kinds = [*self.boundaries, *self.interior], dict(self.others)
         known = ", ".join(boundary.label for boundary in usable)
         listing = f"The boundaries are: {known}." if known else "The mesh is fully periodic and has no boundaries."
         if self.surfaces:
-            listing += f" A region's name stands for its surface: {', '.join(each.label for each in self.surfaces)}."
+            surfaces = ", ".join(surface.label for surface in self.surfaces)
+            listing += f" A region's name stands for its surface: {surfaces}."
         matches = matching([*usable, *kinds, *self.surfaces], key)
         if not matches:
             raise InputError(
@@ -130,8 +131,8 @@ def mark_facets(
         if region.name not in (None, UNTAGGED) and (bounds := np.isin(sides, region.markers).sum(axis=1) == 1).any()
     ]
     table = BoundaryTable(
-        tuple(each for each in found if each.markers),
-        tuple(each for each in found if not each.markers),
+        tuple(entry for entry in found if entry.markers),
+        tuple(entry for entry in found if not entry.markers),
         tuple(surfaces),
         tuple(others),
         {marker: tuple(sides[interior == marker][0].tolist()) for marker in _distinct(interior[interior >= 0])},
@@ -144,8 +145,8 @@ def _distinct(markers: np.ndarray) -> tuple[int, ...]:
 
 
 def _membership(facets: np.ndarray, members: list[np.ndarray]) -> np.ndarray:
-    """[facet, group]"""
-    return np.array([np.isin(facets, each) for each in members], dtype=np.int8).reshape(len(members), len(facets)).T
+    """Whether each facet is in each group, as [facet, group]."""
+    return np.array([np.isin(facets, group) for group in members], dtype=np.int8).reshape(len(members), len(facets)).T
 
 
 def _exterior_markers(
@@ -177,7 +178,7 @@ def _interior_markers(
         return next((number for number in whole if number > 0 and number not in taken), None) or next(unused)
 
     markers = np.full(len(sides), -1, dtype=np.int32)
-    markers[facets] = np.array([marker_of(*each) for each in zip(member[examples], sizes)], dtype=int)[combination]
+    markers[facets] = np.array([marker_of(*pair) for pair in zip(member[examples], sizes)], dtype=int)[combination]
     return markers
 
 

@@ -87,7 +87,7 @@ class Box:
     def _regions(self, cells: Cells) -> tuple[CellGroup, ...]:
         regions = []
         for number, patch in enumerate(self.regions, start=1):
-            inside = np.flatnonzero(patch.holds(cells.corners.mean(axis=1), self._tolerance))
+            inside = np.flatnonzero(patch.contains(cells.corners.mean(axis=1), self._tolerance))
             if not len(inside):
                 raise InputError(f"{patch.label} holds the centre of no cell. Correct it, or use more cells.")
             regions.append(CellGroup(patch.name, number, inside))
@@ -96,7 +96,7 @@ class Box:
     def _patches(self, cells: Cells) -> list[Group]:
         groups = []
         for number, patch in enumerate(self.boundaries, start=2 * len(SIDES) + 1):
-            facets = np.flatnonzero(patch.holds(cells.corners, self._tolerance)[:, cells.shape.facets].all(axis=2))
+            facets = np.flatnonzero(patch.contains(cells.corners, self._tolerance)[:, cells.shape.facets].all(axis=2))
             if not len(facets):
                 steps = ", ".join(f"{a / n:.6g} in {axis}" for axis, a, n in zip("xyz", self.lengths, self.counts))
                 raise InputError(
@@ -118,14 +118,14 @@ def _on_interfaces(cells: Cells, regions: tuple[CellGroup, ...], patches: list[G
 
 
 def checked_box(
-    lengths: Any,
-    counts: Any,
-    periodic: Any,
+    lengths: float | Sequence[float],
+    counts: float | Sequence[float],
+    periodic: bool | Sequence[bool],
     quadrilateral: bool,
     jitter: float,
-    origin: Any,
-    regions: Any = None,
-    boundaries: Any = None,
+    origin: float | Sequence[float] | None,
+    regions: object = None,
+    boundaries: object = None,
 ) -> Box:
     """The box for the arguments of `box_mesh`, or an InputError."""
     lengths = _as_list(lengths, 1)
@@ -168,11 +168,11 @@ def checked_box(
     )
 
 
-def is_number(value: Any) -> bool:
+def is_number(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
-def _as_list(value: Any, repeats: int) -> list[Any]:
+def _as_list(value: object, repeats: int) -> list[Any]:
     if isinstance(value, np.ndarray):
         value = value.tolist()
     return list(value) if isinstance(value, Sequence) and not isinstance(value, str) else [value] * repeats

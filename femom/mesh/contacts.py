@@ -13,12 +13,12 @@ from scipy.sparse.csgraph import connected_components
 from femom.mesh.cells import Cells, number_rows
 from femom.mesh.location import BoxGrid, Locator
 
-# Nodes and facets coincide if they are closer than this share of a cell's size.
+# Nodes and facets coincide if they are closer than this fraction of a cell's size.
 GAP = 1e-5
-# The samples nearest to a facet's vertices are this share of the way to its centre. Those outside keep further away,
+# The samples nearest to a facet's vertices are this fraction of the way to its centre. Those outside keep further away,
 # so that they do not reach across a narrow notch near its tip.
 INNER_MARGIN, OUTER_MARGIN = 2e-3, 0.1
-# An overlap between flat sides counts as touching up to this share of a cell's size.
+# An overlap between flat sides counts as touching up to this fraction of a cell's size.
 FLAT_DEPTH = 1e-3
 # Facets that meet at a larger angle form a corner, and not a curved wall.
 SMOOTH_ANGLE = np.radians(65)

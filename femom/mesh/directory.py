@@ -1,21 +1,20 @@
-"""Finding one owner for things that several ranks know by the same number, without any rank seeing them all."""
-
-from typing import Any
+"""A distributed directory: it finds the owner of entities that several ranks share, without gathering them."""
 
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 
-def first_copies(comm: Any, names: np.ndarray, places: np.ndarray, total: int) -> tuple[np.ndarray, np.ndarray]:
-    """Of all ranks' entries with one name, the one on the lowest rank and at the lowest place is the original.
+def first_copies(comm: MPI.Comm, names: np.ndarray, places: np.ndarray, total: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return which entries are ghosts, and the [rank, local index] of their owners. Collective.
 
-    Names lie below `total`. Return which entries are copies, and for those the [rank, place] of the original.
+    `names` are global numbers below `total`, and `places` local indices. Among the entries with one global number,
+    the owner is that with the lowest rank, and then the lowest index.
     """
-    share = -(-total // comm.size)
+    block_size = -(-total // comm.size)
     directory = PETSc.SF().create(comm)
-    directory.setGraph(share, None, np.column_stack(np.divmod(names, share)).astype(PETSc.IntType))
-    own, least = comm.rank * 2.0**32 + places, np.full(share, np.inf)
+    directory.setGraph(block_size, None, np.column_stack(np.divmod(names, block_size)).astype(PETSc.IntType))
+    own, least = comm.rank * 2.0**32 + places, np.full(block_size, np.inf)
     chosen = np.empty(len(places))
     directory.reduceBegin(MPI.DOUBLE, own, least, MPI.MIN)
     directory.reduceEnd(MPI.DOUBLE, own, least, MPI.MIN)

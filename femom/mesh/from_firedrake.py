@@ -1,9 +1,9 @@
 """Copy the cells of a Firedrake mesh, in an order that depends only on their geometry."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from firedrake import MeshGeometry
 
 from femom import firedrake_internals as internals
 from femom.errors import InputError
@@ -26,7 +26,7 @@ class Piece:
     regions: dict[int, np.ndarray]  # for each marker, whether a cell has it
 
 
-def local_piece(mesh: Any) -> Piece:
+def local_piece(mesh: MeshGeometry) -> Piece:
     """This rank's cells, with geometry of higher order interpolated at the second-order nodes."""
     cell_type = "extruded" if mesh.extruded else mesh.ufl_cell().cellname
     if cell_type not in SHAPES:

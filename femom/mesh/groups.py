@@ -16,23 +16,24 @@ _HALVES = [[0, 1, 2], [0, 2, 3], [0, 1, 3], [1, 2, 3]]
 def facet_groups(elements: Elements, cells: Cells, corners: np.ndarray) -> list[Group]:
     """The groups of the facets' dimension. `corners` is the file's point at each [cell, vertex]."""
     facets = corners[:, cells.shape.facets].reshape(-1, len(cells.shape.facets[0]))
-    groups = _one_group_for_each_name(_element_groups(elements, cells, facets))
+    groups = _merge_equal_names(_element_groups(elements, cells, facets))
     return groups + _node_set_groups(elements, facets)
 
 
 def cell_groups(
     elements: Elements, blocks: list[tuple[Block, np.ndarray]], sources: np.ndarray
 ) -> tuple[CellGroup, ...]:
-    """The groups of cells. A block's elements and, in `sources`, the cells are given by their places in the file."""
+    """The groups of cells. Each block comes with its elements' indices in the file; `sources` has that of each cell."""
     members: dict[GroupKey, list[np.ndarray]] = {}
     for block, places in blocks:
         for key in block.groups:
             members.setdefault(key, []).append(places)
-    labels = {key: _name_and_number(elements, blocks[0][0].dimension, key) for key in sorted(members, key=_in_order)}
-    repeated = _repeated([name for name, _ in labels.values()])
+    dimension = blocks[0][0].dimension
+    labels = {key: _name_and_number(elements, dimension, key) for key in sorted(members, key=_numbers_before_names)}
+    repeated = _duplicate_names([name for name, _ in labels.values()])
 
     def group(name: str | None, number: int | None, keys: list[GroupKey]) -> CellGroup:
-        places = np.concatenate([each for key in keys for each in members[key]])
+        places = np.concatenate([part for key in keys for part in members[key]])
         return CellGroup(name, number, np.flatnonzero(np.isin(sources, places)))
 
     own = [
@@ -43,7 +44,7 @@ def cell_groups(
     return (*own, *(group(name, None, [key for key in labels if labels[key][0] == name]) for name in repeated))
 
 
-def _in_order(key: GroupKey) -> tuple[bool, GroupKey]:
+def _numbers_before_names(key: GroupKey) -> tuple[bool, GroupKey]:
     return isinstance(key, str), key
 
 
@@ -51,7 +52,7 @@ def _name_and_number(elements: Elements, dimension: int, key: GroupKey) -> tuple
     return (key, None) if isinstance(key, str) else (elements.names.get((dimension, key)) or None, key)
 
 
-def _repeated(names: list[str | None]) -> list[str]:
+def _duplicate_names(names: list[str | None]) -> list[str]:
     return [name for name, count in Counter(names).items() if name and count > 1]
 
 
@@ -59,7 +60,7 @@ def _element_groups(elements: Elements, cells: Cells, facets: np.ndarray) -> lis
     dimension, width = cells.shape.dimension - 1, facets.shape[1]
     tagged = [block for block in elements.blocks if block.groups and block.dimension == dimension]
     candidates = [block.corners[:, _HALVES] if block.corners.shape[1] > width else block.corners for block in tagged]
-    rows = [facets, *(each.reshape(-1, width) for each in candidates)]
+    rows = [facets, *(corners.reshape(-1, width) for corners in candidates)]
     keys = np.split(number_rows(np.sort(np.vstack(rows), axis=1)), np.cumsum([len(part) for part in rows])[:-1])
     facet_of_key = np.full(sum(map(len, rows)), -1)
     facet_of_key[keys[0]] = np.arange(len(facets))
@@ -79,7 +80,7 @@ def _element_groups(elements: Elements, cells: Cells, facets: np.ndarray) -> lis
     loose_counts = _count_inside(cells, loose)
 
     groups = []
-    for key in sorted(members, key=_in_order):
+    for key in sorted(members, key=_numbers_before_names):
         name, number = _name_and_number(elements, dimension, key)
         groups.append(Group(name, number, np.unique(np.concatenate(members[key])), loose_counts.get(key, 0)))
     return groups
@@ -96,9 +97,9 @@ def _count_inside(cells: Cells, centres: dict[GroupKey, list[np.ndarray]]) -> di
     return {key: len(np.unique(locator.containing(np.vstack(parts))[0])) for key, parts in centres.items()}
 
 
-def _one_group_for_each_name(groups: list[Group]) -> list[Group]:
+def _merge_equal_names(groups: list[Group]) -> list[Group]:
     """Let a name that several groups share stand for their union. Each keeps its number."""
-    repeated = _repeated([group.name for group in groups])
+    repeated = _duplicate_names([group.name for group in groups])
     unions = []
     for name in repeated:
         parts = [group for group in groups if group.name == name]

@@ -77,8 +77,8 @@ class Locator:
             size = np.abs(step).max(axis=1)
             reference[active] += step / np.maximum(2 * size, 1)[:, None]
             # Give up on a point that is clearly outside, compared with how far it still moves.
-            hopeless = self._shape.distance_outside(reference[active]) > np.minimum(4 * size + TOLERANCE, 2)
-            active = active[(size > NEWTON_TOLERANCE) & ~hopeless]
+            diverged = self._shape.distance_outside(reference[active]) > np.minimum(4 * size + TOLERANCE, 2)
+            active = active[(size > NEWTON_TOLERANCE) & ~diverged]
         reference[active] = np.inf
         inside = self._shape.distance_outside(reference) <= TOLERANCE
         return point[inside], cell[inside], reference[inside]

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import firedrake
 import numpy as np
+from firedrake import MeshGeometry
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
@@ -16,9 +16,9 @@ from femom.mesh.boundaries import Boundary, BoundaryTable, mark_facets
 from femom.mesh.box import Box
 from femom.mesh.cells import Cells, format_point
 from femom.mesh.checks import check_cells, check_contacts, check_neighbours
-from femom.mesh.distribution import Markers, Part, Share, distribute, join
+from femom.mesh.distribution import LocalMesh, Markers, Part, distribute, join
 from femom.mesh.location import Locator
-from femom.mesh.refinement import refine, require_room
+from femom.mesh.refinement import check_refined_size, refine
 from femom.mesh.regions import Region, find_region, mark_cells
 from femom.mesh.revolution import radial_axis
 from femom.mesh.shapes import SHAPES
@@ -36,7 +36,7 @@ class Original:
             `vertex_order` refers.
     """
 
-    firedrake: Any
+    firedrake: MeshGeometry
     cell_ids: np.ndarray
     vertex_order: np.ndarray
 
@@ -76,7 +76,7 @@ class Mesh:
         comm: The MPI communicator.
     """
 
-    def __init__(self, make_cells: Callable[[], Cells], comm: Any, box: Box | None = None) -> None:
+    def __init__(self, make_cells: Callable[[], Cells], comm: MPI.Comm, box: Box | None = None) -> None:
         # Collective. `make_cells` runs on rank 0 only.
         whole: Part | None = None
 
@@ -100,10 +100,10 @@ class Mesh:
         self.comm = comm
         self._box, self._has_box_sides = box, box is not None
         self.radial_axis: int | None = None
-        self._set_whole(*on_root(comm, prepare))
-        self._set_share(distribute(whole, self.cell_count, self.length_unit, comm))
+        self._set_global(*on_root(comm, prepare))
+        self._set_local(distribute(whole, self.cell_count, self.length_unit, comm))
 
-    def _set_whole(
+    def _set_global(
         self,
         cell_type: str,
         cell_count: int,
@@ -112,7 +112,7 @@ class Mesh:
         table: BoundaryTable,
         regions: tuple[Region, ...],
     ) -> None:
-        """Take what is the same on all ranks."""
+        """Set the attributes that are the same on all ranks."""
         self.cell_type, self.cell_count, self.lower, self.upper = cell_type, cell_count, lower, upper
         self._boundary_table, self.regions = table, regions
         self.original: Original | None = None
@@ -123,22 +123,22 @@ class Mesh:
         self.interior_boundaries: tuple[Boundary, ...] = table.interior
         self.interior_markers: dict[int, tuple[int, int]] = table.between
 
-    def _set_share(self, share: Share) -> None:
-        self._share, shape, comm = share, share.cells.shape, self.comm
-        if comm.allreduce(len(share.cells), op=MPI.MIN) == 0:
+    def _set_local(self, local: LocalMesh) -> None:
+        self._local, shape, comm = local, local.cells.shape, self.comm
+        if comm.allreduce(len(local.cells), op=MPI.MIN) == 0:
             raise InputError(f"Splitting the mesh left one of the {comm.size} ranks with no cells. Use fewer ranks.")
-        self.firedrake: Any = share.firedrake
-        self.periods: np.ndarray = share.cells.periods
-        self.curved: bool = share.cells.degree > 1
+        self.firedrake: MeshGeometry = local.firedrake
+        self.periods: np.ndarray = local.cells.periods
+        self.curved: bool = local.cells.degree > 1
         self.affine: bool = shape.simplex and not self.curved
-        self.cell_ids: np.ndarray = share.cell_ids
-        self.vertex_order: np.ndarray = share.vertex_order
-        facet_order = shape.facet_order(share.vertex_order)
-        self.facet_markers: np.ndarray = np.take_along_axis(share.markers.exterior, facet_order, 1)
-        self.interior_facet_markers: np.ndarray = np.take_along_axis(share.markers.interior, facet_order, 1)
-        self.cell_markers: np.ndarray = share.markers.cells
+        self.cell_ids: np.ndarray = local.cell_ids
+        self.vertex_order: np.ndarray = local.vertex_order
+        facet_order = shape.facet_order(local.vertex_order)
+        self.facet_markers: np.ndarray = np.take_along_axis(local.markers.exterior, facet_order, 1)
+        self.interior_facet_markers: np.ndarray = np.take_along_axis(local.markers.interior, facet_order, 1)
+        self.cell_markers: np.ndarray = local.markers.cells
         self.region_markers = tuple(np.unique(np.concatenate(comm.allgather(np.unique(self.cell_markers)))).tolist())
-        for message in share.cells.warnings:
+        for message in local.cells.warnings:
             warn(message)
 
     def __repr__(self) -> str:
@@ -157,7 +157,7 @@ class Mesh:
         return revolved
 
     @cached_property
-    def unscaled(self) -> Any:
+    def unscaled(self) -> MeshGeometry:
         """The Firedrake mesh in the user's coordinates, on which to build Functions. Collective on first use.
 
         If this mesh was made from a Firedrake mesh, it is that very mesh.
@@ -213,7 +213,7 @@ class Mesh:
         lines = [
             f"cells: {self.cell_count} {'curved (second-order) ' if self.curved else ''}{shape.plural}",
             "extent: " + ", ".join(f"{axis} from {a:.6g} to {b:.6g}" for axis, a, b in zip("xyz", lower, upper)),
-            *self._share.cells.notes,
+            *self._local.cells.notes,
             *([f"axisymmetric: about {self.axisymmetric}, and z is the azimuth"] if self.axisymmetric else []),
             "periods: " + (", ".join(map(format_point, self.periods)) or "none"),
             "boundaries:" + ("" if self.boundaries else " none"),
@@ -222,7 +222,8 @@ class Mesh:
         if self.interior_boundaries:
             lines += ["interior boundaries:", *map(_describe_boundary, self.interior_boundaries)]
         if self.regions:
-            lines += ["regions:", *(f"  {each.label}: {_counted(each.cell_count, 'cell')}" for each in self.regions)]
+            lines.append("regions:")
+            lines += [f"  {region.label}: {_counted(region.cell_count, 'cell')}" for region in self.regions]
         if self._boundary_table.others and not self._has_box_sides:
             lines += ["not boundaries:", *(f"  {group.label}: {kind}" for group, kind in self._boundary_table.others)]
         return "\n".join(lines)
@@ -242,25 +243,25 @@ class Mesh:
         return Mesh(box.cells, self.comm, box)._revolved(self.axisymmetric)
 
     def _split(self, times: int) -> "Mesh":
-        """Return the mesh with every cell halved so many times, on the rank that owns it. Collective."""
+        """Refine uniformly `times` times. Each rank splits the cells that it owns. Collective."""
         if not times:
             return self
         comm, children = self.comm, 2**self.dimension
-        require_room(self._share, times, comm)
-        own = refine(self._share)
+        check_refined_size(self._local, times, comm)
+        own = refine(self._local)
         lowers, uppers = zip(*comm.allgather(_bounding_box(own.cells, own.markers.exterior)))
         finer = Mesh.__new__(Mesh)
         finer.comm, finer.radial_axis = comm, self.radial_axis
         finer._box, finer._has_box_sides = None, self._has_box_sides
-        finer._set_whole(
+        finer._set_global(
             self.cell_type,
             self.cell_count * children,
             np.min(lowers, axis=0),
             np.max(uppers, axis=0),
             self._boundary_table.split(children // 2),
-            tuple(replace(each, cell_count=each.cell_count * children) for each in self.regions),
+            tuple(replace(region, cell_count=region.cell_count * children) for region in self.regions),
         )
-        finer._set_share(join(own, finer.length_unit, comm))
+        finer._set_local(join(own, finer.length_unit, comm))
         return finer._split(times - 1)
 
     def locate(self, points: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
@@ -297,34 +298,34 @@ class Mesh:
         Returns:
             The marker of each facet, and points along its outline as [facet, point, axis] in the user's length unit.
         """
-        return self._outlines(self._share.markers.exterior)
+        return self._outlines(self._local.markers.exterior)
 
     def _inner_outlines(self) -> tuple[tuple[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]:
         """Trace the marked interior facets likewise, and the regions: by their cells, or in 3D by their surfaces."""
-        cells, markers = self._share.cells, self._share.markers
+        cells, markers = self._local.cells, self._local.markers
         if self.dimension == 3:
             between = [marker for marker, (a, b) in self.interior_markers.items() if a != b]
             bounds = (markers.exterior >= 0) | np.isin(markers.interior, between)
             return self._outlines(markers.interior), self._outlines(np.where(bounds, markers.cells[:, None], -1))
         corners = cells.shape.vertices[[0, 1, 3, 2] if self.cell_type == "quadrilateral" else slice(None)]
-        return self._outlines(markers.interior), (markers.cells, cells.positions(self._loop(corners)))
+        return self._outlines(markers.interior), (markers.cells, cells.positions(self._polygon(corners)))
 
-    def _loop(self, corners: np.ndarray) -> np.ndarray:
+    def _polygon(self, corners: np.ndarray) -> np.ndarray:
         steps = np.linspace(0, 1, 4 if self.curved else 1, endpoint=False)[:, None]
         return np.vstack([start + steps * (end - start) for start, end in zip(corners, np.roll(corners, -1, axis=0))])
 
     def _outlines(self, markers_by_facet: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        cells, shape = self._share.cells, self._share.cells.shape
+        cells, shape = self._local.cells, self._local.cells.shape
         markers, outlines = [], []
         for facet, facet_markers in zip(shape.facets, markers_by_facet.T):
-            loop, marked = self._loop(shape.vertices[list(facet)]), np.flatnonzero(facet_markers >= 0)
+            loop, marked = self._polygon(shape.vertices[list(facet)]), np.flatnonzero(facet_markers >= 0)
             markers.append(facet_markers[marked])
             outlines.append(cells.select(marked).positions(loop if len(facet) == 3 else loop[: len(loop) // 2 + 1]))
         return np.concatenate(markers), np.vstack(outlines)
 
     @cached_property
     def _locator(self) -> Locator:
-        return Locator(self._share.cells)
+        return Locator(self._local.cells)
 
 
 def _counted(count: int, noun: str) -> str:

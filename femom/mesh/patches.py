@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -21,8 +20,8 @@ class Patch:
     ranges: tuple[tuple[int, float, float], ...] = ()
     condition: Scalar = 1.0
 
-    def holds(self, points: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
-        """Return whether it holds each of the points [..., axis]. `tolerance` is a length for each axis."""
+    def contains(self, points: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
+        """Return whether it contains each of the points [..., axis]. `tolerance` is a length for each axis."""
         with np.errstate(all="ignore"):
             (value,) = evaluate([self.condition], dict(zip("xyz", np.moveaxis(points, -1, 0))))
         inside = np.broadcast_to(np.asarray(value) > 0, points.shape[:-1])
@@ -32,10 +31,10 @@ class Patch:
         return inside
 
 
-def checked_regions(given: Any, dimension: int) -> tuple[Patch, ...]:
+def checked_regions(table: object, dimension: int) -> tuple[Patch, ...]:
     """Return the patches for a box's `regions`: each is a condition on x, or a table of ranges."""
     patches = []
-    for name, value in _by_name(given, "mesh.regions").items():
+    for name, value in _by_name(table, "mesh.regions").items():
         label = f"mesh.regions.{name}"
         if isinstance(value, Mapping):
             patches.append(Patch(name, label, _ranges(value, label, dimension)))
@@ -45,10 +44,10 @@ def checked_regions(given: Any, dimension: int) -> tuple[Patch, ...]:
     return tuple(patches)
 
 
-def checked_boundaries(given: Any, dimension: int, taken: list[str]) -> tuple[Patch, ...]:
+def checked_boundaries(table: object, dimension: int, taken: list[str]) -> tuple[Patch, ...]:
     """Return the patches for a box's `boundaries`: each has one coordinate fixed, and may limit the others."""
     patches = []
-    for name, value in _by_name(given, "mesh.boundaries").items():
+    for name, value in _by_name(table, "mesh.boundaries").items():
         label = f"mesh.boundaries.{name}"
         if name in taken:
             raise InputError(f"{label} has the name of a side of the box. Rename it.")
@@ -62,23 +61,23 @@ def checked_boundaries(given: Any, dimension: int, taken: list[str]) -> tuple[Pa
     return tuple(patches)
 
 
-def _by_name(given: Any, label: str) -> Mapping[str, Any]:
-    if not isinstance(given, Mapping | None):
-        raise InputError(f"{label} must be a table by names, not {given!r}.")
-    for name in given or {}:
+def _by_name(table: object, label: str) -> Mapping[str, object]:
+    if not isinstance(table, Mapping | None):
+        raise InputError(f"{label} must be a table by names, not {table!r}.")
+    for name in table or {}:
         if not isinstance(name, str) or not name[:1].isalpha() or name.lower() in ("default", UNTAGGED):
             raise InputError(f"{label}: the name {name!r} is reserved, or does not start with a letter. Rename it.")
-    return given or {}
+    return table or {}
 
 
-def _ranges(given: Mapping[str, Any], label: str, dimension: int) -> tuple[tuple[int, float, float], ...]:
+def _ranges(table: Mapping[str, object], label: str, dimension: int) -> tuple[tuple[int, float, float], ...]:
     ranges = []
-    for axis, value in given.items():
+    for axis, value in table.items():
         if axis not in tuple("xyz"[:dimension]):
             raise InputError(f"{label} has the key {axis!r}. The box's axes are {', '.join('xyz'[:dimension])}.")
         ends = list(value) if isinstance(value, list | tuple | np.ndarray) else [value, value]
         if len(ends) != 2:
             raise InputError(f"{label}.{axis} must be a number, or a range like [0, 0.2].")
-        lowest, highest = sorted(as_expression(each, f"{label}.{axis}", {}) for each in ends)
+        lowest, highest = sorted(as_expression(end, f"{label}.{axis}", {}) for end in ends)
         ranges.append(("xyz".index(axis), lowest, highest))
     return tuple(ranges)

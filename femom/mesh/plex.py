@@ -1,7 +1,6 @@
 """Build PETSc's topology from cells. Cell i becomes point i, and vertex j becomes point `cell count + j`."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -23,50 +22,49 @@ _CONES: dict[Shape, Entities] = {
 _ORIENTATIONS = {(1, 0, 2): -3, (0, 2, 1): -2, (2, 1, 0): -1, (0, 1, 2): 0, (1, 2, 0): 1, (2, 0, 1): 2}
 
 
-def build_plex(cells: Cells | None, shape: Shape, length_unit: float, comm: Any) -> Any:
+def build_plex(cells: Cells | None, shape: Shape, length_unit: float, comm: MPI.Comm) -> PETSc.DMPlex:
     """A DMPlex with everything on rank 0, which alone has `cells`."""
     positions = np.zeros((0, shape.dimension)) if cells is None else cells.vertex_positions() / length_unit
     if comm.bcast(cells is not None and _has_double_edges(cells)):
         return _from_cones(cells, shape, positions, comm)
     vertices = np.zeros((0, shape.vertex_count)) if cells is None else cells.vertices
-    return PETSc.DMPlex().createFromCellList(shape.dimension, _in_turn(vertices, shape), positions, comm=comm)
+    return PETSc.DMPlex().createFromCellList(shape.dimension, _in_petsc_order(vertices, shape), positions, comm=comm)
 
 
-def joined_plex(cells: Cells, length_unit: float, comm: Any) -> tuple[Any, np.ndarray]:
-    """A DMPlex in which each rank has its own cells, and the number across all ranks of each of its vertices.
+def joined_plex(cells: Cells, length_unit: float, comm: MPI.Comm) -> tuple[PETSc.DMPlex, np.ndarray]:
+    """A DMPlex in which each rank has its own cells, and the global number of each of its vertices.
 
     No two edges may join the same vertices.
     """
     shape, count = cells.shape, len(cells)
-    names, vertices = np.unique(cells.vertices, return_inverse=True)
+    global_ids, vertices = np.unique(cells.vertices, return_inverse=True)
     own = replace(cells, vertices=vertices.reshape(count, -1))
     plex = PETSc.DMPlex().create(comm=comm)
     plex.setDimension(shape.dimension)
-    plex.setChart(0, count + len(names))
+    plex.setChart(0, count + len(global_ids))
     for cell in range(count):
         plex.setConeSize(cell, shape.vertex_count)
     plex.setUp()
-    for cell, cone in enumerate(count + _in_turn(own.vertices, shape)):
+    for cell, cone in enumerate(count + _in_petsc_order(own.vertices, shape)):
         plex.setCone(cell, cone)
     plex.symmetrize()
     plex.stratify()
     if comm.size > 1:
-        points = count + np.arange(len(names), dtype=PETSc.IntType)
-        is_copy, originals = first_copies(comm, names, points, comm.allreduce(int(names[-1]), op=MPI.MAX) + 1)
-        forest = PETSc.SF().create(comm)
-        forest.setGraph(count + len(names), points[is_copy], originals)
-        plex.setPointSF(forest)
+        points = count + np.arange(len(global_ids), dtype=PETSc.IntType)
+        is_copy, originals = first_copies(comm, global_ids, points, comm.allreduce(int(global_ids[-1]), op=MPI.MAX) + 1)
+        point_sf = PETSc.SF().create(comm)
+        point_sf.setGraph(count + len(global_ids), points[is_copy], originals)
+        plex.setPointSF(point_sf)
     _set_positions(plex, count, own.vertex_positions() / length_unit)
     plex.interpolate()
-    return plex, names
+    return plex, global_ids
 
 
-def _in_turn(vertices: np.ndarray, shape: Shape) -> np.ndarray:
-    """Each cell's vertices in PETSc's order."""
+def _in_petsc_order(vertices: np.ndarray, shape: Shape) -> np.ndarray:
     return (vertices[:, [0, 2, 3, 1]] if shape is QUADRILATERAL else vertices).astype(PETSc.IntType)
 
 
-def label_facets(plex: Any, shape: Shape, markers: np.ndarray) -> None:
+def label_facets(plex: PETSc.DMPlex, shape: Shape, markers: np.ndarray) -> None:
     """Set the markers of each [cell, facet] that is not -1, before the plex is distributed."""
     places = [[tuple(sorted(side)) for side in _CONES[shape]].index(facet) for facet in shape.facets]
     marked = np.argwhere(markers >= 0).tolist()
@@ -81,7 +79,7 @@ def _has_double_edges(cells: Cells) -> bool:
     return bool(cells.entity_numbers(cells.shape.edges).max() > number_rows(ends).max())
 
 
-def _from_cones(cells: Cells | None, shape: Shape, positions: np.ndarray, comm: Any) -> Any:
+def _from_cones(cells: Cells | None, shape: Shape, positions: np.ndarray, comm: MPI.Comm) -> PETSc.DMPlex:
     """Build the DMPlex edge by edge, so that edges with the same two vertices stay distinct."""
     strata = [] if cells is None else _cones(cells)
     points = [
@@ -103,7 +101,7 @@ def _from_cones(cells: Cells | None, shape: Shape, positions: np.ndarray, comm: 
     return plex
 
 
-def _set_positions(plex: Any, first_vertex: int, positions: np.ndarray) -> None:
+def _set_positions(plex: PETSc.DMPlex, first_vertex: int, positions: np.ndarray) -> None:
     dimension = positions.shape[1]
     plex.setCoordinateDim(dimension)
     section = plex.getCoordinateSection()

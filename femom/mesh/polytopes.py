@@ -15,7 +15,7 @@ def entities(text: str) -> Entities:
 
 @dataclass(frozen=True, eq=False)
 class Polytope:
-    """A reference cell of a mesh file. Each of its `facets` lists its vertices in turn around it."""
+    """A reference cell of a mesh file. Each of its `facets` lists its vertices in cyclic order."""
 
     name: str
     plural: str

@@ -1,15 +1,15 @@
 """Split every cell into 2, 4 or 8 on the rank that owns it, keeping its exact shape."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
 from femom.errors import InputError
 from femom.machine import machine_total
 from femom.memory import BYTES_PER_CELL, machine_memory
 from femom.mesh.box import MAX_CELLS, is_number
-from femom.mesh.distribution import Markers, Part, Share, node_numbers
+from femom.mesh.distribution import LocalMesh, Markers, Part, node_numbers
 from femom.mesh.shapes import INTERVAL, QUADRILATERAL, TETRAHEDRON, TRIANGLE, Shape
 from femom.parallel import together
 
@@ -26,12 +26,12 @@ _CHILDREN = {
 }
 
 
-def refine(share: Share) -> Part:
+def refine(local: LocalMesh) -> Part:
     """Return the children of a rank's cells. Child k of cell i is cell `children * i + k`. Collective."""
-    cells, shape = share.cells, share.cells.shape
+    cells, shape = local.cells, local.cells.shape
     children = np.array(_CHILDREN[shape])
     numbers = np.empty((len(cells), len(shape.nodes(2))), dtype=np.int64)
-    np.put_along_axis(numbers, shape.node_order(2, share.vertex_order), node_numbers(share.firedrake, shape, 2), 1)
+    np.put_along_axis(numbers, shape.node_order(2, local.vertex_order), node_numbers(local.firedrake, shape, 2), 1)
     child_nodes = shape.basis(1, shape.nodes(cells.degree)) @ shape.nodes(2)[children]
     nodes = cells.positions(child_nodes.reshape(-1, shape.dimension)).reshape(-1, *cells.nodes.shape[1:])
     vertices = numbers[:, children].reshape(-1, shape.vertex_count)
@@ -41,23 +41,23 @@ def refine(share: Share) -> Part:
         result[:, _child_facets(shape, children)] = markers[:, :, None]
         return result.reshape(-1, len(shape.facets))
 
-    old = share.markers
+    old = local.markers
     return Part(
         replace(cells, nodes=nodes, vertices=vertices, warnings=()),
         Markers(old.cells.repeat(len(children)), inherited(old.exterior), inherited(old.interior)),
-        (share.cell_ids[:, None] * len(children) + np.arange(len(children))).ravel(),
+        (local.cell_ids[:, None] * len(children) + np.arange(len(children))).ravel(),
     )
 
 
-def checked_refinement(times: Any) -> int:
+def checked_refinement(times: int) -> int:
     if not is_number(times) or times not in range(21):
         raise InputError(f"'refine' must be a whole number from 0 to 20, not {times!r}.")
     return int(times)
 
 
-def require_room(share: Share, times: int, comm: Any) -> None:
-    """Refuse to refine so many times if PETSc could not number the cells, or a machine not hold them. Collective."""
-    own = len(share.cells) * 2 ** (share.cells.shape.dimension * times)
+def check_refined_size(local: LocalMesh, times: int, comm: MPI.Comm) -> None:
+    """Refuse a refinement whose cells would exceed PETSc's indices or a machine's memory. Collective."""
+    own = len(local.cells) * 2 ** (local.cells.shape.dimension * times)
     total, needed = comm.allreduce(own), machine_total(comm, own) * BYTES_PER_CELL
 
     def check() -> None:

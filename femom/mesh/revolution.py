@@ -1,6 +1,4 @@
-"""Which meshes can be turned about an axis."""
-
-from typing import Any
+"""Checks that a mesh can be the cross-section of a body of revolution."""
 
 import numpy as np
 
@@ -9,7 +7,7 @@ from femom.errors import InputError
 ON_AXIS = 1e-9  # of the mesh's extent: a radius below this is round-off
 
 
-def radial_axis(axis: Any, lower: np.ndarray, upper: np.ndarray, periods: np.ndarray) -> int:
+def radial_axis(axis: object, lower: np.ndarray, upper: np.ndarray, periods: np.ndarray) -> int:
     """Return the mesh's axis that is the radius, given the axis of revolution and the mesh's extent and periods."""
     if not isinstance(axis, str) or axis.strip().lower() not in ("x", "y"):
         raise InputError(f'axisymmetric must name the axis of revolution, "x" or "y", and not {axis!r}.')

@@ -4,10 +4,10 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import firedrake
 import numpy as np
+from mpi4py import MPI
 
 from femom.errors import InputError
 from femom.firedrake_internals import has_discontinuous_coordinates
@@ -24,7 +24,7 @@ from femom.mesh.refinement import checked_refinement
 def load_mesh(
     path: str | os.PathLike[str],
     scale: float = 1.0,
-    comm: Any = None,
+    comm: MPI.Comm | None = None,
     axisymmetric: str | None = None,
     refine: int = 0,
 ) -> Mesh:
@@ -68,10 +68,10 @@ def box_mesh(
     periodic: bool | Sequence[bool] = False,
     quadrilateral: bool = False,
     jitter: float = 0.0,
-    comm: Any = None,
+    comm: MPI.Comm | None = None,
     origin: float | Sequence[float] | None = None,
-    regions: Mapping[str, Any] | None = None,
-    boundaries: Mapping[str, Mapping[str, Any]] | None = None,
+    regions: Mapping[str, object] | None = None,
+    boundaries: Mapping[str, Mapping[str, object]] | None = None,
     axisymmetric: str | None = None,
     refine: int = 0,
 ) -> Mesh:
@@ -103,7 +103,7 @@ def box_mesh(
     return Mesh(box.cells, firedrake.COMM_WORLD if comm is None else comm, box)._revolved(axisymmetric)._split(times)
 
 
-def as_mesh(source: Any, axisymmetric: str | None = None) -> Mesh:
+def as_mesh(source: object, axisymmetric: str | None = None) -> Mesh:
     """Convert a Firedrake or Netgen mesh, keeping its markers, periods and curvature. Collective.
 
     Args:
@@ -128,7 +128,7 @@ def as_mesh(source: Any, axisymmetric: str | None = None) -> Mesh:
     )
 
 
-def _copy_of(source: Any) -> Mesh:
+def _copy_of(source: firedrake.MeshGeometry) -> Mesh:
     """A Firedrake mesh, cell for cell."""
     pieces, numberings = source.comm.gather(local_piece(source)), None
 

@@ -14,10 +14,10 @@ from femom.mesh.cells import number_rows
 from femom.mesh.polytopes import POLYTOPES, Polytope
 from femom.mesh.shapes import TETRAHEDRON, TRIANGLE
 
-# A diagonal gives way to the other if its smaller triangle is below this share of the other's. The odd value keeps
-# regular grids off the threshold, where round-off could decide differently on the two sides of a periodic seam.
+# A diagonal is rejected if its smaller triangle is below this fraction of the other diagonal's. The odd
+# value keeps regular grids off the threshold, where round-off could decide differently on the two sides of a seam.
 WORST_DIAGONAL = 0.4713
-# No other apex is tried once the smallest Jacobian of a cell's simplices reaches this share of their mean.
+# No other apex is tried once the smallest Jacobian of a cell's simplices reaches this fraction of their mean.
 GOOD_SPLIT = 0.2
 
 
@@ -111,8 +111,8 @@ def _fill(block: CellBlock, diagonals: tuple[int, ...]) -> list[CellBlock]:
         relative = block.nodes[undecided] - block.nodes[undecided, :1]
         jacobians = np.linalg.det((gradients @ matrix[:, None]) @ relative[:, None, None])
         mean = jacobians.mean(axis=(1, 2), keepdims=True)
-        shares = (jacobians / np.where(mean == 0, np.inf, mean)).min(axis=2)
-        quality = np.where(_collapsed(block.corners[undecided][:, options[index]]), np.inf, shares).min(axis=1)
+        ratios = (jacobians / np.where(mean == 0, np.inf, mean)).min(axis=2)
+        quality = np.where(_collapsed(block.corners[undecided][:, options[index]]), np.inf, ratios).min(axis=1)
         better = quality > best[undecided]
         best[undecided[better]], chosen[undecided[better]] = quality[better], index
     pieces = []

@@ -199,5 +199,5 @@ def _surface(block: Block, rows: np.ndarray, side: str, name: str) -> list[Block
     if side not in ("", "SPOS", "SNEG"):
         raise InputError(f"Its surface '{name}' uses the side {side}, which {block.polytope.plural} lack. Correct it.")
     # The elements themselves if they are facets, and otherwise those of their sides that are exterior.
-    free_sides = [] if side else [replace(block.side(rows, each, name), exterior_only=True) for each in sides]
+    free_sides = [] if side else [replace(block.side(rows, vertices, name), exterior_only=True) for vertices in sides]
     return [replace(block, nodes=block.nodes[rows], groups=(name,)), *free_sides]

@@ -5,7 +5,7 @@ meshio's reader is not used: it fails on a family without groups, and on most se
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from femom.errors import InputError
 from femom.mesh.elements import Elements, GroupKey, checked_block
 from femom.mesh.node_orders import MED
 from femom.problem.encoding import decode
+
+if TYPE_CHECKING:
+    import h5py
 
 _CELL_TYPES = {
     code: cell_type
@@ -42,7 +45,7 @@ def read_med(path: Path) -> Elements:
         raise InputError(f"It is not a MED mesh, or it is damaged ({error}). Export it again.") from error
 
 
-def _read(file: Any) -> Elements:
+def _read(file: "h5py.File") -> Elements:
     names = list(file["ENS_MAA"])
     if len(names) != 1:
         raise InputError(f"It holds {len(names)} meshes ({', '.join(names)}). Export only one.")
@@ -69,7 +72,7 @@ def _read(file: Any) -> Elements:
     return elements
 
 
-def _groups_of_families(families: Any) -> dict[int, list[str]]:
+def _groups_of_families(families: "h5py.Group") -> dict[int, list[str]]:
     """A family is the set of the elements that are in one combination of groups."""
     return {
         int(family.attrs["NUM"]): [

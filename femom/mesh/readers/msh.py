@@ -1,7 +1,7 @@
 """Read Gmsh's MSH 2 and 4.1 formats, as text or binary.
 
-Neither library will do: the gmsh package cannot be installed everywhere, and meshio fails on or misreads many valid
-files. `benchmarks/mesh_reader.py` compares the three.
+Neither library will do: pip has no Gmsh for ARM Linux, and meshio fails on half of the valid variants that
+`benchmarks/mesh_reader.py` tries.
 """
 
 import re

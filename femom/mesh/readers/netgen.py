@@ -3,12 +3,15 @@
 import re
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from femom.mesh.elements import Block, Elements
 from femom.mesh.polytopes import POLYTOPES, entities
+
+if TYPE_CHECKING:
+    from netgen.meshing import Mesh as NetgenMesh
 
 _TYPES = {
     (2, 3): "triangle",
@@ -29,7 +32,7 @@ _CLOSE_IDENTIFICATIONS = (3, 4)
 _IGNORED_NAMES = ("", "default")
 
 
-def read_netgen(mesh: Any) -> Elements:
+def read_netgen(mesh: "NetgenMesh") -> Elements:
     """The cells, groups and periodic identifications of a `netgen.meshing.Mesh`."""
     dimension = mesh.dim
     elements = Elements(np.array(mesh.Coordinates()), [], model_dimension=dimension)
@@ -54,17 +57,17 @@ def read_netgen(mesh: Any) -> Elements:
 
     pairs = np.array([[getattr(entry, "nr", entry) for entry in pair] for pair in mesh.GetIdentifications()])
     if len(pairs):
-        periodic = np.setdiff1d(pairs[:, 2], _thin_layers(mesh))
+        periodic = np.setdiff1d(pairs[:, 2], _close_surface_identifications(mesh))
         elements.links = [pairs[pairs[:, 2] == number, :2] - 1 for number in periodic]
     if mesh.GetCurveOrder() > 1 and dimension > 1:
         elements.source_order = mesh.GetCurveOrder()
         for index, (key, block) in enumerate(zip(rows, elements.blocks)):
             if block.dimension == dimension:
-                elements.blocks[index] = _curved(mesh, elements, block, np.array([each == key for each in cell_types]))
+                elements.blocks[index] = _curved(mesh, elements, block, np.array([kind == key for kind in cell_types]))
     return elements
 
 
-def _thin_layers(mesh: Any) -> list[int]:
+def _close_surface_identifications(mesh: "NetgenMesh") -> list[int]:
     """The identifications that only ask for prisms between close surfaces. Netgen tells their types in files alone."""
     with TemporaryDirectory(prefix="femom-") as folder:
         mesh.Save(str(Path(folder) / "mesh.vol"))
@@ -73,7 +76,7 @@ def _thin_layers(mesh: Any) -> list[int]:
     return [number for number, kind in enumerate(types, start=1) if int(kind) in _CLOSE_IDENTIFICATIONS]
 
 
-def _curved(mesh: Any, elements: Elements, block: Block, in_block: np.ndarray) -> Block:
+def _curved(mesh: "NetgenMesh", elements: Elements, block: Block, in_block: np.ndarray) -> Block:
     """The block at second order, with its new nodes taken from Netgen's map and added to the points."""
     polytope = POLYTOPES[block.cell_type]
     vertices = _REFERENCE_VERTICES.get(block.cell_type, polytope.corners)

@@ -5,13 +5,16 @@ import re
 from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from femom.errors import InputError
 from femom.mesh.elements import Block, Elements, checked_block
 from femom.mesh.node_orders import VTK_8, second_order_weights
+
+if TYPE_CHECKING:
+    import meshio
 
 _CELL_TYPES = {
     "vertex": "point",
@@ -40,8 +43,7 @@ def read_with_meshio(path: Path) -> Elements:
     return elements_from_meshio(load_with_meshio(path))
 
 
-def load_with_meshio(path: Path) -> Any:
-    """The `meshio.Mesh` in a file."""
+def load_with_meshio(path: Path) -> "meshio.Mesh":
     import meshio
 
     # meshio reads these two types, but then fails to look up their dimension.
@@ -61,7 +63,7 @@ def load_with_meshio(path: Path) -> Any:
     return source
 
 
-def elements_from_meshio(source: Any, cell_dimension: int | None = None) -> Elements:
+def elements_from_meshio(source: "meshio.Mesh", cell_dimension: int | None = None) -> Elements:
     """The contents of a `meshio.Mesh`. `cell_dimension` is that of the whole mesh, if this is only a part of it."""
     elements = Elements(np.asarray(source.points, dtype=float), [])
     for name, value in source.field_data.items():
@@ -121,14 +123,14 @@ def _tags(
     ]
 
 
-def _block(cells: Any, points: np.ndarray) -> Block:
+def _block(cells: "meshio.CellBlock", points: np.ndarray) -> Block:
     kind = cells.type.rstrip("0123456789")
     if kind not in _CELL_TYPES:
         raise InputError(f"It has cells of type '{cells.type}', which are not supported. Mesh it with standard cells.")
     block = checked_block(_CELL_TYPES[kind], cells.data, len(points))
     if kind == "VTK_LAGRANGE_HEXAHEDRON":
         # meshio does not say which version of VTK wrote the file. The wrong order of nodes bends edges right across.
-        return min(block, replace(block, node_order=VTK_8), key=lambda candidate: _bending(candidate, points))
+        return min(block, replace(block, node_order=VTK_8), key=lambda candidate: _distortion(candidate, points))
     if block.order > 2 and block.dimension == 3 and not kind.startswith("VTK"):
         raise InputError(
             f"It has cells of type '{cells.type}', whose order of nodes differs between programs. "
@@ -137,6 +139,6 @@ def _block(cells: Any, points: np.ndarray) -> Block:
     return block
 
 
-def _bending(block: Block, points: np.ndarray) -> float:
+def _distortion(block: Block, points: np.ndarray) -> float:
     weights = second_order_weights(block.node_order, block.cell_type, block.order, block.nodes.shape[1])
     return np.abs(weights @ points[block.nodes] - block.polytope.straight_weights @ points[block.corners]).sum()
