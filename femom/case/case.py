@@ -131,7 +131,7 @@ def make_case(document: dict[str, Any], path: Path) -> Case:
     if len(top) < len(document):
         raise InputError("the case file has one table twice, in different spellings. Join the two.")
     units = Settings(units=top.get("units", "normalized")).units
-    names = _names(top.pop("constants", {}), top.pop("tables", {}), units, path.parent)
+    names = _read_constants_and_tables(top.pop("constants", {}), top.pop("tables", {}), units, path.parent)
     top = {key: value if key == "petsc" else with_constants(value, names) for key, value in top.items()}
     time = checks.known_keys(top.get("time", {}), "[time]", TIME_KEYS)
     end = checks.optional_positive(time.pop("end", None), "time.end")
@@ -144,9 +144,10 @@ def make_case(document: dict[str, Any], path: Path) -> Case:
     species = [
         _species(name, keys, path.parent) for name, keys in checks.table(top.get("species", {}), "[species]").items()
     ]
-    boundaries, materials = _by_group(Boundary, "boundaries", top), _by_group(Material, "materials", top)
+    boundaries = _objects_by_group(Boundary, "boundaries", top)
+    materials = _objects_by_group(Material, "materials", top)
     fields = _fields(top.get("fields", {}), top.get("antennas", {})) if "fields" in top or "antennas" in top else None
-    collisions, sources = _named(Collision, "collisions", top), _named(Source, "sources", top)
+    collisions, sources = _named_objects(Collision, "collisions", top), _named_objects(Source, "sources", top)
     problem = make_problem(species, fields, boundaries, settings, (), collisions, sources, materials)
     output = Output(**checks.known_keys(top.get("output", {}), "[output]", _keys_of(Output)))
     converge = checks.known_keys(top.get("converge", {}), "[converge]", CONVERGE_KEYS)
@@ -157,7 +158,7 @@ def _keys_of(kind: type, *without: str) -> list[str]:
     return [field.name for field in dataclasses.fields(kind) if field.name not in without]
 
 
-def _named(kind: type, table: str, top: dict[str, Any]) -> list[Any]:
+def _named_objects(kind: type, table: str, top: dict[str, Any]) -> list[Any]:
     """Return an object for each of the tables [table.NAME]."""
     return [
         kind(name, **checks.known_keys(keys, f"[{table}.{name}]", _keys_of(kind, "name")))
@@ -165,8 +166,8 @@ def _named(kind: type, table: str, top: dict[str, Any]) -> list[Any]:
     ]
 
 
-def _names(constants: Any, tables: Any, units: str, folder: Path) -> dict[str, Any]:
-    """All that formulas may use. A constant may use those above it, and a table's keys those that need no table."""
+def _read_constants_and_tables(constants: object, tables: object, units: str, folder: Path) -> dict[str, Any]:
+    """Return the constants and tables for formulas. A table is read when a constant first needs it, or else last."""
     variables = names_of(*POSITION, TIME, *MOMENTUM)
     constants, tables = checks.table(constants, "[constants]"), checks.table(tables, "[tables]")
     for kind, given, taken in (("constants", constants, ()), ("tables", tables, (*constants, *FUNCTIONS))):
@@ -182,7 +183,7 @@ def _names(constants: Any, tables: Any, units: str, folder: Path) -> dict[str, A
     unread = dict(tables)
 
     def read_tables(wanted: Iterable[str]) -> None:
-        for name in [each for each in unread if each in wanted]:
+        for name in [table for table in unread if table in wanted]:
             names[name] = _table(name, with_constants(unread.pop(name), dict(names)), folder)
 
     for name, value in constants.items():
@@ -192,14 +193,14 @@ def _names(constants: Any, tables: Any, units: str, folder: Path) -> dict[str, A
     return names
 
 
-def _table(name: str, keys: Any, folder: Path) -> Table:
+def _table(name: str, keys: object, folder: Path) -> Table:
     known = checks.known_keys(keys, f"[tables.{name}]", TABLE_KEYS)
     if "file" in known:
         known["file"] = _path(known["file"], f"tables.{name}.file", folder)
     return Table(name=name, **known)
 
 
-def _model(keys: Any, label: str, models: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+def _model(keys: object, label: str, models: dict[str, type]) -> tuple[type, dict[str, Any]]:
     """The class that the key `model` names, and the other keys. The first model is the default."""
     table = checks.table(keys, f"[{label}]")
     given = next((value for key, value in table.items() if key.strip().lower() == "model"), next(iter(models)))
@@ -215,7 +216,7 @@ def _model(keys: Any, label: str, models: dict[str, Any]) -> tuple[Any, dict[str
     return models[model], known
 
 
-def _species(name: str, keys: Any, folder: Path) -> Species:
+def _species(name: str, keys: object, folder: Path) -> Species:
     kind, known = _model(keys, f"species.{name}", SPECIES_MODELS)
     refuse_both(known, f"species.{name}")
     if "law" in known:
@@ -228,7 +229,7 @@ def _species(name: str, keys: Any, folder: Path) -> Species:
     return kind(name, **known)
 
 
-def _fields(keys: Any, antennas: Any) -> Fields:
+def _fields(keys: object, antennas: object) -> Fields:
     kind, known = _model(keys, "fields", FIELD_MODELS)
     for name, antenna in checks.table(antennas, "[antennas]").items():
         if kind is not Maxwell:
@@ -238,7 +239,7 @@ def _fields(keys: Any, antennas: Any) -> Fields:
     return kind(**known)
 
 
-def _by_group(kind: type, table: str, top: dict[str, Any]) -> dict[str, Any]:
+def _objects_by_group(kind: type, table: str, top: dict[str, Any]) -> dict[str, Any]:
     """Return an object for each of the tables [table.GROUP], by the name of that group of the mesh."""
     found = {}
     for name, keys in checks.table(top.get(table, {}), f"[{table}]").items():
@@ -250,7 +251,7 @@ def _by_group(kind: type, table: str, top: dict[str, Any]) -> dict[str, Any]:
     return found
 
 
-def _path(value: Any, label: str, folder: Path) -> Path:
+def _path(value: object, label: str, folder: Path) -> Path:
     if not isinstance(value, str) or not value.isprintable() or len(value) > 1000:
         raise InputError(f"{label} must be a path in quotes, written with /, and not {value!r}.")
     path = folder / os.path.expanduser(value.strip().replace("\\", "/"))
@@ -259,17 +260,17 @@ def _path(value: Any, label: str, folder: Path) -> Path:
     return path
 
 
-def _scaled_ranges(value: Any, label: str, scale: float, in_range: bool = False) -> Any:
+def _scaled_ranges(value: object, label: str, scale: float, in_range: bool = False) -> object:
     """A box's regions or boundaries, with their ranges scaled as its lengths are. A formula is left as it is."""
     if isinstance(value, dict):
         is_patch = label.count(".") > 1
-        return {key: _scaled_ranges(each, f"{label}.{key}", scale, is_patch) for key, each in value.items()}
+        return {key: _scaled_ranges(entry, f"{label}.{key}", scale, is_patch) for key, entry in value.items()}
     if isinstance(value, list):
-        return [_scaled_ranges(each, label, scale, in_range) for each in value]
+        return [_scaled_ranges(entry, label, scale, in_range) for entry in value]
     return scale * checks.number(value, label) if in_range else value
 
 
-def _mesh(keys: Any, folder: Path, problem: Problem) -> dict[str, Any]:
+def _mesh(keys: object, folder: Path, problem: Problem) -> dict[str, Any]:
     """The arguments of `load_mesh` or `box_mesh`."""
     known = checks.known_keys(keys, "[mesh]", MESH_KEYS)
     scale = checks.positive(known.pop("scale", 1), "mesh.scale")
@@ -295,10 +296,10 @@ def _mesh(keys: Any, folder: Path, problem: Problem) -> dict[str, Any]:
     dimension = len(known["box"]) if isinstance(known["box"], list) else 1
     known = {"periodic": False, "origin": 0, **known}
     box: dict[str, Any] = {
-        "lengths": [scale * checks.positive(each, "mesh.box") for each in per_axis("box", dimension)],
-        "origin": [scale * checks.number(each, "mesh.origin") for each in per_axis("origin", dimension)],
-        "cells": [checks.whole_number(each, "mesh.cells", 1, 10**9) for each in per_axis("cells", dimension)],
-        "periodic": [checks.flag(each, "mesh.periodic") for each in per_axis("periodic", dimension)],
+        "lengths": [scale * checks.positive(length, "mesh.box") for length in per_axis("box", dimension)],
+        "origin": [scale * checks.number(start, "mesh.origin") for start in per_axis("origin", dimension)],
+        "cells": [checks.whole_number(count, "mesh.cells", 1, 10**9) for count in per_axis("cells", dimension)],
+        "periodic": [checks.flag(wraps, "mesh.periodic") for wraps in per_axis("periodic", dimension)],
         "quadrilateral": checks.flag(known.get("quadrilateral", False), "mesh.quadrilateral"),
         "jitter": checks.positive(known.get("jitter", 0), "mesh.jitter", or_zero=True),
         "axisymmetric": axis,

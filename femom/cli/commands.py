@@ -12,7 +12,7 @@ from femom.parallel import launcher_rank
 from femom.problem import checks
 
 
-def _say(text: object) -> None:
+def _print(text: object) -> None:
     if launcher_rank() == 0:
         signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # PETSc would report a closed pipe as a crash
         print(text, flush=True)
@@ -34,20 +34,20 @@ def run(arguments: Namespace) -> None:
         raise
     if not arguments.no_plot:
         results.plot()
-    _say(f"reached t = {results.record['time']:.6g} in {results.record['steps']} steps; the results are in {folder}")
+    _print(f"reached t = {results.record['time']:.6g} in {results.record['steps']} steps; the results are in {folder}")
 
 
 def check(arguments: Namespace) -> None:
     case = load_case(arguments.case, arguments.set)
     end = case.end
     simulation = case.simulation()
-    _say(simulation.describe(end))
+    _print(simulation.describe(end))
     simulation._check_case(end, case._output)
     if arguments.draw:
         from femom.mesh import draw_boundaries
 
         draw_boundaries(simulation.mesh, arguments.draw)
-        _say(f"the boundaries are drawn in {arguments.draw}")
+        _print(f"the boundaries are drawn in {arguments.draw}")
 
 
 def plot(arguments: Namespace) -> None:
@@ -57,46 +57,35 @@ def plot(arguments: Namespace) -> None:
     results = load_results(arguments.folder)
     chosen = arguments.kind or ("fields" if arguments.names else "summary" if arguments.output else None)
     for kind in [chosen.lower()] if chosen else kinds_for(results):
-        _say(results.plot(arguments.output, kind, names=arguments.names, index=arguments.index, plane=arguments.plane))
+        path = results.plot(arguments.output, kind, names=arguments.names, index=arguments.index, plane=arguments.plane)
+        _print(path)
 
 
 def converge(arguments: Namespace) -> None:
     case = load_case(arguments.case, arguments.set)
-    options = {
-        **case._converge,
-        **{key: getattr(arguments, key) for key in ("refine", "levels") if getattr(arguments, key) is not None},
-    }
+    flags = {"refine": arguments.refine, "levels": arguments.levels}
+    options = case._converge | {key: value for key, value in flags.items() if value is not None}
     end, folder = case.end, arguments.output or Path("results") / f"{arguments.case.stem}-convergence"
     from femom.analysis.convergence import converge
 
-    _say(converge(case.simulation(), end, output=folder, overwrite=arguments.overwrite, **options))
-    _say(f"the table and its plot are in {folder}")
+    _print(converge(case.simulation(), end, output=folder, overwrite=arguments.overwrite, **options))
+    _print(f"the table and its plot are in {folder}")
 
 
 def dispersion(arguments: Namespace) -> None:
     case = load_case(arguments.case, arguments.set)
-    wavenumbers = [checks.number(each, "--k") for each in arguments.k]
+    wavenumbers = [checks.number(text, "--k") for text in arguments.k]
     from femom.analysis.dispersion import dispersion
 
     rows = dispersion(case.simulation(), wavenumbers, plot=arguments.plot)
-    _say(
-        "\n".join(
-            [
-                "k,omega_real,omega_imag",
-                *(
-                    f"{k!r},{root.real!r},{root.imag!r}"
-                    for k, roots in zip(wavenumbers, rows.tolist())
-                    for root in roots
-                ),
-            ]
-        )
-    )
+    lines = [f"{k!r},{root.real!r},{root.imag!r}" for k, roots in zip(wavenumbers, rows.tolist()) for root in roots]
+    _print("\n".join(["k,omega_real,omega_imag", *lines]))
 
 
 def equations(arguments: Namespace) -> None:
     from femom.analysis.equations import equations
 
-    _say(equations(**{key: value for key, value in vars(arguments).items() if key != "command"}))
+    _print(equations(**{key: value for key, value in vars(arguments).items() if key != "command"}))
 
 
 def example(arguments: Namespace) -> None:
@@ -106,7 +95,7 @@ def example(arguments: Namespace) -> None:
         if file.name.endswith(".toml")
     }
     if arguments.name is None:
-        _say("\n".join(f"{name:12} {text.splitlines()[0].lstrip('# ')}" for name, text in sorted(bundled.items())))
+        _print("\n".join(f"{name:12} {text.splitlines()[0].lstrip('# ')}" for name, text in sorted(bundled.items())))
         return
     if arguments.name not in bundled:
         raise InputError(f"there is no example '{arguments.name}'. {suggestion(arguments.name, sorted(bundled))}")
@@ -114,4 +103,4 @@ def example(arguments: Namespace) -> None:
     if path.exists():
         raise InputError(f"{path} exists already. Move it away first.")
     path.write_text(bundled[arguments.name], encoding="utf-8")
-    _say(f"wrote {path}; run it with `femom run {path}`")
+    _print(f"wrote {path}; run it with `femom run {path}`")

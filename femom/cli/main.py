@@ -7,33 +7,32 @@ import time
 import traceback
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 from femom.cli import commands
 from femom.cli.parser import make_parser
 from femom.errors import Breakdown, FemomWarning, InputError, Interrupted
 from femom.parallel import PATIENCE, launcher_rank
 
-LAUNCHERS = ("OMPI_COMM_WORLD_", "PMIX_", "PMI_", "SLURM_")  # how the variables begin that they set
+LAUNCHERS = ("OMPI_COMM_WORLD_", "PMIX_", "PMI_", "SLURM_")  # prefixes of the variables that MPI launchers set
 
 
-def _show_warning(message: Any, category: type, *rest: Any) -> None:
+def _show_warning(message: object, category: type, *rest: object) -> None:
     if issubclass(category, FemomWarning):
         print(f"warning: {message}", file=sys.stderr, flush=True)
 
 
 def _report(message: str, status: int) -> int:
-    """Rank 0 speaks. The others wait for it, since the launcher ends all ranks as soon as one fails."""
-    speaks = launcher_rank() == 0
-    if speaks:
+    """Print the message on rank 0. The others wait for it, since the launcher ends all ranks as soon as one fails."""
+    is_root = launcher_rank() == 0
+    if is_root:
         print(message, file=sys.stderr, flush=True)
     if any(name in os.environ for name in ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")):
         from mpi4py import MPI
 
-        meeting, deadline = MPI.COMM_WORLD.Ibarrier(), time.monotonic() + PATIENCE
-        while not meeting.Test():
+        barrier, deadline = MPI.COMM_WORLD.Ibarrier(), time.monotonic() + PATIENCE
+        while not barrier.Test():
             if time.monotonic() > deadline:
-                if not speaks:
+                if not is_root:
                     print(message, file=sys.stderr, flush=True)
                 MPI.COMM_WORLD.Abort(status)
             time.sleep(0.01)
@@ -48,7 +47,7 @@ def start() -> int:
         os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")
         os.environ.setdefault("OMPI_MCA_pml", "ob1")
     status = main()
-    gc.freeze()  # nor is a last search for it worth the wait
+    gc.freeze()  # skips the garbage collection at exit
     return status
 
 

@@ -8,30 +8,30 @@ from femom.symbolic.formula import rounded_if_whole
 from femom.symbolic.tracing import as_expression
 
 
-def number(value: Any, label: str) -> float:
+def number(value: object, label: str) -> float:
     """A finite number, or a formula in constants."""
     return float(as_expression(value, label, {}))
 
 
-def positive(value: Any, label: str, or_zero: bool = False) -> float:
+def positive(value: object, label: str, or_zero: bool = False) -> float:
     result = number(value, label)
     if result < 0 or (result == 0 and not or_zero):
         raise InputError(f"{label} is {result:g}, but must be {'zero or more' if or_zero else 'positive'}.")
     return result
 
 
-def optional_positive(value: Any, label: str) -> float | None:
+def optional_positive(value: object, label: str) -> float | None:
     return None if value is None else positive(value, label)
 
 
-def whole_number(value: Any, label: str, least: int, most: int) -> int:
+def whole_number(value: object, label: str, least: int, most: int) -> int:
     result = rounded_if_whole(number(value, label))
     if result % 1 or not least <= result <= most:
         raise InputError(f"{label} is {result:.16g}, but must be a whole number from {least} to {most}.")
     return int(result)
 
 
-def flag(value: Any, label: str) -> bool:
+def flag(value: object, label: str) -> bool:
     if isinstance(value, str) and value.strip().lower() in ("true", "false"):
         return value.strip().lower() == "true"
     if not isinstance(value, bool):
@@ -39,7 +39,7 @@ def flag(value: Any, label: str) -> bool:
     return value
 
 
-def choice(value: Any, label: str, options: Iterable[str], synonyms: Mapping[str, str] | None = None) -> str:
+def choice(value: object, label: str, options: Iterable[str], synonyms: Mapping[str, str] | None = None) -> str:
     """One of the options, in any letter case."""
     folded = str(value).strip().lower()
     folded = (synonyms or {}).get(folded, folded)
@@ -48,7 +48,7 @@ def choice(value: Any, label: str, options: Iterable[str], synonyms: Mapping[str
     return folded
 
 
-def name(value: Any, label: str) -> str:
+def name(value: object, label: str) -> str:
     """A name that can head a column of a table."""
     if not isinstance(value, str) or not value[:1].isalnum() or not value.isprintable() or len(value) > 64:
         raise InputError(
@@ -57,13 +57,13 @@ def name(value: Any, label: str) -> str:
     return str(value)
 
 
-def table(value: Any, label: str) -> dict[Any, Any]:
+def table(value: object, label: str) -> dict[Any, Any]:
     if not isinstance(value, Mapping):
         raise InputError(f"{label} must be a table of names and values, not {value!r}.")
     return dict(value)
 
 
-def known_keys(value: Any, label: str, keys: Iterable[str]) -> dict[str, Any]:
+def known_keys(value: object, label: str, keys: Iterable[str]) -> dict[str, Any]:
     """A table with only these keys, in any letter case."""
     spelled = {key.lower(): key for key in keys}
     result: dict[str, Any] = {}

@@ -1,4 +1,4 @@
-"""Giving formulas their constants. In Python, a part of a problem is made before its units are known."""
+"""Binding constants to formulas. In Python, species and fields are made before the problem's units are known."""
 
 import copy
 import dataclasses
@@ -16,14 +16,14 @@ Kind = TypeVar("Kind", bound=type)
 
 
 def with_constants(value: Any, constants: Mapping[str, Any]) -> Any:
-    """Return a copy in which all text may use these names. Text that has constants already keeps them."""
+    """Return a copy in which every formula may use these constants. A formula that has constants keeps its own."""
     if isinstance(value, str) and not isinstance(value, Formula):
         value = Formula(value)
         value.constants = constants
     elif isinstance(value, dict):
-        return {key: with_constants(each, constants) for key, each in value.items()}
+        return {key: with_constants(entry, constants) for key, entry in value.items()}
     elif type(value) in (list, tuple):
-        return type(value)(with_constants(each, constants) for each in value)
+        return type(value)(with_constants(entry, constants) for entry in value)
     elif isinstance(value, Law):
         return Law(**with_constants(vars(value), constants))
     elif getattr(type(value), "_waits_for_units", False):
@@ -36,12 +36,12 @@ def with_constants(value: Any, constants: Mapping[str, Any]) -> Any:
 
 
 def in_units(value: Any, units: str) -> Any:
-    """Return a copy in which all text may use the physical constants."""
+    """Return a copy in which every formula may use the physical constants."""
     return with_constants(value, physical_constants(units))
 
 
 def waits_for_units(kind: Kind) -> Kind:
-    """Let a dataclass put off its checks until `in_units`, if one of its formulas uses a physical constant."""
+    """Let a dataclass defer its checks until `in_units`, if one of its formulas uses a physical constant."""
     check = kind.__post_init__  # type: ignore[attr-defined]
 
     @wraps(check)

@@ -1,7 +1,7 @@
 """Values that vary in space: numbers, formulas, Python functions of x or of (x, t), and UFL expressions."""
 
 import inspect
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,11 +40,12 @@ def _from_ufl(value: Any, label: str, vector: bool | None) -> Any:
     return float(value) if literal else UflProfile(value, label)(*POSITION)
 
 
-def _from_function(function: Any, label: str, vector: bool | None) -> Any:
+def _from_function(function: Callable[..., Any], label: str, vector: bool | None) -> Any:
     if is_interpolator(function):
         return sampled(from_interpolator(function), label, False, vector)
     try:
-        required = [each for each in inspect.signature(function).parameters.values() if each.default is each.empty]
+        parameters = inspect.signature(function).parameters.values()
+        required = [parameter for parameter in parameters if parameter.default is parameter.empty]
     except ValueError:  # compiled functions may have no signature
         required = []
     count = 2 if len(required) > 1 else 1
@@ -52,17 +53,17 @@ def _from_function(function: Any, label: str, vector: bool | None) -> Any:
         result = call_symbolically(function, label, *(POSITION, TIME)[:count])
     except Exception:
         return sampled(lambda x, t: function(*(x, t)[:count]), label, count == 2, vector)
-    return _traced(result, label, vector)
+    return _as_symbolic(result, label, vector)
 
 
-def _traced(value: Any, label: str, vector: bool | None) -> Any:
+def _as_symbolic(value: Any, label: str, vector: bool | None) -> Any:
     """Return the value with its functions and UFL turned into expressions. `vector` is None if a scalar will do too."""
     if hasattr(value, "ufl_shape"):
         return _from_ufl(value, label, vector)
     if isinstance(value, Table):
         return value(*POSITION[: value.arity])
     if isinstance(value, list | tuple) and vector is not False:
-        return [_traced(each, f"{label}[{k}]", False) for k, each in enumerate(value)]
+        return [_as_symbolic(component, f"{label}[{k}]", False) for k, component in enumerate(value)]
     if callable(value) and not type(value).__module__.startswith("sympy"):
         return _from_function(value, label, vector)
     return value
@@ -74,12 +75,12 @@ def _names(timed: bool) -> Mapping[str, Scalar]:
 
 def scalar_field(value: Any, label: str, timed: bool = False) -> Scalar:
     """Return a checked expression in position, and in time if `timed`."""
-    return as_expression(_traced(value, label, False), label, _names(timed))
+    return as_expression(_as_symbolic(value, label, False), label, _names(timed))
 
 
 def vector_field(value: Any, label: str, timed: bool = False) -> list[Scalar]:
     """Return three such expressions. Components that are left out are zero."""
-    return padded([] if value is None else as_expressions(_traced(value, label, True), label, _names(timed)))
+    return padded([] if value is None else as_expressions(_as_symbolic(value, label, True), label, _names(timed)))
 
 
 @dataclass(frozen=True)
@@ -122,7 +123,7 @@ def read_profile(keys: Mapping[str, Any], label: str, mass: float, timed: bool =
     refuse_both(given, label)
     drift_key = "proper_velocity" if "proper_velocity" in given else "velocity"
     thermal_key = "temperature" if "temperature" in given else "thermal_speed"
-    thermal = _traced(given.get(thermal_key, 0), f"{label}.{thermal_key}", None)
+    thermal = _as_symbolic(given.get(thermal_key, 0), f"{label}.{thermal_key}", None)
     if not hasattr(thermal, "__len__") or isinstance(thermal, str):
         thermal = [thermal]
     widths = as_expressions(thermal, f"{label}.{thermal_key}", _names(timed))
@@ -131,7 +132,7 @@ def read_profile(keys: Mapping[str, Any], label: str, mass: float, timed: bool =
         for value in filter(is_number, values):
             checks.positive(value, f"{label}.{key}", or_zero=True)
     temperature = tuple(widths) if thermal_key == "temperature" else ()
-    widths = [sqrt(maximum(each, 0.0) / mass) for each in temperature] or widths
+    widths = [sqrt(maximum(component, 0.0) / mass) for component in temperature] or widths
     return Profile(
         density=density,
         drift=vector_field(given.get(drift_key), f"{label}.{drift_key}", timed),
@@ -143,7 +144,7 @@ def read_profile(keys: Mapping[str, Any], label: str, mass: float, timed: bool =
     )
 
 
-def _read_moments(moments: Any, label: str, timed: bool) -> dict[Index, Scalar]:
+def _read_moments(moments: object, label: str, timed: bool) -> dict[Index, Scalar]:
     result: dict[Index, Scalar] = {}
     for key, value in checks.table(moments, label).items():
         spelled = str(key).lower()

@@ -13,7 +13,7 @@ from femom.symbolic.expression import Scalar
 from femom.symbolic.external import External
 from femom.symbolic.tracing import POSITION, TIME
 
-Sampler = Callable[[Array, Any], Any]  # of x [axis, point] and t [point], or of one point's x [axis] and t
+Sampler = Callable[[Array, Array | float], Any]  # of x [axis, point] and t [point], or of one point's x [axis] and t
 TRIAL_COORDINATES = (0.0, 1.0, 0.5)
 
 
@@ -32,14 +32,14 @@ def from_interpolator(interpolator: Any) -> Sampler:
     else:
         return lambda x, t: interpolator(x[0]).T
 
-    def sample(x: Array, t: Any) -> Any:
+    def sample(x: Array, t: Array | float) -> Any:
         values = interpolator(np.atleast_2d(x[:count].T))
         return values.T if x.ndim > 1 else values[0]
 
     return sample
 
 
-def _has_components(result: Any, points_shape: tuple[int, ...]) -> bool:
+def _has_components(result: Array | float, points_shape: tuple[int, ...]) -> bool:
     return isinstance(result, list | tuple) or np.ndim(result) > len(points_shape)
 
 
@@ -50,7 +50,7 @@ class PythonFunction(External):
         super().__init__(label)
         self._sampler, self._component = sampler, component
 
-    def _sample(self, x: Array, t: Any) -> Array:
+    def _sample(self, x: Array, t: Array | float) -> Array:
         result = self._sampler(x, t)
         values = np.asarray(result if self._component is None else result[self._component], dtype=float)
         return np.broadcast_to(values if values.size != 1 else values.reshape(()), x.shape[1:])
@@ -59,7 +59,7 @@ class PythonFunction(External):
         try:
             return float(self._sample(x, t))
         except Exception as error:
-            place = ", ".join(f"{each:.4g}" for each in x)
+            place = ", ".join(f"{coordinate:.4g}" for coordinate in x)
             raise InputError(
                 f"{self.label}: the function gave no number at x = ({place}) ({type(error).__name__}: {error}). "
                 "It must give one at every point of the mesh, from the coordinates x[0], x[1] and x[2]."
@@ -93,7 +93,8 @@ def sampled(sampler: Sampler, label: str, timed: bool, vector: bool | None) -> S
     if vector is False:
         return scalar
     # The mesh is not known yet. No interpolator finds an empty array out of its range.
-    trials = [(np.zeros((3, 0)), np.zeros(0)), *((np.full(3, each), 0.0) for each in TRIAL_COORDINATES)]
+    trials: list[tuple[Array, Array | float]] = [(np.zeros((3, 0)), np.zeros(0))]
+    trials += [(np.full(3, coordinate), 0.0) for coordinate in TRIAL_COORDINATES]
     failure: Exception | None = None
     for x, t in trials:
         try:
@@ -106,12 +107,12 @@ def sampled(sampler: Sampler, label: str, timed: bool, vector: bool | None) -> S
         if not _has_components(result, x.shape[1:]):
             return scalar
         # Only a zero that stands beside arrays is surely zero everywhere.
-        on_arrays = x.ndim > 1 and any(np.ndim(each) for each in result)
+        on_arrays = x.ndim > 1 and any(np.ndim(component) for component in result)
         return [
             0
-            if on_arrays and type(each) in (int, float) and each == 0
+            if on_arrays and type(component) in (int, float) and component == 0
             else PythonFunction(sampler, k, f"{label}[{k}]")(*arguments)
-            for k, each in enumerate(result)
+            for k, component in enumerate(result)
         ]
     if vector is None:
         return scalar

@@ -19,14 +19,14 @@ ARRAY_SUFFIXES = (".npy", ".npz", ".h5", ".hdf5", ".hdf", ".he5")
 COORDINATES = ("x", "r", "y", "z", "t", "time", "arr_0", "arr_1", "arr_2")
 
 
-def from_array_file(path: Path, axes: Any, values: Any) -> Grid:
+def from_array_file(path: Path, axes: object, values: object) -> Grid:
     if path.suffix.lower() not in (".npy", ".npz"):
         return _from_hdf5(path, axes, values)
     try:
         with open(path, "rb") as file:
             content = np.load(file, allow_pickle=False)
             if not isinstance(content, np.ndarray):
-                return from_arrays(_numeric(content), axes, values)
+                return from_arrays(_numeric_arrays(content), axes, values)
     except InputError:
         raise
     except (ValueError, EOFError, zipfile.BadZipFile, zlib.error):
@@ -41,29 +41,29 @@ def from_array_file(path: Path, axes: Any, values: Any) -> Grid:
     return from_arrays({"values": content}, axes, values)
 
 
-def _numeric(archive: Any) -> dict[str, Array]:
-    arrays = {name: archive[name] for name in archive}
-    return {name: each for name, each in arrays.items() if isinstance(each, np.ndarray) and each.dtype.kind not in "SU"}
+def _numeric_arrays(archive: Mapping[str, object]) -> dict[str, Array]:
+    arrays = {name: array for name, array in archive.items() if isinstance(array, np.ndarray)}
+    return {name: array for name, array in arrays.items() if array.dtype.kind not in "SU"}
 
 
-def _from_hdf5(path: Path, axes: Any, values: Any) -> Grid:
+def _from_hdf5(path: Path, axes: object, values: object) -> Grid:
     import h5py
 
-    datasets: dict[str, Any] = {}
+    datasets: dict[str, h5py.Dataset] = {}
 
-    def collect(name: str, item: Any) -> None:
+    def collect(name: str, item: h5py.HLObject) -> None:
         if isinstance(item, h5py.Dataset) and item.shape and item.dtype.kind in "biufc":
             datasets[name] = item
 
     with h5py.File(path, "r") as file:
         file.visititems(collect)
-        scaled = [name for name, each in datasets.items() if all(len(dimension) for dimension in each.dims)]
+        scaled = [name for name, dataset in datasets.items() if all(len(dimension) for dimension in dataset.dims)]
         if values is None and len(scaled) == 1:
             values = scaled[0]
-        if isinstance(values, str) and (name := _named(datasets, values, "values")) in scaled:
+        if isinstance(values, str) and (name := _find_name(datasets, values, "values")) in scaled:
             # Dimension scales say which way round the data lie, so spread each over the whole grid.
             scales = [dimension[0].name.lstrip("/") for dimension in datasets[name].dims]
-            spread = np.meshgrid(*(datasets[each] for each in scales), indexing="ij", sparse=True)
+            spread = np.meshgrid(*(datasets[scale] for scale in scales), indexing="ij", sparse=True)
             datasets = {name: datasets[name], **dict(zip(scales, spread))}
         return from_arrays(datasets, axes, values)
 
@@ -71,14 +71,14 @@ def _from_hdf5(path: Path, axes: Any, values: Any) -> Grid:
 def from_arrays(arrays: Mapping[str, Any], axes: Any, values: Any) -> Grid:
     """Return the grid. `axes` and `values` are names in `arrays` or numbers, and are looked for if they are None."""
     if axes is not None:
-        axes = _listed(axes)
-    axis_names = [_named(arrays, each, "axes") for each in axes or () if isinstance(each, str)]
+        axes = _as_axis_list(axes)
+    axis_names = [_find_name(arrays, axis, "axes") for axis in axes or () if isinstance(axis, str)]
     if values is None:
-        values = _find_values({name: each for name, each in arrays.items() if name not in axis_names})
+        values = _find_values({name: array for name, array in arrays.items() if name not in axis_names})
     if isinstance(values, str):
-        name = _named(arrays, values, "values")
-        values, arrays = arrays[name], {key: each for key, each in arrays.items() if key != name or key in axis_names}
-    data = _real(values, "values")
+        name = _find_name(arrays, values, "values")
+        values, arrays = arrays[name], {key: array for key, array in arrays.items() if key != name or key in axis_names}
+    data = _real_array(values, "values")
     data = data if axes is not None and len(axes) == data.ndim else data.squeeze()
     if not 1 <= data.ndim <= 3:
         raise InputError(f"its values have the shape {data.shape}, but a table has one, two or three axes.")
@@ -86,28 +86,30 @@ def from_arrays(arrays: Mapping[str, Any], axes: Any, values: Any) -> Grid:
         axes = _find_axes(arrays, data.shape)
     if len(axes) != data.ndim:
         raise InputError(f"its values have the shape {data.shape}, but axes lists {len(axes)}. Give one for each.")
-    found = [_real(arrays[_named(arrays, each, "axes")] if isinstance(each, str) else each, "axes") for each in axes]
-    return _matched(found, data, [not isinstance(each, str) for each in axes])
+    found = [arrays[_find_name(arrays, axis, "axes")] if isinstance(axis, str) else axis for axis in axes]
+    return _align_axes(
+        [_real_array(axis, "axes") for axis in found], data, [not isinstance(axis, str) for axis in axes]
+    )
 
 
-def _listed(axes: Any) -> list[Any]:
+def _as_axis_list(axes: object) -> list[Any]:
     """A table in one variable needs no list around its axis."""
     if isinstance(axes, str) or not isinstance(axes, Sequence | np.ndarray):
         return [axes]
-    return [axes] if any(isinstance(each, int | float | np.number) for each in axes) else list(axes)
+    return [axes] if any(isinstance(axis, int | float | np.number) for axis in axes) else list(axes)
 
 
-def _named(arrays: Mapping[str, Any], name: str, key: str) -> str:
+def _find_name(arrays: Mapping[str, Any], name: str, key: str) -> str:
     wanted = name.strip().strip("/")
-    matches = [wanted] if wanted in arrays else [each for each in arrays if each.rpartition("/")[2] == wanted]
+    matches = [wanted] if wanted in arrays else [path for path in arrays if path.rpartition("/")[2] == wanted]
     if len(matches) != 1:
         raise InputError(f"{key} names '{name}', but there is no one such array. {suggestion(name, arrays)}")
     return matches[0]
 
 
-def _real(values: Any, key: str) -> Array:
-    if isinstance(values, list) and any(isinstance(each, str) for each in values):
-        values = [checks.number(each, key) for each in values]
+def _real_array(values: object, key: str) -> Array:
+    if isinstance(values, list) and any(isinstance(entry, str) for entry in values):
+        values = [checks.number(entry, key) for entry in values]
     try:
         array = np.asarray(values)
     except ValueError:  # rows of unequal lengths
@@ -117,7 +119,7 @@ def _real(values: Any, key: str) -> Array:
     return array.astype(float)
 
 
-def _coordinate(name: str) -> int | None:
+def _axis_rank(name: str) -> int | None:
     """The place in COORDINATES of a name such as "x", "grid/X" or "x_mm". T is a temperature."""
     base = name.rpartition("/")[2]
     word = base if base.startswith(("arr_", "T")) else re.split(r"[_\W]", base)[0].lower()
@@ -125,20 +127,20 @@ def _coordinate(name: str) -> int | None:
 
 
 def _find_values(arrays: Mapping[str, Any]) -> str:
-    ranks = {name: sum(length > 1 for length in each.shape) for name, each in arrays.items()}
+    ranks = {name: sum(length > 1 for length in array.shape) for name, array in arrays.items()}
     most = [name for name, rank in ranks.items() if rank == max(ranks.values())]
-    others = [name for name in most if _coordinate(name) is None]
+    others = [name for name in most if _axis_rank(name) is None]
     if not others and len(most) == 1 + max(ranks.values(), default=0):  # as in x, y or X, Y, Z
-        others = [max(most, key=lambda name: _coordinate(name) or 0)]
+        others = [max(most, key=lambda name: _axis_rank(name) or 0)]
     if len(candidates := others or most) != 1:
         raise InputError(f'set values = "NAME" to say which array holds the data. {suggestion("", candidates)}')
     return candidates[0]
 
 
 def _find_axes(arrays: Mapping[str, Any], shape: tuple[int, ...]) -> list[str]:
-    fitting = [name for name, each in arrays.items() if each.size in shape or each.shape == shape]
-    known = sorted((name for name in fitting if _coordinate(name) is not None), key=lambda name: _coordinate(name) or 0)
-    if len(known) == len({_coordinate(name) for name in known}) == len(shape):
+    fitting = [name for name, array in arrays.items() if array.size in shape or array.shape == shape]
+    known = sorted((name for name in fitting if _axis_rank(name) is not None), key=lambda name: _axis_rank(name) or 0)
+    if len(known) == len({_axis_rank(name) for name in known}) == len(shape):
         return known
     by_length = [[name for name in fitting if arrays[name].size == length] for length in shape]
     if all(len(names) == 1 for names in by_length) and len(set(shape)) == len(shape):
@@ -149,7 +151,7 @@ def _find_axes(arrays: Mapping[str, Any], shape: tuple[int, ...]) -> list[str]:
     )
 
 
-def _matched(axes: list[Array], data: Array, may_be_ends: list[bool]) -> Grid:
+def _align_axes(axes: list[Array], data: Array, may_be_ends: list[bool]) -> Grid:
     """Give each axis its dimension of the data: the one it varies along, or else the one that has its length."""
     places = list(range(data.ndim))
     for k, axis in enumerate(axes):

@@ -4,7 +4,6 @@ import csv
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -35,26 +34,27 @@ class _Row:
         return self.cells[column] if column < len(self.cells) else ""
 
 
-def _row(line: int, text: str, delimiter: str) -> _Row:
+def _split_row(line: int, text: str, delimiter: str) -> _Row:
     text = " ".join(text.split()) if delimiter == " " else text
     try:
-        cells = [each.strip() for each in next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])]
+        cells = [cell.strip() for cell in next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])]
     except csv.Error as error:
         raise InputError(f"line {line} cannot be read ({error}). Save the file as CSV.") from None
     return _Row(line, cells, {k for k, cell in enumerate(cells) if any(p.fullmatch(cell) for p in _NUMBERS.values())})
 
 
-def _delimiter(lines: list[tuple[int, str]]) -> str:
-    """The one that gives the most rows of numbers, and then the least text in those."""
+def _detect_delimiter(lines: list[tuple[int, str]]) -> str:
+    """Return the delimiter that gives the most rows of numbers, and then the least text in those."""
 
-    def merit(delimiter: str) -> tuple[int, int]:
-        rows = [row for line in lines[-TRIAL_LINES:] if len((row := _row(*line, delimiter)).numeric) > 1]
+    # CleverCSV and pandas's sniffer split at decimal commas, silently, in files that have no header.
+    def score(delimiter: str) -> tuple[int, int]:
+        rows = [row for line in lines[-TRIAL_LINES:] if len((row := _split_row(*line, delimiter)).numeric) > 1]
         return len(rows), -sum(sum(map(bool, row.cells)) - len(row.numeric) for row in rows)
 
-    return max(DELIMITERS, key=merit)
+    return max(DELIMITERS, key=score)
 
 
-def from_text_file(path: Path, axes: Any, values: Any, decimal: str | None) -> Grid:
+def from_text_file(path: Path, axes: object, values: object, decimal: str | None) -> Grid:
     """Return one axis and its values. `axes` and `values` name or number their columns, or are None."""
     content = path.read_bytes()
     if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x89HDF", b"\x93NUMPY")):
@@ -64,8 +64,8 @@ def from_text_file(path: Path, axes: Any, values: Any, decimal: str | None) -> G
     comments = [(k, text.strip().lstrip("#%")) for k, text in lines if re.match(r"\s*(#(?![A-Z/0]+[!?A])|%)", text)]
     skipped = {k for k, _ in comments}
     lines = [(k, text.partition(" #")[0]) for k, text in lines if k not in skipped]
-    delimiter = _delimiter(lines)
-    rows = [row for line in lines if any((row := _row(*line, delimiter)).cells)]
+    delimiter = _detect_delimiter(lines)
+    rows = [row for line in lines if any((row := _split_row(*line, delimiter)).cells)]
     full = [row for row in rows if len(row.numeric) > 1]
     if len(full) < 2:
         raise InputError(
@@ -78,9 +78,9 @@ def from_text_file(path: Path, axes: Any, values: Any, decimal: str | None) -> G
     while first and rows[first - 1].numeric & {*columns}:  # a first row with a gap is no header
         first -= 1
     # NumPy writes its header as a comment.
-    headers = rows[:first] or [_row(*each, delimiter) for each in comments if each[0] < rows[0].line][-1:]
+    headers = rows[:first] or [_split_row(k, text, delimiter) for k, text in comments if k < rows[0].line][-1:]
     x, y = _choose_columns(headers, rows[first:], columns, axes, values)
-    data = [row for row in rows[first:] if all(row.cells != each.cells for each in headers) and (row[x] or row[y])]
+    data = [row for row in rows[first:] if all(row.cells != header.cells for header in headers) and (row[x] or row[y])]
     while data and re.match(r"[^\W\d]{3}", data[-1][x]):  # totals and notes
         data.pop()
     coordinates, found = _numbers(data, (x, y), decimal, delimiter)
@@ -101,7 +101,7 @@ def _without_unit(heading: str) -> str:
 
 
 def _choose_columns(
-    headers: list[_Row], data: list[_Row], columns: list[int], axes: Any, values: Any
+    headers: list[_Row], data: list[_Row], columns: list[int], axes: object, values: object
 ) -> tuple[int, int]:
     header = next((row for row in reversed(headers) if all(row[k] for k in columns[1:])), None)
     if header and len(columns) > 2 and not header[columns[0]]:
@@ -128,7 +128,7 @@ def _choose_columns(
     return x, y
 
 
-def _column(headers: list[_Row], wanted: Any, key: str) -> int | None:
+def _column(headers: list[_Row], wanted: object, key: str) -> int | None:
     if not isinstance(wanted, str):
         return None if wanted is None else checks.whole_number(wanted, key, 1, 100_000) - 1
     for form, target in ((str, wanted.strip()), (_without_unit, wanted.strip().lower())):
@@ -142,7 +142,7 @@ def _column(headers: list[_Row], wanted: Any, key: str) -> int | None:
 
 
 def _numbers(rows: list[_Row], columns: tuple[int, ...], decimal: str | None, delimiter: str) -> Array:
-    """[column, row]. One decimal mark must suit all the numbers of a column, and if it can, of both."""
+    """Return the numbers as [column, row]. A column has one decimal mark, and both have the same if possible."""
     cells = [(row, column) for row in rows for column in columns]
     for row, column in cells:
         if column not in row.numeric:
@@ -156,14 +156,14 @@ def _numbers(rows: list[_Row], columns: tuple[int, ...], decimal: str | None, de
     if not possible and len(columns) > 1:
         return np.concatenate([_numbers(rows, (column,), decimal, delimiter) for column in columns])
     if not possible:
-        shown = " and ".join(f"{each[1]!r} in line {each[0]}" for each in misfits.values() if each)
+        shown = " and ".join(f"{cell!r} in line {line}" for line, cell in filter(None, misfits.values()))
         fault = f"does not have the decimal mark '{decimal}'" if decimal else "have different decimal marks"
         raise InputError(f"{shown} {fault}. Use the same one throughout.")
     # Only semicolons suggest a country where a point may group thousands.
     marks = "[,.]" if delimiter == ";" else ","
-    if len(possible) > 1 and (doubt := next(((r.line, r[k]) for r, k in cells if re.search(marks, r[k])), None)):
+    if len(possible) > 1 and (unclear := next(((r.line, r[k]) for r, k in cells if re.search(marks, r[k])), None)):
         raise InputError(
-            f"{doubt[1]!r} in line {doubt[0]} is ambiguous: its mark could start the decimals or group thousands. "
+            f"{unclear[1]!r} in line {unclear[0]} is ambiguous: its mark could start the decimals or group thousands. "
             'Set decimal = "," or decimal = ".".'
         )
     plain = str.maketrans({**dict.fromkeys(".,'’ "), "d": "e", "D": "e", possible[0]: "."})

@@ -6,7 +6,6 @@ import itertools
 import math
 import os
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -21,7 +20,7 @@ from femom.symbolic.guards import Limited
 
 DEGREES = {"linear": 1, "cubic": 3}
 EXTENSIONS = ("error", "hold", "zero", "linear")
-SLACK = 1e-6  # of an axis's range: its ends may have been saved in single precision
+RANGE_TOLERANCE = 1e-6  # of an axis's range: its ends may have been saved in single precision
 TABLE_KEYS = ("file", "axes", "values", "outside", "interpolation", "decimal")
 
 
@@ -50,8 +49,8 @@ class Table(Limited):
         self,
         file: str | Path | None = None,
         *,
-        axes: Any = None,
-        values: Any = None,
+        axes: object = None,
+        values: object = None,
         outside: str | float = "error",
         interpolation: str = "linear",
         decimal: str | None = None,
@@ -91,7 +90,7 @@ class Table(Limited):
         low, high = np.transpose(self._ranges)
         nearest = np.clip(points, low, high)
         excess = points - nearest
-        beyond = abs(excess) > SLACK * (high - low) + 1e-15 * np.maximum(abs(low), abs(high))
+        beyond = abs(excess) > RANGE_TOLERANCE * (high - low) + 1e-15 * np.maximum(abs(low), abs(high))
         if self._outside == "error":
             refused = beyond.any(axis=1) & (arguments[-1] != 0 if len(arguments) > self.arity else True)
             if refused.any():
@@ -113,7 +112,7 @@ class Table(Limited):
             points = np.sort(np.concatenate([knots, (knots[1:] + knots[:-1]) / 2]))
             self._samples[self._orders] = points, np.append(self.values(points, 0 * points), np.nan)
         points, values = self._samples[self._orders]
-        ends = [self.values(each[0].ravel(), 0 * each[0].ravel()) for each in (low, high)]
+        ends = [self.values(end[0].ravel(), 0 * end[0].ravel()) for end in (low, high)]
         bounds = np.searchsorted(points, np.column_stack([low[0].ravel(), high[0].ravel()]))
         least, most = (
             pick.reduce([*ends, np.where(np.diff(bounds)[:, 0], pick.reduceat(values, bounds.ravel())[::2], np.nan)])
@@ -121,14 +120,14 @@ class Table(Limited):
         )
         return least.reshape(low.shape[1:]), most.reshape(low.shape[1:])
 
-    def _terms(self, order: int, excess: Array, beyond: Array) -> list[tuple[int, Any]]:
+    def _terms(self, order: int, excess: Array, beyond: Array) -> list[tuple[int, Array | float]]:
         """A derivative along one axis, as derivatives at the grid's nearest point and their factors."""
         if self._outside != "linear":
             return [(order, ~beyond if order else 1.0)]
         return [(0, 1.0), (1, excess)] if order == 0 else [(order, ~beyond if order > 1 else 1.0)]
 
     def _outside_error(self, point: Array) -> InputError:
-        place = ", ".join(f"{each:.8g}" for each in point)
+        place = ", ".join(f"{coordinate:.8g}" for coordinate in point)
         covered = " and ".join(f"{low:.8g} to {high:.8g}" for low, high in self._ranges)
         return InputError(
             f"{self.label}({place}) lies outside the table, which covers {covered}. Check the units of its axes, or "
@@ -143,7 +142,7 @@ class Table(Limited):
         return slope
 
 
-def _checked_outside(value: Any, label: str) -> str | float:
+def _checked_outside(value: object, label: str) -> str | float:
     if not isinstance(value, str) or value.strip().lower() not in EXTENSIONS:
         try:
             return checks.number(value, label)
@@ -155,7 +154,7 @@ def _checked_outside(value: Any, label: str) -> str | float:
     return 0.0 if word == "zero" else word
 
 
-def _read(file: Any, axes: Any, values: Any, decimal: str | None) -> Grid:
+def _read(file: object, axes: object, values: object, decimal: str | None) -> Grid:
     if decimal not in (None, ".", ","):
         raise InputError(f'decimal is {decimal!r}, but must be "." or ",".')
     if file is None:

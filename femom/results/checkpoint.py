@@ -17,7 +17,7 @@ from femom.results.files import flush_to_disk
 from femom.results.run_data import BEGINNING
 
 FORMAT_VERSION = 2  # 2 may hold the particles that fluids have handed over
-KEPT = 2
+KEPT_CHECKPOINTS = 2
 
 
 def write_checkpoint(
@@ -43,7 +43,7 @@ def write_checkpoint(
         scratch.rename(final)
         flush_to_disk(folder)
         (folder / BEGINNING).unlink(missing_ok=True)
-        for old in [each for each in sorted(folder.glob("step_*")) if each <= final][:-KEPT]:
+        for old in [path for path in sorted(folder.glob("step_*")) if path <= final][:-KEPT_CHECKPOINTS]:
             shutil.rmtree(old)
 
     try:
@@ -56,7 +56,7 @@ def write_checkpoint(
     return final
 
 
-def _latest_whole(folder: Path) -> tuple[Path, dict[str, Any]]:
+def _latest_intact(folder: Path) -> tuple[Path, dict[str, Any]]:
     for path in sorted(folder.glob("step_*"), reverse=True):
         try:
             manifest = json.loads((path / "manifest.json").read_text())
@@ -78,10 +78,10 @@ def _latest_whole(folder: Path) -> tuple[Path, dict[str, Any]]:
 
 
 class Checkpoint:
-    """The latest checkpoint in a folder that is whole. Opening it is collective."""
+    """The latest intact checkpoint in a folder. Opening it is collective."""
 
     def __init__(self, folder: Path, comm: Any) -> None:
-        self._path, self.manifest = on_root(comm, partial(_latest_whole, folder))
+        self._path, self.manifest = on_root(comm, partial(_latest_intact, folder))
 
     def rows(self, group: str, pick: Callable[[Mapping[str, Array]], Array]) -> dict[str, Array]:
         """Return the picked rows of a group's arrays. One rank's file is in memory at a time."""

@@ -1,8 +1,8 @@
 """What all pictures share."""
 
 from pathlib import Path
-from typing import Any
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from femom.errors import InputError
@@ -11,11 +11,11 @@ DPI = 110
 
 
 def literal(text: str) -> str:
-    """Users' names are text, not Matplotlib's mathematics."""
+    """Escape a user's name, so that Matplotlib does not read it as mathtext."""
     return text.replace("$", r"\$")
 
 
-def panels(count: int, columns: int = 3, size: tuple[float, float] = (4.6, 3.4)) -> tuple[Figure, list[Any]]:
+def panels(count: int, columns: int = 3, size: tuple[float, float] = (4.6, 3.4)) -> tuple[Figure, list[Axes]]:
     columns = max(min(2 if count == 4 and columns == 3 else columns, count), 1)
     rows = max(-(-count // columns), 1)
     figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")

@@ -1,18 +1,19 @@
 """Pictures of snapshots."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib import rc_context
+from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
+from femom.arrays import Array
 from femom.results.drawing import literal
 from femom.results.run_data import RunData, Snapshot
 from femom.results.slices import cut
 
-MOST_PARTICLES_DRAWN = 50_000
-PARTICLES = "darkorange"  # the colour of what a fluid has handed over
+MAX_PARTICLES_DRAWN = 50_000
+PARTICLE_COLOUR = "darkorange"  # the colour of what a fluid has handed over
 
 
 def flattened(snapshot: Snapshot, plane: str | None) -> tuple[Snapshot, str]:
@@ -30,7 +31,7 @@ def default_names(snapshot: Snapshot, components: int) -> list[str]:
     return names + [name for name in snapshot.names() if name.endswith(".density")]
 
 
-def colour_range(values: Any, name: str) -> tuple[float, float]:
+def colour_range(values: Array, name: str) -> tuple[float, float]:
     """Symmetric about zero for a quantity with both signs. A few extreme points do not set the scale."""
     low, high = np.quantile(values, [0.002, 0.998])
     if low < 0 < high and not name.endswith(".density"):
@@ -38,33 +39,35 @@ def colour_range(values: Any, name: str) -> tuple[float, float]:
     return float(low), float(high)
 
 
-def _in_particles(snapshot: Snapshot, name: str) -> Any:
+def _particle_density(snapshot: Snapshot, name: str) -> Array | None:
     """The part of a fluid's density that it has handed over to particles, or None."""
-    carried = snapshot.data.get(name.removesuffix(".density") + ".particle_density")
-    return carried if carried is not None and carried.any() else None
+    kinetic = snapshot.data.get(name.removesuffix(".density") + ".particle_density")
+    return kinetic if kinetic is not None and kinetic.any() else None
 
 
-def _outline_particles(axes: Any, snapshot: Snapshot, excess: Any) -> None:
+def _outline_particles(axes: Axes, snapshot: Snapshot, excess: Array) -> None:
     """Hatch where particles carry most of the density, which is where `excess` is positive."""
     if excess.max() > 0:
-        with rc_context({"hatch.color": PARTICLES, "hatch.linewidth": 0.5}):
+        with rc_context({"hatch.color": PARTICLE_COLOUR, "hatch.linewidth": 0.5}):
             where = *snapshot.points[:, :2].T, snapshot.cells, excess
             axes.tricontourf(*where, levels=[0, 2 * excess.max()], colors="none", hatches=["..."])
-            key = Patch(fill=False, hatch="...", edgecolor=PARTICLES, label="mostly particles")
+            key = Patch(fill=False, hatch="...", edgecolor=PARTICLE_COLOUR, label="mostly particles")
         axes.legend(handles=[key], fontsize="small", loc="upper right")
 
 
 def draw_quantity(
-    axes: Any, snapshot: Snapshot, axis_names: str, name: str, limits: Sequence[float] | None = None
+    axes: Axes, snapshot: Snapshot, axis_names: str, name: str, limits: Sequence[float] | None = None
 ) -> None:
-    values, points, carried = snapshot[name], snapshot.points, _in_particles(snapshot, name)
+    values, points, kinetic = snapshot[name], snapshot.points, _particle_density(snapshot, name)
     axes.set(title=f"{literal(name)} at t = {snapshot.time:.4g}", xlabel=axis_names[0])
     if len(axis_names) == 1:
         cells = snapshot.cells[np.argsort(points[snapshot.cells, 0].mean(axis=1))]
         order = np.take_along_axis(cells, np.argsort(points[cells, 0], axis=1), axis=1).ravel()
         axes.plot(points[order, 0], values[order], linewidth=1.2)
-        if carried is not None:
-            axes.fill_between(points[order, 0], carried[order], color=PARTICLES, linewidth=0, label="in particles")
+        if kinetic is not None:
+            axes.fill_between(
+                points[order, 0], kinetic[order], color=PARTICLE_COLOUR, linewidth=0, label="in particles"
+            )
             axes.legend(fontsize="small", loc="upper right")
         if limits is not None and limits[1] > limits[0]:
             margin = 0.08 * (limits[1] - limits[0])
@@ -82,17 +85,17 @@ def draw_quantity(
         cmap="RdBu_r" if low == -high else "viridis",
         rasterized=True,
     )
-    if carried is not None:
-        _outline_particles(axes, snapshot, carried - 0.5 * values - 0.01 * high)
+    if kinetic is not None:
+        _outline_particles(axes, snapshot, kinetic - 0.5 * values - 0.01 * high)
     width, height = np.ptp(points[:, :2], axis=0)
     axes.set(ylabel=axis_names[1], aspect="equal" if 0.15 < height / width < 4 else "auto", facecolor="0.85")
     axes.margins(0)
     axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.035, 1)))
 
 
-def draw_phase_space(axes: Any, results: RunData, species: str, index: int) -> None:
+def draw_phase_space(axes: Axes, results: RunData, species: str, index: int) -> None:
     particles = results.snapshot(index, particles=species)
-    shown = slice(None, None, len(particles.points) // MOST_PARTICLES_DRAWN + 1)
+    shown = slice(None, None, len(particles.points) // MAX_PARTICLES_DRAWN + 1)
     momentum = particles["momentum"]
     spreads = np.cov(momentum.T, aweights=particles["weight"], ddof=0).diagonal() if particles["weight"].any() else [0]
     axis = int(np.argmax(spreads))

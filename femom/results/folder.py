@@ -20,7 +20,7 @@ OWN_FILES = (RECORD, TABLE, SERIES, SUMMARY, "snapshots", CHECKPOINTS, "particle
 SNAPSHOT_FILE = re.compile(r"(?:fields|particles\d+|openpmd)_(\d{6})(?:_\d+)?\.(?:p?vtu|h5)(?:\.partial)?")
 
 
-def _csv(rows: list[Any]) -> str:
+def _csv(rows: Iterable[Iterable[object]]) -> str:
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(rows)
     return text.getvalue()
@@ -69,9 +69,9 @@ class Folder:
                 if checkpoints.is_file():
                     checkpoints.unlink()
                 checkpoints.mkdir(parents=True, exist_ok=True)
-                _remove(each for each in checkpoints.iterdir() if each.name != BEGINNING)
+                _remove(path for path in checkpoints.iterdir() if path.name != BEGINNING)
                 replace_file(checkpoints / BEGINNING, json.dumps(description, indent=1), durable=True)
-                _remove(each for each in earlier_results(self.path) if each != checkpoints)
+                _remove(path for path in earlier_results(self.path) if path != checkpoints)
                 replace_file(self.path / TABLE, _csv([header]))
             except OSError as error:
                 raise InputError(

@@ -29,7 +29,7 @@ def dimensions_of(name: str, dimension: int) -> tuple[int, int, int, int]:
     if name in ("mass", "charge"):
         return (0, 1, 0, 0) if name == "mass" else (0, 0, 1, 1)
     factors = {"position": ["x"], "positionOffset": ["x"], "momentum": ["ux"]}.get(name, name.split("_")[1:])
-    momenta = sum(each.startswith("u") for each in factors)
+    momenta = sum(factor.startswith("u") for factor in factors)
     return len(factors) + _is_weighted(name) * (dimension - 3), momenta, -momenta, 0
 
 
@@ -68,7 +68,7 @@ class Writer:
         tag = (len(self._iteration.particles) - 1) << ID_BITS
         group.set_attribute(ID_TAG, np.uint64(tag))
 
-        def component(record: str, axis: str, dtype: Any) -> Any:
+        def component(record: str, axis: str, dtype: type | str) -> Any:
             group[record].unit_dimension = {
                 getattr(api.Unit_Dimension, key): power for key, power in zip("LMTI", dimensions_of(record, dimension))
             }

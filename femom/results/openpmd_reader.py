@@ -1,4 +1,4 @@
-"""Loading particles from openPMD files, by the standard's rules and the habits of the codes that write them."""
+"""Loading particles from openPMD files, by the standard's rules and the conventions of the codes that write them."""
 
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
@@ -188,7 +188,7 @@ class _Reader:
                 # BeamPhysics counts charge in q_e.
                 state = key == "charge" and self._beam and not any(self._dimensions(key))
                 unit /= physical_constants("si")["q_e"] if state else 1
-                found[key] = [each / unit for each in self._extremes(partial(self._values, key))]
+                found[key] = [value / unit for value in self._extremes(partial(self._values, key))]
             elif key in self._kind:
                 found[key] = [self._kind[key] / unit] * 2
         differing = [
@@ -196,7 +196,7 @@ class _Reader:
             for key, (least, most) in found.items()
             if least <= most and not np.allclose([least, most], own := getattr(model, key), rtol=TOLERANCE, atol=0)
         ]
-        fastest = max(max(-each[0], each[1], 0) for each in (self._extremes(partial(self._momentum, a)) for a in "xyz"))
+        fastest = max(max(-span[0], span[1], 0) for span in (self._extremes(partial(self._momentum, a)) for a in "xyz"))
         fastest /= model.mass * self._constants["c"]
         tiny = any(0 < abs(found[key][1]) < 1e-15 * abs(getattr(model, key)) for key in found)
         if units == "normalized" and (tiny or (not found and 0 < fastest < 1e-15)):
@@ -220,7 +220,7 @@ class _Reader:
             return None
         sums = np.zeros(2)
         for rows in self._slices:
-            weights, times = (each[self._alive(rows)] for each in (self._counts(rows), self._sum("time", "", rows)))
+            weights, times = (values[self._alive(rows)] for values in (self._counts(rows), self._sum("time", "", rows)))
             sums += weights @ (times - least), weights.sum()
         warn(
             f"{self._label} holds each particle at a time of its own, over {most - least:.3g} s. They are moved in "

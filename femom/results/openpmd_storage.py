@@ -9,11 +9,15 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from femom.arrays import Array
+
+if TYPE_CHECKING:
+    import h5py
+    import openpmd_api
 
 
 @dataclass(frozen=True)
@@ -66,35 +70,35 @@ def _last_of_series(path: Path) -> Path:
     if len(parts) != 2:
         return path
     pattern = r"(\d+)".join(map(re.escape, parts))
-    numbered = {int(found[1]): each for each in path.parent.glob("*") if (found := re.fullmatch(pattern, each.name))}
+    numbered = {int(found[1]): file for file in path.parent.glob("*") if (found := re.fullmatch(pattern, file.name))}
     return numbered[max(numbered)] if numbered else path
 
 
 def _plain(attributes: Mapping[str, Any]) -> dict[str, Any]:
     """Text as str, and an array of one entry as that entry."""
     values = {key: np.ravel(value)[0] if np.size(value) == 1 else value for key, value in attributes.items()}
-    return {key: each.decode(errors="replace") if isinstance(each, bytes) else each for key, each in values.items()}
+    return {key: value.decode(errors="replace") if isinstance(value, bytes) else value for key, value in values.items()}
 
 
-def _constant(value: Any, rows: slice) -> Array:
+def _constant(value: float, rows: slice) -> Array:
     return np.full(rows.stop - rows.start, value)
 
 
-def _from_hdf5(file: Any) -> dict[str, StoredSpecies]:
+def _from_hdf5(file: "h5py.File") -> dict[str, StoredSpecies]:
     root = _plain(file.attrs)
     before, marker, after = root.get("basePath", "/data/%T/" if "data" in file else "/").partition("%T")
     iterations = [before]
     if marker:
         numbers = sorted((name for name in file.get(before, ()) if name.isdigit()), key=int)
         iterations = [before + name + after for name in reversed(numbers)]
-    for base in (file[each] for each in iterations if each in file):
+    for base in (file[iteration] for iteration in iterations if iteration in file):
         inside = root.get("particlesPath", "particles" if "particles" in base else ".").strip("/") or "."
         if (particles := base.get(inside)) is None or not hasattr(particles, "items"):
             continue
         if "position" in particles:  # a file of one species may do without a group for it
             groups = {str(_plain(particles.attrs).get("speciesType", "particles")): particles}
         else:
-            groups = {name: each for name, each in particles.items() if hasattr(each, "items")}
+            groups = {name: group for name, group in particles.items() if hasattr(group, "items")}
         if groups:
             return {
                 name: StoredSpecies(dict(_components(group, "", {})), root | _plain(base.attrs) | _plain(group.attrs))
@@ -103,7 +107,7 @@ def _from_hdf5(file: Any) -> dict[str, StoredSpecies]:
     raise ValueError("it holds no particles")
 
 
-def _components(group: Any, prefix: str, inherited: dict[str, Any]) -> Iterator[tuple[str, Component]]:
+def _components(group: "h5py.Group", prefix: str, inherited: dict[str, Any]) -> Iterator[tuple[str, Component]]:
     for name, item in group.items():
         if item is None:  # a broken link
             continue
@@ -118,11 +122,11 @@ def _components(group: Any, prefix: str, inherited: dict[str, Any]) -> Iterator[
             yield from _components(item, f"{name}/", attributes)
 
 
-def _from_series(series: Any, scalar: str) -> dict[str, StoredSpecies]:
-    def attributes(*items: Any) -> dict[str, Any]:
+def _from_series(series: "openpmd_api.Series", scalar: str) -> dict[str, StoredSpecies]:
+    def attributes(*items: "openpmd_api.Attributable") -> dict[str, Any]:
         return _plain({key: item.get_attribute(key) for item in items for key in item.attributes})
 
-    def read(component: Any, rows: slice) -> Array:
+    def read(component: "openpmd_api.Record_Component", rows: slice) -> Array:
         values = component.load_chunk([rows.start], [rows.stop - rows.start])
         series.flush()
         return values

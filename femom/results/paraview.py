@@ -75,10 +75,10 @@ def read_grid(path: Path) -> tuple[Array, Array, dict[str, Array]]:
     for source in ElementTree.parse(path).iter("Piece"):
         arrays = {}
         for group in next(ElementTree.parse(path.with_name(source.attrib["Source"])).iter("Piece")):
-            for each in group:
-                values = np.frombuffer(base64.b64decode(each.text or "")[8:], each.attrib["type"].lower())
-                components = int(each.attrib["NumberOfComponents"])
-                arrays[group.tag, each.attrib["Name"]] = values.reshape(-1, components) if components > 1 else values
+            for element in group:
+                values = np.frombuffer(base64.b64decode(element.text or "")[8:], element.attrib["type"].lower())
+                components = int(element.attrib["NumberOfComponents"])
+                arrays[group.tag, element.attrib["Name"]] = values.reshape(-1, components) if components > 1 else values
         earlier = sum(len(piece["Points", "points"]) for piece in pieces)
         pieces.append({**arrays, ("Cells", "connectivity"): arrays["Cells", "connectivity"] + earlier})
     whole = {key: np.concatenate([piece[key] for piece in pieces]) for key in pieces[0]}
@@ -97,4 +97,5 @@ def write_series(path: Path, entries: Sequence[tuple[float, str]]) -> None:
 def read_series(path: Path) -> list[tuple[float, str]]:
     if not path.exists():
         return []
-    return [(float(each.attrib["timestep"]), each.attrib["file"]) for each in ElementTree.parse(path).iter("DataSet")]
+    entries = ElementTree.parse(path).iter("DataSet")
+    return [(float(entry.attrib["timestep"]), entry.attrib["file"]) for entry in entries]

@@ -62,7 +62,7 @@ def write_particles(
             return
         try:
             writer = Writer(folder / "particles", index, time, step, units)
-            for name, cloud, stream in zip(safe_names([each.model.name for each in clouds]), clouds, streams):
+            for name, cloud, stream in zip(safe_names([cloud.model.name for cloud in clouds]), clouds, streams):
                 axes = cloud.records["position"].shape[1]
                 writer.write(name, cloud.model, axes, cloud.count, stream, cloud.revolved)
             writer.close()

@@ -2,32 +2,35 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from femom.arrays import Array
 from femom.errors import InputError
 from femom.results.drawing import literal, panels, save
 from femom.results.field_plots import colour_range, default_names, draw_phase_space, draw_quantity, flattened
 from femom.results.run_data import RunData
 
-MOST_FRAMES = 120
+MAX_FRAMES = 120
 
 
-def _lines(axes: Any, times: Any, curves: dict[str, Any], title: str, log: bool = False) -> None:
+def _plot_curves(axes: Axes, times: Array, curves: dict[str, Array], title: str, log: bool = False) -> None:
     drawn = [
         axes.plot(times, np.where(values > 0, values, np.nan) if log else values, linewidth=1.2)[0]
         for values in curves.values()
     ]
     axes.set(
-        title=title, xlabel="t", yscale="log" if log and any((each > 0).any() for each in curves.values()) else "linear"
+        title=title,
+        xlabel="t",
+        yscale="log" if log and any((values > 0).any() for values in curves.values()) else "linear",
     )
     if drawn:
         axes.legend(drawn, map(literal, curves), fontsize="small", loc="best")
 
 
-def _nonzero(results: RunData, names: list[str]) -> dict[str, Any]:
+def _nonzero(results: RunData, names: list[str]) -> dict[str, Array]:
     return {name: results[name] for name in names if results[name].any()}
 
 
@@ -35,17 +38,17 @@ def _species(results: RunData) -> list[str]:
     return list(results.record["case"]["species"])
 
 
-def _draw_energies(axes: Any, results: RunData) -> None:
+def _draw_energies(axes: Axes, results: RunData) -> None:
     names = ["energy", "energy_electric", "energy_magnetic", *(f"{name}.energy" for name in _species(results))]
     curves = _nonzero(results, names)
     peaks = [abs(values).max() for values in curves.values()] or [1]
     log = min(peaks) < 1e-3 * max(peaks) and min(peaks) > 1e-20 * max(peaks)
-    _lines(axes, results["time"], curves, "energy", log)
+    _plot_curves(axes, results["time"], curves, "energy", log)
     if log:
         axes.set_ylim(max(axes.get_ylim()[0], 1e-10 * min(peaks)), 3 * max(peaks))
 
 
-def _draw_errors(axes: Any, results: RunData) -> None:
+def _draw_errors(axes: Axes, results: RunData) -> None:
     pairs = {
         "energy": ("energy_residual", "energy"),
         **{f"mass of {name}": (f"{name}.mass_residual", f"{name}.mass") for name in _species(results)},
@@ -57,12 +60,13 @@ def _draw_errors(axes: Any, results: RunData) -> None:
         for label, (error, whole) in pairs.items()
         if results[whole].any()
     }
-    _lines(axes, results["time"], curves | _nonzero(results, ["gauss_residual", "div_b"]), "relative errors", log=True)
+    curves |= _nonzero(results, ["gauss_residual", "div_b"])
+    _plot_curves(axes, results["time"], curves, "relative errors", log=True)
     if axes.get_yscale() == "log":
         axes.set_ylim(max(axes.get_ylim()[0], 1e-18), max(axes.get_ylim()[1], 1e-14))
 
 
-def _span(values: Any) -> float:
+def _peak_to_peak(values: Array) -> float:
     """A probe that was added when the run resumed has no values before then."""
     known = values[np.isfinite(values)]
     return float(np.ptp(known)) if len(known) else 0.0
@@ -72,44 +76,46 @@ def _probe_columns(results: RunData) -> list[str]:
     """Each probe's strongest component of E, or its densities if there is no field."""
     columns = []
     for probe in results.record["case"]["output"]["probes"]:
-        strongest = max((f"{probe}.E{axis}" for axis in "xyz"), key=lambda name: _span(results[name]))
+        strongest = max((f"{probe}.E{axis}" for axis in "xyz"), key=lambda name: _peak_to_peak(results[name]))
         columns += (
-            [strongest] if _span(results[strongest]) else [f"{probe}.{name}.density" for name in _species(results)]
+            [strongest]
+            if _peak_to_peak(results[strongest])
+            else [f"{probe}.{name}.density" for name in _species(results)]
         )
     return columns
 
 
-def _clouds(results: RunData) -> list[str]:
+def _particle_species(results: RunData) -> list[str]:
     """The species that have particles to draw. A fluid has none until it hands over."""
     names = results.record.get("particles", {}) if results.folder else []
-    return [name for name in names if name not in _handing(results) or np.nanmax(results[f"{name}.count"]) > 0]
+    return [name for name in names if name not in _hybrid_species(results) or np.nanmax(results[f"{name}.count"]) > 0]
 
 
-def _handing(results: RunData) -> list[str]:
+def _hybrid_species(results: RunData) -> list[str]:
     return [name for name in _species(results) if f"{name}.particle_mass" in results.diagnostics]
 
 
 def _summary(results: RunData, names: list[str], index: int, plane: str | None) -> Figure:
-    probes, clouds = _probe_columns(results), _clouds(results)[:1]
+    probes, particles = _probe_columns(results), _particle_species(results)[:1]
     pictures = []
     if results.snapshot_times:
         snapshot, axis_names = flattened(results.snapshot(index), plane)
         pictures = names or default_names(snapshot, 1)[:4]
-    shares = {
+    mass_fractions = {
         name: results[f"{name}.particle_mass"] / np.maximum(results[f"{name}.mass"], 1e-300)
-        for name in _handing(results)
+        for name in _hybrid_species(results)
     }
-    figure, axes = panels(len(pictures) + len(clouds) + bool(shares) + 2 + bool(probes))
+    figure, axes = panels(len(pictures) + len(particles) + bool(mass_fractions) + 2 + bool(probes))
     for name in pictures:
         draw_quantity(axes.pop(0), snapshot, axis_names, name)
-    for species in clouds:
+    for species in particles:
         draw_phase_space(axes.pop(0), results, species, index)
-    if shares:
-        _lines(axes.pop(0), results["time"], shares, "share of the mass in particles")
+    if mass_fractions:
+        _plot_curves(axes.pop(0), results["time"], mass_fractions, "share of the mass in particles")
     _draw_energies(axes[0], results)
     _draw_errors(axes[1], results)
     if probes:
-        _lines(axes[2], results["time"], {name: results[name] for name in probes[:6]}, "probes")
+        _plot_curves(axes[2], results["time"], {name: results[name] for name in probes[:6]}, "probes")
     if results.record["status"] != "finished":
         figure.suptitle(f"status: {results.record['status']}", color="firebrick")
     return figure
@@ -119,29 +125,29 @@ def _fields(results: RunData, names: list[str], index: int, plane: str | None) -
     snapshot, axis_names = flattened(results.snapshot(index), plane)
     names = names or default_names(snapshot, 3) or ["Ex"]
     figure, axes = panels(len(names))
-    for each, name in zip(axes, names):
-        draw_quantity(each, snapshot, axis_names, name)
+    for panel, name in zip(axes, names):
+        draw_quantity(panel, snapshot, axis_names, name)
     return figure
 
 
-def _budget(results: RunData, *unused: Any) -> Figure:
+def _budget(results: RunData, *unused: object) -> Figure:
     groups = [("energy", "energy_in.", "", "energy_residual")]
     groups += [(f"{name}.mass", "mass_in.", f".{name}", f"{name}.mass_residual") for name in _species(results)]
     groups += [("charge", "charge_in.", "", "charge_residual")] * bool(results["charge"].any())
     figure, axes = panels(len(groups))
-    for each, (total, prefix, suffix, residual) in zip(axes, groups):
+    for panel, (total, prefix, suffix, residual) in zip(axes, groups):
         flows = [name for name in results.diagnostics if name.startswith(prefix) and name.endswith(suffix)]
         curves = {
             f"change of {total}": results[total] - results[total][0],
             **_nonzero(results, flows),
             "unexplained": results[residual],
         }
-        _lines(each, results["time"], curves, f"budget of {literal(total)}")
-        each.lines[0].set(linewidth=4, alpha=0.4)
+        _plot_curves(panel, results["time"], curves, f"budget of {literal(total)}")
+        panel.lines[0].set(linewidth=4, alpha=0.4)
     return figure
 
 
-def _spectrum(results: RunData, names: list[str], *unused: Any) -> Figure:
+def _spectrum(results: RunData, names: list[str], *unused: object) -> Figure:
     names, times = names or _probe_columns(results), results["time"]
     if not names or len(times) < 8:
         raise InputError("a spectrum needs a probe and at least 8 rows. Add [output.probes], or name a column.")
@@ -156,7 +162,7 @@ def _spectrum(results: RunData, names: list[str], *unused: Any) -> Figure:
         amplitude = 2 * abs(np.fft.rfft((signal - signal.mean()) * window, 8 * len(even))) / window.sum()
         curves[f"{name}, peak at {frequencies[amplitude.argmax()]:.4g}"] = amplitude
     figure, (axes,) = panels(1, size=(7, 4))
-    _lines(axes, frequencies, curves, "amplitude spectrum", log=True)
+    _plot_curves(axes, frequencies, curves, "amplitude spectrum", log=True)
     tallest = np.max(list(curves.values()), axis=0)
     axes.set(xlabel="angular frequency")
     if tallest.any():
@@ -168,12 +174,12 @@ def _spectrum(results: RunData, names: list[str], *unused: Any) -> Figure:
 
 
 def _phase(results: RunData, names: list[str], index: int, plane: str | None) -> Figure:
-    names = names or _clouds(results)
+    names = names or _particle_species(results)
     if not names:
         raise InputError("this run has no particles, so it has no phase space to draw.")
     figure, axes = panels(len(names), size=(6, 4))
-    for each, name in zip(axes, names):
-        draw_phase_space(each, results, name, index)
+    for panel, name in zip(axes, names):
+        draw_phase_space(panel, results, name, index)
     return figure
 
 
@@ -186,7 +192,7 @@ def _animate(results: RunData, path: Path, names: list[str], plane: str | None) 
         raise InputError(f"an animation needs more than this run's {count} snapshots. Set output.snapshots_every.")
     if path.suffix.lower() != ".gif":
         raise InputError(f"an animation is a GIF, so end {path} in .gif.")
-    indices = range(0, count, -(-count // MOST_FRAMES))
+    indices = range(0, count, -(-count // MAX_FRAMES))
     names = names or default_names(flattened(results.snapshot(count // 2), plane)[0], 1)[:3] or ["Ex"]
     ranges = np.array(
         [
@@ -198,10 +204,10 @@ def _animate(results: RunData, path: Path, names: list[str], plane: str | None) 
     for index in indices:
         snapshot, axis_names = flattened(results.snapshot(index), plane)
         figure, axes = panels(len(names))
-        for each, name, low, high in zip(axes, names, ranges[..., 0].min(axis=0), ranges[..., 1].max(axis=0)):
+        for panel, name, low, high in zip(axes, names, ranges[..., 0].min(axis=0), ranges[..., 1].max(axis=0)):
             signed = low < 0 < high and not name.endswith(".density")
             draw_quantity(
-                each, snapshot, axis_names, name, (min(low, -high), max(high, -low)) if signed else (low, high)
+                panel, snapshot, axis_names, name, (min(low, -high), max(high, -low)) if signed else (low, high)
             )
         canvas = FigureCanvasAgg(figure)
         canvas.draw()
@@ -225,7 +231,7 @@ def kinds_for(results: RunData) -> list[str]:
     probes = _probe_columns(results)
     available = {
         "fields": results.snapshot_times,
-        "phase": _clouds(results),
+        "phase": _particle_species(results),
         "animation": False,
         "spectrum": probes and np.isfinite([results[name] for name in probes]).all(axis=0).sum() >= 8,
     }

@@ -28,12 +28,12 @@ def cut(snapshot: Snapshot, plane: str | None) -> tuple[Snapshot, str]:
         chosen = crossed.sum(axis=1) == count
         pieces.append(ends[chosen][crossed[chosen]].reshape(-1, count, 2)[:, triangles].reshape(-1, 2))
     first, second = np.concatenate(pieces).T
-    share = heights[first] / (heights[first] - heights[second])
+    fraction = heights[first] / (heights[first] - heights[second])
 
     def on_plane(values: np.ndarray) -> np.ndarray:
-        return (values[first].T * (1 - share) + values[second].T * share).T
+        return (values[first].T * (1 - fraction) + values[second].T * fraction).T
 
-    kept = [each for each in range(3) if each != axis]
+    kept = [other for other in range(3) if other != axis]
     data = {key: on_plane(values) for key, values in snapshot.data.items()}
     flat = Snapshot(snapshot.time, on_plane(snapshot.points)[:, kept], np.arange(len(first)).reshape(-1, 3), data)
-    return flat, "".join("xyz"[each] for each in kept)
+    return flat, "".join("xyz"[other] for other in kept)

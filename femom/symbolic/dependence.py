@@ -8,7 +8,7 @@ ON_TIME, ON_POSITION, ON_STATE = 1, 2, 4
 
 
 def dependence(roots: Sequence[Scalar]) -> dict[Expression, int]:
-    """Return for each node the sum of the flags above."""
+    """Return what each node depends on, as a bit mask of ON_TIME, ON_POSITION and ON_STATE."""
     kinds: dict[Expression, int] = {}
     for node in in_order(roots):
         if node.operation == "symbol":
@@ -25,17 +25,17 @@ def largest_parts(roots: Sequence[Scalar], kind: int) -> list[Expression]:
     """Return the largest subexpressions that depend on time alone, or on position alone."""
     kinds = dependence(roots)
     used = [*roots, *(operand for node in kinds if kinds[node] != kind for operand in node.operands)]
-    return list(dict.fromkeys(each for each in used if kinds.get(each) == kind))
+    return list(dict.fromkeys(node for node in used if kinds.get(node) == kind))
 
 
 def summands(root: Scalar, most: int = 32) -> list[Scalar]:
     """Return terms that add up to an expression, with as many functions of time as possible kept apart."""
     parts: dict[Expression, list[Scalar]] = {}
     for node, kind in dependence([root]).items():
-        split = [parts.get(each, [each]) for each in node.operands]
+        split = [parts.get(operand, [operand]) for operand in node.operands]
         found = [node]
         if kind & ON_TIME and node.operation in ("add", "subtract", "negate"):
-            found = [*sum(split[:-1], []), *(each if node.operation == "add" else -each for each in split[-1])]
+            found = [*sum(split[:-1], []), *(term if node.operation == "add" else -term for term in split[-1])]
         elif kind & ON_TIME and node.operation == "multiply" and min(map(len, split)) == 1:
             found = [a * b for a in split[0] for b in split[1]]
         parts[node] = found if len(found) <= most else [node]

@@ -15,9 +15,8 @@ from numbers import Real
 from typing import Any
 
 from femom.symbolic import functions
-from femom.symbolic.functions import Overloaded
+from femom.symbolic.functions import Overloaded, Scalar
 
-Scalar = Any
 _nodes: "weakref.WeakValueDictionary[tuple[Any, ...], Expression]" = weakref.WeakValueDictionary()
 _FORMATS = {
     "symbol": "{}",
@@ -42,7 +41,7 @@ def is_zero(value: Scalar) -> bool:
     return is_number(value) and value == 0
 
 
-def _accepted(value: Scalar) -> bool:
+def _is_operand(value: Scalar) -> bool:
     return isinstance(value, Expression) or is_number(value)
 
 
@@ -80,21 +79,21 @@ class Expression(Overloaded):
         return _node(name, *arguments)
 
     def __add__(self, other: Scalar) -> Scalar:
-        if not _accepted(other):
+        if not _is_operand(other):
             return NotImplemented
         return self if is_zero(other) else _node("add", self, other)
 
     __radd__ = __add__
 
     def __sub__(self, other: Scalar) -> Scalar:
-        if not _accepted(other):
+        if not _is_operand(other):
             return NotImplemented
         if other is self:
             return 0
         return self if is_zero(other) else _node("subtract", self, other)
 
     def __rsub__(self, other: Scalar) -> Scalar:
-        if not _accepted(other):
+        if not _is_operand(other):
             return NotImplemented
         return -self if is_zero(other) else _node("subtract", other, self)
 
@@ -116,10 +115,10 @@ class Expression(Overloaded):
 
     def __truediv__(self, other: Scalar) -> Scalar:
         # Through the reciprocal, so that quotients with one divisor share one division.
-        return self * functions.reciprocal(other) if _accepted(other) else NotImplemented
+        return self * functions.reciprocal(other) if _is_operand(other) else NotImplemented
 
     def __rtruediv__(self, other: Scalar) -> Scalar:
-        return _node("reciprocal", self) * other if _accepted(other) else NotImplemented
+        return _node("reciprocal", self) * other if _is_operand(other) else NotImplemented
 
     def __bool__(self) -> bool:
         raise TypeError("an `if` cannot test a symbolic value; multiply by a comparison, as in (x[0] < 1) * a")
@@ -128,7 +127,7 @@ class Expression(Overloaded):
         """A formula that `parse_formula` reads back, cut short if it is very long."""
         texts: dict[Expression, str] = {}
         for node in in_order([self]):
-            operands = [texts.get(each) or str(float(each) if is_number(each) else each) for each in node.operands]
+            operands = [texts.get(value) or str(float(value) if is_number(value) else value) for value in node.operands]
             if node.operation in _FORMATS:
                 text = _FORMATS[node.operation].format(*operands)
             else:
@@ -188,15 +187,15 @@ def _instructions(roots: Sequence[Scalar], known: Container[Expression], exact: 
             None
             if node.operation == "symbol"
             else _ARITHMETIC.get(node.operation) or partial(functions.apply, node.operation),
-            [each if exact else _inexact(each) for each in node.operands],
-            [each for each in node.operands if type(each) is Expression and last_reader[each] is node],
+            [operand if exact else _as_float(operand) for operand in node.operands],
+            [operand for operand in node.operands if type(operand) is Expression and last_reader[operand] is node],
         )
         for node in order
     ]
 
 
 @lru_cache(maxsize=32)
-def _remembered_instructions(roots: tuple[Scalar, ...], exact: bool) -> list[Instruction]:
+def _cached_instructions(roots: tuple[Scalar, ...], exact: bool) -> list[Instruction]:
     """A run evaluates the same few expressions again and again."""
     return _instructions(roots, (), exact)
 
@@ -204,22 +203,22 @@ def _remembered_instructions(roots: tuple[Scalar, ...], exact: bool) -> list[Ins
 def evaluate(
     roots: Sequence[Scalar], values: Mapping[Any, Scalar], memo: dict[Expression, Scalar] | None = None
 ) -> list[Scalar]:
-    """Replay the roots on other scalars.
+    """Evaluate expressions, with scalars of any type in place of their symbols.
 
-    `values` are by a symbol's name, or by an external function, whose calls then all take that value. Other symbols
+    `values` maps a symbol's name to its value, or an external function to the value of all its calls. Other symbols
     stay as they are. `memo` holds nodes that are known already, and keeps the new ones for a later call.
     """
     results = {} if memo is None else memo
     exact = any((type(value).__module__ or "sympy").startswith("sympy") for value in values.values())
-    steps = _remembered_instructions(tuple(roots), exact) if memo is None else _instructions(roots, memo, exact)
+    steps = _cached_instructions(tuple(roots), exact) if memo is None else _instructions(roots, memo, exact)
     for node, function, operands, finished in steps:
         if function is None or (node.operation == "call" and operands[0] in values):
             results[node] = values.get(operands[0], node)
         else:
-            results[node] = function(*[results[each] if type(each) is Expression else each for each in operands])
-        for each in finished if memo is None else ():  # arrays are large: keep only those still needed
-            results.pop(each, None)
-    return [results[root] if isinstance(root, Expression) else root if exact else _inexact(root) for root in roots]
+            results[node] = function(*[results[value] if type(value) is Expression else value for value in operands])
+        for operand in finished if memo is None else ():  # arrays are large: keep only those still needed
+            results.pop(operand, None)
+    return [results[root] if isinstance(root, Expression) else root if exact else _as_float(root) for root in roots]
 
 
 @contextmanager
@@ -234,6 +233,6 @@ def building_graphs() -> Iterator[None]:
             gc.enable()
 
 
-def _inexact(number: Scalar) -> Scalar:
+def _as_float(number: Scalar) -> Scalar:
     """NumPy and UFL do not take fractions."""
     return float(number) if type(number) is Fraction else number

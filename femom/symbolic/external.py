@@ -54,7 +54,7 @@ class _Difference(External):
             return along
         step = 1e-6 * np.ptp(along)
         low, high = (np.clip(along + shift, along.min(), along.max()) for shift in (-step, step))
-        below, above = (self._function.values(*arguments[:k], each, *arguments[k + 1 :]) for each in (low, high))
+        below, above = (self._function.values(*arguments[:k], end, *arguments[k + 1 :]) for end in (low, high))
         return (above - below) / np.where(high > low, high - low, np.inf)
 
 

@@ -65,7 +65,7 @@ def tensor(shape: tuple[int, ...], entry: Callable[..., Scalar]) -> Value:
     return result
 
 
-def derivative_order(node: Any) -> tuple[Any, int]:
+def derivative_order(node: classes.Expr) -> tuple[classes.Expr, int]:
     """Return what is under a stack of gradients, and their number."""
     order = 0
     while isinstance(node, classes.Grad):
@@ -73,7 +73,7 @@ def derivative_order(node: Any) -> tuple[Any, int]:
     return node, order
 
 
-def _array(value: Value) -> Any:
+def _array(value: Value) -> np.ndarray:
     if isinstance(value, np.ndarray):
         return value
     boxed = np.empty((), dtype=object)
@@ -93,7 +93,7 @@ class Translation(ABC):
 
     def __init__(self) -> None:
         self._known: dict[str, dict[int, Value]] = {"+": {}, "-": {}}
-        self._alive: list[Any] = []  # nodes are known by their addresses, and UFL drops some when it compares them
+        self._alive: list[classes.Expr] = []  # keeps ids unique: UFL drops some nodes when it compares them
         self._keys: dict[Expression, tuple[int, int]] = {}
         self._lower = LowerCompoundAlgebra()
         self._elementwise: dict[type, Callable[..., Scalar]] = {
@@ -112,14 +112,14 @@ class Translation(ABC):
         }
 
     @abstractmethod
-    def leaf(self, node: Any, side: str) -> Value:
+    def leaf(self, node: classes.Expr, side: str) -> Value:
         """Return the value of a terminal, of a gradient of one, or of an operator that has no scalar counterpart."""
 
-    def variable(self, node: Any, side: str) -> Value:
+    def variable(self, node: classes.Expr, side: str) -> Value:
         """Return the value of a `ufl.variable`."""
         return self(node.ufl_operands[0], side)
 
-    def __call__(self, root: Any, side: str = "+") -> Value:
+    def __call__(self, root: classes.Expr, side: str = "+") -> Value:
         """Return the value of a UFL expression on one side of a facet. Within a cell the side is "+"."""
         known, stack, elementwise = self._known[side], [root], self._elementwise
         while stack:
@@ -132,11 +132,11 @@ class Translation(ABC):
                 known[id(node)] = self._other(node, side)
                 self._alive.append(stack.pop())
                 continue
-            missing = [each for each in node.ufl_operands if id(each) not in known]
+            missing = [operand for operand in node.ufl_operands if id(operand) not in known]
             if missing:
                 stack += missing
                 continue
-            operands = [known[id(each)] for each in node.ufl_operands]
+            operands = [known[id(operand)] for operand in node.ufl_operands]
             if kind not in elementwise:
                 value = self._structural[kind](node, *operands)
             elif np.ndarray in map(type, operands):
@@ -147,7 +147,7 @@ class Translation(ABC):
             self._alive.append(stack.pop())
         return known[id(root)]
 
-    def _other(self, node: Any, side: str) -> Value:
+    def _other(self, node: classes.Expr, side: str) -> Value:
         if isinstance(node, classes.RealValue):
             return node.value()
         if isinstance(node, classes.MultiIndex):
@@ -168,7 +168,7 @@ class Translation(ABC):
                 return self(expanded, side)
         return self.leaf(node, side)
 
-    def _key(self, value: Any) -> tuple[int, int]:
+    def _key(self, value: Scalar) -> tuple[int, int]:
         """An order that ignores constants as far as it can, so that one compiled kernel serves all their values."""
         if type(value) is not Expression:
             return (0, hash(value)) if is_number(value) else (zlib.crc32(str(value).encode()), 0)
@@ -207,7 +207,7 @@ class Translation(ABC):
         return apply("where", condition, a, b)
 
     @staticmethod
-    def _broadcast(function: Callable[..., Scalar], node: Any, values: list[Value]) -> Value:
+    def _broadcast(function: Callable[..., Scalar], node: classes.Expr, values: list[Value]) -> Value:
         free = sorted({index for operand in node.ufl_operands for index in operand.ufl_free_indices})
         aligned = []
         for operand, value in zip(node.ufl_operands, values):
@@ -216,17 +216,17 @@ class Translation(ABC):
         return np.frompyfunc(function, len(values), 1)(*aligned)[..., 0]
 
     @staticmethod
-    def _indexed(node: Any, value: Value, indices: Any) -> Value:
+    def _indexed(node: classes.Expr, value: Value, indices: classes.MultiIndex) -> Value:
         ranges = dict(zip(node.ufl_free_indices, np.ix_(*map(range, node.ufl_index_dimensions))))
-        chosen = [int(each) if isinstance(each, classes.FixedIndex) else ranges[each.count()] for each in indices]
+        chosen = [int(index) if isinstance(index, classes.FixedIndex) else ranges[index.count()] for index in indices]
         return value[(*chosen, *(ranges[index] for index in node.ufl_operands[0].ufl_free_indices))]
 
     @staticmethod
-    def _component_tensor(node: Any, value: Value, indices: Any) -> Value:
+    def _component_tensor(node: classes.Expr, value: Value, indices: classes.MultiIndex) -> Value:
         free = node.ufl_operands[0].ufl_free_indices
-        return value.transpose([free.index(k) for k in (*(each.count() for each in indices), *node.ufl_free_indices)])
+        return value.transpose([free.index(k) for k in (*(index.count() for index in indices), *node.ufl_free_indices)])
 
-    def _index_sum(self, node: Any, value: Value, indices: Any) -> Value:
+    def _index_sum(self, node: classes.Expr, value: Value, indices: classes.MultiIndex) -> Value:
         axis = len(node.ufl_shape) + node.ufl_operands[0].ufl_free_indices.index(indices[0].count())
         rows = np.moveaxis(value, axis, -1)
         return tensor(rows.shape[:-1], lambda *index: reduce(self.add, rows[index]))

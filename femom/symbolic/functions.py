@@ -1,11 +1,12 @@
 """Elementary functions of any scalar type: numbers, arrays, expressions, jets, UFL and SymPy."""
 
 import importlib
+from collections.abc import Iterable
 from fractions import Fraction
 from numbers import Real
 from typing import Any
 
-Scalar = Any
+Scalar = Any  # any of the types above
 
 # Each name is NumPy's, so that `numpy.sin(u[0])` finds the method of that name. Then come SymPy's and UFL's.
 SPELLINGS = {
@@ -87,14 +88,14 @@ def apply(name: str, *arguments: Scalar) -> Scalar:
         return _apply_sympy(name, *arguments)
     if libraries & {"ufl", "firedrake"}:
         return _apply_ufl(name, *arguments)
-    return _apply_numpy(name, *(float(each) if isinstance(each, Real) else each for each in arguments))
+    return _apply_numpy(name, *(float(value) if isinstance(value, Real) else value for value in arguments))
 
 
 def _call_on_arrays(function: Any, *arguments: Scalar) -> Scalar:
     import numpy
 
-    arrays = numpy.broadcast_arrays(*(numpy.asarray(each, dtype=float) for each in arguments))
-    result = function.values(*(each.ravel() for each in arrays)).reshape(arrays[0].shape)
+    arrays = numpy.broadcast_arrays(*(numpy.asarray(argument, dtype=float) for argument in arguments))
+    result = function.values(*(array.ravel() for array in arrays)).reshape(arrays[0].shape)
     return result if result.ndim else result.item()
 
 
@@ -159,16 +160,16 @@ def power(base: Scalar, exponent: Scalar) -> Scalar:
     return half * half * base if exponent % 2 else half * half
 
 
-def dot(first: Any, second: Any) -> Scalar:
+def dot(first: Iterable[Scalar], second: Iterable[Scalar]) -> Scalar:
     """The sum of products, over the components that both have."""
     return sum(a * b for a, b in zip(first, second, strict=False))
 
 
-def cross(first: Any, second: Any) -> list[Scalar]:
+def cross(first: Iterable[Scalar], second: Iterable[Scalar]) -> list[Scalar]:
     a, b = padded(first), padded(second)
     return [a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2] for i in range(3)]
 
 
-def padded(vector: Any, length: int = 3) -> list[Scalar]:
+def padded(vector: Iterable[Scalar], length: int = 3) -> list[Scalar]:
     """The vector, cut or filled with zeros to a length."""
     return [*vector, *[0] * length][:length]

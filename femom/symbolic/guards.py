@@ -1,7 +1,7 @@
-"""Telling a function with a limited range where its value is needed.
+"""Masks for functions with a limited domain, such as tables.
 
 Expressions evaluate both branches of `where(x < 1, f(x), 0)`, and both factors of `(x < 1) * f(x)`. So f gets the
-condition as one more argument.
+condition as one more argument, and refuses a point outside its domain only where that mask is not zero.
 """
 
 from collections.abc import Iterable, Sequence
@@ -22,19 +22,19 @@ def limited_calls(roots: Iterable[Scalar]) -> list[Expression]:
 
 
 def guarded(root: Scalar) -> Scalar:
-    """Return the same expression, with each call of a `Limited` function told where it is needed."""
+    """Return the same expression, with a mask added to each call of a `Limited` function."""
     if not (limited := limited_calls([root])):
         return root
     needed, conditions = _needed(root), {}
     for node in limited:
         # A condition on position would turn a cheap function of time into a field, and says nothing of its range.
-        timed = [{name == "t" for name in free_symbols(each)} for each in ([needed[node]], _arguments(node))]
+        timed = [{name == "t" for name in free_symbols(roots)} for roots in ([needed[node]], _arguments(node))]
         conditions[node] = [needed[node]] if timed[0] & timed[1] else []
     return _with_conditions([root], conditions)[0]
 
 
 def lenient(roots: Sequence[Scalar]) -> list[Scalar]:
-    """Return the same expressions, but with no point out of range, for trials beyond the mesh or the end of a run."""
+    """Return the same expressions without range checks, for sampling beyond the mesh or the end of a run."""
     limited = limited_calls(roots)
     return _with_conditions(roots, {node: [0] for node in limited}) if limited else list(roots)
 
@@ -65,7 +65,7 @@ def _needed(root: Expression) -> dict[Expression, Scalar]:
     for node in reversed(order):
         conditions: list[Scalar] = [1] * len(node.operands)
         if node.operation == "multiply":
-            conditions = [supports.get(each, 1) for each in node.operands[::-1]]
+            conditions = [supports.get(factor, 1) for factor in node.operands[::-1]]
         elif node.operation == "where" and not limited_calls(node.operands[:1]):
             holds = abs(node.operands[0]) > 0
             conditions = [1, holds, 1 - holds]

@@ -1,7 +1,7 @@
 """Interval arithmetic: bounds on an expression that hold for all arguments in a range, however narrow a peak is."""
 
+from collections.abc import Callable
 from functools import reduce
-from typing import Any
 
 import numpy as np
 
@@ -19,7 +19,7 @@ class Interval(Overloaded):
     __slots__ = ("low", "high")
     __array_ufunc__ = None  # so that `array * interval` comes here
 
-    def __init__(self, low: Any, high: Any) -> None:
+    def __init__(self, low: Scalar, high: Scalar) -> None:
         self.low, self.high = low, high
 
     @property
@@ -54,36 +54,37 @@ class Interval(Overloaded):
     @classmethod
     def apply(cls, name: str, *arguments: Scalar) -> "Interval":
         if name in ("call", "besselj"):
-            return _sampled(name, arguments[0], [enclosed(each) for each in arguments[1:]])
-        first, *others = ranges = [enclosed(each) for each in arguments]
+            return _sampled(name, arguments[0], [enclosed(argument) for argument in arguments[1:]])
+        first, *others = ranges = [enclosed(argument) for argument in arguments]
         if name in DOMAINS:
             ranges = [Interval(*(np.clip(end, *DOMAINS[name]) for end in (first.low, first.high)))]
         if name in INCREASING or name in DOMAINS:
-            return _hull([functions.apply(name, *ends) for ends in zip(*((each.low, each.high) for each in ranges))])
-        result: Interval = _RULES[name](first, *others)
-        return result
+            lows, highs = [bounds.low for bounds in ranges], [bounds.high for bounds in ranges]
+            return _hull([functions.apply(name, *lows), functions.apply(name, *highs)])
+        return _RULES[name](first, *others)
 
 
 def enclosed(value: Scalar) -> Interval:
     return value if isinstance(value, Interval) else Interval(value, value)
 
 
-def _hull(values: list[Any]) -> Interval:
+def _hull(values: list[Scalar]) -> Interval:
     return Interval(reduce(np.fmin, values), reduce(np.fmax, values))
 
 
-def _unless(condition: Any, low: float, high: float, otherwise: Interval) -> Interval:
+def _widen(condition: Array, low: float, high: float, otherwise: Interval) -> Interval:
     return Interval(np.where(condition, low, otherwise.low), np.where(condition, high, otherwise.high))
 
 
-def _passes(x: Interval, first: float, period: float) -> Array:
+def _contains(x: Interval, first: float, period: float) -> Array:
+    """Whether x contains first + k period for some whole k."""
     return np.floor((x.high - first) / period) >= np.ceil((x.low - first) / period)
 
 
 def _cos(x: Interval) -> Interval:
     ends = _hull([np.cos(x.low), np.cos(x.high)])
     return Interval(
-        np.where(_passes(x, np.pi, 2 * np.pi), -1, ends.low), np.where(_passes(x, 0, 2 * np.pi), 1, ends.high)
+        np.where(_contains(x, np.pi, 2 * np.pi), -1, ends.low), np.where(_contains(x, 0, 2 * np.pi), 1, ends.high)
     )
 
 
@@ -92,28 +93,29 @@ def _absolute(x: Interval) -> Interval:
 
 
 def _reciprocal(x: Interval) -> Interval:
-    return _unless((x.low < 0) & (x.high > 0), -np.inf, np.inf, _hull([np.divide(1.0, x.low), np.divide(1.0, x.high)]))
+    ends = _hull([np.divide(1.0, x.low), np.divide(1.0, x.high)])
+    return _widen((x.low < 0) & (x.high > 0), -np.inf, np.inf, ends)
 
 
 def _power(base: Interval, exponent: Interval) -> Interval:
     bases = base.low, base.high, np.clip(0.0, base.low, base.high)
-    return _hull([np.power(each, end) for each in bases for end in (exponent.low, exponent.high)])
+    return _hull([np.power(value, end) for value in bases for end in (exponent.low, exponent.high)])
 
 
 def _arctan2(y: Interval, x: Interval) -> Interval:
     corners = _hull([np.arctan2(a, b) for a in (y.low, y.high) for b in (x.low, x.high)])
-    return _unless((x.low < 0) & (y.low < 0) & (y.high >= 0), -np.pi, np.pi, corners)
+    return _widen((x.low < 0) & (y.low < 0) & (y.high >= 0), -np.pi, np.pi, corners)
 
 
 def _where(condition: Interval, if_true: Interval, if_false: Interval) -> Interval:
     branches = (if_true, condition.size > 0), (if_false, abs(condition).low == 0)
-    return _hull([np.where(taken, end, np.nan) for each, taken in branches for end in (each.low, each.high)])
+    return _hull([np.where(taken, end, np.nan) for branch, taken in branches for end in (branch.low, branch.high)])
 
 
-def _sampled(name: str, function: Any, arguments: list[Interval]) -> Interval:
+def _sampled(name: str, function: Scalar, arguments: list[Interval]) -> Interval:
     """An estimate, for a function that is known only by its values."""
-    ends = np.array(np.broadcast_arrays(*(end for each in arguments for end in (each.low, each.high))), dtype=float)
-    low, high = ends[::2], ends[1::2]
+    ends = np.broadcast_arrays(*(end for bounds in arguments for end in (bounds.low, bounds.high)))
+    low, high = np.array(ends[::2], dtype=float), np.array(ends[1::2], dtype=float)
     if name == "call" and (known := function.extremes(low, high)) is not None:
         return Interval(*known)
     fractions = np.linspace(0, 1, 33 if low.ndim <= 2 else 5)  # fewer, if it varies in space too
@@ -125,10 +127,10 @@ def _sampled(name: str, function: Any, arguments: list[Interval]) -> Interval:
     return Interval(values.min(axis=-1), values.max(axis=-1))
 
 
-_RULES: dict[str, Any] = {
+_RULES: dict[str, Callable[..., Interval]] = {
     "cos": _cos,
     "sin": lambda x: _cos(x - np.pi / 2),
-    "tan": lambda x: _unless(_passes(x, np.pi / 2, np.pi), -np.inf, np.inf, Interval(np.tan(x.low), np.tan(x.high))),
+    "tan": lambda x: _widen(_contains(x, np.pi / 2, np.pi), -np.inf, np.inf, Interval(np.tan(x.low), np.tan(x.high))),
     "cosh": lambda x: Interval(np.cosh(abs(x).low), np.cosh(x.size)),
     "absolute": _absolute,
     "reciprocal": _reciprocal,

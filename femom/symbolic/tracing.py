@@ -44,7 +44,7 @@ def call_symbolically(function: Callable[..., Any], label: str, *arguments: Any)
     import numpy
 
     try:
-        return function(*(numpy.array(each, dtype=object) if isinstance(each, tuple) else each for each in arguments))
+        return function(*(numpy.array(arg, dtype=object) if isinstance(arg, tuple) else arg for arg in arguments))
     except InputError:
         raise
     except (TypeError, ValueError, AttributeError, IndexError) as error:
@@ -81,7 +81,7 @@ def as_expression(value: Any, label: str, names: Mapping[str, Scalar]) -> Scalar
         raise error from None
 
 
-def as_expressions(values: Any, label: str, names: Mapping[str, Scalar], most: int = 3) -> list[Scalar]:
+def as_expressions(values: object, label: str, names: Mapping[str, Scalar], most: int = 3) -> list[Scalar]:
     """One to three components."""
     if hasattr(values, "tolist"):
         values = values.tolist()
@@ -90,7 +90,7 @@ def as_expressions(values: Any, label: str, names: Mapping[str, Scalar], most: i
     return [as_expression(value, f"{label}[{index}]", names) for index, value in enumerate(values)]
 
 
-def _short(value: Any) -> str:
+def _short(value: object) -> str:
     text = repr(value)
     return text if len(text) < 60 else text[:57] + "..."
 
