@@ -66,7 +66,7 @@ def test_the_gmsh_program_stands_in_for_the_package(shared_path, monkeypatch):
     hide_gmsh(shared_path, monkeypatch)
     monkeypatch.setenv("PATH", str(shared_path), prepend=os.pathsep)
 
-    once = load_mesh(written(shared_path / "once.geo", SQUARE))
+    once = load_mesh(written(shared_path / "once.geo", SQUARE + "Mesh.Format = 16;"))
     refined = load_mesh(written(shared_path / "refined.geo", SQUARE + "Mesh 2; RefineMesh;"))
     assert refined.cell_count == 4 * once.cell_count
     for mesh in once, refined, load_mesh(old):

@@ -13,7 +13,7 @@ from tempfile import TemporaryDirectory
 from femom.errors import InputError
 from femom.mesh.readers import gmsh_worker
 
-# What gmsh_worker.py does, in Gmsh's own language.
+# What gmsh_worker.py does, in Gmsh's own language. It is the second choice: a script can hide its errors from it.
 _DRIVER = """
 Mesh.IgnorePeriodicity = 0;
 Merge "{source}";
@@ -33,6 +33,7 @@ Else
   femomGroups[] = Physical Curve{{:}};
 EndIf
 Mesh.SaveAll = !#femomGroups[];
+Mesh.Format = 1;
 Mesh.MshFileVersion = 4.1;
 Mesh.Binary = 1;
 Save "{target}";
