@@ -1,6 +1,7 @@
 """ParaView's XML files: one piece for each rank, a file that joins the pieces, and a series over time."""
 
 import base64
+import html
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,11 +11,10 @@ from xml.etree.ElementTree import Element, SubElement
 import numpy as np
 
 from femom.arrays import Array
-from femom.parallel import together
+from femom.parallel import on_root, together
 from femom.results.files import replace_file
 
-CELL_TYPES = {1: 1, 2: 3, 3: 5, 4: 10}  # VTK's vertex, line, triangle and tetrahedron, by their corners
-TYPE_NAMES = {"float64": "Float64", "int64": "Int64", "uint8": "UInt8"}
+CELL_TYPES = {1: "vertex", 2: "line", 3: "triangle", 4: "tetra"}  # by their number of corners
 
 
 def _document(kind: str) -> tuple[Element, Element]:
@@ -26,65 +26,58 @@ def _save(root: Element, path: Path) -> None:
     replace_file(path, ElementTree.tostring(root, encoding="utf-8", xml_declaration=True))
 
 
-def _declare(parent: Element, tag: str, name: str, values: Array) -> Element:
+def _declare(parent: Element, name: str, values: Array) -> None:
+    vtk_type = values.dtype.name.capitalize().replace("Uint", "UInt")
     components = str(values.shape[1] if values.ndim > 1 else 1)
-    return SubElement(parent, tag, type=TYPE_NAMES[values.dtype.name], Name=name, NumberOfComponents=components)
-
-
-def _add(parent: Element, name: str, values: Array) -> None:
-    element = _declare(parent, "DataArray", name, values)
-    element.set("format", "binary")
-    element.text = base64.b64encode(np.uint64(values.nbytes).tobytes() + values.tobytes()).decode()
+    SubElement(parent, "PDataArray", type=vtk_type, Name=name, NumberOfComponents=components)
 
 
 def write_grid(path: Path, points: Array, cells: Array, data: Mapping[str, Array], comm: Any) -> None:
     """Write a .pvtu file and its pieces. Collective."""
+    import meshio
+
     points = np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
 
-    def write() -> None:
+    def write_piece() -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
-        root, grid = _document("UnstructuredGrid")
-        piece = SubElement(grid, "Piece", NumberOfPoints=str(len(points)), NumberOfCells=str(len(cells)))
-        _add(SubElement(piece, "Points"), "points", points)
-        topology = SubElement(piece, "Cells")
-        _add(topology, "connectivity", cells.ravel().astype(np.int64))
-        _add(topology, "offsets", np.arange(1, len(cells) + 1, dtype=np.int64) * cells.shape[1])
-        _add(topology, "types", np.full(len(cells), CELL_TYPES[cells.shape[1]], dtype=np.uint8))
-        point_data = SubElement(piece, "PointData")
-        for name, values in data.items():
-            _add(point_data, name, values)
-        _save(root, path.with_name(f"{path.stem}_{comm.rank}.vtu"))
+        # meshio does not escape names, and writes them in the locale's encoding.
+        escaped = {html.escape(name).encode("ascii", "xmlcharrefreplace").decode(): data[name] for name in data}
+        piece = meshio.Mesh(points, [(CELL_TYPES[cells.shape[1]], cells)], escaped)
+        meshio.vtu.write(path.with_name(f"{path.stem}_{comm.rank}.vtu"), piece, compression=None, header_type="UInt64")
 
-    def join() -> None:
+    def write_index() -> None:
         root, grid = _document("PUnstructuredGrid")
-        _declare(SubElement(grid, "PPoints"), "PDataArray", "points", points)
+        _declare(SubElement(grid, "PPoints"), "Points", points)
         point_data = SubElement(grid, "PPointData")
         for name, values in data.items():
-            _declare(point_data, "PDataArray", name, values)
+            _declare(point_data, name, values)
         for rank in range(comm.size):
             SubElement(grid, "Piece", Source=f"{path.stem}_{rank}.vtu")
         _save(root, path)
 
-    together(comm, write)
-    together(comm, join if comm.rank == 0 else lambda: None)
+    together(comm, write_piece)
+    on_root(comm, write_index)
+
+
+def _read_array(element: Element) -> Array:
+    values = np.frombuffer(base64.b64decode(element.text or "")[8:], element.attrib["type"].lower())
+    components = int(element.get("NumberOfComponents", 1))
+    return values.reshape(-1, components) if components > 1 else values
 
 
 def read_grid(path: Path) -> tuple[Array, Array, dict[str, Array]]:
     """The points, cells and point data of a .pvtu file that `write_grid` wrote."""
-    pieces: list[dict[tuple[str, str], Array]] = []
+    # meshio cannot read the empty piece of a rank that has no particles.
+    points: list[Array] = []
+    cells, data = [], []
     for source in ElementTree.parse(path).iter("Piece"):
-        arrays = {}
-        for group in next(ElementTree.parse(path.with_name(source.attrib["Source"])).iter("Piece")):
-            for element in group:
-                values = np.frombuffer(base64.b64decode(element.text or "")[8:], element.attrib["type"].lower())
-                components = int(element.attrib["NumberOfComponents"])
-                arrays[group.tag, element.attrib["Name"]] = values.reshape(-1, components) if components > 1 else values
-        earlier = sum(len(piece["Points", "points"]) for piece in pieces)
-        pieces.append({**arrays, ("Cells", "connectivity"): arrays["Cells", "connectivity"] + earlier})
-    whole = {key: np.concatenate([piece[key] for piece in pieces]) for key in pieces[0]}
-    corners = int(whole["Cells", "offsets"][0]) if len(whole["Cells", "offsets"]) else 1
-    data = {name: values for (group, name), values in whole.items() if group == "PointData"}
-    return whole["Points", "points"], whole["Cells", "connectivity"].reshape(-1, corners), data
+        piece = ElementTree.parse(path.with_name(source.attrib["Source"]))
+        connectivity, offsets, _ = map(_read_array, piece.iterfind(".//Cells/*"))
+        cells.append(connectivity.reshape(-1, offsets[0] if len(offsets) else 1) + sum(map(len, points)))
+        points += map(_read_array, piece.iterfind(".//Points/*"))
+        data.append({array.attrib["Name"]: _read_array(array) for array in piece.iterfind(".//PointData/*")})
+    joined = {name: np.concatenate([part[name] for part in data]) for name in data[0]}
+    return np.concatenate(points), np.concatenate(cells), joined
 
 
 def write_series(path: Path, entries: Sequence[tuple[float, str]]) -> None:
