@@ -4,8 +4,8 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+from femom.encoding import decode, normalize_whitespace
 from femom.errors import InputError
-from femom.problem.encoding import decode, normalize_whitespace
 
 MAX_BYTES = 1_000_000
 MAX_DEPTH = 8  # of lists and tables

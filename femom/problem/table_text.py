@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from femom.arrays import Array
+from femom.encoding import decode, normalize_whitespace
 from femom.errors import InputError, suggestion
 from femom.problem import checks
-from femom.problem.encoding import decode, normalize_whitespace
 from femom.problem.table_arrays import Grid
 
 DELIMITERS = (";", "\t", "|", " ", ",")  # a comma comes last, since it may also stand within a number

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from femom.encoding import decode
 from femom.errors import InputError
-from femom.problem.encoding import decode
 
 _MAX_INCLUDE_DEPTH = 20
 

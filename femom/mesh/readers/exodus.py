@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from femom.encoding import decode
 from femom.errors import InputError
 from femom.mesh.elements import Block, Elements, checked_block
 from femom.mesh.node_orders import EXODUS
 from femom.mesh.polytopes import entities
-from femom.problem.encoding import decode
 
 # By the first letters of an element type's name.
 _CELL_TYPES = {

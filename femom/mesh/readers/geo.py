@@ -5,9 +5,9 @@ import shutil
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from femom.encoding import decode
 from femom.errors import InputError
 from femom.mesh.readers.gmsh_process import run_gmsh
-from femom.problem.encoding import decode
 
 _COMMENT_OR_STRING = re.compile(r"""//[^\n]*|/\*.*?\*/|"[^"]*"|'[^']*'""", re.DOTALL)
 _RUNS_PROGRAMS = re.compile(r"(?<![A-Za-z_])(System(?:Call)?|NonBlockingSystemCall|OnelabRun|ExternalProcess|Plugin)\b")

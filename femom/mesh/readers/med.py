@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from femom.encoding import decode
 from femom.errors import InputError
 from femom.mesh.elements import Elements, GroupKey, checked_block
 from femom.mesh.node_orders import MED
-from femom.problem.encoding import decode
 
 if TYPE_CHECKING:
     import h5py

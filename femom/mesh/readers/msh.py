@@ -10,13 +10,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from femom.encoding import decode
 from femom.errors import InputError
 from femom.mesh.cells import number_rows
 from femom.mesh.elements import Block, Elements, TagIndex
 from femom.mesh.node_orders import GMSH
 from femom.mesh.polytopes import POLYTOPES
 from femom.mesh.readers.msh_numbers import Kind, Numbers
-from femom.problem.encoding import decode
 
 # Gmsh's element types from order 1 up: the complete ones, and those with nodes on their edges only.
 _CODES = {

@@ -1,6 +1,6 @@
 import pytest
 
-from femom.problem.encoding import decode
+from femom.encoding import decode
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32"])
