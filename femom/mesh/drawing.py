@@ -98,8 +98,8 @@ def _figure(mesh: Mesh, outlines_by_kind: list[list[np.ndarray]]) -> "Figure":
     )
     (_draw_1d, _draw_2d, _draw_3d)[mesh.dimension - 1](figure, mesh, walls, interfaces, regions)
     handles = [
-        *(Line2D([], [], color=colour, linewidth=4, label=label) for label, colour in palette.items()),
-        *(Patch(color=colour, label=f"region {label}") for label, colour in regions.legend.items()),
+        *(Line2D([], [], color=tuple(colour), linewidth=4, label=label) for label, colour in palette.items()),
+        *(Patch(color=tuple(colour), label=f"region {label}") for label, colour in regions.legend.items()),
     ]
     if handles:
         legend = figure.legend(handles=handles, loc="outside right center", ncols=1 + len(handles) // 25)

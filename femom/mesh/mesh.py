@@ -4,6 +4,7 @@ from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import firedrake
 import numpy as np
@@ -97,7 +98,7 @@ class Mesh:
             whole = Part(cells, Markers(cell_markers, exterior, interior), np.arange(len(cells)))
             return cells.cell_type, len(cells), *_bounding_box(cells, exterior), table, regions
 
-        self.comm = comm
+        self.comm: Any = comm
         self._box, self._has_box_sides = box, box is not None
         self.radial_axis: int | None = None
         self._set_global(*on_root(comm, prepare))

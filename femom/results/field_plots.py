@@ -49,8 +49,8 @@ def _outline_particles(axes: Axes, snapshot: Snapshot, excess: Array) -> None:
     """Hatch where particles carry most of the density, which is where `excess` is positive."""
     if excess.max() > 0:
         with rc_context({"hatch.color": PARTICLE_COLOUR, "hatch.linewidth": 0.5}):
-            where = *snapshot.points[:, :2].T, snapshot.cells, excess
-            axes.tricontourf(*where, levels=[0, 2 * excess.max()], colors="none", hatches=["..."])
+            (x, y), levels = snapshot.points[:, :2].T, [0, 2 * excess.max()]
+            axes.tricontourf(x, y, excess, levels=levels, triangles=snapshot.cells, colors="none", hatches=["..."])
             key = Patch(fill=False, hatch="...", edgecolor=PARTICLE_COLOUR, label="mostly particles")
         axes.legend(handles=[key], fontsize="small", loc="upper right")
 
