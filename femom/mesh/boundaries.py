@@ -92,18 +92,18 @@ def mark_facets(
     unused = count(max((group.number or 0 for group in cells.groups), default=0) + 1)
     groups, rest = list(cells.groups), is_exterior.copy()
     for group in groups:
-        rest[group.facets] = False
-    outer = [np.unique(group.facets[is_exterior[group.facets]]) for group in groups]
+        rest[group.members] = False
+    outer = [np.unique(group.members[is_exterior[group.members]]) for group in groups]
     own_untagged = [k for k, group in enumerate(groups) if group.name == UNTAGGED and len(outer[k])]
     if own_untagged:
         outer[own_untagged[0]] = np.union1d(outer[own_untagged[0]], np.flatnonzero(rest))
     elif rest.any():
         groups.append(Group(UNTAGGED, None, np.flatnonzero(rest)))
-        outer.append(groups[-1].facets)
+        outer.append(groups[-1].members)
     markers = _exterior_markers(groups, outer, is_exterior, unused)
 
     # From here on a facet is counted once, by its number, and not once for each of its cells.
-    inner = [np.unique(numbers[group.facets[~(is_exterior | on_seam)[group.facets]]]) for group in groups]
+    inner = [np.unique(numbers[group.members[~(is_exterior | on_seam)[group.members]]]) for group in groups]
     sides = np.empty((numbers.max() + 1, 2), dtype=int)
     sides[numbers, 0] = sides[numbers, 1] = of_cell = cell_markers.repeat(facet_numbers.shape[1])
     np.minimum.at(sides[:, 0], numbers, of_cell)
@@ -124,7 +124,7 @@ def mark_facets(
         if len(outside) or len(inside):
             found.append(entry)
         else:
-            others.append((entry, "a periodic seam" if len(group.facets) else "a group with no facets in the mesh"))
+            others.append((entry, "a periodic seam" if len(group.members) else "a group with no facets in the mesh"))
     surfaces = [
         Boundary(region.name, None, (), 0, int(bounds.sum()), _distinct(interior[bounds]))
         for region in regions

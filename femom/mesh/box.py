@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from femom.errors import InputError
-from femom.mesh.cells import CellGroup, Cells, Group
+from femom.mesh.cells import Cells, Group
 from femom.mesh.patches import Patch, checked_boundaries, checked_regions
 from femom.mesh.shapes import INTERVAL, QUADRILATERAL, TETRAHEDRON, TRIANGLE
 from femom.symbolic.formula import rounded_if_whole
@@ -77,20 +77,20 @@ class Box:
             for end, name in enumerate(SIDES[axis])
         ]
         for patch in patches:  # a patch on a side is no longer a part of it
-            groups = [replace(side, facets=np.setdiff1d(side.facets, patch.facets)) for side in groups]
+            groups = [replace(side, members=np.setdiff1d(side.members, patch.members)) for side in groups]
         return replace(straight, nodes=nodes, groups=groups + patches, regions=regions)
 
     @property
     def _tolerance(self) -> np.ndarray:
         return 1e-4 * np.divide(self.lengths, self.counts)
 
-    def _regions(self, cells: Cells) -> tuple[CellGroup, ...]:
+    def _regions(self, cells: Cells) -> tuple[Group, ...]:
         regions = []
         for number, patch in enumerate(self.regions, start=1):
             inside = np.flatnonzero(patch.contains(cells.corners.mean(axis=1), self._tolerance))
             if not len(inside):
                 raise InputError(f"{patch.label} holds the centre of no cell. Correct it, or use more cells.")
-            regions.append(CellGroup(patch.name, number, inside))
+            regions.append(Group(patch.name, number, inside))
         return tuple(regions)
 
     def _patches(self, cells: Cells) -> list[Group]:
@@ -107,13 +107,13 @@ class Box:
         return groups
 
 
-def _on_interfaces(cells: Cells, regions: tuple[CellGroup, ...], patches: list[Group]) -> np.ndarray:
+def _on_interfaces(cells: Cells, regions: tuple[Group, ...], patches: list[Group]) -> np.ndarray:
     """Whether each vertex lies on a patch or on the surface of a region."""
     found = np.zeros(cells.vertices.max() + 1, dtype=bool)
     for region in regions:
-        found[np.intersect1d(cells.vertices[region.cells], np.delete(cells.vertices, region.cells, axis=0))] = True
+        found[np.intersect1d(cells.vertices[region.members], np.delete(cells.vertices, region.members, axis=0))] = True
     for patch in patches:
-        found[cells.vertices[cells.facet_vertices(patch.facets)]] = True
+        found[cells.vertices[cells.facet_vertices(patch.members)]] = True
     return found
 
 

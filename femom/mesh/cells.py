@@ -9,27 +9,18 @@ from femom.mesh.shapes import SHAPES, Entities, Shape
 
 @dataclass(frozen=True)
 class Group:
-    """A tagged set of facets, exterior or not.
+    """A tagged set of cells, or of facets, exterior or not.
 
     Attributes:
-        facets: Each as `cell * facets per cell + local facet`.
-        loose_count: The number of its elements that lie in the mesh but are no cell's facet, as those of a curve
+        members: The indices of the cells, or each facet as `cell * facets per cell + local facet`.
+        loose_count: The number of its facet elements that lie in the mesh but belong to no cell, as those of a curve
             that was not embedded in its surface.
     """
 
     name: str | None
     number: int | None
-    facets: np.ndarray
+    members: np.ndarray
     loose_count: int = 0
-
-
-@dataclass(frozen=True)
-class CellGroup:
-    """A tagged set of cells."""
-
-    name: str | None
-    number: int | None
-    cells: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -51,7 +42,7 @@ class Cells:
     groups: list[Group] = field(default_factory=list)
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
-    regions: tuple[CellGroup, ...] = ()
+    regions: tuple[Group, ...] = ()
 
     def __len__(self) -> int:
         return len(self.vertices)

@@ -7,7 +7,7 @@ from firedrake import MeshGeometry
 
 from femom import firedrake_internals as internals
 from femom.errors import InputError
-from femom.mesh.cells import CellGroup, Cells, Group, number_rows, straightened, without_gaps
+from femom.mesh.cells import Cells, Group, number_rows, straightened, without_gaps
 from femom.mesh.distribution import node_numbers, values_at_nodes
 from femom.mesh.periodicity import TOLERANCE, find_periods
 from femom.mesh.regions import NO_REGION
@@ -86,7 +86,7 @@ def cells_from_pieces(pieces: list[Piece]) -> tuple[Cells, list[tuple[np.ndarray
     regions = []
     for marker in sorted({marker for piece in pieces for marker in piece.regions} - {NO_REGION}):
         parts = [piece.regions.get(marker, np.zeros(len(piece.nodes), bool)) for piece in pieces]
-        regions.append(CellGroup(None, marker, np.flatnonzero(np.concatenate(parts)[cell_order])))
+        regions.append(Group(None, marker, np.flatnonzero(np.concatenate(parts)[cell_order])))
     nodes = reordered(nodes, shape.node_order(cells.degree, vertex_order))
     ends = np.cumsum([len(piece.nodes) for piece in pieces])[:-1]
     numberings = zip(np.split(np.argsort(cell_order), ends), np.split(np.argsort(vertex_order, axis=1), ends))

@@ -45,7 +45,7 @@ def find_glue(cells: Cells, corners: np.ndarray) -> Glue | None:
         return None
     sides = np.sort(parts[np.column_stack([contacts.facets // len(cells.shape.facets), contacts.neighbours])], axis=1)
     interfaces = number_rows(sides)
-    tagged = np.isin(contacts.facets, np.concatenate([[], *(group.facets for group in cells.groups)]))
+    tagged = np.isin(contacts.facets, np.concatenate([[], *(group.members for group in cells.groups)]))
     is_wall = (sides[:, 0] == sides[:, 1]) | np.isin(interfaces, interfaces[tagged])
     if is_wall.all():
         return None

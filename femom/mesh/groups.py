@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from femom.mesh.cells import CellGroup, Cells, Group, number_rows
+from femom.mesh.cells import Cells, Group, number_rows
 from femom.mesh.elements import Block, Elements, GroupKey
 from femom.mesh.location import Locator
 
@@ -20,28 +20,17 @@ def facet_groups(elements: Elements, cells: Cells, corners: np.ndarray) -> list[
     return groups + _node_set_groups(elements, facets)
 
 
-def cell_groups(
-    elements: Elements, blocks: list[tuple[Block, np.ndarray]], sources: np.ndarray
-) -> tuple[CellGroup, ...]:
+def cell_groups(elements: Elements, blocks: list[tuple[Block, np.ndarray]], sources: np.ndarray) -> tuple[Group, ...]:
     """The groups of cells. Each block comes with its elements' indices in the file; `sources` has that of each cell."""
     members: dict[GroupKey, list[np.ndarray]] = {}
-    for block, places in blocks:
+    for block, indices in blocks:
         for key in block.groups:
-            members.setdefault(key, []).append(places)
-    dimension = blocks[0][0].dimension
-    labels = {key: _name_and_number(elements, dimension, key) for key in sorted(members, key=_numbers_before_names)}
-    repeated = _duplicate_names([name for name, _ in labels.values()])
-
-    def group(name: str | None, number: int | None, keys: list[GroupKey]) -> CellGroup:
-        places = np.concatenate([part for key in keys for part in members[key]])
-        return CellGroup(name, number, np.flatnonzero(np.isin(sources, places)))
-
-    own = [
-        group(None if name in repeated else name, number, [key])
-        for key, (name, number) in labels.items()
-        if name not in repeated or number is not None
-    ]
-    return (*own, *(group(name, None, [key for key in labels if labels[key][0] == name]) for name in repeated))
+            members.setdefault(key, []).append(indices)
+    groups = []
+    for key in sorted(members, key=_numbers_before_names):
+        name, number = _name_and_number(elements, blocks[0][0].dimension, key)
+        groups.append(Group(name, number, np.flatnonzero(np.isin(sources, np.concatenate(members[key])))))
+    return tuple(_merge_equal_names(groups))
 
 
 def _numbers_before_names(key: GroupKey) -> tuple[bool, GroupKey]:
@@ -50,10 +39,6 @@ def _numbers_before_names(key: GroupKey) -> tuple[bool, GroupKey]:
 
 def _name_and_number(elements: Elements, dimension: int, key: GroupKey) -> tuple[str | None, int | None]:
     return (key, None) if isinstance(key, str) else (elements.names.get((dimension, key)) or None, key)
-
-
-def _duplicate_names(names: list[str | None]) -> list[str]:
-    return [name for name, count in Counter(names).items() if name and count > 1]
 
 
 def _element_groups(elements: Elements, cells: Cells, facets: np.ndarray) -> list[Group]:
@@ -99,12 +84,12 @@ def _count_inside(cells: Cells, centres: dict[GroupKey, list[np.ndarray]]) -> di
 
 def _merge_equal_names(groups: list[Group]) -> list[Group]:
     """Let a name that several groups share stand for their union. Each keeps its number."""
-    repeated = _duplicate_names([group.name for group in groups])
+    repeated = [name for name, count in Counter(group.name for group in groups).items() if name and count > 1]
     unions = []
     for name in repeated:
         parts = [group for group in groups if group.name == name]
-        facets = np.unique(np.concatenate([part.facets for part in parts]))
-        unions.append(Group(name, None, facets, sum(part.loose_count for part in parts)))
+        members = np.unique(np.concatenate([part.members for part in parts]))
+        unions.append(Group(name, None, members, sum(part.loose_count for part in parts)))
     kept = [group for group in groups if group.name not in repeated or group.number is not None]
     return [replace(group, name=None) if group.name in repeated else group for group in kept] + unions
 

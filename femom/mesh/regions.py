@@ -40,12 +40,12 @@ def find_region(regions: Sequence[Region], key: str | int) -> Region:
 
 def mark_cells(cells: Cells) -> tuple[np.ndarray, tuple[Region, ...]]:
     """The marker of each cell, and the regions. Cells in one numbered group keep its number as their marker."""
-    groups = [group for group in cells.regions if len(group.cells)]
+    groups = [group for group in cells.regions if len(group.members)]
     if not groups:
         return np.full(len(cells), NO_REGION, dtype=np.int32), ()
     member = np.zeros((len(cells), len(groups)), dtype=bool)
     for column, group in enumerate(groups):
-        member[group.cells, column] = True
+        member[group.members, column] = True
     unused = count(max(max(group.number or 0 for group in groups), NO_REGION) + 1)
     _, examples, combination = np.unique(number_rows(member.astype(np.int8)), return_index=True, return_inverse=True)
 

@@ -14,8 +14,8 @@ from femom.mesh.cells import number_rows
 from femom.mesh.polytopes import POLYTOPES, Polytope
 from femom.mesh.shapes import TETRAHEDRON, TRIANGLE
 
-# A diagonal is rejected if its smaller triangle is below this fraction of the other diagonal's. The odd
-# value keeps regular grids off the threshold, where round-off could decide differently on the two sides of a seam.
+# A diagonal is rejected if its smaller triangle is below this fraction of the other diagonal's. The odd value keeps
+# regular grids off the threshold, where round-off could decide differently on the two sides of a periodic seam.
 WORST_DIAGONAL = 0.4713
 # No other apex is tried once the smallest Jacobian of a cell's simplices reaches this fraction of their mean.
 GOOD_SPLIT = 0.2

@@ -87,9 +87,8 @@ def from_arrays(arrays: Mapping[str, Any], axes: Any, values: Any) -> Grid:
     if len(axes) != data.ndim:
         raise InputError(f"its values have the shape {data.shape}, but axes lists {len(axes)}. Give one for each.")
     found = [arrays[_find_name(arrays, axis, "axes")] if isinstance(axis, str) else axis for axis in axes]
-    return _align_axes(
-        [_real_array(axis, "axes") for axis in found], data, [not isinstance(axis, str) for axis in axes]
-    )
+    may_be_ends = [not isinstance(axis, str) for axis in axes]
+    return _align_axes([_real_array(axis, "axes") for axis in found], data, may_be_ends)
 
 
 def _as_axis_list(axes: object) -> list[Any]:
