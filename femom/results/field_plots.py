@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
+from matplotlib.tri import Triangulation
 
 from femom.arrays import Array
 from femom.results.drawing import literal
@@ -49,8 +50,8 @@ def _outline_particles(axes: Axes, snapshot: Snapshot, excess: Array) -> None:
     """Hatch where particles carry most of the density, which is where `excess` is positive."""
     if excess.max() > 0:
         with rc_context({"hatch.color": PARTICLE_COLOUR, "hatch.linewidth": 0.5}):
-            (x, y), levels = snapshot.points[:, :2].T, [0, 2 * excess.max()]
-            axes.tricontourf(x, y, excess, levels=levels, triangles=snapshot.cells, colors="none", hatches=["..."])
+            triangles = Triangulation(snapshot.points[:, 0], snapshot.points[:, 1], snapshot.cells)
+            axes.tricontourf(triangles, excess, levels=[0, 2 * excess.max()], colors="none", hatches=["..."])
             key = Patch(fill=False, hatch="...", edgecolor=PARTICLE_COLOUR, label="mostly particles")
         axes.legend(handles=[key], fontsize="small", loc="upper right")
 
