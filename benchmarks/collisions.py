@@ -31,6 +31,6 @@ def report() -> None:
             start = time.process_time()
             advance()
             seconds[k] = min(seconds[k], time.process_time() - start)
-    steps = [each._integrator.clock.last_step for each in simulations]
+    steps = [each._study.integrator.clock.last_step for each in simulations]
     rows = [[name, spent / seconds[0], step / steps[0]] for name, spent, step in zip(CASES, seconds, steps)]
     table("Collisions", ["terms", "time of a step, relative", "length of a step, relative"], rows)

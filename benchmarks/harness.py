@@ -95,7 +95,7 @@ def unrecord(simulation: Any) -> None:
     from femom.coupling.species import SpeciesComponent
     from femom.fields.base import FieldSolver
 
-    system = simulation._system
+    system = simulation._study.context
     for part, base in ((system.fields, FieldSolver), *((each, SpeciesComponent) for each in system.species)):
         part.record_rate = partial(base.record_rate, part)
 
@@ -161,13 +161,13 @@ def device(dimension: int, cells: int, order: int) -> Any:
 
 def mass_solver(simulation: Any) -> Any:
     """What solves for the rate of E within a step, and counts its solves and iterations."""
-    fields = simulation._system.fields
+    fields = simulation._study.context.fields
     return fields.loose or fields.mass.solver
 
 
 def stepping(simulation: Any, steps: int, warm_up: int = 0) -> Callable[[], None]:
     """A function that takes so many whole steps, monitor and all."""
-    integrator = simulation._integrator
+    integrator = simulation._study.integrator
     integrator.start(1.0)
 
     def advance(count: int = steps) -> None:

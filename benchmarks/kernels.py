@@ -14,7 +14,7 @@ NAMES = {TRIANGLES: "p = 4 triangles", TETRAHEDRA: "p = 3 tetrahedra", PROTOTYPE
 
 
 def _parts(simulation: Any) -> dict[str, Any]:
-    system, state = simulation._system, simulation._integrator.state
+    system, state = simulation._study.context, simulation._study.integrator.state
     fluid, block, rate = system.species[0], system.blocks[0], np.zeros_like(state)
     system.rate(0.0, state, rate)
     return {
@@ -26,7 +26,7 @@ def _parts(simulation: Any) -> dict[str, Any]:
 def compare(dimension: int, cells: int, order: int, relativistic: bool) -> dict[str, float]:
     tuned, plain = (plasma(dimension, cells, order, relativistic, kernels=kind) for kind in ("tuned", "assembled"))
     unrecord(tuned)
-    (assembly,), system = plain._system.species[0].operator.parts, tuned._system
+    (assembly,), system = plain._study.context.species[0].operator.parts, tuned._study.context
     steps = fastest(*(stepping(each, CYCLE, warm_up=2) for each in (tuned, plain)), rounds=4)
     space, vector = system.fields.mass.space, np.ones(system.fields.mass.space.size)
     # The baseline is Firedrake's two assemblies alone, without the inverse mass that the tuned kernel includes.

@@ -25,7 +25,7 @@ def cost(count: int, degree: int) -> list[float]:
         "e", count=count, degree=degree, charge=-1, mass=1, relativistic=True, thermal_speed=0.05, loading="random"
     )
     simulation = femom.Simulation(mesh, [species], order=2)
-    integrator, system = simulation._integrator, simulation._system
+    integrator, system = simulation._study.integrator, simulation._study.context
     integrator.start(1.0)
     state, block, rate = integrator.state, system.blocks[0], np.zeros_like(integrator.state)
     own, step = fastest(
@@ -43,7 +43,7 @@ def thermal_plasma(per_side: int, scheme: str, width: float | None) -> tuple[flo
     case = femom.load_case(THERMAL, keys)
     simulation = case.simulation()
     stepping(simulation, 0, warm_up=1)  # builds the solvers
-    integrator, start = simulation._integrator, time.process_time()
+    integrator, start = simulation._study.integrator, time.process_time()
     stop = integrator.clock.time + case.end / integrator.time_unit
     while integrator.clock.time < stop:
         integrator.step(stop)
@@ -85,7 +85,7 @@ def bunch(dimension: int, degree: int, scheme: str) -> list[float]:
     keys = {"count": 1_000_000 // (1 + degree) ** 2, "degree": degree, "thermal_speed": 1e-3, "loading": "random"}
     species = femom.Particles("e", charge=-1, mass=1, relativistic=True, density=f"{ball} < 0.3**2", **keys)
     simulation = femom.Simulation(mesh, [species], order=2, scheme=scheme)
-    advance, own = stepping(simulation, 2, warm_up=1), simulation._system.particles[0]
+    advance, own = stepping(simulation, 2, warm_up=1), simulation._study.context.particles[0]
     counts = mesh.comm.allgather(len(own.ids))
     assert max(counts) > 0.95 * sum(counts)
 
@@ -172,9 +172,9 @@ def cost_in_one_dimension() -> list[float]:
             "e", count=10**5, degree=degree, charge=-1, mass=1, kernel="gaussian", kernel_width=0.3
         )
         simulation = _on_a_line(species)
-        state = simulation._integrator.state
+        state = simulation._study.integrator.state
         rate = state.copy()
-        return lambda: simulation._system.rate(0.0, state, rate)
+        return lambda: simulation._study.context.rate(0.0, state, rate)
 
     return [each / 10**5 for each in fastest(*map(evaluation, (0, 1, 2)))]
 

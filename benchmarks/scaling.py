@@ -98,7 +98,7 @@ def report_size() -> None:
 def halos(cells: int) -> dict[str, Any]:
     """The most ghosts on any rank, over its cell count to the power 2/3."""
     simulation = plasma(3, cells, 3)
-    system, solver = simulation._system, mass_solver(simulation)
+    system, solver = simulation._study.context, mass_solver(simulation)
     stepping(simulation, 0, warm_up=CYCLE)
     before = solver.iterations
     stepping(simulation, CYCLE)()

@@ -70,10 +70,10 @@ def mass_solves(dimension: int, cells: int, order: int, names: list[str]) -> tup
     for name in names:
         simulation, spent = plasma(dimension, cells, order, degree=0, **SOLVERS[name]), {}
         unrecord(simulation)
-        mass, advance = simulation._system.fields.mass, stepping(simulation, CYCLE, warm_up=CYCLE)
+        mass, advance = simulation._study.context.fields.mass, stepping(simulation, CYCLE, warm_up=CYCLE)
         if name.startswith("static"):
             _condense(mass)
-        clock(simulation._system.fields.loose or mass, "solve", spent)
+        clock(simulation._study.context.fields.loose or mass, "solve", spent)
         runs.append((advance, spent, mass_solver(simulation), mass_solver(simulation).iterations, []))
     for _ in range(ROUNDS):
         for advance, spent, _, _, times in runs:

@@ -57,21 +57,22 @@ class BoundaryTable:
     between: dict[int, tuple[int, int]]
 
     def split(self, pieces: int) -> "BoundaryTable":
-        """Return the table of a mesh in which each facet is split into so many."""
+        """Return the table of the refined mesh, in which each facet is split into `pieces` facets."""
 
-        def finer(each: Boundary) -> Boundary:
+        def finer(boundary: Boundary) -> Boundary:
             counts = "facet_count", "interior_facet_count", "loose_facet_count"
-            return replace(each, **{name: pieces * getattr(each, name) for name in counts})
+            return replace(boundary, **{name: pieces * getattr(boundary, name) for name in counts})
 
-        outer, inner, surfaces = (tuple(map(finer, each)) for each in (self.boundaries, self.interior, self.surfaces))
-        return BoundaryTable(outer, inner, surfaces, self.others, self.between)
+        outer, inner = tuple(map(finer, self.boundaries)), tuple(map(finer, self.interior))
+        return replace(self, boundaries=outer, interior=inner, surfaces=tuple(map(finer, self.surfaces)))
 
     def find(self, key: str | int) -> Boundary:
         usable, kinds = [*self.boundaries, *self.interior], dict(self.others)
         known = ", ".join(boundary.label for boundary in usable)
         listing = f"The boundaries are: {known}." if known else "The mesh is fully periodic and has no boundaries."
         if self.surfaces:
-            listing += f" A region's name stands for its surface: {', '.join(each.label for each in self.surfaces)}."
+            surfaces = ", ".join(surface.label for surface in self.surfaces)
+            listing += f" A region's name stands for its surface: {surfaces}."
         matches = matching([*usable, *kinds, *self.surfaces], key)
         if not matches:
             raise InputError(
@@ -91,18 +92,18 @@ def mark_facets(
     unused = count(max((group.number or 0 for group in cells.groups), default=0) + 1)
     groups, rest = list(cells.groups), is_exterior.copy()
     for group in groups:
-        rest[group.facets] = False
-    outer = [np.unique(group.facets[is_exterior[group.facets]]) for group in groups]
+        rest[group.members] = False
+    outer = [np.unique(group.members[is_exterior[group.members]]) for group in groups]
     own_untagged = [k for k, group in enumerate(groups) if group.name == UNTAGGED and len(outer[k])]
     if own_untagged:
         outer[own_untagged[0]] = np.union1d(outer[own_untagged[0]], np.flatnonzero(rest))
     elif rest.any():
         groups.append(Group(UNTAGGED, None, np.flatnonzero(rest)))
-        outer.append(groups[-1].facets)
+        outer.append(groups[-1].members)
     markers = _exterior_markers(groups, outer, is_exterior, unused)
 
     # From here on a facet is counted once, by its number, and not once for each of its cells.
-    inner = [np.unique(numbers[group.facets[~(is_exterior | on_seam)[group.facets]]]) for group in groups]
+    inner = [np.unique(numbers[group.members[~(is_exterior | on_seam)[group.members]]]) for group in groups]
     sides = np.empty((numbers.max() + 1, 2), dtype=int)
     sides[numbers, 0] = sides[numbers, 1] = of_cell = cell_markers.repeat(facet_numbers.shape[1])
     np.minimum.at(sides[:, 0], numbers, of_cell)
@@ -123,15 +124,15 @@ def mark_facets(
         if len(outside) or len(inside):
             found.append(entry)
         else:
-            others.append((entry, "a periodic seam" if len(group.facets) else "a group with no facets in the mesh"))
+            others.append((entry, "a periodic seam" if len(group.members) else "a group with no facets in the mesh"))
     surfaces = [
         Boundary(region.name, None, (), 0, int(bounds.sum()), _distinct(interior[bounds]))
         for region in regions
         if region.name not in (None, UNTAGGED) and (bounds := np.isin(sides, region.markers).sum(axis=1) == 1).any()
     ]
     table = BoundaryTable(
-        tuple(each for each in found if each.markers),
-        tuple(each for each in found if not each.markers),
+        tuple(entry for entry in found if entry.markers),
+        tuple(entry for entry in found if not entry.markers),
         tuple(surfaces),
         tuple(others),
         {marker: tuple(sides[interior == marker][0].tolist()) for marker in _distinct(interior[interior >= 0])},
@@ -144,8 +145,8 @@ def _distinct(markers: np.ndarray) -> tuple[int, ...]:
 
 
 def _membership(facets: np.ndarray, members: list[np.ndarray]) -> np.ndarray:
-    """[facet, group]"""
-    return np.array([np.isin(facets, each) for each in members], dtype=np.int8).reshape(len(members), len(facets)).T
+    """Whether each facet is in each group, as [facet, group]."""
+    return np.array([np.isin(facets, group) for group in members], dtype=np.int8).reshape(len(members), len(facets)).T
 
 
 def _exterior_markers(
@@ -177,7 +178,7 @@ def _interior_markers(
         return next((number for number in whole if number > 0 and number not in taken), None) or next(unused)
 
     markers = np.full(len(sides), -1, dtype=np.int32)
-    markers[facets] = np.array([marker_of(*each) for each in zip(member[examples], sizes)], dtype=int)[combination]
+    markers[facets] = np.array([marker_of(*pair) for pair in zip(member[examples], sizes)], dtype=int)[combination]
     return markers
 
 

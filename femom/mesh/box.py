@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from femom.errors import InputError
-from femom.mesh.cells import CellGroup, Cells, Group
+from femom.mesh.cells import Cells, Group
 from femom.mesh.patches import Patch, checked_boundaries, checked_regions
 from femom.mesh.shapes import INTERVAL, QUADRILATERAL, TETRAHEDRON, TRIANGLE
 from femom.symbolic.formula import rounded_if_whole
@@ -77,26 +77,26 @@ class Box:
             for end, name in enumerate(SIDES[axis])
         ]
         for patch in patches:  # a patch on a side is no longer a part of it
-            groups = [replace(side, facets=np.setdiff1d(side.facets, patch.facets)) for side in groups]
+            groups = [replace(side, members=np.setdiff1d(side.members, patch.members)) for side in groups]
         return replace(straight, nodes=nodes, groups=groups + patches, regions=regions)
 
     @property
     def _tolerance(self) -> np.ndarray:
         return 1e-4 * np.divide(self.lengths, self.counts)
 
-    def _regions(self, cells: Cells) -> tuple[CellGroup, ...]:
+    def _regions(self, cells: Cells) -> tuple[Group, ...]:
         regions = []
         for number, patch in enumerate(self.regions, start=1):
-            inside = np.flatnonzero(patch.holds(cells.corners.mean(axis=1), self._tolerance))
+            inside = np.flatnonzero(patch.contains(cells.corners.mean(axis=1), self._tolerance))
             if not len(inside):
                 raise InputError(f"{patch.label} holds the centre of no cell. Correct it, or use more cells.")
-            regions.append(CellGroup(patch.name, number, inside))
+            regions.append(Group(patch.name, number, inside))
         return tuple(regions)
 
     def _patches(self, cells: Cells) -> list[Group]:
         groups = []
         for number, patch in enumerate(self.boundaries, start=2 * len(SIDES) + 1):
-            facets = np.flatnonzero(patch.holds(cells.corners, self._tolerance)[:, cells.shape.facets].all(axis=2))
+            facets = np.flatnonzero(patch.contains(cells.corners, self._tolerance)[:, cells.shape.facets].all(axis=2))
             if not len(facets):
                 steps = ", ".join(f"{a / n:.6g} in {axis}" for axis, a, n in zip("xyz", self.lengths, self.counts))
                 raise InputError(
@@ -107,25 +107,25 @@ class Box:
         return groups
 
 
-def _on_interfaces(cells: Cells, regions: tuple[CellGroup, ...], patches: list[Group]) -> np.ndarray:
+def _on_interfaces(cells: Cells, regions: tuple[Group, ...], patches: list[Group]) -> np.ndarray:
     """Whether each vertex lies on a patch or on the surface of a region."""
     found = np.zeros(cells.vertices.max() + 1, dtype=bool)
     for region in regions:
-        found[np.intersect1d(cells.vertices[region.cells], np.delete(cells.vertices, region.cells, axis=0))] = True
+        found[np.intersect1d(cells.vertices[region.members], np.delete(cells.vertices, region.members, axis=0))] = True
     for patch in patches:
-        found[cells.vertices[cells.facet_vertices(patch.facets)]] = True
+        found[cells.vertices[cells.facet_vertices(patch.members)]] = True
     return found
 
 
 def checked_box(
-    lengths: Any,
-    counts: Any,
-    periodic: Any,
+    lengths: float | Sequence[float],
+    counts: float | Sequence[float],
+    periodic: bool | Sequence[bool],
     quadrilateral: bool,
     jitter: float,
-    origin: Any,
-    regions: Any = None,
-    boundaries: Any = None,
+    origin: float | Sequence[float] | None,
+    regions: object = None,
+    boundaries: object = None,
 ) -> Box:
     """The box for the arguments of `box_mesh`, or an InputError."""
     lengths = _as_list(lengths, 1)
@@ -168,11 +168,11 @@ def checked_box(
     )
 
 
-def is_number(value: Any) -> bool:
+def is_number(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
 
 
-def _as_list(value: Any, repeats: int) -> list[Any]:
+def _as_list(value: object, repeats: int) -> list[Any]:
     if isinstance(value, np.ndarray):
         value = value.tolist()
     return list(value) if isinstance(value, Sequence) and not isinstance(value, str) else [value] * repeats

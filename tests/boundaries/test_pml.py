@@ -169,9 +169,9 @@ def test_the_layers_rate_is_the_sum_of_its_forms(dimension):
     simulation = device(dimension)
     assert "assembled" not in simulation.describe()
     assert_same_columns(run(simulation, 0.1, 1), run(device(dimension, kernels="assembled"), 0.1, 1), 1e-10)
-    system, state = simulation._system, simulation._integrator.state
+    system, state = simulation._study.context, simulation._study.integrator.state
     rate, function = np.zeros_like(state), fd.Function(system.field.electric.space.firedrake)
-    system.rate(simulation._integrator.clock.time, state, rate)
+    system.rate(simulation._study.integrator.clock.time, state, rate)
     with function.dat.vec_wo as vector:
         vector.array_w[:] = rate[system.fields.electric]
     right = sum(form for label, form in simulation.forms().items() if label.startswith("E/"))
@@ -194,7 +194,7 @@ def stability_cases():
 @pytest.mark.parametrize("case", stability_cases())
 def test_no_mode_grows_and_the_step_allows_for_all(case):
     mesh, species, walls, order = stability_cases()[case]()
-    system = femom.Simulation(mesh, species, boundaries=walls, order=order)._system
+    system = femom.Simulation(mesh, species, boundaries=walls, order=order)._study.context
     state, fields = system.initial_state(), system.fields
 
     def rate(unknown, nudge):
@@ -223,9 +223,9 @@ def test_noise_dies_away_over_1e5_steps(lengths, cells, sides, thickness):
     mesh, walls = femom.box_mesh(lengths, cells, jitter=0.2), dict.fromkeys(sides, pml(thickness))
     noise = ["sin(31*y + 17*z + 40*x*y)", "cos(23*x + 50*y*y)", "sin(37*x*x - 29*y)"]
     simulation = femom.Simulation(mesh, fields=femom.Maxwell(E=noise), boundaries=walls, order=4 - len(cells))
-    results = run(simulation, 1.02e5 * simulation._integrator.limits().automatic * simulation._integrator.time_unit)
+    results = run(simulation, 1.02e5 * simulation._study.integrator.limits().automatic * simulation._study.integrator.time_unit)
     energy = results["energy"]
-    assert simulation._integrator.clock.steps > 1e5 and (np.diff(energy) < 1e-8 * energy[0]).all()
+    assert simulation._study.integrator.clock.steps > 1e5 and (np.diff(energy) < 1e-8 * energy[0]).all()
     assert results["energy_magnetic"][-1] < 1e-9 * energy[0] and results["gauss_residual"].max() < 1e-9
 
 

@@ -142,10 +142,10 @@ def test_the_tuned_kernels_equal_the_assembled_forms(kind, keys):
             mesh, species, boundaries=walls, materials={"glass": SOLID}, kernels=kernels, order=2
         )
         assert ("assembled" in simulation.describe()) == (kernels == "assembled")
-        state = simulation._system.initial_state()
+        state = simulation._study.context.initial_state()
         state *= 1 + 0.01 * np.sin(np.arange(len(state)))  # jumps across every facet
-        simulation._system.rate(0.3, state, rate := np.full_like(state, np.nan))
-        budget = simulation._system.budget_block
+        simulation._study.context.rate(0.3, state, rate := np.full_like(state, np.nan))
+        budget = simulation._study.context.budget_block
         rate[budget] = world().allreduce(rate[budget].copy())
         rates.append(rate)
     assert abs(rates[0] - rates[1]).max() < 1e-12 * world().allreduce(abs(rates[0]).max())

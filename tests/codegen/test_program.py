@@ -13,7 +13,7 @@ def test_petsc_steps_without_python_and_gets_the_same():
     walls = {"left": femom.Boundary(fields="open"), "right": femom.Boundary(fields="conductor")}
     simulation = femom.Simulation(femom.box_mesh([1.0], [11]), [gas], fields, boundaries=walls, order=2)
     results = run(simulation, 0.3, rows=3)
-    system, integrator = simulation._system, simulation._integrator
+    system, integrator = simulation._study.context, simulation._study.integrator
     assert system.native_rate() and integrator.stepper.evaluations == 4 * integrator.clock.steps
     assert results["e.limited_cells"][-1] and results["energy_in.left.fields"][-1]
     state = integrator.state * (1 + 0.5 * np.sin(np.arange(len(integrator.state))))  # so that the stage is limited
@@ -32,7 +32,7 @@ def test_the_recorded_poisson_solve_gives_the_plasma_frequency(periodic):
     species = electrons("1 + 1e-7*cos(x)")
     simulation = femom.Simulation(mesh, [species], femom.Electrostatic(), order=3, momentum_dimensions=1)
     results = run(simulation, 3, probes={"a": [1.0]})
-    assert simulation._system.native_rate()
+    assert simulation._study.context.native_rate()
     assert results["a.Ex"] == pytest.approx(results["a.Ex"][0] * np.cos(results["time"]), abs=1e-4 * 1.5e-7)
 
 

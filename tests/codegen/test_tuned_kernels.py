@@ -64,7 +64,7 @@ def rate_and_totals(mesh, species, kernels):
         order=2,
         momentum_dimensions=max(mesh.dimension, 2),
         kernels=kernels,
-    )._system
+    )._study.context
     state = system.initial_state()
     state *= 1 + 0.01 * np.sin(np.arange(len(state)))  # jumps across every facet
     rate = np.zeros_like(state)

@@ -8,7 +8,7 @@ import pytest
 from support import TAU, assert_same_columns, electrons, ring, run, warned, world
 
 import femom
-from femom.system.all_forms import all_forms
+
 
 two_ranks, long = pytest.mark.two_ranks, pytest.mark.long
 CASE = """
@@ -98,7 +98,7 @@ def test_the_forms_are_tuned_and_are_what_the_stages_solve(dimension):
     mesh = femom.box_mesh([TAU] * dimension, [4] * dimension, periodic=True, quadrilateral=dimension > 1)
     simulation = mixture(mesh, 50, order=2)
     assert "assembled" not in simulation.describe()
-    system, start = simulation._system, simulation._integrator.state
+    system, start = simulation._study.context, simulation._study.integrator.state
     state, tuned = start.copy(), np.zeros_like(start)
     system.collisions.begin(0.0, 0.1, start)
     system.collisions.solve(0.0, 0.1, start, state)

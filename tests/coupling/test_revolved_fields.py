@@ -19,7 +19,7 @@ def pillbox(cells, axis="x", **options):
 
 
 def spectrum(mesh, order):
-    fields = femom.Simulation(mesh, order=order)._system.fields
+    fields = femom.Simulation(mesh, order=order)._study.context.fields
     mass, magnetic, curl = (each[:, :] for each in (fields.mass.matrix, fields.magnetic_mass.matrix, fields.waves.curl))
     free = np.ix_(*[np.setdiff1d(np.arange(len(mass)), fields.mass.fixed)] * 2)
     squares = scipy.linalg.eigh((curl.T @ magnetic @ curl)[free], mass[free], eigvals_only=True)
@@ -102,10 +102,10 @@ def test_the_tuned_rate_is_the_sum_of_the_forms(kind):
     walls = {"default": femom.Boundary(fields="absorbing", species="absorb")}
     simulation = femom.Simulation(mesh, [gas], fields, boundaries=walls, order=2)
     assert_invariants(run(simulation, 0.05, 1), 1e-11)
-    forms, system, state = simulation.forms(), simulation._system, simulation._integrator.state
+    forms, system, state = simulation.forms(), simulation._study.context, simulation._study.integrator.state
     assert "e/inertia" in forms and not any(why for each in system.operators() for why in each.obstacles().values())
     rate, fluid = np.zeros_like(state), system.species[0]
-    system.rate(simulation._integrator.clock.time, state, rate)
+    system.rate(simulation._study.integrator.clock.time, state, rate)
 
     def assembled(form):
         with fd.assemble(form).dat.vec_ro as vector:

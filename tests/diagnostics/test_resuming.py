@@ -50,8 +50,8 @@ def differences(first, second):
     """Between two simulations, without the cost of compiling and running them."""
     from femom.diagnostics.checkpoints.identity import Physics
 
-    stored = json.loads(json.dumps(Physics(first._system, 1.0).entries))
-    return [key for key, _ in Physics(second._system, 1.0).differences(stored)]
+    stored = json.loads(json.dumps(Physics(first._study.context, 1.0).entries))
+    return [key for key, _ in Physics(second._study.context, 1.0).differences(stored)]
 
 
 @pytest.mark.two_ranks(slow=True)

@@ -28,10 +28,10 @@ def test_the_rates_of_e_and_b_are_the_sums_of_the_forms():
     fields = Maxwell(E=["sin(y)", "cos(x)", "x"], B=["sin(y)", "x", "cos(x - y)"])
     simulation = device(fields, right=Boundary(fields="open", incoming=[0, "cos(t)", "y"]))
     run(simulation, 0.05, 1)
-    forms, system, state = simulation.forms(), simulation._system, simulation._integrator.state
+    forms, system, state = simulation.forms(), simulation._study.context, simulation._study.integrator.state
     assert {"E/ohmic.slab", "E/ohmic.default"} < set(forms) and "assembled" not in simulation.describe()
     rate, solver = np.zeros_like(state), system.fields
-    system.rate(simulation._integrator.clock.time, state, rate)
+    system.rate(simulation._study.integrator.clock.time, state, rate)
     for name, mass, block in (("E", solver.mass, solver.electric), ("B", solver.magnetic_mass, solver.magnetic)):
         function = fd.Function(mass.space.firedrake)
         with function.dat.vec_wo as vector:
@@ -48,11 +48,11 @@ def test_the_rates_of_e_and_b_are_the_sums_of_the_forms():
 def test_the_potential_and_the_conducted_charge_obey_their_forms():
     simulation = device(femom.Electrostatic(), left=Boundary(potential="cos(t)*y*(1 - y)"))
     run(simulation, 0.5, 1)
-    forms, system, state = simulation.forms(), simulation._system, simulation._integrator.state
+    forms, system, state = simulation.forms(), simulation._study.context, simulation._study.integrator.state
     loads = {label: assembled(form) for label, form in forms.items()}
     free, rate = np.setdiff1d(np.arange(system.fields.gauss.space.size), system.fields.gauss.fixed), 0 * state
     assert_close(loads["potential/conducted"][free], -loads["potential/laplacian"][free])
-    system.rate(simulation._integrator.clock.time, state, rate)
+    system.rate(simulation._study.integrator.clock.time, state, rate)
     assert_close(rate[free], (loads["conducted/ohmic.slab"] + loads["conducted/ohmic.default"])[free])
 
 

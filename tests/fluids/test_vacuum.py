@@ -63,7 +63,7 @@ def test_a_neutral_bunch_drifts_through_a_vacuum_at_rest():
 
 
 def steps_at_the_first_size(simulation, end):
-    return end / (simulation._integrator.limits().automatic * simulation._integrator.time_unit)
+    return end / (simulation._study.integrator.limits().automatic * simulation._study.integrator.time_unit)
 
 
 @two_ranks

@@ -44,7 +44,7 @@ def plasma(kind, mesh, **keys):
 
 def hand_over(simulation, near):
     """Act as if the cells near a place along x were in trouble."""
-    integrator, domain = simulation._integrator, simulation._system.domain
+    integrator, domain = simulation._study.integrator, simulation._study.context.domain
     (callback,) = (each for each in integrator.callbacks if isinstance(each, HandOver))
     x = domain.positions(domain.reference.nodes).mean(axis=1)[:, 0] * domain.mesh.length_unit
     callback.hand_over(integrator, callback.survey(integrator), 2.0 * near(x), "a test")
@@ -55,7 +55,7 @@ def near_one_side(x):
 
 
 def invariants(simulation):
-    system, state = simulation._system, simulation._integrator.state
+    system, state = simulation._study.context, simulation._study.integrator.state
     system.load(0.0, state)
     gauss, _ = system.fields.residuals(state[system.field_block], system.charges(state), 0.0)
     return system.species_totals(0.0, state)[0], gauss
@@ -97,7 +97,7 @@ def test_a_hand_over_keeps_the_invariants_and_is_the_same_on_any_ranks(kind, cel
         assert after[1] == pytest.approx(before[1], rel=1e-13) and gauss < 1e-12
         assert after == pytest.approx(before, rel=1e-9, abs=1e-12 * abs(before).max())
         particles = all_particles(simulation)
-        mass = before[1] * simulation._system.species[0].mass_unit
+        mass = before[1] * simulation._study.context.species[0].mass_unit
         assert least < particles["weight"].sum() * ELECTRONS["mass"] / mass < most
         assert particles["weight"].min() > 0 and len(set(particles["id"])) == len(particles["id"])
     if world().size > 1:
@@ -138,7 +138,7 @@ def test_the_species_looks_the_same_after_a_hand_over(kind):
 def test_the_transfer_leaves_out_only_cells_that_no_particle_reaches():
     simulation = plasma("cold", femom.box_mesh([3 * TAU, 1], [72, 4], periodic=[True, False], jitter=0.2))
     hand_over(simulation, lambda x: x < 0.2)  # across the seam
-    system, state = simulation._system, simulation._integrator.state
+    system, state = simulation._study.context, simulation._study.integrator.state
     transfer, rates = system.particles[1].transfer, [np.empty_like(state), np.empty_like(state)]
     assert 0 < len(transfer._cells) < system.domain.cell_count / 2
     system.rate(0.0, state, rates[0])

@@ -115,9 +115,9 @@ def test_a_wall_loses_no_charge(kernel):
     simulation = femom.Simulation(
         femom.load_mesh(ROOT / "meshes" / "disc.geo"), [species], femom.Electrostatic(background="none"), order=2
     )
-    system = simulation._system
+    system = simulation._study.context
     unit = system.scales.charge_density * system.scales.volume
-    assert MPI.COMM_WORLD.allreduce(system.charge(simulation._integrator.state).sum()) * unit == pytest.approx(
+    assert MPI.COMM_WORLD.allreduce(system.charge(simulation._study.integrator.state).sum()) * unit == pytest.approx(
         -1.4, rel=1e-12
     )
 

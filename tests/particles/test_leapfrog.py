@@ -177,7 +177,7 @@ def test_one_fast_particle_among_many_sets_the_step(fast):
         arrays = {"position": np.full((count, 1), 2.0), "momentum": momenta}
         species, fields = femom.Particles("p", arrays=arrays, **ELECTRONS), femom.Prescribed(E=["0.1*sin(x)"])
         simulation = femom.Simulation(ring(), [species], fields, order=2, momentum_dimensions=1, scheme="leapfrog")
-        return simulation._integrator.limits().stable
+        return simulation._study.integrator.limits().stable
 
     assert stable_step(9003, fast) == pytest.approx(stable_step(2, 0), rel=1e-12)
     assert stable_step(9003, fast) < 0.5 * stable_step(9003, None)
@@ -236,7 +236,7 @@ def test_loose_solves_and_implicit_small_cells_give_the_same_fields():
         simulation = femom.Simulation(mesh, [species], order=2, scheme="leapfrog", **settings)
         results = run(simulation, 1, 1)
         assert_invariants(results)
-        return results["energy_magnetic"][-1], simulation._integrator.stepper.evaluations
+        return results["energy_magnetic"][-1], simulation._study.integrator.stepper.evaluations
 
     (energy, evaluations), graded = energy_and_evaluations(), energy_and_evaluations(implicit_small_cells=True)
     assert energy_and_evaluations(solver="loose")[0] == pytest.approx(energy, rel=1e-8)

@@ -7,7 +7,7 @@ import pytest
 from support import assert_invariants, assert_same_columns, electrons, run, torus
 
 import femom
-from femom.timestepping.integrator import Callback
+from femom.system.component import Callback
 
 
 def flow(solver, dimension=2, cells=5, speed=0.05, **settings):
@@ -29,7 +29,7 @@ def test_gauss_holds_to_round_off_with_under_half_the_iterations(settings):
     results, reference, _ = (run(each, 4, rows=2, probes={"a": [1, 2, 0]}) for each in (loose, direct, tight))
     assert_invariants(results)
     assert_same_columns(results, reference, 1e-5)
-    used, needed = loose._system.fields.loose, tight._system.fields.mass.solver
+    used, needed = loose._study.context.fields.loose, tight._study.context.fields.mass.solver
     assert 0 < used.iterations < needed.iterations / 2
 
 
@@ -37,7 +37,7 @@ def test_implicit_steps_solve_tightly_but_from_a_guess():
     stiff = {"collisions": [femom.Collision("drag", kind="gas", species=["e"], rate=300)]}
     loose, direct = (flow(solver, cells=3, **stiff) for solver in ("loose", "direct"))
     results, reference = (run(each, 1, rows=1, probes={"a": [1, 2, 0]}) for each in (loose, direct))
-    assert loose._integrator.clock.implicit and loose._system.fields.loose.solves >= loose._integrator.clock.steps
+    assert loose._study.integrator.clock.implicit and loose._study.context.fields.loose.solves >= loose._study.integrator.clock.steps
     assert results["a.Ex"] == pytest.approx(reference["a.Ex"], rel=1e-7, abs=1e-12)
 
 
@@ -48,7 +48,7 @@ def test_an_interrupted_run_leaves_no_debt(tmp_path):
                 signal.raise_signal(signal.SIGTERM)
 
     simulation = flow("loose")
-    simulation._integrator.callbacks = [*simulation._integrator.callbacks, Interrupt()]
+    simulation._study.integrator.callbacks = [*simulation._study.integrator.callbacks, Interrupt()]
     with pytest.raises(femom.Interrupted):
         run(simulation, 2, rows=1, output=tmp_path / "run")
     assert_invariants(run(flow("loose"), 2, rows=1, output=tmp_path / "run", resume=True))

@@ -27,7 +27,7 @@ def cavity(cells, dimension, order, **settings):
 
 
 def stable_step(simulation):
-    return simulation._integrator.limits().stable
+    return simulation._study.integrator.limits().stable
 
 
 @pytest.mark.two_ranks

@@ -47,12 +47,12 @@ def device(kind, **settings):
 def test_the_rate_is_the_sum_of_the_forms(kind):
     simulation = device(kind, monitor=False)
     run(simulation, 0.05, 1)
-    forms, system, state = simulation.forms(), simulation._system, simulation._integrator.state
+    forms, system, state = simulation.forms(), simulation._study.context, simulation._study.integrator.state
     assert {"E/curl", "B/curl", "E/ohm", "E/current.e", "E/antenna.a", "e/flux", "e/transport", "e/source"} < set(forms)
     assert all(isinstance(form, ufl.Form) and len(form.arguments()) == 1 for form in forms.values())
     right = {name: assembled(sum(form for label, form in forms.items() if label[0] == name)) for name in "EBe"}
     rate, fields, dx = np.zeros_like(state), system.fields, system.domain.dx
-    system.rate(simulation._integrator.clock.time, state, rate)
+    system.rate(simulation._study.integrator.clock.time, state, rate)
 
     for name, variable, block in zip("EB", system.field.solved, (fields.electric, fields.magnetic)):
         left = assembled(maxwell.mass(with_values(variable, rate[block]), variable.test, dx))
@@ -66,7 +66,7 @@ def test_the_rate_is_the_sum_of_the_forms(kind):
 
 @pytest.mark.parametrize("kind", ["triangle", "curved"])
 def test_the_matrix_free_mass_and_the_implicit_stage_equal_their_forms(kind):
-    system = device(kind, scheme="imex")._system
+    system = device(kind, scheme="imex")._study.context
     state = system.initial_state()
     for mass, block in (
         (system.fields.mass, system.fields.electric),
@@ -90,7 +90,7 @@ def test_the_potential_solves_poissons_forms(kind):
     forms = {label: form for label, form in simulation.forms().items() if label.startswith("potential/")}
     assert [label.partition("/")[2] for label in forms] == ["laplacian", "charge.e", "charge.p", "background"]
     laplacian, *charges = map(assembled, forms.values())
-    free = np.setdiff1d(np.arange(len(laplacian)), simulation._system.fields.gauss.fixed)
+    free = np.setdiff1d(np.arange(len(laplacian)), simulation._study.context.fields.gauss.fixed)
     assert_close(-laplacian[free], sum(charges)[free])
 
 
