@@ -60,7 +60,7 @@ def short_run(kind, cells, steps):
     return world().gather(
         {
             "share of cells": max(held) / simulation.mesh.cell_count,
-            "share of the state": simulation._study.context.unknowns / unknowns,
+            "share of the state": simulation._study.integrator.system.count / unknowns,
             "PETSc's traffic": PETSc.Log.Event("run").getPerfInfo()["messageLength"],
         }
     )

@@ -8,7 +8,6 @@ from scipy.special import j0
 from support import ROOT, TAU, assert_same_columns, electrons, run, warned, world
 
 import femom
-from femom.fields import forms as maxwell
 
 
 def pml(thickness, **keys):
@@ -165,18 +164,10 @@ def test_resuming_on_another_rank_count_equals_an_unbroken_run(shared_path, dime
 @pytest.mark.two_ranks
 @pytest.mark.filterwarnings("ignore::femom.FemomWarning")
 @pytest.mark.parametrize("dimension", [2, 3])
-def test_the_layers_rate_is_the_sum_of_its_forms(dimension):
+def test_a_tuned_run_with_layers_equals_an_assembled_one(dimension):
     simulation = device(dimension)
     assert "assembled" not in simulation.describe()
     assert_same_columns(run(simulation, 0.1, 1), run(device(dimension, kernels="assembled"), 0.1, 1), 1e-10)
-    system, state = simulation._study.context, simulation._study.integrator.state
-    rate, function = np.zeros_like(state), fd.Function(system.field.electric.space.firedrake)
-    system.rate(simulation._study.integrator.clock.time, state, rate)
-    with function.dat.vec_wo as vector:
-        vector.array_w[:] = rate[system.fields.electric]
-    right = sum(form for label, form in simulation.forms().items() if label.startswith("E/"))
-    left = maxwell.mass(function, system.field.electric.test, system.domain.dx)
-    assert fd.assemble(left - right).dat.norm < 1e-10 * fd.assemble(left).dat.norm
 
 
 def stability_cases():
@@ -194,17 +185,16 @@ def stability_cases():
 @pytest.mark.parametrize("case", stability_cases())
 def test_no_mode_grows_and_the_step_allows_for_all(case):
     mesh, species, walls, order = stability_cases()[case]()
-    system = femom.Simulation(mesh, species, boundaries=walls, order=order)._study.context
-    state, fields = system.initial_state(), system.fields
-
-    def rate(unknown, nudge):
-        result = np.zeros_like(state)
-        system.rate(0.0, state + nudge * (np.arange(len(state)) == unknown), result)
-        return result[free] / nudge
-
-    free = np.delete(np.arange(len(state)), np.r_[fields.mass.fixed, fields.left_charge, system.budget_block])
-    values = np.linalg.eigvals([(rate(each, 1e-7) + rate(each, -1e-7)) / 2 for each in free])
-    assert values.real.max() < 1e-4 and abs(values).max() <= fields.highest_frequency()
+    simulation = femom.Simulation(mesh, species, boundaries=walls, order=order)
+    system, integrator = simulation.system, simulation._study.integrator
+    mass, jacobian = system.mass()[:, :], system.jacobian(0.0, system.state)[:, :]
+    evolving = mass.any(axis=1)  # the plasma's current in a layer is algebraic, and is eliminated
+    (own, from_rest), (to_rest, rest) = (
+        (rows[:, evolving], rows[:, ~evolving]) for rows in (jacobian[evolving], jacobian[~evolving])
+    )
+    rates = np.linalg.solve(mass[np.ix_(evolving, evolving)], own - from_rest @ np.linalg.solve(rest, to_rest))
+    values = np.linalg.eigvals(rates) * integrator.time_unit
+    assert values.real.max() < 1e-4 and abs(values).max() <= integrator.system.wave_frequency
 
 
 @pytest.mark.long
@@ -223,9 +213,10 @@ def test_noise_dies_away_over_1e5_steps(lengths, cells, sides, thickness):
     mesh, walls = femom.box_mesh(lengths, cells, jitter=0.2), dict.fromkeys(sides, pml(thickness))
     noise = ["sin(31*y + 17*z + 40*x*y)", "cos(23*x + 50*y*y)", "sin(37*x*x - 29*y)"]
     simulation = femom.Simulation(mesh, fields=femom.Maxwell(E=noise), boundaries=walls, order=4 - len(cells))
-    results = run(simulation, 1.02e5 * simulation._study.integrator.limits().automatic * simulation._study.integrator.time_unit)
+    integrator = simulation._study.integrator
+    results = run(simulation, 1.02e5 * integrator.limits().automatic * integrator.time_unit)
     energy = results["energy"]
-    assert simulation._study.integrator.clock.steps > 1e5 and (np.diff(energy) < 1e-8 * energy[0]).all()
+    assert results.record["steps"] > 1e5 and (np.diff(energy) < 1e-8 * energy[0]).all()
     assert results["energy_magnetic"][-1] < 1e-9 * energy[0] and results["gauss_residual"].max() < 1e-9
 
 

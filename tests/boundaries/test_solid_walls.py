@@ -5,6 +5,7 @@ import pytest
 from support import assert_invariants, electrons, run, world
 
 import femom
+from femom.system.evaluation import Mode
 
 pytestmark = pytest.mark.filterwarnings("ignore::femom.FemomWarning")  # the runs are coarse, and only compared
 SOLID = femom.Material(plasma=False)
@@ -142,10 +143,10 @@ def test_the_tuned_kernels_equal_the_assembled_forms(kind, keys):
             mesh, species, boundaries=walls, materials={"glass": SOLID}, kernels=kernels, order=2
         )
         assert ("assembled" in simulation.describe()) == (kernels == "assembled")
-        state = simulation._study.context.initial_state()
-        state *= 1 + 0.01 * np.sin(np.arange(len(state)))  # jumps across every facet
-        simulation._study.context.rate(0.3, state, rate := np.full_like(state, np.nan))
-        budget = simulation._study.context.budget_block
+        system = simulation._study.integrator.system  # `rhs` would leave out the budgets
+        state = system.state * (1 + 0.01 * np.sin(np.arange(len(system.state))))  # jumps across every facet
+        system.program(system.select(), Mode(stepping=True))(0.3, state, rate := np.full_like(state, np.nan))
+        budget = system.ledger.block
         rate[budget] = world().allreduce(rate[budget].copy())
         rates.append(rate)
     assert abs(rates[0] - rates[1]).max() < 1e-12 * world().allreduce(abs(rates[0]).max())

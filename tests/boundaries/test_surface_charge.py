@@ -5,6 +5,7 @@ import pytest
 from support import TAU, assert_invariants, assert_same_columns, electrons, run, world
 
 import femom
+from femom.boundaries.surface_charge import SurfaceCharge
 
 GLASS = {"glass": femom.Material(permittivity=4, plasma=False)}
 ABSORB = femom.Boundary(species="absorb")
@@ -66,7 +67,7 @@ def test_gauss_residual_shows_charge_that_goes_missing():
     fields, walls = femom.Maxwell(background="none"), {"glass": ABSORB}
     simulation = femom.Simulation(slab(1), [bunch], fields, boundaries=walls, materials=GLASS, momentum_dimensions=1)
     assert run(simulation, 1.0, 1)["gauss_residual"].max() < 1e-12
-    simulation._study.integrator.state[simulation._study.context.surface_block] = 0
+    simulation._study.integrator.state[simulation._study.context.first(SurfaceCharge).unknown.block] = 0
     assert run(simulation, 1.1, 1)["gauss_residual"][-1] > 0.1
 
 

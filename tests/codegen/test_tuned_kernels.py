@@ -6,6 +6,9 @@ import sympy
 from support import ROOT, electrons, world
 
 import femom
+from femom.system.compiled import Compiled
+from femom.system.evaluation import Mode
+from femom.system.terms import by_action
 
 pytestmark = pytest.mark.two_ranks
 PROFILE = {"velocity": ["0.2*sin(x + z)", "0.2*cos(x + y)"], "thermal_speed": "0.1 + 0.02*sin(x)", "relativistic": True}
@@ -56,7 +59,7 @@ def rate_and_totals(mesh, species, kernels):
         external_E=["0.1*x*cos(t)"],
         antennas=[femom.Antenna("a", ["sin(t)*exp(-x^2)", "cos(x - t)"])],
     )
-    system = femom.Simulation(
+    study = femom.Simulation(
         mesh,
         [species],
         fields,
@@ -64,18 +67,18 @@ def rate_and_totals(mesh, species, kernels):
         order=2,
         momentum_dimensions=max(mesh.dimension, 2),
         kernels=kernels,
-    )._study.context
-    state = system.initial_state()
-    state *= 1 + 0.01 * np.sin(np.arange(len(state)))  # jumps across every facet
-    rate = np.zeros_like(state)
-    system.rate(0.3, state, rate)
-    assert {bool(why) for each in system.operators() for why in each.obstacles().values()} == {kernels != "tuned"}
+    )._study
+    system, field, (fluid,) = study.integrator.system, study.context.field, study.context.species
+    state = system.state * (1 + 0.01 * np.sin(np.arange(len(system.state))))  # jumps across every facet
+    rate = system.rate(0.3, state, mode=Mode(stepping=True))  # `rhs` would leave out the budgets
+    operators = [each.operator(terms) for each, terms in by_action(system.terms).items() if isinstance(each, Compiled)]
+    assert {bool(why) for each in operators for why in each.obstacles().values()} == {kernels != "tuned"}
     return [
-        rate[system.field_block],
-        rate[system.blocks[0]],
-        world().allreduce(rate[system.budget_block]),
-        system.species_totals(0.3, state),
-        system.fields.momentum(),
+        np.concatenate([rate[unknown.block] for unknown in field.unknowns]),
+        fluid.block(rate),
+        world().allreduce(rate[system.ledger.block]),
+        fluid.whole_totals(0.3, state),
+        field.momentum(),
     ]
 
 

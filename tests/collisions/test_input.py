@@ -8,7 +8,7 @@ import pytest
 from support import TAU, assert_same_columns, electrons, ring, run, warned, world
 
 import femom
-
+from femom.collisions.component import Collisions
 
 two_ranks, long = pytest.mark.two_ranks, pytest.mark.long
 CASE = """
@@ -98,20 +98,19 @@ def test_the_forms_are_tuned_and_are_what_the_stages_solve(dimension):
     mesh = femom.box_mesh([TAU] * dimension, [4] * dimension, periodic=True, quadrilateral=dimension > 1)
     simulation = mixture(mesh, 50, order=2)
     assert "assembled" not in simulation.describe()
-    system, start = simulation._study.context, simulation._study.integrator.state
-    state, tuned = start.copy(), np.zeros_like(start)
-    system.collisions.begin(0.0, 0.1, start)
-    system.collisions.solve(0.0, 0.1, start, state)
-    forms = all_forms(system, 0.0, state)
-    system.collisions.add_rates(0.0, state, tuned)
+    context, system = simulation._study.context, simulation._study.integrator.system
+    collisions, state, start = context.first(Collisions), system.state, system.state.copy()
+    collisions.begin(0.0, 0.1, start)
+    collisions.solve(0.0, 0.1, state)
+    tuned = system.rate(0.0, state, collisions.terms)
     assert abs(state - start - 0.1 * tuned).max() < 1e-9 * abs(state - start).max()
-    for species, block, labels in zip(system.species, system.blocks, (["a/ab"], ["b/ab", "b/air"])):
+    for species, labels in zip(context.species, (["a/ab"], ["b/ab", "b/air"])):
+        forms = simulation.forms()
         expected = fd.assemble(sum(forms[label] for label in labels)).dat.data_ro.copy()
-        species.variable.values = species.nodal(tuned[block])
+        species.variable.values = species.nodal(species.block(tuned))
         species.variable.update_function()
-        found = fd.assemble(fd.inner(species.variable.function, species.variable.test) * system.domain.dx).dat.data_ro
+        found = fd.assemble(species.unknown.mass().form).dat.data_ro
         assert abs(found - expected).max() < 1e-11 * abs(expected).max()
-        all_forms(system, 0.0, state)
 
 
 @long

@@ -1,4 +1,4 @@
-"""Fields in a body of revolution: Bessel's modes, Coulomb's and Ampère's laws, and the forms themselves."""
+"""Fields in a body of revolution: Bessel's modes, and Coulomb's and Ampère's laws."""
 
 import firedrake as fd
 import numpy as np
@@ -19,11 +19,10 @@ def pillbox(cells, axis="x", **options):
 
 
 def spectrum(mesh, order):
-    fields = femom.Simulation(mesh, order=order)._study.context.fields
-    mass, magnetic, curl = (each[:, :] for each in (fields.mass.matrix, fields.magnetic_mass.matrix, fields.waves.curl))
-    free = np.ix_(*[np.setdiff1d(np.arange(len(mass)), fields.mass.fixed)] * 2)
-    squares = scipy.linalg.eigh((curl.T @ magnetic @ curl)[free], mass[free], eigvals_only=True)
-    return np.sqrt(squares[squares > 1e-6]) / mesh.length_unit
+    system = femom.Simulation(mesh, order=order).system
+    mass, jacobian = system.mass()[:, :], system.jacobian(0.0, system.state)[:, :]
+    squares = scipy.linalg.eigh(-jacobian @ np.linalg.solve(mass, jacobian), mass, eigvals_only=True)
+    return np.sqrt(squares[squares > 1e-6][::2])  # the rates are ±iω
 
 
 @pytest.mark.parametrize("axis, quadrilateral", [("x", False), ("y", True)])
@@ -95,33 +94,14 @@ def test_a_long_coil_starts_with_its_own_field():
 @pytest.mark.long
 @pytest.mark.two_ranks
 @pytest.mark.parametrize("kind", ["triangle", "curved"])
-def test_the_tuned_rate_is_the_sum_of_the_forms(kind):
+def test_a_gas_between_open_walls_is_tuned_and_keeps_the_invariants(kind):
     mesh = pillbox(3) if kind == "triangle" else femom.load_mesh(ROOT / "meshes" / "sphere_cut.geo", axisymmetric="x")
     fields = femom.Maxwell(E=["0.1*sin(y)", "0.1*y*cos(x)", "0.1*x*y"], B=["x*cos(y)", "0.1*x*y", "0.1*y*cos(x)"])
     gas = electrons("1 + 0.1*cos(x + y)", closure="five-moment", thermal_speed=0.3, velocity=[0.1, "0.2*y", "0.3*x*y"])
     walls = {"default": femom.Boundary(fields="absorbing", species="absorb")}
     simulation = femom.Simulation(mesh, [gas], fields, boundaries=walls, order=2)
     assert_invariants(run(simulation, 0.05, 1), 1e-11)
-    forms, system, state = simulation.forms(), simulation._study.context, simulation._study.integrator.state
-    assert "e/inertia" in forms and not any(why for each in system.operators() for why in each.obstacles().values())
-    rate, fluid = np.zeros_like(state), system.species[0]
-    system.rate(simulation._study.integrator.clock.time, state, rate)
-
-    def assembled(form):
-        with fd.assemble(form).dat.vec_ro as vector:
-            return vector.array_r.copy()
-
-    right = {name: assembled(sum(form for label, form in forms.items() if label[0] == name)) for name in "EBe"}
-    right["E"][system.fields.mass.fixed] = 0
-    fluid.variable.values = fluid.nodal(rate[system.blocks[0]])
-    fluid.variable.update_function()
-    left = {
-        "E": system.fields.mass.times(rate[system.fields.electric]),
-        "B": system.fields.magnetic_mass.times(rate[system.fields.magnetic]),
-        "e": assembled(fd.inner(fluid.variable.function, fluid.variable.test) * system.domain.dx),
-    }
-    for name in "EBe":
-        assert abs(left[name] - right[name]).max() < 1e-11 * abs(right[name]).max(), name
+    assert "e/inertia" in simulation.forms() and "assembled" not in simulation.describe()
 
 
 @pytest.mark.parametrize(

@@ -99,7 +99,8 @@ def test_a_full_disk_leaves_the_previous_checkpoint(tmp_path):
     resource.setrlimit(resource.RLIMIT_FSIZE, (2000, limits[1]))
     try:
         with pytest.raises(OSError):
-            Checkpoints(simulation._study.context, Folder(tmp_path / "out", world()), None).output(simulation._study.integrator, 1.5)
+            study = simulation._study
+            Checkpoints(study.context, Folder(tmp_path / "out", world()), None).output(study.integrator, 1.5)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
         signal.signal(signal.SIGXFSZ, handler)

@@ -65,7 +65,7 @@ def test_a_species_is_measured_by_the_cells_that_it_fills():
 )
 def test_what_will_spoil_a_run_is_reported(build, expected):
     with warned(*expected):
-        build()._check_run(0.1, femom.problem.settings.Output())
+        build()._study._check_run(0.1, femom.problem.settings.Output())
 
 
 @pytest.mark.two_ranks

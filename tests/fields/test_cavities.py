@@ -97,10 +97,10 @@ def test_the_l_shaped_cavity_has_its_five_modes_and_no_other():
     import scipy.linalg
 
     simulation = femom.Simulation(femom.load_mesh(ROOT / "meshes" / "l_shape.geo"), order=2)
-    maxwell, length = simulation._study.context.fields, simulation.mesh.length_unit
+    maxwell, length = simulation._study.context.field, simulation.mesh.length_unit
     free = np.setdiff1d(np.arange(maxwell.mass.space.halo.owned_starts[1]), maxwell.mass.fixed)  # in the plane
     mass, magnetic, curl = (
-        matrix[:, :] for matrix in (maxwell.mass.matrix, maxwell.magnetic_mass.matrix, maxwell.waves.curl)
+        matrix[:, :] for matrix in (maxwell.mass.matrix, maxwell.magnetic_mass.matrix, maxwell.curl.matrix)
     )
     values = (
         scipy.linalg.eigh(curl[:, free].T @ magnetic @ curl[:, free], mass[np.ix_(free, free)], eigvals_only=True)

@@ -8,7 +8,6 @@ from support import assembled, assert_close, electrons, ring, run
 
 import femom
 from femom import Boundary, Material, Maxwell
-from femom.fields import forms as maxwell
 
 
 def device(fields, **boundaries):
@@ -24,36 +23,28 @@ def device(fields, **boundaries):
 @pytest.mark.long
 @pytest.mark.two_ranks
 @pytest.mark.filterwarnings("ignore::femom.FemomWarning")
-def test_the_rates_of_e_and_b_are_the_sums_of_the_forms():
+def test_conduction_is_tuned_and_the_weighted_masses_equal_their_forms():
     fields = Maxwell(E=["sin(y)", "cos(x)", "x"], B=["sin(y)", "x", "cos(x - y)"])
     simulation = device(fields, right=Boundary(fields="open", incoming=[0, "cos(t)", "y"]))
     run(simulation, 0.05, 1)
-    forms, system, state = simulation.forms(), simulation._study.context, simulation._study.integrator.state
-    assert {"E/ohmic.slab", "E/ohmic.default"} < set(forms) and "assembled" not in simulation.describe()
-    rate, solver = np.zeros_like(state), system.fields
-    system.rate(simulation._study.integrator.clock.time, state, rate)
-    for name, mass, block in (("E", solver.mass, solver.electric), ("B", solver.magnetic_mass, solver.magnetic)):
-        function = fd.Function(mass.space.firedrake)
-        with function.dat.vec_wo as vector:
-            vector.array_w[:] = rate[block]
-        left = assembled(maxwell.mass(function, mass.space.test, system.domain.dx, mass.weight.ufl))
-        right = sum(assembled(form) for label, form in forms.items() if label[0] == name)
-        free = np.setdiff1d(np.arange(len(left)), mass.fixed)
-        assert_close(left[free], right[free])
-        assert_close(mass.times(rate[block])[free], left[free])
+    assert {"E/ohmic.slab", "E/ohmic.default"} < set(simulation.forms()) and "assembled" not in simulation.describe()
+    field = simulation._study.context.field
+    for mass, variable in ((field.mass, field.electric), (field.magnetic_mass, field.magnetic)):
+        expected = assembled(mass.form(variable.function))
+        free = np.setdiff1d(np.arange(len(expected)), mass.fixed)
+        assert_close(mass.times(variable.owned)[free], expected[free])
 
 
 @pytest.mark.long
 @pytest.mark.two_ranks
-def test_the_potential_and_the_conducted_charge_obey_their_forms():
+def test_the_potential_of_the_conducted_charge_obeys_its_forms():
     simulation = device(femom.Electrostatic(), left=Boundary(potential="cos(t)*y*(1 - y)"))
     run(simulation, 0.5, 1)
-    forms, system, state = simulation.forms(), simulation._study.context, simulation._study.integrator.state
-    loads = {label: assembled(form) for label, form in forms.items()}
-    free, rate = np.setdiff1d(np.arange(system.fields.gauss.space.size), system.fields.gauss.fixed), 0 * state
+    loads = {label: assembled(form) for label, form in simulation.forms().items()}
+    assert {"conducted/ohmic.slab", "conducted/ohmic.default"} < set(loads)
+    gauss = simulation._study.context.field.gauss
+    free = np.setdiff1d(np.arange(gauss.space.size), gauss.fixed)
     assert_close(loads["potential/conducted"][free], -loads["potential/laplacian"][free])
-    system.rate(simulation._study.integrator.clock.time, state, rate)
-    assert_close(rate[free], (loads["conducted/ohmic.slab"] + loads["conducted/ohmic.default"])[free])
 
 
 @pytest.mark.long

@@ -63,7 +63,8 @@ def test_a_neutral_bunch_drifts_through_a_vacuum_at_rest():
 
 
 def steps_at_the_first_size(simulation, end):
-    return end / (simulation._study.integrator.limits().automatic * simulation._study.integrator.time_unit)
+    integrator = simulation._study.integrator
+    return end / (integrator.limits().automatic * integrator.time_unit)
 
 
 @two_ranks

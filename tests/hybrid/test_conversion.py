@@ -55,10 +55,10 @@ def near_one_side(x):
 
 
 def invariants(simulation):
-    system, state = simulation._study.context, simulation._study.integrator.state
-    system.load(0.0, state)
-    gauss, _ = system.fields.residuals(state[system.field_block], system.charges(state), 0.0)
-    return system.species_totals(0.0, state)[0], gauss
+    context, system = simulation._study.context, simulation._study.integrator.system
+    system.load(0.0, system.state)
+    gauss, _ = context.field.residuals(system.state, 0.0)
+    return context.species[0].whole_totals(0.0, system.state), gauss
 
 
 def all_particles(simulation):
@@ -138,12 +138,11 @@ def test_the_species_looks_the_same_after_a_hand_over(kind):
 def test_the_transfer_leaves_out_only_cells_that_no_particle_reaches():
     simulation = plasma("cold", femom.box_mesh([3 * TAU, 1], [72, 4], periodic=[True, False], jitter=0.2))
     hand_over(simulation, lambda x: x < 0.2)  # across the seam
-    system, state = simulation._study.context, simulation._study.integrator.state
-    transfer, rates = system.particles[1].transfer, [np.empty_like(state), np.empty_like(state)]
+    system, transfer = simulation._study.integrator.system, simulation._study.context.species[0].handed.transfer
     assert 0 < len(transfer._cells) < system.domain.cell_count / 2
-    system.rate(0.0, state, rates[0])
+    rates = [system.rate(0.0, system.state)]
     transfer._use(slice(None))
-    system.rate(0.0, state, rates[1])
+    rates.append(system.rate(0.0, system.state))
     assert rates[0] == pytest.approx(rates[1], rel=1e-12, abs=1e-13 * abs(rates[1]).max())
 
 

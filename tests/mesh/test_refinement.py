@@ -12,6 +12,7 @@ from support import assert_invariants, assert_same_columns
 
 import femom
 from femom.mesh import box_mesh, load_mesh
+from femom.studies.transient import Transient
 
 pytestmark = pytest.mark.two_ranks
 
@@ -83,7 +84,7 @@ def test_a_refined_case_resumes_on_other_ranks(shared_path):
     if COMM.rank == 0:
         mesh = box_mesh([3.0, 2.0], [3, 2], [False, True], jitter=0.2, refine=1, comm=MPI.COMM_SELF)
         case = femom.load_case(path)
-        alone = femom.Simulation._of(mesh, case._problem)
+        alone = femom.Simulation._of(Transient(case._problem, mesh))
         alone.run(0.1, shared_path / "out", every=0.1, probes={"a": [1.1, 0.7]}, progress=False)
     COMM.barrier()
     assert_same_columns(whole, femom.load_case(path).run(shared_path / "out", resume=True, progress=False), 1e-10)

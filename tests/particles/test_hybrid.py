@@ -115,11 +115,9 @@ def test_a_wall_loses_no_charge(kernel):
     simulation = femom.Simulation(
         femom.load_mesh(ROOT / "meshes" / "disc.geo"), [species], femom.Electrostatic(background="none"), order=2
     )
-    system = simulation._study.context
-    unit = system.scales.charge_density * system.scales.volume
-    assert MPI.COMM_WORLD.allreduce(system.charge(simulation._study.integrator.state).sum()) * unit == pytest.approx(
-        -1.4, rel=1e-12
-    )
+    context, state = simulation._study.context, simulation._study.integrator.state
+    unit = context.scales.charge_density * context.scales.volume
+    assert MPI.COMM_WORLD.allreduce(context.field.charge(state).sum()) * unit == pytest.approx(-1.4, rel=1e-12)
 
 
 @pytest.mark.two_ranks(every=True)

@@ -7,6 +7,7 @@ import pytest
 from support import assert_invariants, assert_same_columns, electrons, run, torus
 
 import femom
+from femom.fields.defect_correction import DefectCorrection
 from femom.system.component import Callback
 
 
@@ -16,6 +17,10 @@ def flow(solver, dimension=2, cells=5, speed=0.05, **settings):
     )
     fields = femom.Maxwell(B=[0, 0, f"{speed}*cos(x - y)"])
     return femom.Simulation(torus(cells, dimension), [species], fields, order=3, solver=solver, **settings)
+
+
+def loose_solves(simulation):
+    return simulation._study.context.first(DefectCorrection).solves
 
 
 @pytest.mark.two_ranks
@@ -29,7 +34,7 @@ def test_gauss_holds_to_round_off_with_under_half_the_iterations(settings):
     results, reference, _ = (run(each, 4, rows=2, probes={"a": [1, 2, 0]}) for each in (loose, direct, tight))
     assert_invariants(results)
     assert_same_columns(results, reference, 1e-5)
-    used, needed = loose._study.context.fields.loose, tight._study.context.fields.mass.solver
+    used, needed = loose_solves(loose), tight._study.context.field.mass.solver
     assert 0 < used.iterations < needed.iterations / 2
 
 
@@ -37,7 +42,7 @@ def test_implicit_steps_solve_tightly_but_from_a_guess():
     stiff = {"collisions": [femom.Collision("drag", kind="gas", species=["e"], rate=300)]}
     loose, direct = (flow(solver, cells=3, **stiff) for solver in ("loose", "direct"))
     results, reference = (run(each, 1, rows=1, probes={"a": [1, 2, 0]}) for each in (loose, direct))
-    assert loose._study.integrator.clock.implicit and loose._study.context.fields.loose.solves >= loose._study.integrator.clock.steps
+    assert loose._study.integrator.clock.implicit and loose_solves(loose).solves >= results.record["steps"]
     assert results["a.Ex"] == pytest.approx(reference["a.Ex"], rel=1e-7, abs=1e-12)
 
 

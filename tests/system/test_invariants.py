@@ -73,7 +73,8 @@ def test_iterative_solves_keep_them_to_their_tolerance(kind, scheme):
 
 def test_the_residuals_show_a_violation():
     simulation = femom.Simulation(torus(), [electrons()], femom.Maxwell(B=["sin(y)"]), order=2)
-    simulation._study.integrator.state[: simulation._study.context.fields.size] += 1e-6
+    for unknown in simulation._study.context.field.unknowns:
+        simulation._study.integrator.state[unknown.block] += 1e-6
     results = run(simulation, 0.01, 1)
     assert results["gauss_residual"][0] > 1e-8 and results["div_b"][0] > 1e-8
 

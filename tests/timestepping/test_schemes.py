@@ -43,10 +43,11 @@ def test_imex_steps_far_past_the_light_limit_with_one_factorisation():
     explicit = oscillation(length=0.2, speed=1e-8)
     light_limit = explicit._study.integrator.limits().stable * explicit._study.context.scales.time
     implicit = oscillation(length=0.2, speed=1e-8, scheme="imex")
+    stage = implicit._study.integrator.stepper.stage
     results = run(implicit, 20.0, 40, probes={"a": [0.03]})
     assert 20.0 / results.record["steps"] > 20 * light_limit
     assert measured_frequency(results, "a.Ex", 1, 1e-4) == pytest.approx(1, abs=1e-4)
-    assert implicit._study.context.fields.implicit.factorisations == 1
+    assert implicit._study.integrator.stepper.stage is stage and stage.preconditioner.factorisations == 1
     assert_invariants(results)
 
 
@@ -68,7 +69,8 @@ def test_petsc_options_pass_through_and_stay_with_their_simulation():
     for simulation in (midpoint, plain, midpoint):
         run(simulation, simulation.time + 0.2, 1)
     assert (midpoint._study.integrator.stepper.evaluations, plain._study.integrator.stepper.evaluations) == (40, 40)
-    assert midpoint._study.context.fields.mass.solver.iterations > 0 == plain._study.context.fields.mass.solver.iterations
+    iterative, direct = (each._study.context.field.mass.solver for each in (midpoint, plain))
+    assert iterative.iterations > 0 == direct.iterations
 
 
 @pytest.mark.parametrize("options, words", [({"ts_rk_typo": 3}, "ts_rk_typo"), ({"ts_type": "magic"}, "magic")])

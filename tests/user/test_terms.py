@@ -209,8 +209,8 @@ def test_tuned_terms_equal_assembled_ones_and_resume_on_other_ranks(shared_path)
     options = {"every": 0.1, "probes": {"a": [0.7, 0.7]}, "progress": False}
     tuned = nonlinear_flow()
     expected = tuned.run(0.2, **options)
-    paths = {label: why for operator in tuned._study.context.operators() for label, why in operator.obstacles().items()}
-    assert [label for label, why in paths.items() if why] == ["e.density/c", "B/g"]
+    assembled = [line for line in tuned.describe().splitlines() if line.startswith("assembled by Firedrake")]
+    assert [label for line in assembled for label in line.rpartition(": ")[2].split(", ")] == ["e.density/c", "B/g"]
     assert expected["gauss_residual"].max() < 1e-12 and abs(expected["e.mass_residual"]).max() < 1e-12
     assert_budget_closes(expected, 1e-2)
     if MPI.COMM_WORLD.size == 1:

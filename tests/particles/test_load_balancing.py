@@ -33,10 +33,10 @@ def test_a_bunch_that_gathers_is_shared_and_agrees_with_one_rank(scheme, dimensi
         fields = femom.Maxwell(external_E=["0.75*sin(x - 1.5)"])
         simulation = femom.Simulation(mesh, [species], fields, order=2, scheme=scheme, step=0.05)
         run(simulation, 2.9, 1)
-        lending = simulation._study.context.particles[0].loops.lending
-        lending.worked = 0
+        balancer = simulation._study.context.species[0].loops.balancer
+        balancer.worked = 0
         results = run(simulation, 3.0, 1)
-        owned, worked = np.array(comm.allgather([len(simulation.particles("p")["id"]), lending.worked])).T
+        owned, worked = np.array(comm.allgather([len(simulation.particles("p")["id"]), balancer.worked])).T
         return results, everyone(simulation), owned / owned.sum(), worked / worked.mean()
 
     results, particles, owned, worked = outcome(world())
