@@ -33,8 +33,8 @@ def cavity(dimension: int, size: float, order: int, ratio: int, settings: dict[s
     electrons = femom.Fluid("e", charge=-2, mass=3, density=0.75)
     fields = femom.Maxwell(E=[0, 0, "1e-6*sin(x)*sin(y)"])
     simulation = femom.Simulation(mesh, [electrons], fields, order=order, **settings)
-    simulation.run(END / 100, every=END, progress=False)
-    start, first = time.process_time(), simulation._study.integrator.clock.steps
+    first = simulation.run(END / 100, every=END, progress=False).record["steps"]
+    start = time.process_time()
     results = simulation.run(END, every=END, progress=False)
     seconds, widths = time.process_time() - start, simulation._study.context.domain.cell_widths
     points = np.random.default_rng(0).uniform(0, np.pi, (500, dimension))
@@ -42,7 +42,7 @@ def cavity(dimension: int, size: float, order: int, ratio: int, settings: dict[s
     return {
         "cells": len(widths),
         "small": float(np.mean(widths < 1.5 * np.median(widths) / 16)),
-        "steps": simulation._study.integrator.clock.steps - first,
+        "steps": results.record["steps"] - first,
         "seconds": seconds,
         "error": float(np.sqrt(np.mean((1e6 * simulation.evaluate("Ez", points) - truth) ** 2))),
         "gauss": float(results["gauss_residual"].max()),

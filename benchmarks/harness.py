@@ -1,4 +1,7 @@
-"""Measuring in a process of its own, and printing tables."""
+"""Measuring in a process of its own, and printing tables.
+
+The baseline imports this module beside another version of femom, so only its functions import private modules.
+"""
 
 import importlib
 import json
@@ -8,8 +11,8 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Sequence
-from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import femom
@@ -17,6 +20,8 @@ import femom
 ROOT = Path(__file__).resolve().parent.parent
 MARK = "RESULT "
 CYCLE = 6  # steps of rk4 after which the mass solver's guess starts afresh
+# dimension, cells along an axis, order: each has about 1e6 unknowns
+TRIANGLES, TETRAHEDRA, PROTOTYPE = (2, 46, 4), (3, 8, 3), (2, 94, 2)
 
 
 class Failed(RuntimeError):
@@ -90,14 +95,43 @@ def clock(owner: Any, name: str, spent: dict[str, float]) -> None:
     setattr(owner, name, clocked)
 
 
-def unrecord(simulation: Any) -> None:
-    """Have Python call each part of a rate, so that it can be clocked. It must come before the first step."""
-    from femom.coupling.species import SpeciesComponent
-    from femom.fields.base import FieldSolver
+def fluid_operator(simulation: Any) -> Any:
+    """The one kernel for the terms of the first species."""
+    from femom.system.terms import by_action
 
-    system = simulation._study.context
-    for part, base in ((system.fields, FieldSolver), *((each, SpeciesComponent) for each in system.species)):
-        part.record_rate = partial(base.record_rate, part)
+    action = simulation._study.context.species[0].terms[0].action
+    return action.operator(by_action(simulation._study.integrator.system.select())[action])
+
+
+def evaluation(simulation: Any) -> Callable[[], None]:
+    """A function that evaluates the rate of the present state, as a stage of a step does."""
+    from femom.system.evaluation import Mode
+
+    system = simulation._study.integrator.system
+    program, rate = system.program(system.select(), Mode(stepping=True, native=True)), system.state.copy()
+    return lambda: program(0.0, system.state, rate)
+
+
+def unrecord(simulation: Any) -> SimpleNamespace:
+    """Have each rate call the result's `fluid`, `curls` and `solve` from Python, so that they can be clocked."""
+    from femom.codegen.program import Program
+
+    field, operator = simulation._study.context.field, fluid_operator(simulation)
+    kernels, record, loose = operator.parts, field.curl.record, field.mass.loose
+    parts = SimpleNamespace(
+        fluid=lambda *arguments: [kernel(*arguments) for kernel in kernels],
+        curls=Program.__call__,
+        solve=lambda load: (loose or field.mass.solve)(load),
+    )
+
+    def record_curls(program: Program, *places: Any) -> None:
+        record(own := Program(), *places)
+        program.python(lambda *arguments: parts.curls(own, *arguments))
+
+    operator.parts = [lambda *arguments: parts.fluid(*arguments)]
+    field.curl.record, field.mass.loose = record_curls, lambda load: parts.solve(load)
+    simulation._study.integrator.system.recompile()
+    return parts
 
 
 def peak_bytes() -> int:
@@ -161,8 +195,10 @@ def device(dimension: int, cells: int, order: int) -> Any:
 
 def mass_solver(simulation: Any) -> Any:
     """What solves for the rate of E within a step, and counts its solves and iterations."""
-    fields = simulation._study.context.fields
-    return fields.loose or fields.mass.solver
+    from femom.fields.defect_correction import DefectCorrection
+
+    context = simulation._study.context
+    return correction.solves if (correction := context.first(DefectCorrection)) else context.field.mass.solver
 
 
 def stepping(simulation: Any, steps: int, warm_up: int = 0) -> Callable[[], None]:

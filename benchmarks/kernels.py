@@ -6,40 +6,43 @@ from typing import Any
 import numpy as np
 
 from benchmarks import machine
-from benchmarks.harness import CYCLE, clock, fastest, isolated, plasma, stepping, table, timed, unrecord
+from benchmarks.harness import (
+    CYCLE,
+    PROTOTYPE,
+    TETRAHEDRA,
+    TRIANGLES,
+    clock,
+    evaluation,
+    fastest,
+    fluid_operator,
+    isolated,
+    plasma,
+    stepping,
+    table,
+    timed,
+    unrecord,
+)
 
-# dimension, cells along an axis, order: each has about 1e6 unknowns
-TRIANGLES, TETRAHEDRA, PROTOTYPE = (2, 46, 4), (3, 8, 3), (2, 94, 2)
 NAMES = {TRIANGLES: "p = 4 triangles", TETRAHEDRA: "p = 3 tetrahedra", PROTOTYPE: "p = 2 triangles"}
-
-
-def _parts(simulation: Any) -> dict[str, Any]:
-    system, state = simulation._study.context, simulation._study.integrator.state
-    fluid, block, rate = system.species[0], system.blocks[0], np.zeros_like(state)
-    system.rate(0.0, state, rate)
-    return {
-        "fluid": lambda: fluid.operator(0.0, rate[block]),
-        "whole": lambda: system.rate(0.0, state, rate),
-    }
 
 
 def compare(dimension: int, cells: int, order: int, relativistic: bool) -> dict[str, float]:
     tuned, plain = (plasma(dimension, cells, order, relativistic, kernels=kind) for kind in ("tuned", "assembled"))
-    unrecord(tuned)
-    (assembly,), system = plain._study.context.species[0].operator.parts, tuned._study.context
+    context, operator, (assembly,) = tuned._study.context, fluid_operator(tuned), fluid_operator(plain).parts
+    parts, species, space = unrecord(tuned), context.species[0], context.field.mass.space
     steps = fastest(*(stepping(each, CYCLE, warm_up=2) for each in (tuned, plain)), rounds=4)
-    space, vector = system.fields.mass.space, np.ones(system.fields.mass.space.size)
+    vector, rate = np.ones(space.size), np.zeros(species.unknown.size)
+    evaluation(tuned)()  # so that the kernel reads the state, and not a stage that is gone
     # The baseline is Firedrake's two assemblies alone, without the inverse mass that the tuned kernel includes.
     fluid, assembled, mass = fastest(
-        _parts(tuned)["fluid"],
+        lambda: operator(0.0, rate),
         lambda: [each() for each in assembly.loads.values()],
-        lambda: system.fields.mass.times(vector),
+        lambda: context.field.mass.times(vector),
     )
     spent: dict[str, float] = {}
-    work = machine.fluid_work(system.species[0])
-    clock(system.species[0], "operator", spent)
-    clock(system.fields.loose or system.fields.mass, "solve", spent)
-    clock(system.fields, "rate", spent)
+    work = machine.fluid_work(species, operator)
+    for name in ("fluid", "solve", "curls"):
+        clock(parts, name, spent)
     whole = timed(stepping(tuned, 40))  # with one review of the step
     peak = np.array(machine.peaks())
     return {
@@ -48,12 +51,7 @@ def compare(dimension: int, cells: int, order: int, relativistic: bool) -> dict[
         "assembled": assembled,
         "step": steps[0] / CYCLE,
         "plain step": steps[1] / CYCLE,
-        "shares": [
-            spent["operator"] / whole,
-            spent["solve"] / whole,
-            (spent["rate"] - spent["solve"]) / whole,
-            1 - (spent["operator"] + spent["rate"]) / whole,
-        ],
+        "shares": [*(each / whole for each in spent.values()), 1 - sum(spent.values()) / whole],
         "peaks": peak.tolist(),
         "fluid of peak": (work / peak / fluid).tolist(),
         "mass of peak": (machine.mass_work(space) / peak / mass).tolist(),
@@ -63,7 +61,7 @@ def compare(dimension: int, cells: int, order: int, relativistic: bool) -> dict[
 def overhead() -> list[float]:
     """On eight triangles of the lowest order, nearly all of an evaluation is overhead."""
     return fastest(
-        *(_parts(plasma(2, 2, 1, degree=0, kernels=kind))["whole"] for kind in ("tuned", "assembled")), rounds=300
+        *(evaluation(plasma(2, 2, 1, degree=0, kernels=kind)) for kind in ("tuned", "assembled")), rounds=300
     )
 
 

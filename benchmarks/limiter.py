@@ -19,8 +19,9 @@ def share(cells: list[int], order: int, charge: float, density: str) -> float:
     fields = femom.Maxwell(background="matched") if charge else femom.Prescribed()
     simulation = femom.Simulation(femom.box_mesh([1] * len(cells), cells), [fluid], fields, order=order)
     steps, spent = stepping(simulation, 100, warm_up=10), dict[str, float]()
-    clock(next(each for each in simulation._study.integrator.callbacks if isinstance(each, Limiters)), "after_step", spent)
-    clock(simulation._study.context.fluids[0].limiter, "for_stage", spent)
+    context = simulation._study.context
+    clock(context.first(Limiters), "after_step", spent)
+    clock(context.species[0].limiter, "for_stage", spent)
     whole = timed(steps)
     return sum(spent.values()) / whole
 

@@ -28,9 +28,9 @@ def table_entries(space: Any, points: int) -> int:
     return sum(points * (p.components.stop - p.components.start) * (p.dofs.stop - p.dofs.start) for p in space.parts)
 
 
-def fluid_work(fluid: Any) -> tuple[int, int]:
+def fluid_work(fluid: Any, operator: Any) -> tuple[int, int]:
     """The operations that one evaluation does, and the bytes that it must move at least."""
-    plan, domain, (electric, magnetic) = fluid.operator.plan()[0], fluid.domain, fluid.field.solved
+    plan, domain, (electric, magnetic) = operator.plan()[0], fluid.domain, fluid.field.solved
     reference, size, dimension = domain.reference, fluid.closure.size, domain.dimension
     points, on_facets = len(reference.rule.points), reference.facet_count * len(reference.facet_rule.points)
     products = reference.size * size * (points * (2 + dimension) + on_facets)  # the centre has slopes, the rest fluxes
@@ -38,7 +38,7 @@ def fluid_work(fluid: Any) -> tuple[int, int]:
     products += 2 * table_entries(electric.space, points) + table_entries(magnetic.space, points)
     pointwise = points * len(in_order(plan.volume.values()))
     pointwise += on_facets * len(in_order(value for test, value in plan.interior.items() if test.side == "+"))
-    moved = 16 * fluid.size + 16 * len(electric.values) + 8 * len(magnetic.values)
+    moved = 16 * fluid.unknown.size + 16 * len(electric.values) + 8 * len(magnetic.values)
     return (2 * products + pointwise) * domain.cell_count, moved
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 import femom
 from benchmarks import warpx
-from benchmarks.harness import fastest, isolated, stepping, table
+from benchmarks.harness import evaluation, fastest, isolated, stepping, table
 
 THERMAL = Path(__file__).with_name("cases") / "thermal.toml"
 CELLS = 64  # of WarpX, along each side
@@ -25,12 +25,10 @@ def cost(count: int, degree: int) -> list[float]:
         "e", count=count, degree=degree, charge=-1, mass=1, relativistic=True, thermal_speed=0.05, loading="random"
     )
     simulation = femom.Simulation(mesh, [species], order=2)
-    integrator, system = simulation._study.integrator, simulation._study.context
+    integrator, (particles,) = simulation._study.integrator, simulation._study.context.species
     integrator.start(1.0)
-    state, block, rate = integrator.state, system.blocks[0], np.zeros_like(integrator.state)
-    own, step = fastest(
-        lambda: system.species[0].rate(0.0, state[block], rate[block], np.zeros(1)), lambda: integrator.step(1e6)
-    )
+    state, rate = integrator.state, np.zeros_like(integrator.state)
+    own, step = fastest(lambda: particles._add_rates(0.0, state, rate), lambda: integrator.step(1e6))
     return [own / count, step / 4 / count]
 
 
@@ -85,12 +83,12 @@ def bunch(dimension: int, degree: int, scheme: str) -> list[float]:
     keys = {"count": 1_000_000 // (1 + degree) ** 2, "degree": degree, "thermal_speed": 1e-3, "loading": "random"}
     species = femom.Particles("e", charge=-1, mass=1, relativistic=True, density=f"{ball} < 0.3**2", **keys)
     simulation = femom.Simulation(mesh, [species], order=2, scheme=scheme)
-    advance, own = stepping(simulation, 2, warm_up=1), simulation._study.context.particles[0]
+    advance, own = stepping(simulation, 2, warm_up=1), simulation._study.context.species[0]
     counts = mesh.comm.allgather(len(own.ids))
     assert max(counts) > 0.95 * sum(counts)
 
     def steps(planned: list[int]) -> None:
-        own.loops.lending.plan(planned)
+        own.loops.balancer.plan(planned)
         advance()
 
     return [each / 2 for each in fastest(lambda: steps([0] * len(counts)), lambda: steps(counts))]
@@ -167,16 +165,9 @@ def report() -> None:
 def cost_in_one_dimension() -> list[float]:
     """Of one particle of each degree, measured on so many that nothing else counts."""
 
-    def evaluation(degree: int) -> Any:
-        species = femom.Particles(
-            "e", count=10**5, degree=degree, charge=-1, mass=1, kernel="gaussian", kernel_width=0.3
-        )
-        simulation = _on_a_line(species)
-        state = simulation._study.integrator.state
-        rate = state.copy()
-        return lambda: simulation._study.context.rate(0.0, state, rate)
-
-    return [each / 10**5 for each in fastest(*map(evaluation, (0, 1, 2)))]
+    keys = {"count": 10**5, "charge": -1, "mass": 1, "kernel": "gaussian", "kernel_width": 0.3}
+    simulations = [_on_a_line(femom.Particles("e", degree=degree, **keys)) for degree in (0, 1, 2)]
+    return [each / 10**5 for each in fastest(*map(evaluation, simulations))]
 
 
 def resampling_share(dimension: int, degree: int, most: int) -> list[float]:

@@ -6,8 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import CYCLE, device, fastest, isolated, mass_solver, peak_bytes, plasma, stepping, table, timed
-from benchmarks.kernels import NAMES, TETRAHEDRA, TRIANGLES
+from benchmarks.harness import (
+    CYCLE,
+    TETRAHEDRA,
+    TRIANGLES,
+    device,
+    fastest,
+    isolated,
+    mass_solver,
+    peak_bytes,
+    plasma,
+    stepping,
+    table,
+    timed,
+)
+from benchmarks.kernels import NAMES
 
 ROUNDS = 12
 SIZES = (("flow", 2, 4, (45, 142)), ("flow", 3, 3, (8, 17)), ("device", 2, 3, (56, 176)), ("device", 3, 2, (8, 20)))
@@ -98,21 +111,21 @@ def report_size() -> None:
 def halos(cells: int) -> dict[str, Any]:
     """The most ghosts on any rank, over its cell count to the power 2/3."""
     simulation = plasma(3, cells, 3)
-    system, solver = simulation._study.context, mass_solver(simulation)
+    context, solver = simulation._study.context, mass_solver(simulation)
     stepping(simulation, 0, warm_up=CYCLE)
     before = solver.iterations
     stepping(simulation, CYCLE)()
-    surface = system.domain.cell_count ** (2 / 3)
+    surface = context.domain.cell_count ** (2 / 3)
     ghosts = [
-        system.domain.halo.ghost_size,
-        system.field.electric.space.halo.ghost_size,
-        system.field.magnetic.space.halo.ghost_size,
+        context.domain.halo.ghost_size,
+        context.field.electric.space.halo.ghost_size,
+        context.field.magnetic.space.halo.ghost_size,
     ]
     return {
-        "ghosts": system.domain.maxima(np.divide(ghosts, surface)),
+        "ghosts": context.domain.maxima(np.divide(ghosts, surface)),
         "iterations": (solver.iterations - before) / 4 / CYCLE,
-        "imbalance": system.domain.maximum(system.domain.cell_count)
-        * system.domain.comm.size
+        "imbalance": context.domain.maximum(context.domain.cell_count)
+        * context.domain.comm.size
         / simulation.mesh.cell_count,
     }
 

@@ -4,8 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import CYCLE, clock, isolated, mass_solver, plasma, stepping, table, unrecord
-from benchmarks.kernels import TETRAHEDRA, TRIANGLES
+from benchmarks.harness import (
+    CYCLE,
+    TETRAHEDRA,
+    TRIANGLES,
+    clock,
+    isolated,
+    mass_solver,
+    plasma,
+    stepping,
+    table,
+    unrecord,
+)
 
 ROUNDS = 3
 CASES = [(2, 16, 4), TRIANGLES, (3, 4, 3), (3, 6, 3), TETRAHEDRA]
@@ -69,11 +79,11 @@ def mass_solves(dimension: int, cells: int, order: int, names: list[str]) -> tup
     runs = []
     for name in names:
         simulation, spent = plasma(dimension, cells, order, degree=0, **SOLVERS[name]), {}
-        unrecord(simulation)
-        mass, advance = simulation._study.context.fields.mass, stepping(simulation, CYCLE, warm_up=CYCLE)
+        parts = unrecord(simulation)
+        mass, advance = simulation._study.context.field.mass, stepping(simulation, CYCLE, warm_up=CYCLE)
         if name.startswith("static"):
             _condense(mass)
-        clock(simulation._study.context.fields.loose or mass, "solve", spent)
+        clock(parts, "solve", spent)
         runs.append((advance, spent, mass_solver(simulation), mass_solver(simulation).iterations, []))
     for _ in range(ROUNDS):
         for advance, spent, _, _, times in runs:
