@@ -16,7 +16,9 @@ KINDS = {
     "warm": {**FLOW, "closure": "warm", "degree": 3, "thermal_speed": 0.3},
     "five-moment": {**FLOW, "closure": "five-moment", "thermal_speed": 0.3},
     "particles": {**FLOW, "kind": femom.Particles, "count": 600, "thermal_speed": 0.3},
-    "handed": {"velocity": ["1.5*sin(3*x)"], "on_breakdown": "particles"},
+    # A cell that has been emptied refills through a facet, so its smoothed density is zero at the opposite vertex.
+    # Round-off then decides how the limiter lifts it, and two runs need agree only without one.
+    "handed": {"velocity": ["1.5*sin(3*x)"], "on_breakdown": "particles", "limiter": False},
 }
 
 
@@ -33,9 +35,9 @@ def simulate(mesh, kind, walls, density="1 + sqrt(2 - x)", until=1.0, **keys):
     return run(femom.Simulation(mesh, species, FIELDS, boundaries=boundaries, **keys), until, 2)
 
 
-def assert_alike(first, second, renamed=None, tolerance=1e-9):
+def assert_alike(first, second, renamed=None):
     for name in ("e.mass", "e.energy", "momentum_x", "momentum_y", "energy_in.external.e", *(renamed or ())):
-        assert first[name] == pytest.approx(second[(renamed or {}).get(name, name)], rel=tolerance, abs=1e-13), name
+        assert first[name] == pytest.approx(second[(renamed or {}).get(name, name)], rel=1e-9, abs=1e-13), name
 
 
 def long(*values):
@@ -66,7 +68,9 @@ def test_a_run_with_a_solid_equals_that_on_the_mesh_cut_to_the_plasma(kind, word
     whole = simulate(mesh, kind, {"glass": word}, materials={"glass": SOLID}, **keys)
     cut = simulate(box(2, dimension), kind, {"right": word}, **keys)
     budgets = {f"{each}_in.glass.e": f"{each}_in.right.e" for each in ("mass", "energy") if word != "reflect"}
-    assert_alike(whole, cut, budgets, 1e-5 if kind == "handed" else 1e-9)  # a breaking wave amplifies round-off
+    assert_alike(whole, cut, budgets)
+    if kind == "handed":
+        assert whole["e.count"].tolist() == cut["e.count"].tolist() and whole["e.count"][-1] > 0
     assert whole.record["steps"] == cut.record["steps"]
     assert_invariants(whole)
 
