@@ -195,13 +195,30 @@ def test_a_stiff_shock_tube_is_that_of_five_moments(outside):
     assert abs(stiff - expected).sum() < 0.005 * expected.sum()
 
 
+def slabs(cells, **settings):
+    a = femom.Fluid("a", charge=0, mass=2, density="x < 0.4", velocity=[1], temperature=0.02, **FIVE)
+    b = femom.Fluid("b", charge=0, mass=7, density="x > 0.5", velocity=[-0.5], temperature=0.02, **FIVE)
+    settings = {"collisions": [relaxation("1e6*b.density", "a", "b")], "order": 2, **settings}
+    return femom.Simulation(ring(cells, 1.0), [a, b], femom.Prescribed(), **settings)
+
+
 @two_ranks(slow=True)
 @long
 def test_slabs_that_meet_in_vacuum_stick_together():
-    a = femom.Fluid("a", charge=0, mass=2, density="x < 0.4", velocity=[1], temperature=0.02, **FIVE)
-    b = femom.Fluid("b", charge=0, mass=7, density="x > 0.5", velocity=[-0.5], temperature=0.02, **FIVE)
-    collisions = [relaxation("1e6*b.density", "a", "b")]
-    simulation = femom.Simulation(ring(50, 1.0), [a, b], femom.Prescribed(), collisions=collisions, order=2)
+    simulation = slabs(50)
     results = run(simulation, 0.2, 2)
-    assert drift(results["energy"]) < 1e-5 and results.record["steps"] < 300
     assert simulation.evaluate("a.density", [[0.55]]) < 1e-3  # without collisions it would be about 1
+    assert results.record["steps"] < 300
+    assert abs(results["energy_residual"]).max() < 1e-12 * results["energy"][0]  # round-off
+    assert abs(results["energy_in.own.a"] + results["energy_in.own.b"]).max() < 1e-12 * results["energy"][0]
+
+
+@long
+def test_sticking_slabs_gain_energy_only_from_the_first_steps_at_their_edges():
+    """Those overdraw a cell, whose repair costs more heat than the limiter may take in a step.
+
+    The gain is a fixed share of one cell's energy, so it is of first order. A shorter step overdraws none.
+    """
+    coarse, fine = (drift(run(slabs(cells), 0.2, 2)["energy"]) for cells in (50, 100))
+    assert fine < 2**-0.8 * coarse + 1e-12
+    assert drift(run(slabs(50, step=5e-4), 0.2, 2)["energy"]) < 1e-9
