@@ -32,20 +32,24 @@ def study(mesh, degree, order, relativistic, levels=3, closure="exact", until=0.
     )
 
 
-def assert_orders(result, degree, order, slack=0.35):
-    """The fields and the centre have order p, and the exact closure loses at most one for each level below."""
+def assert_orders(result, degree, order):
+    """The fields and the centre have order p, and the exact closure loses at most one for each level below.
+
+    That leaves the density p − N − 1/2, which says little below p = N + 2. The slack of 0.35 is for meshes this coarse.
+    """
+    assert order >= degree + 2 and {"Ex", "Bz", "e.v_x", "e.density"} <= set(result.orders)
     for name, found in result.orders.items():
         level = {"d": 0, "P": 1, "S": 2, "C": 3}.get(name[2:3]) if name.startswith("e.") else None
         expected = order if level is None else order - (degree - level) - 0.5 * (degree > 0)
-        if result.errors[name][0] > 1e-11:
-            assert found > expected - slack, (name, str(result))
+        assert found > expected - 0.35, (name, str(result))
 
 
 @pytest.mark.two_ranks
 @pytest.mark.parametrize("relativistic", [False, True])
 @pytest.mark.parametrize("degree", range(4))
 def test_orders_in_one_dimension(degree, relativistic):
-    assert_orders(study(ring(16, jitter=0.25), degree, 4, relativistic), degree, 4)
+    order = max(degree + 2, 4)
+    assert_orders(study(ring(16, jitter=0.25), degree, order, relativistic), degree, order)
 
 
 @pytest.mark.parametrize(
@@ -57,14 +61,15 @@ def test_orders_in_one_dimension(degree, relativistic):
     ],
 )
 def test_orders_on_triangles(degree, relativistic):
-    assert_orders(study(torus(), degree, 4, bool(relativistic), levels=2, until=0.1), degree, 4, slack=0.5)
+    """The error needs the time that light takes to cross a cell to settle."""
+    order = max(degree + 2, 4)
+    assert_orders(study(torus(), degree, order, bool(relativistic), levels=2, until=0.5), degree, order)
 
 
 @pytest.mark.long
 @pytest.mark.parametrize("relativistic", [False, True])
 def test_orders_on_tetrahedra(relativistic):
-    """The error needs the time that light takes to cross a cell to settle."""
-    assert_orders(study(torus(4, 3), 2, 3, relativistic, levels=2, until=0.5), 2, 3)
+    assert_orders(study(torus(3, 3), 2, 4, relativistic, levels=2, until=0.5), 2, 4)
 
 
 @pytest.mark.two_ranks
