@@ -54,6 +54,8 @@ def outcome(seed, units="normalized", ripple=0.0, comm=MPI.COMM_WORLD):
     simulation = femom.Simulation(mesh, [species], fields, units=units, momentum_dimensions=2, scheme=scheme, order=4)
     results = run(simulation, 2 * time, 2, probes={"a": [2.2 * length]})
     columns = {"a.Ex": field, "a.Ey": field, "a.e.density": density, "e.energy": density * mass * light**2 * length}
+    if isinstance(species, femom.Fluid):  # particles have no velocity at a probe
+        columns |= {"a.e.v_x": light, "a.e.v_y": light}
     return results.record["steps"], np.array([results[name] / unit for name, unit in columns.items()])
 
 

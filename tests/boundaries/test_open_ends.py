@@ -30,13 +30,20 @@ def test_sound_leaves_a_gas(cells):
 
 
 @pytest.mark.long
-def test_open_walls_on_triangles_do_not_feed_a_flow():
+def test_a_flow_between_open_walls_on_triangles_does_not_feed_on_itself():
+    """Open walls keep a slope of the pressure, and the pulse leaves one behind, of at most its own size over the box.
+
+    That speeds the gas up at a constant rate. An unstable wall would do so ever faster.
+    """
     shape = "1 + 1e-3*exp(-(8*x - 4)^2 - (8*y - 1)^2)"
     gas = femom.Fluid("g", charge=0, mass=2, density=shape, thermal_speed=1, adiabatic_index=1, **FIVE)
     mesh, walls = femom.box_mesh([1, 1], [4, 4], jitter=0.2), {"default": femom.Boundary(species="open")}
     simulation = femom.Simulation(mesh, [gas], femom.Prescribed(), boundaries=walls, momentum_dimensions=2)
-    run(simulation, 12.0, 1)
-    assert abs(simulation.function("g.v_x").dat.data_ro).max() < 5e-3
+    speeds = []
+    for time in (12.0, 24.0):
+        run(simulation, time, 1)
+        speeds.append(abs(simulation.function("g.v_x").dat.data_ro).max())
+    assert speeds[0] < 1e-3 * 12 and speeds[1] < 2 * speeds[0]
 
 
 def test_an_atmosphere_stays_between_open_walls():
@@ -47,18 +54,8 @@ def test_an_atmosphere_stays_between_open_walls():
     assert simulation.evaluate("e.density", [0, 0.5, 1]) == pytest.approx(DENSITY * np.exp([0, -1, -2]), rel=1e-4)
 
 
-@two_ranks
-@pytest.mark.parametrize(
-    ("cells", "box", "settings"),
-    [
-        ([8], {}, {}),
-        pytest.param([64], {}, {"scheme": "imex", "step": 0.1}, marks=pytest.mark.long),
-        pytest.param([4, 3], {"periodic": [False, True], "jitter": 0.2}, {}, marks=pytest.mark.long),
-        pytest.param([4, 3], {"quadrilateral": True}, {}, marks=pytest.mark.long),
-    ],
-)
-def test_an_endless_plasma_oscillates_up_to_open_walls(cells, box, settings):
-    """On rectangles it lies between planes of symmetry. With imex, light crosses three cells a step: a 3 % error."""
+def oscillation_errors(cells, box, **settings):
+    """The relative errors of E beside a wall, and of the energy. On rectangles it lies between planes of symmetry."""
     walls, name, velocity = OPEN, "a.Ey", [0, 0.01]
     if "quadrilateral" in box:
         walls = {"left": OPEN["default"], "right": OPEN["default"], "default": femom.Boundary(fields="magnetic")}
@@ -66,8 +63,37 @@ def test_an_endless_plasma_oscillates_up_to_open_walls(cells, box, settings):
     mesh, fluid = femom.box_mesh([2] * len(cells), cells, **box), electrons(velocity=velocity)
     simulation = femom.Simulation(mesh, [fluid], boundaries=walls, momentum_dimensions=len(velocity), **settings)
     results = run(simulation, 10.0, probes={"a": [0.01] * len(cells)})
-    assert results[name] == pytest.approx(0.015 * np.sin(results["time"]), abs=5e-4 if settings else 1e-6)
-    assert abs(results["energy_residual"]).max() < (0.03 if settings else 1e-5) * results["energy"][0]
+    residual = abs(results["energy_residual"]).max() / results["energy"][0]
+    return abs(results[name] / 0.015 - np.sin(results["time"])).max(), residual
+
+
+@two_ranks
+@pytest.mark.parametrize(
+    ("cells", "box"),
+    [
+        ([8], {}),
+        pytest.param([4, 3], {"periodic": [False, True], "jitter": 0.2}, marks=pytest.mark.long),
+        pytest.param([4, 3], {"quadrilateral": True}, marks=pytest.mark.long),
+    ],
+)
+def test_an_endless_plasma_oscillates_up_to_open_walls(cells, box):
+    field, energy = oscillation_errors(cells, box)
+    assert field < 1e-6 / 0.015 and energy < 1e-5
+
+
+@pytest.mark.long
+@two_ranks
+@pytest.mark.parametrize("step", [0.025, 0.0125])
+def test_imex_is_of_second_order_at_open_walls_if_light_crosses_under_a_cell(step):
+    """At a wall that is partly explicit the method keeps only its stage order, so the errors are below (ωp Δt)²."""
+    assert max(oscillation_errors([64], {}, scheme="imex", step=step)) < step**2
+
+
+@pytest.mark.long
+@two_ranks
+def test_regression_of_imex_at_open_walls_if_light_crosses_three_cells():
+    """No order holds at such a step. The bound is the manual's measured figure."""
+    assert max(oscillation_errors([64], {}, scheme="imex", step=0.1)) < 0.03
 
 
 def riemann_problem(moments, ends, mesh, **settings):

@@ -47,13 +47,16 @@ def test_a_bunch_starts_with_the_flattened_field_of_its_motion():
 
 @pytest.mark.two_ranks
 def test_a_wire_between_open_walls_has_the_field_of_ampere():
+    """A steady field has no E. What arises is the mesh's error, of order p, so its energy is of order 2p."""
     wire = femom.Antenna("wire", [0, 0, "3*exp(-((x - 2)^2 + (y - 2)^2)/0.1)"])
-    fields = femom.Maxwell(antennas=[wire], self_field=True)
-    with warned():
-        simulation = femom.Simulation(femom.box_mesh([4, 4], [16, 16]), fields=fields, boundaries=OPEN)
-        results = run(simulation, 1, 2)
-    assert simulation.evaluate("By", [[2.6, 2.01]])[0] == pytest.approx(0.3 * (1 - np.exp(-3.6)) / 1.2, rel=1e-2)
-    assert results["energy_electric"][-1] < 1e-8 * results["energy_magnetic"][-1]
+    fields, shares = femom.Maxwell(antennas=[wire], self_field=True), []
+    for cells in (16, 32):
+        with warned():
+            simulation = femom.Simulation(femom.box_mesh([4, 4], [cells] * 2), fields=fields, boundaries=OPEN, order=3)
+            results = run(simulation, 1, 2)
+        assert simulation.evaluate("By", [[2.6, 2.01]])[0] == pytest.approx(0.3 * (1 - np.exp(-3.6)) / 1.2, rel=1e-2)
+        shares.append(results["energy_electric"][-1] / results["energy_magnetic"][-1])
+    assert shares[1] < shares[0] / 2 ** (2 * 3 - 0.5)
 
 
 @pytest.mark.parametrize(

@@ -55,8 +55,11 @@ def test_the_work_of_electrodes_on_limited_charge_is_counted():
     assert max(abs(results[name]).max() for name in ("energy_residual", "energy_in.limiter.e")) < 1e-3 * work
 
 
-def test_a_thin_atmosphere_is_not_heated_by_the_field_that_holds_it():
-    """A cell is five scale heights. Gas that the limiter lifts must not gain by falling back."""
+def test_regression_of_the_heating_of_a_thin_atmosphere():
+    """A cell is five scale heights, so no error estimate holds, and the bound on the drift is a measured one.
+
+    Gas that the limiter lifts gains by falling back. The budget must count all of that, to round-off.
+    """
     gas = electrons("exp(-x/0.02)", temperature=0.04, closure="five-moment")
     simulation = femom.Simulation(femom.box_mesh([1], [10]), [gas], femom.Prescribed(E=[1]), momentum_dimensions=1)
     with warned("the limiter of species.e has changed the energy"):  # it has lifted gas that had no heat to pay with
@@ -80,7 +83,7 @@ def test_a_front_that_crosses_triangles_keeps_the_energy():
     gas = femom.Fluid("g", charge=0, mass=2, density=shape, velocity=[0.5], temperature=0.6, closure="five-moment")
     mesh = femom.box_mesh([1, 1], [10, 10], periodic=True, jitter=0.2)
     results = run(femom.Simulation(mesh, [gas], femom.Prescribed(), order=2, momentum_dimensions=2), 0.15, 1)
-    assert drift(results["energy"]) < 1e-10
+    assert drift(results["energy"]) < 1e-10 and results["g.limited_mass"][-1] > 0
 
 
 def ball(mesh, **settings):

@@ -26,8 +26,9 @@ def test_a_whistler_needs_no_step_below_the_cyclotron_period(keys, scheme):
     fields = femom.Maxwell(**wave, external_B=[1.5 * cyclotron, 0, 0])
     simulation = femom.Simulation(ring(8), [fluid], fields, order=3, scheme=scheme, implicit_oscillations=True)
     results = run(simulation, 20.0, 50, probes={"a": [1.0]})
-    assert measured_frequency(results, "a.By", omega) == pytest.approx(omega, rel=1e-4)
-    assert results.record["steps"] <= 300
+    # The first term that a method of third order leaves out, at the longest step that the outputs allow.
+    assert measured_frequency(results, "a.By", omega) == pytest.approx(omega, rel=(0.4 * omega) ** 3 / 24)
+    assert results.record["steps"] <= 300  # a regression bound; steps of 1/cyclotron would number 600,000
     assert_invariants(results)
 
 
@@ -73,14 +74,20 @@ def test_the_step_does_not_depend_on_the_plasma_frequency_and_a_run_resumes(solv
 
 @long
 def test_a_magnetic_field_diffuses_through_a_resistive_plasma():
-    """At the rate k² ν/(ωp² + k²), with the energy going to the gas."""
+    """At the rate γ = k² ν/(ωp² + k²), with the energy going to the gas.
+
+    It starts with Ampère's current. Otherwise the first stage sees no heating, and the budget is of first order.
+    """
     gas = femom.Collision("air", kind="gas", species="e", rate=1e5)
     settings = {"collisions": [gas], "order": 3, "scheme": "imex", "implicit_oscillations": True}
-    results = run(
-        femom.Simulation(ring(8), [electrons("1e9")], femom.Maxwell(B=[0, 0, "0.01*cos(x)"]), **settings), 1e4
+    fluid = electrons("1e9", velocity=[0, "-0.01/1.5e9*sin(x)"])
+    fields = femom.Maxwell(B=[0, 0, "0.01*cos(x)"])
+    results = run(femom.Simulation(ring(8), [fluid], fields, **settings), 1e4)
+    error = 2 * 0.1**3 / 24  # third order leaves (γ Δt)³/24 in B after an e-folding, and the outputs keep γ Δt ≤ 0.1
+    assert results["energy_magnetic"] / results["energy"][0] == pytest.approx(
+        np.exp(-2e-4 * results["time"]), rel=error
     )
-    assert results["energy_magnetic"] / results["energy"][0] == pytest.approx(np.exp(-2e-4 * results["time"]), rel=1e-4)
-    assert abs(results["energy_residual"]).max() < 1e-3 * results["energy"][0] and results.record["steps"] < 100
+    assert abs(results["energy_residual"]).max() < error * results["energy"][0] and results.record["steps"] < 100
 
 
 @long

@@ -53,28 +53,31 @@ def steady_state(length):
     return 0.5 / found.y[0, 0], found.y[3, -1]
 
 
-def flux_and_drop(debye_lengths, cells, crossings, step):
+def flux_and_drop(debye_lengths, cells, crossings, step, residual=1e-4):
+    """`residual` is a regression bound on the energy that no budget counts."""
     length = debye_lengths * SPEED
     simulation = discharge(length, femom.box_mesh([length], [cells]), step=step)
     results = run(simulation, crossings * length / SOUND, 20, probes={"centre": [0.0]})
     assert_invariants(results, 1e-10)
-    assert abs(results["energy_residual"]).max() < 1e-3 * results["energy"][0]
+    assert abs(results["energy_residual"]).max() < residual * results["energy"][0]
     flux = -np.diff(results["mass_in.right.i"])[-1] / results["time"][1] / (3 * RATIO)
     x = (np.arange(4000) + 0.5) / 4000 * length
     drop = 2 * length * simulation.evaluate("Ex", x[:, None]).mean() / (3 * SPEED**2)
     return flux / (results["centre.e.density"][-2:].mean() * SOUND), drop
 
 
-@pytest.mark.parametrize("cells", [10, 80])
-def test_the_ion_flux_and_the_wall_potential_are_those_of_theory(cells):
-    """Ten cells have the whole sheath in the last one. With 80, that is as long as the Debye length at the wall."""
-    flux, drop = flux_and_drop(320, cells, 3, 0.25)
+@pytest.mark.parametrize(("debye_lengths", "cells", "crossings", "step"), [(40, 40, 4, None), (320, 80, 3, 0.25)])
+def test_a_resolved_sheath_is_that_of_the_steady_equations(debye_lengths, cells, crossings, step):
+    """No cell is longer than the Debye length at the wall. Boltzmann's law, in the reference, holds to m/M."""
+    found = flux_and_drop(debye_lengths, cells, crossings, step)
+    assert found == pytest.approx(steady_state(debye_lengths), rel=1 / RATIO)
+
+
+def test_regression_of_a_sheath_within_one_cell():
+    """No error estimate holds there. The references are those of a thin sheath, and the bounds are measured ones."""
+    flux, drop = flux_and_drop(320, 10, 3, 0.25, residual=1e-3)
     assert flux == pytest.approx(0.5, rel=0.05)
     assert drop == pytest.approx(np.log(2) + np.log(RATIO / TAU) / 2, rel=0.1)
-
-
-def test_a_thick_sheath_on_a_fine_mesh_is_that_of_the_steady_equations():
-    assert flux_and_drop(40, 40, 4, None) == pytest.approx(steady_state(40), rel=0.01)
 
 
 @pytest.mark.two_ranks
