@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import sympy
 from common import RESULTS, check, say
+from scipy.integrate import solve_ivp
 
 import femom
 
@@ -54,6 +55,19 @@ class Bubble:
             count = round(self.box[0] * self.box[1] / width**2)
             return self._simulation(femom.Particles, count=count, kernel_width=width)
 
+    def plane_wake(self, end: float) -> float:
+        """The greatest Ex in a plane pulse that keeps its shape. A sheet's Ex is its displacement."""
+        homes = np.linspace(0, self.box[0], 200)
+
+        def slopes(time: float, state: np.ndarray) -> np.ndarray:
+            shift, momentum = state.reshape(2, -1)
+            phase = (homes + shift - START - time) / LENGTH
+            intensity = A0**2 / 2 * np.exp(-2 * phase**2)
+            gamma = np.sqrt(1 + momentum**2 + intensity)
+            return np.append(momentum / gamma, 2 * phase / LENGTH * intensity / gamma - shift)
+
+        return solve_ivp(slopes, (0, end), np.zeros(400), rtol=1e-6).y[:200, -1].max()
+
     def wake(self, simulation: femom.Simulation) -> np.ndarray:
         """Ex along the axis."""
         along = np.linspace(0.013, self.box[0] - 0.013, 240)
@@ -63,12 +77,16 @@ class Bubble:
 def main(output: Path = RESULTS / "bubble", small: bool = False) -> None:
     bubble = Bubble(2.5, (12, 7.5), 5, 0.75) if small else Bubble()
     fluid, particles = bubble.with_fluid(), bubble.with_particles(1 / 8 if small else 1 / 16)
-    results = fluid.run(bubble.end, output, every=1, overwrite=True)
+    peaks: list[float] = []  # of Ex, at t = 0, 1, ...
+    callbacks = [lambda simulation: peaks.append(bubble.wake(simulation).max())]
+    results = fluid.run(bubble.end, output, every=1, callbacks=callbacks, overwrite=True)
     particles.run(bubble.end, every=1)
     share = results["e.particle_mass"][-1] / results["e.mass"][-1]
     say(f"{results['e.count'][-1]:.0f} particles carry {share:.0%} of the electrons")
     fields = [-bubble.wake(each).min() for each in (fluid, particles)]
     check("accelerating field", *fields, 0.1 if small else 0.05, "particles alone")
+    # Both runs could be wrong alike. Until the electrons have moved sideways, plane theory lacks only terms in ωp/ω.
+    check("field that holds the electrons back at t = 1", peaks[1], bubble.plane_wake(1), 1 / bubble.wavenumber)
     say(f"picture: {results.plot(kind='fields', names=['e.density', 'Ex'])}")
 
 

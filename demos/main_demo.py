@@ -2,9 +2,18 @@
 
 from pathlib import Path
 
+import numpy as np
 from common import MESHES, RESULTS, check, say
 
 import femom
+
+EARLY = 0.5  # a time at which the pulse has yet to meet the ball
+
+
+def phase_advance() -> float:
+    """That of Ez on the axis, at k = 2, in the thin plasma. The profile cos² is two waves, with ky = 0 and 2π/7."""
+    omega = np.sqrt(2**2 + np.array([0, 2 * np.pi / 7]) ** 2 + 0.02)
+    return np.angle(np.sum(np.cos(omega * EARLY) + 1j * omega / 2 * np.sin(omega * EARLY)))
 
 
 def main(output: Path = RESULTS / "main_demo", small: bool = False) -> None:
@@ -30,8 +39,19 @@ def main(output: Path = RESULTS / "main_demo", small: bool = False) -> None:
     simulation = femom.Simulation(mesh, [electrons], pulse, order=3 if small else 4)
     end = 0.5 if small else 13.0
     say(simulation.describe(end))
-    results = simulation.run(end, output, every=0.1, snapshots_every=1.0, probes={"lens": [0.0, 0.0]}, overwrite=True)
+    x, waves = np.linspace(-12, -2, 400), []
 
+    def measure(simulation: femom.Simulation) -> None:
+        if simulation.time < EARLY + 0.05:
+            waves.append(simulation.evaluate("Ez", np.column_stack([x, 0 * x])) @ np.exp(2j * x))
+
+    probes = {"lens": [0.0, 0.0]}
+    results = simulation.run(
+        end, output, every=0.1, snapshots_every=1.0, probes=probes, callbacks=[measure], overwrite=True
+    )
+
+    # The theory leaves out the ball's edge and the wall, where the pulse has 1 % of its amplitude.
+    check("early advance of the pulse's phase", np.angle(waves[-1] / waves[0]), phase_advance(), 0.01)
     check("total energy at the end", results["energy"][-1], results["energy"][0], 2e-3)
     say(f"picture: {results.plot(names=['Ez', 'Ex', 'electrons.density', 'electrons.P_x'], kind='fields')}")
     say(f"summary: {results.plot()}")

@@ -13,6 +13,13 @@ import femom
 
 K, SPEED, MASS = 0.2, 0.1, 1 / 25
 SIDE, FIELD, PRESSURE = 2 * np.pi / K, 0.6 * SPEED, 0.6 * SPEED**2
+EARLY = 0.1 / (K * SPEED)  # the flow has moved by a tenth of a radian
+
+
+def new_mode(simulation: femom.Simulation, name: str) -> float:
+    """The amplitude of sin(K x) cos(K y), which the start lacks."""
+    x, y = (each.ravel() for each in np.meshgrid(*[(np.arange(40) + 0.5) / 40 * SIDE] * 2))
+    return 4 * np.mean(simulation.evaluate(name, np.column_stack([x, y])) * np.sin(K * x) * np.cos(K * y))
 
 
 def main(output: Path = RESULTS / "orszag_tang", small: bool = False) -> None:
@@ -31,7 +38,17 @@ def main(output: Path = RESULTS / "orszag_tang", small: bool = False) -> None:
         order=3,
         step=0.1,  # what light and the plasma frequency allow; the automatic step would resolve the latter
     )
-    results = simulation.run((0.2 if small else 1) * np.pi / (K * SPEED), progress=False)
+    rates: dict[str, float] = {}
+
+    def measure(simulation: femom.Simulation) -> None:
+        if simulation.time >= EARLY and not rates:
+            rates.update({name: new_mode(simulation, name) / simulation.time for name in ("ions.v_x", "Bx")})
+
+    results = simulation.run((0.2 if small else 1) * np.pi / (K * SPEED), callbacks=[measure], progress=False)
+
+    # Ideal MHD, to first order in time. The next order, the Hall term and the electrons' inertia are each about 1 %.
+    check("early rate at which the flow bends itself", rates["ions.v_x"], K * SPEED**2, 0.03)
+    check("early rate at which it bends the field", rates["Bx"], K * SPEED * FIELD, 0.03)
 
     flow, heat = (1 + MASS) * SPEED**2 / 2 + 1.25 * MASS * (FIELD * K) ** 2, 1.5 * PRESSURE
     fields = FIELD**2 / 2 + (SPEED * FIELD) ** 2 / 4

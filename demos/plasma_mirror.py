@@ -13,10 +13,11 @@ import femom
 from femom.results.results import Results
 
 ELECTRONS = {"charge": -1, "mass": 1, "relativistic": True, "density": "10*sin(pi/2*min(max(x - 4, 0), 1))**2"}
+DURATION = {True: 3, False: 6}  # of the pulse, in the small run and the full one
 
 
 def reflect(electrons: femom.Fluid | femom.Particles, small: bool, output: Path | None = None) -> Results:
-    duration, cells = (3, 40) if small else (6, 120)
+    duration, cells = DURATION[small], 40 if small else 120
     laser = {"a0": 1, "wavelength": 2 * np.pi, "duration": duration, "peak_time": 2.5 * duration}
     simulation = femom.Simulation(
         femom.box_mesh([10], [cells]),
@@ -34,9 +35,13 @@ def reflect(electrons: femom.Fluid | femom.Particles, small: bool, output: Path 
     return simulation.run(end, output, every=0.1, probes={"front": [0.1]}, **often)
 
 
+def reflected(results: Results) -> np.ndarray:
+    return (results["front.Ey"] - results["front.Bz"]) / 2
+
+
 def spectrum(results: Results) -> tuple[np.ndarray, np.ndarray]:
-    """The frequencies, and the share of the reflected energy in each. The reflected wave is (Ey − Bz)/2."""
-    wave = (results["front.Ey"] - results["front.Bz"]) / 2
+    """The frequencies, and the share of the reflected energy in each."""
+    wave = reflected(results)
     power = abs(np.fft.rfft(wave, 8 * len(wave))) ** 2
     return 2 * np.pi * np.fft.rfftfreq(8 * len(wave), 0.1), power / power.sum()
 
@@ -55,6 +60,10 @@ def main(output: Path = RESULTS / "plasma_mirror", small: bool = False) -> None:
     say(f"kinetic energy at the end: {results['e.energy'][-1]:.4g}, against {alone['e.energy'][-1]:.4g}")
     tolerance = 0.15 if small else 0.03
     check("share of the harmonics", in_harmonics(results), in_harmonics(alone), tolerance, "particles alone")
+    # Both runs could be wrong alike. Only harmonics can pass through the plasma, and they carry a few per cent.
+    returned = np.trapezoid(reflected(results) ** 2, results["time"]) + results["energy"][-1]
+    incident = DURATION[small] * np.sqrt(np.pi / 8) * (1 + np.exp(-(DURATION[small] ** 2) / 2))
+    check("energy that is reflected or absorbed", returned, incident, 0.05)
 
     figure = Figure(figsize=(13, 3.8), layout="constrained")
     density, phase, waves = figure.subplots(1, 3)

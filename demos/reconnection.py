@@ -75,10 +75,11 @@ def main(output: Path = RESULTS / "reconnection", small: bool = False) -> None:
     x, y = np.meshgrid(np.linspace(-LX / 2, LX / 2, 320)[1:-1], np.linspace(-LY / 2, LY / 2, 160)[1:-1])
     for row, moments in zip(figure.subplots(2, 2, width_ratios=[1, 1.7]), ("five",) if small else ("five", "ten")):
         # The step is that of light. The automatic one also resolves the plasma frequency, which carries no signal here.
-        simulation = current_sheet(moments, *(([2, 8], 0.1) if small else ([32, 16], 0.04)))
-        fluxes, results = flux_history(simulation, 25.0 if small else 250.0)
+        simulation = current_sheet(moments, *(([8, 8], 0.1) if small else ([32, 16], 0.04)))
+        fluxes, results = flux_history(simulation, 100.0 if small else 250.0)  # by 100 it has grown by half
         say(f"{moments} moments, the flux every 25: {fluxes.round(4).tolist()}")
         last = min(len(fluxes) - 1, list(TIMES).index(150))  # from 175 on, Gkeyll's own meshes drift apart
+        # The tolerance is the most by which those meshes differ until then.
         check(f"flux at t = {TIMES[last]}, {moments} moments", fluxes[last], GKEYLL[moments][1][last], 0.09, "Gkeyll")
         check("total energy", results["energy"][-1], results["energy"][0], 0.01)
 
