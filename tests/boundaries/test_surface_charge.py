@@ -120,6 +120,7 @@ def test_the_energy_budget_of_particles_closes_at_a_sheet(keys):
     fields = femom.Electrostatic(background="none")
     results = run(femom.Simulation(mesh, species, fields, boundaries=walls, momentum_dimensions=1), 20.0)
     assert abs(results["energy_residual"]).max() < 0.002 * results["e.energy"][0]
+    assert results["mass_in.sheet.e"][-1] < 0
     assert_invariants(results, 1e-10)
 
 
@@ -149,7 +150,8 @@ def test_every_scheme_brings_the_same_charge(keys):
         assert_invariants(results := run(simulation, 2.0, 2))
         return results["charge_on.glass"]
 
-    assert charge(**keys) == pytest.approx(charge(), rel=2e-3)
+    expected = charge()
+    assert expected[-1] < 0 and charge(**keys) == pytest.approx(expected, rel=2e-3)
 
 
 def test_the_background_fills_only_the_plasma():

@@ -82,8 +82,10 @@ def test_a_front_that_crosses_triangles_keeps_the_energy():
     shape = "(x - 0.3)^2 + (y - 0.5)^2 < 0.04"
     gas = femom.Fluid("g", charge=0, mass=2, density=shape, velocity=[0.5], temperature=0.6, closure="five-moment")
     mesh = femom.box_mesh([1, 1], [10, 10], periodic=True, jitter=0.2)
-    results = run(femom.Simulation(mesh, [gas], femom.Prescribed(), order=2, momentum_dimensions=2), 0.15, 1)
-    assert drift(results["energy"]) < 1e-10 and results["g.limited_mass"][-1] > 0
+    simulation = femom.Simulation(mesh, [gas], femom.Prescribed(), order=2, momentum_dimensions=2)
+    assert drift(run(simulation, 0.15, 1)["energy"]) < 1e-10
+    # The edge has drifted to here. A plane rarefaction keeps (3/4)³ of the density on it, and a round one less.
+    assert 0.5 < simulation.evaluate("g.density", [[0.575, 0.5]])[0] / 0.75**3 < 1
 
 
 def ball(mesh, **settings):

@@ -277,6 +277,7 @@ def test_a_pulse_meets_a_ramp_from_zero(keys):
     )
     results = run(simulation, 20.0)
     assert results["e.limited_cells"][-1] > 0 and drift(results["energy"]) < 2e-3
+    assert np.ptp(results["e.energy"]) > 0.1 * results["energy_magnetic"][0]  # most of the pulse is below the cut-off
     assert abs(results["energy_residual"]).max() < 1e-3 * results["energy"][0]
     assert simulation.evaluate("e.density", np.linspace(0, 20, 2000)).min() > -1e-3 * DENSITY
     assert_invariants(results)

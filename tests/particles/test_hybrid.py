@@ -12,6 +12,7 @@ from support import (
     assert_same_columns,
     drift,
     electrons,
+    everyone,
     measured_frequency,
     ring,
     run,
@@ -164,7 +165,7 @@ def test_particles_step_with_every_scheme(settings):
         )
 
     results = final(**settings)
-    assert results["a.Ex"] == pytest.approx(final()["a.Ex"], abs=1e-4)
+    assert results["a.Ex"] == pytest.approx(final()["a.Ex"], abs=1e-4) and np.ptp(results["a.Ex"]) > 100 * 1e-4
     assert drift(results["energy"]) < (1e-12 if "conserve_energy" in settings else 1e-4)
     assert_invariants(results, 1e-10)
 
@@ -198,5 +199,9 @@ def test_thermal_injection_keeps_a_gas_in_its_box():
         momentum_dimensions=1,
         boundaries={"default": femom.Boundary(species="inflow")},
     )
+    first = everyone(simulation)
     results = run(simulation, 2.0, 4)
     assert drift(results["p.mass"]) < 0.03 and drift(results["energy"]) < 0.03
+    # Free flight leaves the mean of max(1 − |v| t, 0) of the first mass. The bound is 3 σ of a random sample.
+    stayed = np.isin(first["id"], everyone(simulation)["id"])
+    assert np.average(stayed, weights=first["weight"]) == pytest.approx(0.1954, abs=0.019)

@@ -146,6 +146,7 @@ def test_no_particle_is_lost_at_walls_seams_or_rank_borders(mesh):
     results = run(simulation, 4.0, 2)
     after = everyone(simulation)
     assert after["id"].tolist() == before["id"].tolist() == np.unique(before["id"]).tolist()
+    assert (after["position"] != before["position"]).any(axis=1).all()
     assert np.linalg.norm(after["momentum"], axis=1) == pytest.approx(np.linalg.norm(before["momentum"], axis=1))
     assert np.isfinite(simulation.evaluate("p.density", after["position"])).all() and len(set(results["p.count"])) == 1
 
