@@ -149,6 +149,7 @@ class Electrostatics(SolvedFields):
         self.conductors = Conductors(sides, space, self.scales)
         self.gauss = self._gauss()
         self.electrodes = Electrodes(self.conductors, self.gauss, self.scales)
+        self.electrodes.at(0.0)  # refuses a potential that is not finite at the start
         self.potential, self.left_charge = Potential(self), Unknown("conducted", 0)
         self.unknowns = [self.potential, *filter(None, [self.potential.multiplier])]
         if self.medium.conductivity:

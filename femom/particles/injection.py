@@ -24,7 +24,7 @@ class Injector:
     What is emitted depends on the time alone, and not on the steps or the ranks.
     """
 
-    def __init__(self, species: ParticleSpecies, side: Side, weight: float) -> None:
+    def __init__(self, species: ParticleSpecies, side: Side) -> None:
         self._species, domain = species, species.domain
         self._profile = profile = species.inflows[side.key]
         facets = own_facets(domain, 1)
@@ -39,8 +39,13 @@ class Injector:
         self._velocity = species.given_velocity()
         fast = [abs(centre) + 2 * width for centre, width in zip(profile.centre, profile.widths)]
         self._typical = at(self._velocity, u=fast)
-        self._weight = weight / domain.mean_circumference
         self.speed = 0.0
+
+    @property
+    def _weight(self) -> float:
+        """That of the loaded particles, which is known only once they are loaded."""
+        domain = self._species.domain
+        return (self._species.typical_weight or domain.volume / 1000) / domain.mean_circumference
 
     def prepare(self, end: float) -> None:
         """Set the rate of emission, from the fastest inflow up to a time, unless that is known."""

@@ -51,9 +51,7 @@ class Migration:
     def __init__(self, species: ParticleSpecies) -> None:
         self.species, self._equations, self._sides = species, species.equations, species.sides
         self._injectors = {
-            k: Injector(species, side, species.typical_weight or species.domain.volume / 1000)
-            for k, side in enumerate(self._sides)
-            if side.key in species.inflows
+            k: Injector(species, side) for k, side in enumerate(self._sides) if side.key in species.inflows
         }
         # The side of each open marker. The last entry stays −1, for particles that meet none.
         self._exits = np.full(max(species.domain.mesh.markers, default=0) + 2, -1)

@@ -13,7 +13,6 @@ from femom.problem.local_state import LocalState, formula_in_state, species_read
 from femom.problem.profiles import scalar_field, vector_field
 from femom.problem.species import Fluid, Species
 from femom.symbolic.expression import Scalar, evaluate, free_symbols, is_number
-from femom.symbolic.external import calls
 from femom.symbolic.functions import maximum
 
 
@@ -142,10 +141,6 @@ class Collision:
 
     def _check_state_read_by(self, own: Species, species: Mapping[str, Species]) -> None:
         label, plain = f"{self.label}.rate", free_symbols([self.rate]) & set(LocalState.QUANTITIES)
-        if any(free_symbols([each]) - set("xyzt") for each in calls([self.rate])):
-            raise InputError(
-                f"{label} looks the local state up in a table, but tables take x, y, z and t. Fit a formula."
-            )
         for other in [species[name] for name in species_read(self.rate)] + [own] * bool(plain):
             if any(getattr(each, "on_breakdown", "stop") != "stop" for each in (own, other)):
                 raise InputError(

@@ -44,16 +44,16 @@ class Gravitational(Fields):
             return inner(grad(state["potential"]), grad(w)) / strength * dx
 
         def source(state: Any, w: Any) -> Any:
-            return sum(each.mass * state[f"{each.name}.density"] for each in species) * w * dx
+            return sum(one.mass * state[f"{one.name}.density"] for one in species) * w * dx
 
         field = Field(
             "potential",
             lambda state, w: stiffness(state, w) + source(state, w),
             boundaries={
-                key: each.potential if each.field_wall.conducting else None for key, each in boundaries.items()
+                key: wall.potential if wall.field_wall.conducting else None for key, wall in boundaries.items()
             },
-            # The action that Poisson's equation makes stationary. For a potential of zero on the walls, it is ∫ ρφ/2 dx.
-            energy=lambda state: stiffness(state, state["potential"]) / 2 + source(state, state["potential"]),
-            force=lambda each: -each.mass * field.gradient,
+            # The action that Poisson's equation makes stationary. With φ = 0 on the walls it is ∫ ρφ/2 dx.
+            energy=lambda state: 0.5 * stiffness(state, state["potential"]) + source(state, state["potential"]),
+            force=lambda matter: -matter.mass * field.gradient,
         )
         return [field]

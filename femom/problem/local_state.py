@@ -5,9 +5,12 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+from femom.errors import InputError
 from femom.problem.profiles import scalar_field
 from femom.problem.species import Species
-from femom.symbolic.expression import Scalar, free_symbols, symbol
+from femom.problem.tables import Table
+from femom.symbolic.expression import Expression, Scalar, evaluate, free_symbols, symbol
+from femom.symbolic.external import calls
 from femom.symbolic.functions import dot, maximum, sqrt
 from femom.symbolic.tracing import as_expression
 
@@ -42,9 +45,21 @@ def formula_in_state(value: Any, label: str, more: Iterable[str] = ()) -> Scalar
         return scalar_field(value, label, timed=True)
     species = re.findall(r"([^\W\d]\w*)\.[^\W\d]", value)
     dotted = [f"{name}.{quantity}" for name in species for quantity in LocalState.QUANTITIES]
-    return as_expression(
-        value, label, {name: symbol(name) for name in (*"xyzt", *LocalState.QUANTITIES, *more, *dotted)}
-    )
+    names = {name: symbol(name) for name in (*"xyzt", *LocalState.QUANTITIES, *more, *dotted)}
+    return _with_tables_inlined(as_expression(value, label, names), label)
+
+
+def _with_tables_inlined(formula: Scalar, label: str) -> Scalar:
+    """Kernels know the state but cannot call Python, so a table of the state becomes a formula."""
+    known: dict[Expression, Scalar] = {}
+    for call in calls([formula]):  # inner calls come first
+        table, argument = call.operands[:2]
+        if not free_symbols([call]) - set("xyzt"):
+            continue
+        if not isinstance(table, Table) or table.arity > 1:
+            raise InputError(f"{label} looks the local state up in a table of several arguments. Use tables of one.")
+        known[call] = table.as_formula(evaluate([argument], {}, dict(known))[0], label)
+    return evaluate([formula], {}, known)[0] if known else formula
 
 
 def species_read(expression: Scalar) -> list[str]:

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import Any, Literal, NoReturn
 
 from femom.errors import InputError, suggestion
 from femom.physics.indices import AXES, letters
@@ -34,7 +34,8 @@ class Problem:
     boundaries: dict[Any, Boundary]
     settings: Settings
     terms: tuple[Term, ...] = ()
-    manufactured: dict[str, Scalar] | None = None  # the solution by name, if femom adds the sources that make it one
+    # The solution by name, if femom adds the sources that make it one. Checkpoints store the False.
+    manufactured: dict[str, Scalar] | Literal[False] = False
     collisions: tuple[Collision, ...] = ()
     sources: tuple[Source, ...] = ()
     materials: dict[Any, Material] = field(default_factory=dict)  # by region; "default" fills the rest
@@ -167,8 +168,8 @@ class Problem:
         for region, material in self.materials.items():
             for key in material.properties() if not isinstance(self.fields, SelfConsistent) else ():
                 raise InputError(
-                    f"materials.{region}.{key} cannot act on electromagnetic fields that are prescribed. Remove it, or use the "
-                    '"maxwell" or "electrostatic" model.'
+                    f"materials.{region}.{key} cannot act on fields that are prescribed, or on gravity. Remove it, or "
+                    'use the "maxwell" or "electrostatic" model.'
                 )
 
     def _check_terms(self) -> None:

@@ -12,7 +12,6 @@ from femom.problem.local_state import LocalState, formula_in_state, species_read
 from femom.problem.profiles import Profile, vector_field
 from femom.problem.species import Fluid, Species
 from femom.symbolic.expression import Expression, Scalar, evaluate, free_symbols, is_number, is_zero
-from femom.symbolic.external import calls
 from femom.symbolic.functions import maximum, sqrt
 
 
@@ -94,10 +93,6 @@ class Source:
         for key, value in ((key, each) for key, values in self._formulas().items() for each in values):
             for plain in sorted(free_symbols([value]) & set(LocalState.QUANTITIES)):
                 raise InputError(f"{key} does not say whose {plain} it means. Write {self.species[0]}.{plain}.")
-            if any(free_symbols([each]) - set("xyzt") for each in calls([value])):
-                raise InputError(
-                    f"{key} looks the local state up in a table, but tables take x, y, z and t. Fit a formula."
-                )
             for name in species_read(value):
                 if name not in species:
                     raise InputError(f"{key} names the unknown species '{name}'. {suggestion(name, species)}")

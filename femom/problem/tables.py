@@ -16,11 +16,13 @@ from femom.problem.table_arrays import ARRAY_SUFFIXES, Grid, from_array_file, fr
 from femom.problem.table_text import from_text_file
 from femom.symbolic.expression import Scalar
 from femom.symbolic.external import External
+from femom.symbolic.functions import where
 from femom.symbolic.guards import Limited
 
 DEGREES = {"linear": 1, "cubic": 3}
 EXTENSIONS = ("error", "hold", "zero", "linear")
 RANGE_TOLERANCE = 1e-6  # of an axis's range: its ends may have been saved in single precision
+MOST_STATE_POINTS = 200  # of a table of the state, all of whose pieces a kernel computes
 TABLE_KEYS = ("file", "axes", "values", "outside", "interpolation", "decimal")
 
 
@@ -103,6 +105,42 @@ class Table(Limited):
         if isinstance(self._outside, float):
             result[beyond.any(axis=1)] = 0.0 if any(self._orders) else self._outside
         return result
+
+    def as_formula(self, argument: Scalar, label: str) -> Scalar:
+        """Return a table of one argument as its piecewise polynomial, for the formula with this label."""
+        knots = np.unique(self._spline.t[0])
+        if self._outside == "error":
+            raise InputError(
+                f"{label} looks the local state up in the table {self.label}, and the state may leave its range. "
+                f'Set {self._key}.outside to "hold", "zero", "linear" or a number.'
+            )
+        if len(knots) > MOST_STATE_POINTS:
+            raise InputError(
+                f"{label} looks the local state up in the table {self.label}, which may then have at most "
+                f"{MOST_STATE_POINTS} points. Thin it out."
+            )
+
+        def taylor(knot: float, degree: int) -> Scalar:
+            result: Scalar = 0.0
+            for order in range(degree, -1, -1):
+                coefficient = self._spline([[knot]], nu=(order,)).item() / math.factorial(order)
+                result = coefficient + (argument - knot) * result
+            return result
+
+        def bisected(first: int, last: int) -> Scalar:
+            if first == last:
+                return pieces[first]
+            middle = (first + last) // 2
+            return where(argument < edges[middle], bisected(first, middle), bisected(middle + 1, last))
+
+        edges = knots.tolist()
+        below, above = (
+            self._outside if isinstance(self._outside, float) else taylor(end, int(self._outside == "linear"))
+            for end in (edges[0], edges[-1])
+        )
+        pieces = [below, *(taylor(knot, int(self._spline.k[0])) for knot in edges[:-1]), above]
+        edges[-1] = math.nextafter(edges[-1], math.inf)  # the last point is inside
+        return bisected(0, len(edges))
 
     def extremes(self, low: Array, high: Array) -> tuple[Array, Array] | None:
         if self.arity > 1:

@@ -4,9 +4,12 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NoReturn
 
+import numpy as np
+from mpi4py import MPI
+
 from femom.errors import InputError
 from femom.fem.options import SOLVERS, STEPPER, Options, named
-from femom.timestepping.stepper import SCHEMES, Scheme
+from femom.timestepping.stepper import SCHEMES, Scheme, Stepper
 
 METHOD = ("ts_type", "ts_rk_type", "ts_arkimex_type", "ts_ssp_")
 SET_BY_FEMOM = {
@@ -21,6 +24,7 @@ LEAP_RESOLUTION = 0.2  # radians a step, at which the leapfrog scheme raises a f
 OSCILLATING = Scheme(SCHEMES["imex"].options | {"ts_arkimex_type": "3"}, 3, 1.25, 0.1)
 
 
+MOST_STAGES = 256
 NEWTON = ("newtonls", "ksponly")
 # For the explicit part of PETSc's methods, from its stability polynomial: the order, the radius of the half disc in
 # which a step gains under 1e-5 (1e-3 below order 3), the radians a step at which the phase error is 1e-6 of the phase
@@ -96,6 +100,8 @@ def scheme_for(name: str, options: Options, has_fixed_step: bool, has_stages: bo
     if not method and (adaptive or name != "adaptive"):
         return scheme
     listed = Scheme(scheme.options, order, stability, resolution)
+    if not adaptive and name != "imex":
+        listed = replace(listed, weights=_stage_weights(listed, method))
     if listed.order < 3 and not has_fixed_step:
         _refuse(
             method,
@@ -112,6 +118,15 @@ def stiff_scheme_for(scheme: Scheme, options: Options, oscillating: bool) -> Sch
     imex, adapts = OSCILLATING if oscillating else SCHEMES["imex"], scheme.options["ts_adapt_type"]
     resolution = imex.resolution if adapts == "none" else scheme.resolution
     return replace(imex, options=imex.options | {"ts_adapt_type": adapts}, resolution=resolution)
+
+
+def _stage_weights(scheme: Scheme, method: Mapping[str, Any]) -> tuple[float, ...]:
+    """Return the share of each evaluation in an explicit step, from one step whose rates are unit vectors."""
+    state, units = np.zeros(MOST_STAGES), iter(np.eye(MOST_STAGES))
+    stepper = Stepper(state, lambda time, u, out: np.copyto(out, next(units)), scheme, Options(method), MPI.COMM_SELF)
+    stepper.step(0.0, 1.0, 0)
+    stepper.destroy()
+    return tuple(state[: stepper.evaluations])
 
 
 def _refuse(options: Mapping[str, Any], problem: str, cure: str = "Correct or remove that") -> NoReturn:

@@ -250,16 +250,11 @@ def box(dimension=2, **options):
         (lambda: pml(-1), "thickness is -1, but must be positive"),
         (lambda: femom.Simulation(box(1), boundaries={"left": pml(4)}), r"left\.thickness is 4.* reaches only 4"),
         (lambda: femom.Simulation(box(1), boundaries={"default": pml(2.1)}), "together as thick as the mesh"),
-        (lambda: femom.Simulation(box(1), boundaries={1: pml(1)}, scheme="imex"), "does not work with the imex"),
         (
             lambda: femom.Simulation(box(1), [electrons()], femom.Electrostatic(), boundaries={1: pml(1)}),
             "only Maxwell",
         ),
         (lambda: femom.Simulation(fd.UnitDiskMesh(1), boundaries={"default": pml(0.3)}), "is curved"),
-        (
-            lambda: run(femom.Simulation(box(1), [electrons()], boundaries={1: pml(1)}, implicit_oscillations=True), 1),
-            "cannot match a current",
-        ),
         (lambda: femom.Simulation(box(origin=[0, 1], axisymmetric="x"), boundaries={3: pml(1)}), "faces the axis"),
         (
             lambda: femom.Simulation(

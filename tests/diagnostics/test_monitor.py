@@ -58,8 +58,8 @@ def test_roots_with_drifts_several_species_and_a_magnetic_field():
 
 def test_the_kinetic_branches_are_the_known_ones_and_are_drawn(shared_path):
     landau = electrostatic(ring(), electrons(degree=8, closure="warm", thermal_speed=1), order=2)
-    assert nearest(MeanPlasma(landau).kinetic_roots(0.5), 1.4) == pytest.approx(1.415662 - 0.153359j, abs=1e-6)
-    assert MeanPlasma(weibel(2, "warm")).kinetic_roots(1.25).imag.max() == pytest.approx(0.027837, abs=1e-6)
+    assert nearest(MeanPlasma(landau._study).kinetic_roots(0.5), 1.4) == pytest.approx(1.415662 - 0.153359j, abs=1e-6)
+    assert MeanPlasma(weibel(2, "warm")._study).kinetic_roots(1.25).imag.max() == pytest.approx(0.027837, abs=1e-6)
     femom.dispersion(landau, [0.2, 0.6], plot=shared_path / "branches.png")
     assert (shared_path / "branches.png").read_bytes().startswith(b"\x89PNG")
 

@@ -76,7 +76,5 @@ def test_waves_that_only_small_cells_resolve_get_a_warning():
 
 
 def test_where_it_cannot_act_it_says_so():
-    with pytest.raises(femom.InputError, match='set time.scheme = "imex"'):
-        cavity(3, 1, 2, implicit_small_cells=True, implicit_oscillations=True)
     with warned("implicit_small_cells has no effect"):
         cavity(3, 1, 2, implicit_small_cells=True, scheme="imex")

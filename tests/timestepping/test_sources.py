@@ -28,7 +28,7 @@ SPIKE = femom.Table(axes=[np.linspace(0, 10, 20001)], values=1.0 * (np.arange(20
     ids=["box", "brief box", "faint", "beside a wave", "square wave", "table"],
 )
 def test_a_uniform_current_leaves_its_integral_in_e(scheme, current, integral):
-    """The steps do not land on the table's corners, which costs them their order there."""
+    """The steps do not land on the table's corners, and lose their order there: that bound is a regression test."""
     fields = femom.Maxwell(antennas=[femom.Antenna("kick", [0, 0, current])])
     simulation = femom.Simulation(ring(4, 40), fields=fields, scheme=scheme)
     results = run(simulation, 10, 1)

@@ -271,7 +271,3 @@ def test_terms_are_not_left_out_silently():
     ):
         with pytest.raises(femom.InputError, match=words):
             femom.Simulation(ring(), [electrons()], fields, terms=terms)
-    simulation = femom.Simulation(ring(), [electrons()], terms=[ohm(1)])
-    for ask in (lambda: femom.dispersion(simulation, 1), lambda: femom.converge(simulation, 1, manufactured={"Ex": 0})):
-        with pytest.raises(femom.InputError, match="leave out your terms"):
-            ask()

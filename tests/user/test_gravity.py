@@ -1,0 +1,67 @@
+"""Self-gravity, against Jeans's dispersion relation and Zel'dovich's pancake."""
+
+import numpy as np
+import pytest
+from support import TAU, drift, ring, run, world
+
+import femom
+
+pytestmark = pytest.mark.two_ranks
+MATTER = {"charge": 0, "mass": 3.0}
+CONSTANT = 1 / (4 * np.pi * 3.0 * 0.5)  # so that 4π G ρ = 1 at the density 0.5
+
+
+def cosmos(species, cells=8, order=4, **settings):
+    gravity = femom.Gravitational(constant=CONSTANT)
+    return femom.Simulation(ring(cells), [species], gravity, order=order, momentum_dimensions=1, **settings)
+
+
+@pytest.mark.parametrize(
+    ("keys", "stiffness"),
+    [
+        ({}, 0),
+        ({"closure": "five-moment", "thermal_speed": "0.4*(1 + 1e-6*cos(x)/3)"}, 5 / 3),
+        ({"closure": "warm", "degree": 2, "thermal_speed": "0.4*(1 + 1e-6*cos(x))"}, 3),
+    ],
+    ids=["cold", "five-moment", "warm"],
+)
+def test_a_mode_grows_at_jeans_rate(keys, stiffness):
+    """γ² = 4π G ρ − Γ k² σ². An adiabatic mode at rest grows as cosh γt. Eight cells of order 4 hold it to 1e-3."""
+    matter = femom.Fluid("m", density="0.5*(1 + 1e-6*cos(x))", **MATTER, **keys)
+    simulation, rate = cosmos(matter), np.sqrt(1 - stiffness * 0.4**2)
+    assert femom.dispersion(simulation, 1.0).imag.max() == pytest.approx(rate, rel=1e-8)
+    results = run(simulation, 3, probes={"a": [0.3]})
+    contrast = (results["a.m.density"] / 0.5 - 1) / (1e-6 * np.cos(0.3))
+    assert contrast == pytest.approx(np.cosh(rate * results["time"]), rel=1e-3)
+
+
+def test_a_pancake_hands_over_at_its_caustic_and_keeps_its_energy():
+    """Sheets move as x = q − a sin q sinh t until they cross, at sinh t = 1/a."""
+    matter = femom.Fluid("m", density=0.5, velocity=["-0.2*sin(x - pi)"], on_breakdown="particles", **MATTER)
+    caustic = np.arcsinh(1 / 0.2)
+    results = run(cosmos(matter, 32, 3), 1.2 * caustic, 24, probes={"a": [np.pi + 1e-9]})
+    time, early = results["time"], results["time"] < 0.7 * caustic
+    assert results["a.m.density"][early] == pytest.approx(0.5 / (1 - 0.2 * np.sinh(time[early])), rel=1e-2)
+    assert 0.75 * caustic < time[results["m.count"] > 0][0] < 1.06 * caustic
+    depth = abs(results["energy_potential"]).max()
+    assert depth > 10 * results["energy"][0]
+    assert abs(results["energy"][early] - results["energy"][0]).max() < 1e-5 * depth
+    assert abs(results["energy"] - results["energy"][0]).max() < 1e-2 * depth  # the hand-over smooths the density
+    assert drift(results["m.mass"]) < 1e-12
+
+
+def test_a_case_file_has_gravity(shared_path):
+    """Particles at rest between walls of zero potential have the energy −4π G ρ² L³/24."""
+    text = f"""
+        mesh = {{box = [{TAU}], cells = [16]}}
+        discretization = {{momentum_dimensions = 1, order = 3}}
+        fields = {{model = "gravitational", constant = {CONSTANT}}}
+        time = {{end = 0.5}}
+        species.m = {{model = "particles", charge = 0, mass = 3, density = 0.5, count = 640}}
+    """
+    if world().rank == 0:
+        (shared_path / "case.toml").write_text(text)
+    world().barrier()
+    results = run(femom.load_case(shared_path / "case.toml").simulation(), 0.5)
+    assert results["energy_potential"][0] == pytest.approx(-1.5 * TAU**3 / 24, rel=1e-2)
+    assert results["energy_potential"][-1] < 1.1 * results["energy_potential"][0] and drift(results["energy"]) < 1e-3
