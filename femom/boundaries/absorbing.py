@@ -14,7 +14,7 @@ from femom.arrays import Array
 from femom.boundaries.aiming import Entrance
 from femom.boundaries.ghost_fields import continued_sides, ghost_fields
 from femom.boundaries.incoming import Wave, incoming_wave
-from femom.boundaries.pml.geometry import find_layers, wall_share
+from femom.boundaries.layers import find_layers, wall_share
 from femom.codegen.lowering import LabelledForm
 from femom.codegen.program import entries
 from femom.coupling.context import Context
@@ -121,7 +121,7 @@ class AbsorbingWall(Component):
         return terms
 
     def _count(self, load: Array, rate: Array) -> None:
-        self._field.context.ledger.add(rate, self.budget, load @ self._field.electric.owned)
+        self._field.context.ledger.add(rate, self.budget, float(load @ self._field.electric.owned))
 
     def _record_power(self, program: Evaluation, load: Array | int) -> None:
         program.call("add_dot", program.budget(self.budget), load, self._field.electric.owned, self._field.ampere.size)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, TypeVar
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, TypeVar, cast
 
 import numpy as np
 
@@ -61,11 +61,11 @@ class Context:
             if np.any(domain.statistics(self.scales.to_solver([value]), name)[:2]):
                 problem.refuse_component(name)
 
-    def all(self, kind: type[Kind]) -> list[Kind]:
-        """Return the components of a kind."""
-        return [component for component in self.components if isinstance(component, kind)]
+    def all(self, kind: Callable[..., Kind]) -> list[Kind]:
+        """Return the components of a class, which may be abstract."""
+        return [component for component in self.components if isinstance(component, cast("type[Kind]", kind))]
 
-    def first(self, kind: type[Kind]) -> Kind | None:
+    def first(self, kind: Callable[..., Kind]) -> Kind | None:
         return next(iter(self.all(kind)), None)
 
     def plane_waves(self, without: Tag, position: Sequence[float]) -> PlaneWaves:
@@ -73,8 +73,8 @@ class Context:
         unknowns = [unknown for component in self.components for unknown in component.unknowns if unknown.variable]
         left_out = without | Tag.STABILISING | Tag.CURVATURE | Tag.LAYER
         terms = equations_of(unknowns, [term for component in self.components for term in component.terms])
-        terms = [term for term in terms if term.form is not None and term.unknown and not term.tags & left_out]
-        terms = [term for term in terms if term.form.integrals_by_type("cell")]
+        terms = [term for term in terms if term.unknown and not term.tags & left_out]
+        terms = [term for term in terms if term.form is not None and term.form.integrals_by_type("cell")]
         domain = self.species[0].domain if self.species else self.domain
         return PlaneWaves(self.variables, unknowns, terms, self.field.constraints(), domain, position)
 

@@ -67,7 +67,8 @@ class Medium:
         return np.array(domain.statistics(values, "a material")[:2])
 
     def is_uniform(self, domain: Domain) -> bool:
-        return bool(np.allclose(*self._extremes(domain), rtol=1e-12, atol=0))
+        least, greatest = self._extremes(domain)
+        return bool(np.allclose(least, greatest, rtol=1e-12, atol=0))
 
     def is_vacuum(self, domain: Domain) -> bool:
         return bool((self._extremes(domain) == [1, 1, 0]).all())

@@ -194,7 +194,7 @@ class SpeciesComponent(Component, ABC):
         return replace(law, F=lambda u, x, t: [a + b for a, b in zip(law.F(u, x, t), force(u, x, t), strict=True)])
 
     def outside_power(self) -> Scalar:
-        """The rate at which one particle gains energy from anything but fields that have an energy, in MOMENTUM and so on."""
+        """The power that one particle gains from anything but fields that have an energy, in MOMENTUM and so on."""
         u, x = MOMENTUM[: self.dimensions], POSITION[: self.domain.dimension]
         counted = [entry[0] for each in self.field.declared if each.model.energy for entry in each.entries]
         law = self.law_in([*self.applied[:3], 0, 0, 0], declared=bind(counted, [0] * len(counted)))

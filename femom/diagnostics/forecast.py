@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from femom.arrays import Array
+from femom.codegen.variables import Variable
 from femom.collisions.component import Collisions
 from femom.coupling.context import Context
 from femom.fluids.roughness import NOISY, measure, steepest_slope
@@ -168,7 +169,8 @@ class _Place:
         position, means, fields = domain.comm.bcast(
             (centre, means, field.centre_values()[cell : cell + 1].ravel()), owner
         )
-        values = {field.magnetic: fields[3:6], **{fluid.variable: mean for fluid, mean in zip(fluids, means)}}
+        values: dict[Variable | None, Array] = {field.magnetic: fields[3:6]}
+        values.update((fluid.variable, mean) for fluid, mean in zip(fluids, means))
         self._waves = context.plane_waves(Tag.SOURCE | Tag.OHMIC | Tag.USER, position)
         self._state = np.array(
             [values[variable][c] if variable in values else 0.0 for variable, c in self._waves.slots]

@@ -29,7 +29,7 @@ class AntennaCurrent(Component):
         return [Term(f"E/antenna.{self.name}", field.ampere, form, action, Tag.CURRENT | Tag.DRIVEN)]
 
     def _count(self, load: Array, rate: Array) -> None:
-        self._field.context.ledger.add(rate, self._work, load @ self._field.electric.owned)
+        self._field.context.ledger.add(rate, self._work, float(load @ self._field.electric.owned))
         self._field.leave_charge(load, rate)
 
     def drivers(self) -> list[Driver]:

@@ -75,7 +75,7 @@ class Conduction(Component, ABC):
         electric = self._field.electric
         loads = [-part.times(electric.owned) for part in self._parts]
         for loss, load in zip(self._losses, () if self._always_implicit else loads):
-            self._ledger.add(rate, loss, load @ electric.owned)
+            self._ledger.add(rate, loss, float(load @ electric.owned))
         electric.load[: len(electric.owned)] += (load := np.sum(loads, axis=0))
         rate[self._field.left_charge.block] += self.charge_rate(load)
 

@@ -1,7 +1,7 @@
 """E from Poisson's equation, solved anew at every stage."""
 
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -115,7 +115,9 @@ class Potential(Algebraic):
         terms += [Term(f"potential/{name}", self, charge_form(density, psi, dx)) for name, density in densities.items()]
         if conducted := field.left_charge.variable:
             form = charge_form(conducted.function, psi, dx)
-            terms.append(Term("potential/conducted", self, form, derivative=partial(identity_on, conducted)))
+            terms.append(
+                Term("potential/conducted", self, form, derivative=lambda: {conducted: identity_on(conducted)})
+            )
         if field.conductors.floating:
             terms.append(Term("potential/landed", self, None, derivative=field.landed_derivative))
         return terms + (self.multiplier.terms() if self.multiplier else [])
@@ -131,7 +133,7 @@ class ConductedCharge(Unknown):
 
     def mass(self) -> Term:
         form = charge_form(self.variable.function, self.variable.test, self.variable.space.domain.dx)
-        return Term("conducted/mass", self, form, derivative=partial(identity_on, self.variable))
+        return Term("conducted/mass", self, form, derivative=lambda: {self.variable: identity_on(self.variable)})
 
 
 class Electrostatics(SolvedFields):
@@ -171,7 +173,11 @@ class Electrostatics(SolvedFields):
         program.petsc("MatMult", self.gauss.gradient, self.potential.variable.vector, self.electric.vector)
         program.call("negate", self.electric.owned, self.electric.owned, len(self.electric.owned))
         if self.domain.comm.size > 1:
-            program.python(lambda *_: (self.electric.set(self.electric.owned), self.electric.wait()))
+            program.python(lambda *_: self._share_field())
+
+    def _share_field(self) -> None:
+        self.electric.set(self.electric.owned)
+        self.electric.wait()
 
     def field_in(self, time: float, state: Array) -> Array:
         """Return E in a state."""
@@ -193,7 +199,7 @@ class Electrostatics(SolvedFields):
 
     def _add_work(self, array: Array, load: Array, time: float) -> None:
         if self.work:
-            self.context.ledger.add(array, self.work, -load @ self.electrodes.at(time)[1])
+            self.context.ledger.add(array, self.work, float(-load @ self.electrodes.at(time)[1]))
 
     def displace(self, state: Array, load: Array, time: float) -> None:
         self._add_work(state, load, time)

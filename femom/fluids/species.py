@@ -394,7 +394,9 @@ class FluidSpecies(SpeciesComponent):
             np.zeros(self.shape),
             computed(lambda state: np.copyto(whole.values, self.observed(state))),
         )
-        whole.definition = Definition([self.variable], update, partial(identity_on, self.variable), factor=1.0)
+        whole.definition = Definition(
+            [self.variable], update, lambda: {self.variable: identity_on(self.variable)}, factor=1.0
+        )
         return whole
 
     def stored(self, state: Array) -> dict[str, dict[str, Array]]:

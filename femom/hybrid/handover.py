@@ -117,12 +117,14 @@ class HandOver(Component):
 
     def _begin_record(self, integrator: Integrator, scores: Array, cause: str) -> dict[str, Any]:
         system, fluid = integrator.system, self._fluid
-        for term in (term for term in system.select(Tag.USER) if term.form is not None):
+        for term in system.select(Tag.USER):
+            if term.form is None:
+                continue
             if term.unknown is not fluid.unknown and fluid.variable.function not in term.form.coefficients():
                 continue
             warn(
-                f"{fluid.model.label} has begun to hand over to particles, but the term {term.label} sees and acts on only "
-                'the part that is still fluid. Set on_breakdown = "stop" if that is not what you want.'
+                f"{fluid.model.label} has begun to hand over to particles, but the term {term.label} sees and acts on "
+                'only the part that is still fluid. Set on_breakdown = "stop" if that is not what you want.'
             )
         first = {"first_time": integrator.user_time, "first_place": place_of_largest(fluid, scores), "cause": cause}
         return system.history.handed_over.setdefault(fluid.name, {**first, "times": 0, "mass": 0.0, "particles": 0})

@@ -1,4 +1,4 @@
-"""What implicit plasma and cyclotron oscillations need besides the fluids' own force and current, which are tagged stiff.
+"""What implicit plasma and cyclotron oscillations need besides the fluids' own force and current, which are stiff.
 
 Both tableaux of the method have the same weights, so Gauss's law holds although the current is implicit and the flow of
 charge is not. With an electrostatic field that flow drives E, and only the cyclotron motion is implicit.
@@ -53,7 +53,7 @@ class Oscillations(Component):
         return terms
 
     def _unlimit_flow(self, fluid: FluidSpecies, program: Evaluation, terms: Sequence[Term]) -> None:
-        """Undo what limiting a stage changes of the flow of charge within cells. The implicit current does not see it."""
+        """Undo what limiting a stage changes of the flow of charge within cells, which the implicit current misses."""
         operator = self._flows[fluid]
 
         def add_rate(time: float, state: Array, rate: Array) -> None:
@@ -87,7 +87,7 @@ class Oscillations(Component):
             joined = [fluid for fluid in self._context.all(FluidSpecies) if fluid in process.changes]
             touched = [group for group in groups if set(group) & set(joined)]
             groups = [*(group for group in groups if group not in touched), list(dict.fromkeys(sum(touched, joined)))]
-        return PlasmaSchur(groups, self._context, field, field and FieldSchur(field, terms))
+        return PlasmaSchur(groups, self._context, field, FieldSchur(field, terms) if field else None)
 
 
 def oscillations(context: Context) -> list[Component]:

@@ -17,9 +17,10 @@ from femom.symbolic.expression import Scalar, symbol
 
 
 class Loops:
-    """`fields` [node, 8] is what particles gather: E, B, and the user's fields in free slots. Deposits go to arrays [node, 4].
+    """`fields` [node, 8] is what particles gather: E, B, and the user's fields in free slots.
 
-    The loops add to `power`, and raise `turning` to the square of the largest half angle of a drift or a kick.
+    Deposits go to arrays [node, 4]. The loops add to `power`, and raise `turning` to the square of the largest half
+    angle of a drift or a kick.
     """
 
     def __init__(

@@ -154,7 +154,7 @@ class ParticleSpecies(SpeciesComponent):
         return f"species{self.number}"
 
     def _declared_slots(self) -> dict[int, tuple[Expression, CellVariable, int]]:
-        """Return the values and slopes of the user's fields that the law reads, by their places among those gathered."""
+        """Return the values and slopes of the user's fields that the law reads, by their slots among those gathered."""
         arguments = MOMENTUM[: self.dimensions], POSITION[: self.domain.dimension], TIME
         used = free_symbols([*self.law.G(*arguments), *self.law.F(*arguments)])
         entries = [entry for entry in self.field.declared_entries if entry[0].operands[0] in used]

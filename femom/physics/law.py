@@ -40,7 +40,8 @@ class Law:
     """A conservation law in phase space: ∂t g + ∇x·(G g) + ∇u·(F g) + R g = 0.
 
     Each part is a function of `(u, x, t)`, or formulas in `ux`, `uy`, `uz`, `x`, `y`, `z` and `t`. G, F and R may also
-    use the value and the slopes of any `Field`. A function is called once, on symbols, so it may use arithmetic and NumPy's or SymPy's elementary functions, but not `math` or `if`.
+    use the value and the slopes of any `Field`. A function is called once, on symbols, so it may use arithmetic and
+    NumPy's or SymPy's elementary functions, but not `math` or `if`.
 
     Args:
         G: The velocity in space (length/time), with up to three components.

@@ -35,18 +35,19 @@ class Field:
 
     Args:
         name: In a law's formulas, `name` is its value and `name_x`, `name_y` and `name_z` are its slopes.
-        equation: A function `equation(state, w)` that returns a UFL form, as that of a `Term` does. The form is zero for
-            every test function w, or if the field evolves it equals `(∂t φ, w)`. A fluid's moments there include the
-            particles that it has handed over. If a constant φ leaves the form unchanged, the mean of the source is left
-            out, and φ has the mean zero.
+        equation: A function `equation(state, w)` that returns a UFL form, as that of a `Term` does. The form is zero
+            for every test function w, or if the field evolves it equals `(∂t φ, w)`. A fluid's moments there include
+            the particles that it has handed over. If a constant φ leaves the form unchanged, the mean of the source is
+            left out, and φ has the mean zero.
         evolving: Whether it has a rate of change. Otherwise it is solved for in each stage.
         initial: The profile that an evolving field starts from, and Newton's first guess for any other.
         boundaries: Its given values, as profiles by the names of boundaries. `"default"` stands for all others. Where
             none is given, or None, the form's natural condition holds.
-        energy: A function `energy(state)` that returns its energy as a UFL functional. That is then a part of the total,
-            and the field's work on the species is no longer counted as coming from outside.
+        energy: A function `energy(state)` that returns its energy as a UFL functional. That is then a part of the
+            total, and the field's work on the species is no longer counted as coming from outside.
         force: A function of a species that returns a force on it, in `value` and `gradient`. It is added to every law.
-        implicit: Whether the equation of an evolving field is implicit while it would limit the step, as diffusion does.
+        implicit: Whether the equation of an evolving field is implicit while it would limit the step, as diffusion
+            does.
 
     Attributes:
         value: Its symbol, for laws that are Python functions.

@@ -178,7 +178,8 @@ class Boundary:
         species: `"reflect"`, `"absorb"`, `"open"` or `"inflow"`, for all species or as a table by their names. A wall
             that absorbs returns nothing, and beyond an open one a fluid goes on as it is inside. An interior sheet
             that is `"transparent"`, or open, lets the species pass.
-        potential: Of a conductor in an electrostatic run (V in SI), or in a gravitational one (J/kg). It may depend on time.
+        potential: Of a conductor in an electrostatic run (V in SI), or in a gravitational one (J/kg). It may depend on
+            time.
         incoming: The electric field on the boundary of a wave that enters (V/m in SI), as a vector profile in time.
         laser: A Gaussian pulse that enters: `a0` or `amplitude`, `wavelength` and `duration`, and if wanted
             `peak_time`, `direction`, `polarization`, `ellipticity`, `waist`, and `focus` or `centre`. Lengths and times

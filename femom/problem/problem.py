@@ -167,8 +167,8 @@ class Problem:
         for region, material in self.materials.items():
             for key in material.properties() if not isinstance(self.fields, SelfConsistent) else ():
                 raise InputError(
-                    f"materials.{region}.{key} cannot act on electromagnetic fields that are prescribed. Remove it, or use the "
-                    '"maxwell" or "electrostatic" model.'
+                    f"materials.{region}.{key} cannot act on electromagnetic fields that are prescribed. Remove it, or "
+                    'use the "maxwell" or "electrostatic" model.'
                 )
 
     def _check_terms(self) -> None:
@@ -254,8 +254,8 @@ def make_problem(
     own_fields, models = ([each for each in listed if isinstance(each, kind)] for kind in (Field, Fields))
     if len(models) > 1 or len(models) + len(own_fields) < len(listed):
         raise InputError(
-            "fields must be femom.Maxwell(), Electrostatic(), Gravitational() or Prescribed(), or a list of one of those "
-            f"and any femom.Field, not {fields!r}."
+            "fields must be femom.Maxwell(), Electrostatic(), Gravitational() or Prescribed(), or a list of one of "
+            f"those and any femom.Field, not {fields!r}."
         )
     is_plasma = (
         any(each.charge and not each.law for each in species)

@@ -106,8 +106,8 @@ class Source:
                     f"{name}.thermal_speed",
                 }:
                     raise InputError(
-                        f"{key} reads the temperature of {species[name].label}, but of particles only the density can be "
-                        "read. Make it a fluid, or give that temperature as a profile."
+                        f"{key} reads the temperature of {species[name].label}, but of particles only the density can "
+                        "be read. Make it a fluid, or give that temperature as a profile."
                     )
         for each in (species[name] for name in self.species):
             if is_number(temperature := self.temperature[each.name]):

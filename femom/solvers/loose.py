@@ -1,8 +1,8 @@
 """Loose solves for the rate of E with defect correction, so that errors neither pile up nor break Gauss's law.
 
-What Ampère's law advances is D = M E, for the mass matrix M. Here D = M E + `defect`: the residuals that a step's solves
-leave are added up with the weights of their stages, and become part of the next step's loads. So D is exact, and E
-trails it by the error of a single step, until one tight solve removes the defect.
+What Ampère's law advances is D = M E, for the mass matrix M. Here D = M E + `defect`: the residuals that a step's
+solves leave are added up with the weights of their stages, and become part of the next step's loads. So D is exact, and
+E trails it by the error of a single step, until one tight solve removes the defect.
 """
 
 from collections.abc import Sequence

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from femom.arrays import Array
+from femom.codegen.variables import Variable
 from femom.errors import InputError
 from femom.fluids.species import FluidSpecies
 from femom.parallel import on_root
@@ -41,8 +42,8 @@ class MeanPlasma:
         domain, mesh = self._fluids[0].domain if self._fluids else context.domain, context.domain.mesh
         if not field.medium.is_uniform(domain):
             raise InputError(
-                "the dispersion relation is that of a uniform medium, but the materials differ from place to place where "
-                "the plasma is. Ask for it on a simulation with one material there."
+                "the dispersion relation is that of a uniform medium, but the materials differ from place to place "
+                "where the plasma is. Ask for it on a simulation with one material there."
             )
         self._field, waves = (
             field,
@@ -53,7 +54,7 @@ class MeanPlasma:
         )
         self._magnetic = domain.statistics([a + b for a, b in zip(own, field.applied[3:])], "fields.B")[2]
         self._states = [domain.statistics(each.state_of(each.profile), each.model.label)[2] for each in self._fluids]
-        means = {fluid.variable: state for fluid, state in zip(self._fluids, self._states)}
+        means: dict[Variable, Array] = {fluid.variable: state for fluid, state in zip(self._fluids, self._states)}
         means |= {field.magnetic: domain.statistics(own, "fields.B")[2]} if field.magnetic else {}
         for declared in context.all(DeclaredField):
             means[declared.variable] = domain.statistics(

@@ -51,6 +51,7 @@ class Compiled:
         if cells := [unknown for unknown in unknowns if isinstance(unknown, CellUnknown)]:
             self._add_rate(program, operator, cells[0])
         elif self._inspect:
+            assert isinstance(unknowns[0], FieldUnknown)
             program.python(partial(self._add_load, operator, unknowns[0], self._inspect))
         else:
             program.python(lambda time, state, rate: operator(time))

@@ -170,7 +170,7 @@ class Component(Callback):
         """Write what to measure the error of each of its entries against, given the signal's energy."""
 
     def observables(self, degree: int) -> dict[str, Scalar]:
-        """Return what probes and snapshots show, in the user's units, as expressions in the components of `observed`."""
+        """Return what probes and snapshots show, in the user's units, as formulas in the components of `observed`."""
         return {}
 
     def observed(self, state: Array) -> Array:

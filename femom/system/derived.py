@@ -63,5 +63,5 @@ def computed(update: Callable[[Array], None]) -> Callable[[Program], None]:
     return lambda program: program.python(lambda time, state, rate: update(state))
 
 
-def identity_on(variable: Variable) -> dict[Variable, PETSc.Mat]:
-    return {variable: local_matrix(sparse.eye_array(variable.entry_count), variable.function.comm)}
+def identity_on(variable: Variable) -> PETSc.Mat:
+    return local_matrix(sparse.eye_array(variable.entry_count), variable.function.comm)

@@ -113,7 +113,7 @@ class Linearization:
     ) -> Iterator[tuple[Variable, PETSc.Mat]]:
         """Yield the derivative of the terms' forms by each variable that they hold."""
         if terms and terms not in self._forms:
-            form = reduce(Form.__add__, [term.form for term in terms])
+            form = reduce(Form.__add__, [term.form for term in terms if term.form is not None])
             held = [each for each in self._system.variables.every if each.function in form.coefficients()]
             slopes = [(each, differentiated(form, each.function)) for each in held if slope_of(each) is not None]
             self._forms[terms] = [(variable, slope) for variable, slope in slopes if not vanishes(slope)]
@@ -132,7 +132,7 @@ class Linearization:
         ledger, found = self._system.ledger, []
 
         def derivative(row: int, total: Form) -> Derivatives:
-            partials = {}
+            partials: dict[Variable | Unknown, PETSc.Mat] = {}
             for variable in (each for each in self._system.variables.every if each.function in total.coefficients()):
                 if not vanishes(slope := differentiated(total, variable.function)):
                     with firedrake.assemble(slope).dat.vec_ro as vector:

@@ -40,7 +40,12 @@ class PlaneWaves:
     ) -> None:
         self._domain, self._position = domain, {**dict(zip("xyz", position)), "t": 0.0}
         self._unknowns = [unknown for unknown in unknowns if any(term.unknown is unknown for term in terms)]
-        self.slots = [(each.variable, c) for each in self._unknowns for c in range(prod(each.variable.test.ufl_shape))]
+        self.slots = [
+            (each.variable, c)
+            for each in self._unknowns
+            if each.variable
+            for c in range(prod(each.variable.test.ufl_shape))
+        ]
         self._symbols: dict[tuple[Variable, int, tuple[int, ...]], Expression] = {}
         local = LocalForms(variables, self._symbol)
         self._terms = [(term, local.factors(term)) for term in terms]
@@ -57,6 +62,11 @@ class PlaneWaves:
         """Return the places of an unknown's components in a state."""
         return [k for k, (variable, _) in enumerate(self.slots) if variable is unknown.variable]
 
+    def rows_of(self, term: Term) -> list[int]:
+        """Return those of the unknown whose equation has a term."""
+        assert term.unknown is not None
+        return self.rows(term.unknown)
+
     def _values(self, state: Array) -> dict[str, Scalar]:
         given = dict(zip(self.slots, state.tolist(), strict=True))
         return {each.operands[0]: 0.0 if key[2] else given.get(key[:2], 0.0) for key, each in self._symbols.items()}
@@ -70,7 +80,7 @@ class PlaneWaves:
         """Return the function from a uniform state to its rate by the terms with some tags."""
         total: list[Scalar] = [0] * len(self.slots)
         for term, factors in (pair for pair in self._terms if pair[0].tags & tags):
-            for c, row in enumerate(self.rows(term.unknown)):
+            for c, row in enumerate(self.rows_of(term)):
                 total[row] += factors.get((c, None), 0)
         total = self._uniform(total)
         return lambda state: np.array(evaluate(total, self._values(state) | self._position), dtype=float)
@@ -139,9 +149,7 @@ class Linearised:
         wave = self.waves.wave(wavevector)
         matrix = np.zeros((wave.shape[1], wave.shape[0]), dtype=complex)
         for term, component, axis, gradient in entries:
-            matrix[self.waves.rows(term.unknown)[component]] += gradient * (
-                1 if axis is None else -1j * wavevector[axis]
-            )
+            matrix[self.waves.rows_of(term)[component]] += gradient * (1 if axis is None else -1j * wavevector[axis])
         return matrix @ wave
 
     def jacobian(self, wavevector: Array, tags: Tag | None = None) -> Array:
@@ -156,7 +164,7 @@ class Linearised:
         rates = np.zeros_like(jacobian)
         rates[kept] = np.linalg.solve(self._assembled(self.masses, wavevector)[np.ix_(kept, kept)], jacobian[kept])
         constraints = self._assembled(self.constraints, wavevector)
-        for rows in (self.waves.rows(term.unknown) for term in dict.fromkeys(entry[0] for entry in self.constraints)):
+        for rows in (self.waves.rows_of(term) for term in dict.fromkeys(entry[0] for entry in self.constraints)):
             constraint = constraints[rows[0]]
             if (abs(constraint @ rates) <= 1e-9 * (abs(constraint) @ abs(rates))).all():
                 kept.remove(pivot := rows[abs(constraint[rows]).argmax()])

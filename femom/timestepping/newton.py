@@ -62,7 +62,7 @@ class Newton:
             not (stage.preconditioner.is_exact and self._is_default)
             or options.under("snes_type").get("snes_type") == "newtonls"
         )
-        self.defaults = {"snes_type": "ksponly", "ksp_type": "preonly" if self._is_default else "gmres"}
+        self.defaults: dict[str, Any] = {"snes_type": "ksponly", "ksp_type": "preonly" if self._is_default else "gmres"}
         if self.iterates:
             self.defaults |= {
                 "snes_type": "newtonls",

@@ -14,7 +14,7 @@ from femom.system.evaluation import Mode
 from femom.system.linearization import Linearization
 from femom.system.semidiscretization import Semidiscretization
 from femom.system.terms import Term
-from femom.system.unknowns import FieldUnknown
+from femom.system.unknowns import FieldUnknown, Unknown
 
 
 class Identity:
@@ -65,7 +65,7 @@ class FactorisedJacobian(Identity):
     def solve(self, span: float, residual: Array, change: Array) -> None:
         super().solve(span, residual, change)
         rows = {unknown: unknown.values(residual) for unknown in self._evolved}
-        loads = {
+        loads: dict[Unknown, Array] = {
             each: rows.pop(each) for each in self._evolved if isinstance(each, FieldUnknown) and each in self._loaded
         }
         rates = self._space.gathered(rows)

@@ -89,8 +89,9 @@ class Stage:
         """Take the fields and the budgets from the last rates, so that Gauss's law does not depend on the iteration."""
         for unknown in self._loaded:
             state[unknown.block] -= self.span * unknown.mass_matrix.solve(residual[unknown.block])
-        for unknown in (each for each in self._system.unknowns if each.is_bookkeeping or each is self._system.ledger):
-            state[unknown.block] -= self.span * residual[unknown.block]
+        for each in self._system.unknowns:
+            if each.is_bookkeeping or each is self._system.ledger:
+                state[each.block] -= self.span * residual[each.block]
 
     def note_explicit(self, rate: Array) -> None:
         """Take note of a stage's explicit rate."""

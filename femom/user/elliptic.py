@@ -91,7 +91,7 @@ class EllipticUnknown(Algebraic):
             values -= self._domain.total(self._weights @ values)
 
     def _methods(self) -> tuple[dict[str, Any] | None, dict[str, Any]]:
-        """Return the options to factorise with if that is cheap, and those to iterate with. It need not be symmetric."""
+        """Return the options to factorise with if that is cheap, and those to iterate with. Neither needs symmetry."""
         direct = self._owner.context.solvers.factorisation_for(self._space.halo.global_size)
         return direct and {**direct, "pc_type": "lu"}, {
             **MULTIGRID,
@@ -129,7 +129,8 @@ class EllipticUnknown(Algebraic):
         if (reason := self._snes.getConvergedReason()) < 0:
             raise Breakdown(
                 f"Newton's method did not solve the equation of {self._owner.model.label} (PETSc's "
-                f"{name_of(reason, PETSc.SNES.ConvergedReason)}). Check that it has one solution, or give a better `initial`.",
+                f"{name_of(reason, PETSc.SNES.ConvergedReason)}). Check that it has one solution, or give a "
+                "better `initial`.",
                 "solver",
             )
         self.variable.owned[:] = solution.array_r

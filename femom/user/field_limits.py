@@ -23,8 +23,8 @@ PROBE = 1e-4  # the relative change of the densities that shows how strongly the
 class FieldLimits(Component):
     """A density wave δn/n = cos(k x) changes the fields, and so a particle's acceleration a, velocity G and loss R.
 
-    It then oscillates or grows at a rate of about √(k δa) + k δG + δR, which is the plasma frequency or Jeans's rate for
-    a 1/r potential. For an evolving field the change is that of a rate, which adds one power of time to each.
+    It then oscillates or grows at a rate of about √(k δa) + k δG + δR, which is the plasma frequency or Jeans's rate
+    for a 1/r potential. For an evolving field the change is that of a rate, which adds one power of time to each.
     """
 
     def __init__(self, context: Context, fields: Sequence[DeclaredField]) -> None:
@@ -95,7 +95,7 @@ class FieldLimits(Component):
         def size(vector: Sequence[Scalar]) -> Scalar:
             return (
                 jacobian_norm(vector, [model.value])
-                + slope * jacobian_norm(vector, model.gradient[: len(x)]) / len(x) ** 0.5
+                + slope * jacobian_norm(vector, list(model.gradient[: len(x)])) / len(x) ** 0.5
             )
 
         mobility = jacobian_norm(velocity, u) / len(x) ** 0.5

@@ -45,7 +45,7 @@ class UserForms(Component):
     @cached_property
     def _reads_state(self) -> bool:
         functions = {variable.function for variable in self._context.variables.every}
-        return any(functions.intersection(term.form.coefficients()) for term in self._actions)
+        return any(functions.intersection(term.form.coefficients()) for term in self._actions if term.form is not None)
 
     def limits_follow_time(self) -> bool:
         return self._reads_state and "t" in free_symbols([driver.value for driver in self.drivers()])

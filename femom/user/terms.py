@@ -55,8 +55,9 @@ class UserTerms(UserForms):
         if equation not in known:
             raise InputError(f"{label} is for the unknown equation '{equation}'. {suggestion(equation, known)}")
 
-    def _budget(self, *key: str) -> Budget:
+    def _budget(self, quantity: str, source: str, receiver: str) -> Budget:
         """Terms of several equations may share a name, and so a budget."""
+        key = quantity, source, receiver
         if key not in self._budgets:
             self._budgets[key] = self._context.ledger.open(*key)
         return self._budgets[key]
@@ -86,7 +87,7 @@ class UserTerms(UserForms):
         test = test if is_electric else field.medium.reluctivity.ufl * test  # as the rest of Faraday's law
 
         def count(load: Array, rate: Array) -> None:
-            self._context.ledger.add(rate, budget, load @ unknown.variable.owned)
+            self._context.ledger.add(rate, budget, float(load @ unknown.variable.owned))
             if is_electric:
                 field.leave_charge(load, rate)
 
@@ -130,7 +131,8 @@ class UserTerms(UserForms):
         """The user's terms read a fluid as it is, and not as a stage's limiter has left it."""
         for fluid in self._fluids.values():
             if any(
-                t.unknown is fluid.unknown or fluid.variable.function in t.form.coefficients() for t in self._actions
+                t.unknown is fluid.unknown or (t.form is not None and fluid.variable.function in t.form.coefficients())
+                for t in self._actions
             ):
                 fluid.unknown.bind(program)
 

@@ -1,1 +1,1 @@
-"""Perfectly matched layers: where they lie, their terms, and what is unsafe in them."""
+"""Perfectly matched layers: their terms, and what is unsafe in them."""

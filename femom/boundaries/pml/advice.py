@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-from femom.boundaries.pml.geometry import Layer
+from femom.boundaries.layers import Layer
 from femom.coupling.species import SpeciesComponent
 from femom.fem.domain import Domain
 from femom.fem.points import Points

@@ -8,9 +8,9 @@ import numpy as np
 
 from femom.arrays import Array
 from femom.boundaries.absorbing import AbsorbingWall
+from femom.boundaries.layers import GRADING, Layer, find_layers, stretched_axes, total_rates
 from femom.boundaries.pml import forms as pml
 from femom.boundaries.pml.advice import mixed_entrances, thin_layers, unsafe_plasma
-from femom.boundaries.pml.geometry import GRADING, Layer, find_layers, stretched_axes, total_rates
 from femom.boundaries.pml.jumps import JumpDamping
 from femom.codegen.operators import Operator
 from femom.coupling.context import Context

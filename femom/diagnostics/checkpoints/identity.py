@@ -113,8 +113,8 @@ class Physics:
         self._add_fields("discretization", problem.settings, (*MAY_CHANGE, "order"))
         self._add_fields("fields", problem.fields)
         self.entries[KNOWS_ABSORBING] = True
-        for each in context.species:
-            self._add_species(each)
+        for component in context.species:
+            self._add_species(component)
         for side in context.sides:
             for marker in (*side.markers, *side.interior_markers):
                 self._add_boundary(side, marker)

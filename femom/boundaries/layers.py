@@ -1,4 +1,4 @@
-"""Where the layers lie, and how strongly they stretch space."""
+"""Where perfectly matched layers lie, and how strongly they stretch space."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
