@@ -255,8 +255,8 @@ def make_problem(
     own_fields, models = ([each for each in listed if isinstance(each, kind)] for kind in (Field, Fields))
     if len(models) > 1 or len(models) + len(own_fields) < len(listed):
         raise InputError(
-            "fields must be femom.Maxwell(), Electrostatic(), Gravitational() or Prescribed(), or a list of one of those "
-            f"and any femom.Field, not {fields!r}."
+            "fields must be femom.Maxwell(), Electrostatic(), Gravitational() or Prescribed(), or a list of one of "
+            f"those and any femom.Field, not {fields!r}."
         )
     is_plasma = (
         any(each.charge and not each.law for each in species)
