@@ -33,11 +33,10 @@ class MeanPlasma:
 
     def __init__(self, study: Transient) -> None:
         problem, context = study.context.problem, study.context
-        if problem.particles:
+        if problem.particles or context.all(DeclaredField):  # a new study is also at its initial state
             count = problem.settings.momentum_dimensions
-            context = study.variant(
-                replace(problem, species=tuple(_as_fluid(each, count) for each in problem.species))
-            ).context
+            study = study.variant(replace(problem, species=tuple(_as_fluid(each, count) for each in problem.species)))
+            context = study.context
         field, self._scales, self._fluids = context.field, context.scales, context.all(FluidSpecies)
         domain, mesh = self._fluids[0].domain if self._fluids else context.domain, context.domain.mesh
         if not field.medium.is_uniform(domain):
@@ -57,9 +56,7 @@ class MeanPlasma:
         means: dict[Variable, Array] = {fluid.variable: state for fluid, state in zip(self._fluids, self._states)}
         means |= {field.magnetic: domain.statistics(own, "fields.B")[2]} if field.magnetic else {}
         for declared in context.all(DeclaredField):
-            means[declared.variable] = domain.statistics(
-                self._scales.to_solver([declared.model.initial]), declared.model.label
-            )[2]
+            means[declared.variable] = declared.mean(0.0, study.integrator.state)
         state = np.array([means[variable][c] if variable in means else 0.0 for variable, c in waves.slots])
         self._linearised = waves.about(state, averaged=Tag.LORENTZ)
         further = self._linearised.jacobian(np.ones(3), Tag.COLLISION | Tag.SOURCE | Tag.USER | Tag.OHMIC)

@@ -72,6 +72,8 @@ class Stepper:
         ts.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
         defaults = {"ts_max_step_rejections": 50, **scheme.options, **(self.newton.defaults if self.newton else {})}
         with options.inserted("", defaults):
+            if self.newton and self.newton.iterates:  # one linear solve would leave the stage unsolved
+                PETSc.Options()["snes_type"] = "newtonls"
             ts.setFromOptions()
             self._is_ark4 = bool(stage) and ts.getARKIMEXType() == SCHEMES["imex"].options["ts_arkimex_type"]
             ts.setErrorIfStepFails(False)

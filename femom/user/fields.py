@@ -189,6 +189,12 @@ class DeclaredField(UserForms):
         self._system.load(time, state, self._energy_sources)
         return float(self._domain.total(self._energy(time)[0])) / self.context.scales.energy
 
+    def mean(self, time: float, state: Array) -> Array:
+        """Return its average over the mesh, as an array of one entry."""
+        self._system.load(time, state, (self.copies.value,))
+        integrals = self._cell_masses @ self.copies.value.values.reshape(len(self._cell_masses), -1, 1)
+        return np.array([self._domain.total(integrals.sum()) / self._domain.total(self._cell_masses.sum())])
+
     def initialize(self, system: Semidiscretization, state: Array) -> None:
         self._system = system
 

@@ -37,7 +37,8 @@ def test_particles_have_screened_sound():
     """A kernel of about a cell's width weakens the force by less than (k h)²/4."""
     simulation = dust(femom.Particles, screened, count=480)
     results, frequency = run(simulation, 10, 40, probes={"a": [0.3]}), np.sqrt(3 / 5)
-    assert measured_frequency(results, "a.phi", frequency, 1e-3) == pytest.approx(frequency, rel=0.035)
+    wave = {"time": results["time"], "phi": results["a.phi"] - 1.5 / 4}
+    assert measured_frequency(wave, "phi", frequency, 1e-3) == pytest.approx(frequency, rel=0.035)
 
 
 def scent(implicit):

@@ -35,19 +35,30 @@ def test_a_mode_grows_at_jeans_rate(keys, stiffness):
     assert contrast == pytest.approx(np.cosh(rate * results["time"]), rel=1e-3)
 
 
-def test_a_pancake_hands_over_at_its_caustic_and_keeps_its_energy():
-    """Sheets move as x = q − a sin q sinh t until they cross, at sinh t = 1/a."""
+@pytest.mark.filterwarnings("ignore:the energy has changed")
+def test_a_pancake_hands_over_ahead_of_its_caustic_and_keeps_its_energy():
+    """Sheets move as x = q − a sin q sinh t until they cross, at sinh t = 1/a.
+
+    The hand-over looks ahead, by less on a finer mesh. It smooths the density, which changes the energy.
+    """
     matter = femom.Fluid("m", density=0.5, velocity=["-0.2*sin(x - pi)"], on_breakdown="particles", **MATTER)
-    caustic = np.arcsinh(1 / 0.2)
-    results = run(cosmos(matter, 32, 3), 1.2 * caustic, 24, probes={"a": [np.pi + 1e-9]})
-    time, early = results["time"], results["time"] < 0.7 * caustic
-    assert results["a.m.density"][early] == pytest.approx(0.5 / (1 - 0.2 * np.sinh(time[early])), rel=1e-2)
-    assert 0.75 * caustic < time[results["m.count"] > 0][0] < 1.06 * caustic
-    depth = abs(results["energy_potential"]).max()
-    assert depth > 10 * results["energy"][0]
-    assert abs(results["energy"][early] - results["energy"][0]).max() < 1e-5 * depth
-    assert abs(results["energy"] - results["energy"][0]).max() < 1e-2 * depth  # the hand-over smooths the density
-    assert drift(results["m.mass"]) < 1e-12
+    caustic, leads = np.arcsinh(1 / 0.2), []
+    for cells in 32, 64:
+        results = run(cosmos(matter, cells, 3), 1.2 * caustic, 24, probes={"a": [np.pi + 1e-9]})
+        time, fluid, density = results["time"], results["m.count"] == 0, results["a.m.density"]
+        leads.append(caustic - time[~fluid][0])
+        assert density[fluid] == pytest.approx(0.5 / (1 - 0.2 * np.sinh(time[fluid])), rel=1e-2)
+        assert caustic <= time[density.argmax()] < 1.11 * caustic  # within two outputs
+        change, depth = abs(results["energy"] - results["energy"][0]), abs(results["energy_potential"]).max()
+        assert change[fluid].max() < 1e-5 * depth and change.max() < 1e-2 * depth
+        assert drift(results["m.mass"]) < 1e-12
+    assert 0 < leads[1] < leads[0] < caustic / 2
+
+
+def test_particles_keep_the_energy():
+    """Deposit and gather are adjoint, so only the time steps change it, by (γ Δt)⁴ or less."""
+    results = run(cosmos(femom.Particles("m", density="0.5 + 0.2*cos(x)", count=640, **MATTER), 16, 3, step=0.02), 1)
+    assert drift(results["energy_potential"]) > 0.5 and drift(results["energy"]) < 1e-6
 
 
 def test_a_case_file_has_gravity(shared_path):
@@ -62,6 +73,6 @@ def test_a_case_file_has_gravity(shared_path):
     if world().rank == 0:
         (shared_path / "case.toml").write_text(text)
     world().barrier()
-    results = run(femom.load_case(shared_path / "case.toml").simulation(), 0.5)
+    results = run(femom.load_case(shared_path / "case.toml").simulation(), 0.1)
     assert results["energy_potential"][0] == pytest.approx(-1.5 * TAU**3 / 24, rel=1e-2)
-    assert results["energy_potential"][-1] < 1.1 * results["energy_potential"][0] and drift(results["energy"]) < 1e-3
+    assert results["m.energy"][-1] == pytest.approx(1.5 * TAU**3 / 24 * 0.1**2, rel=0.1)  # u = −(x − L/2) t
