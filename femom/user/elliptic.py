@@ -55,9 +55,9 @@ class EllipticUnknown(Algebraic):
         self._solver = None
 
     def bind(self, program: Evaluation) -> None:
+        for source in self._owner.sources:
+            program.require(source)
         if program.mode.reduced:
-            for source in self._owner.sources:
-                program.require(source)
             program.python(lambda time, state, rate: self.solve(time))
 
     def _residual(self, time: float) -> Array:
