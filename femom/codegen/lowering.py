@@ -57,7 +57,7 @@ class Lowered:
 
     integrals: list[Integral] = field(default_factory=list)
     variable: CellVariable | None = None
-    obstacle: str | None = None
+    fallback_reason: str | None = None
 
 
 def field_symbols(number: int) -> list[Expression]:
@@ -118,11 +118,13 @@ class Lowering(Translation):
                     self._subdomain,
                 )
             )
-            result.obstacle = result.obstacle or self._foreign_measure(integral)
+            result.fallback_reason = result.fallback_reason or self._foreign_measure(integral)
         result.variable = self._state
         if self.unreadable:
             names = free_symbols([each for integral in result.integrals for each in integral.factors.values()])
-            result.obstacle = result.obstacle or next((v for k, v in self.unreadable.items() if k in names), None)
+            result.fallback_reason = result.fallback_reason or next(
+                (v for k, v in self.unreadable.items() if k in names), None
+            )
         return result
 
     def _state_outside(self, integrand: Any) -> Any:
@@ -209,9 +211,9 @@ class Lowering(Translation):
         position = POSITION[:dimension]
         return tensor(shape, lambda c, axis=None: CellData(function, c, "data", axis)(*position))
 
-    def _bare(self, obstacle: str) -> Expression:
+    def _bare(self, fallback_reason: str) -> Expression:
         name = f"unreadable{len(self.unreadable)}"
-        self.unreadable[name] = obstacle
+        self.unreadable[name] = fallback_reason
         return symbol(name)
 
     def add(self, a: Any, b: Any) -> Any:

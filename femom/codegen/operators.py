@@ -13,7 +13,7 @@ from femom.codegen.c_compiler import CompileError
 from femom.codegen.cells import CellKernel
 from femom.codegen.emit import parts_without_state
 from femom.codegen.lowering import EXTERIOR, Integral, LabelledForm, Lowered, Lowering
-from femom.codegen.plan import CellPlan, obstacle_to
+from femom.codegen.plan import CellPlan, fallback_reason_of
 from femom.codegen.pointwise import PointKernel
 from femom.codegen.program import Place, Program
 from femom.codegen.variables import CellVariable, PointVariable, Variables
@@ -33,13 +33,13 @@ def _join(integrals: list[Integral], new: Integral) -> None:
 
 
 class FormCompiler:
-    """Makes a simulation's operators. `obstacle` says why none of them is tuned, if that is so."""
+    """Makes a simulation's operators. `fallback_reason` says why none of them is tuned, if that is so."""
 
     def __init__(self, variables: Variables, tuned: bool) -> None:
-        self.variables, self.obstacle = variables, None if tuned else ON_REQUEST
+        self.variables, self.fallback_reason = variables, None if tuned else ON_REQUEST
 
     def fall_back(self, error: CompileError) -> None:
-        self.obstacle = NO_COMPILER
+        self.fallback_reason = NO_COMPILER
         warn(f"the tuned kernels cannot be built, so Firedrake assembles the forms, which is slower: {error}")
 
     def operator(self, terms: Sequence[LabelledForm]) -> "Operator":
@@ -68,15 +68,15 @@ class Operator:
         return [self._lowering.lowered(term, start) for term, start in zip(self.terms, self._starts)]
 
     @cached_property
-    def _obstacles(self) -> list[str | None]:
-        if self._compiler.obstacle:
-            return [self._compiler.obstacle] * len(self.terms)
+    def _fallback_reasons(self) -> list[str | None]:
+        if self._compiler.fallback_reason:
+            return [self._compiler.fallback_reason] * len(self.terms)
         dimension, pairs = self._compiler.variables.domain.dimension, zip(self.lowered, self.terms)
-        return [each.obstacle or obstacle_to(each, dimension, term.sides_alike) for each, term in pairs]
+        return [each.fallback_reason or fallback_reason_of(each, dimension, term.sides_alike) for each, term in pairs]
 
-    def obstacles(self) -> dict[str, str | None]:
+    def fallback_reasons(self) -> dict[str, str | None]:
         """Return for each label why Firedrake assembles its form, or None if it is tuned."""
-        return {term.label: obstacle for term, obstacle in zip(self.terms, self._obstacles)}
+        return {term.label: fallback_reason for term, fallback_reason in zip(self.terms, self._fallback_reasons)}
 
     def given_functions(self) -> list[Scalar]:
         """Return the largest parts of the forms that depend only on position and time."""
@@ -87,7 +87,7 @@ class Operator:
     def plan(self) -> tuple[CellPlan, list[Integral]]:
         """Return the tuned integrals: those for the loop over cells, and those that need only the boundary."""
         plan, boundary = CellPlan(), list[Integral]()
-        for k in (k for k, obstacle in enumerate(self._obstacles) if obstacle is None):
+        for k in (k for k, fallback_reason in enumerate(self._fallback_reasons) if fallback_reason is None):
             for integral in self.lowered[k].integrals:
                 if integral.kind == EXTERIOR and self.lowered[k].variable is None:
                     _join(boundary, integral)
@@ -105,10 +105,10 @@ class Operator:
             parts += [kernel(plan, variables, self.totals)] if plan else []
         except CompileError as error:
             self._compiler.fall_back(error)
-            del self._obstacles
+            del self._fallback_reasons
             return self.parts
         self._writes_rate = plan.has_rate
-        if rest := [(term, start) for term, start, why in zip(self.terms, self._starts, self._obstacles) if why]:
+        if rest := [(term, start) for term, start, why in zip(self.terms, self._starts, self._fallback_reasons) if why]:
             parts.append(AssembledForms(rest, variables))
         return parts
 

@@ -18,7 +18,7 @@ Factors = dict[Any, Scalar]
 SAMPLES = 8
 
 
-def obstacle_to(term: Lowered, dimension: int, sides_alike: bool) -> str | None:
+def fallback_reason_of(term: Lowered, dimension: int, sides_alike: bool) -> str | None:
     """Return why no code can be generated for a form, or None."""
     tests = [key for integral in term.integrals for key in integral.factors if isinstance(key, Test)]
     if any(isinstance(each.variable, FieldVariable) and each.axis is not None for each in tests):

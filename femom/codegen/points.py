@@ -46,7 +46,7 @@ class PointKernel:
         self._outputs = {k: each for k, each in enumerate(outputs) if not all(map(is_zero, each.expressions))}
         self._sites = sites
         self._apply: Any = None
-        if self._outputs and not compiler.obstacle:
+        if self._outputs and not compiler.fallback_reason:
             try:
                 self._compile(compiler)
             except CompileError as error:

@@ -76,7 +76,7 @@ def _describe(context: Context, run: dict[str, Any]) -> dict[str, Any]:
         "case": {
             **_plain(problem.settings),
             "order": context.domain.order,
-            "kernels": "assembled" if context.compiler.obstacle else "tuned",
+            "kernels": "assembled" if context.compiler.fallback_reason else "tuned",
             **_plain(run),
             "mesh": {
                 "dimension": mesh.dimension,

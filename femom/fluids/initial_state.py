@@ -8,7 +8,7 @@ import numpy as np
 
 from femom.coupling.species import SpeciesComponent, jacobian_norm
 from femom.coupling.wavenumbers import initial_wavenumber
-from femom.fluids.modal_filter import drifts, rippling_speeds
+from femom.fluids.modal_filter import drifts, resonant_speeds
 from femom.physics.indices import stepped
 from femom.problem.problem import Problem
 from femom.problem.species import Fluid
@@ -66,10 +66,10 @@ class MeasuredInitialState:
     def plasma_frequency(self) -> float:
         return self._species.plasma_frequency(1.0)
 
-    def rippling_speed(self) -> float:
+    def resonant_speed(self) -> float:
         if not self.plasma_frequency() or self._model.limiter is False or not drifts(self._species, self._problem):
             return 0.0
-        return self._domain.maximum(rippling_speeds(self._domain, self.plasma_frequency()))
+        return self._domain.maximum(resonant_speeds(self._domain, self.plasma_frequency()))
 
     def mobility(self) -> float:
         species = self._species

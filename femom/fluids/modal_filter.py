@@ -28,7 +28,7 @@ def drifts(species: SpeciesComponent, problem: Problem) -> bool:
     return bool(np.dot(net, net) > mass * square / 2)  # the mean outweighs what varies about it
 
 
-def rippling_speeds(domain: Domain, plasma_frequency: float) -> Array:
+def resonant_speeds(domain: Domain, plasma_frequency: float) -> Array:
     """Return for each cell the speed above which the growth falls off."""
     return 4 * domain.dimension * plasma_frequency / domain.stiffness
 
@@ -36,7 +36,7 @@ def rippling_speeds(domain: Domain, plasma_frequency: float) -> Array:
 class ModalFilter:
     """`variable` has the highest modes of a cold fluid's velocity along the mesh, times their rate of decay.
 
-    That rate is the one at which the flow passes the nodes. Above the rippling speed it falls again, in proportion to
+    That rate is the one at which the flow passes the nodes. Above the resonant speed it falls again, in proportion to
     the cells' size, so the order of accuracy is kept.
     """
 
@@ -48,7 +48,7 @@ class ModalFilter:
         self.domain, self.size = domain, min(domain.dimension, density_slot)
         self.variable = variables.cell_variable(self.size, domain)
         self._fluid, self._slot = fluid, density_slot
-        squares = rippling_speeds(domain, plasma_frequency) ** 2
+        squares = resonant_speeds(domain, plasma_frequency) ** 2
         self._weights = domain.node_weights * (squares / domain.cell_volumes)[:, None]
         top, along = reference.top_modes, np.eye(fluid.size, self.size)
         self._to_modes = np.kron(top.T, along)
@@ -60,14 +60,14 @@ class ModalFilter:
         self.variable.definition = Definition([fluid], computed(self._update), self._derivative)
 
     def _squared_speeds(self, values: Array) -> tuple[Array, Array]:
-        """Return each cell's mean square of the flow's speed, and the square of its rippling speed."""
+        """Return each cell's mean square of the flow's speed, and the square of its resonant speed."""
         squares = np.square(values.reshape(len(values), -1)) @ self._to_squares
         return squares, np.maximum(np.einsum("cn,cn->c", values[..., self._slot], self._weights), 0)
 
     def rates(self, values: Array) -> Array:
         """Return each cell's rate of decay, for the fluid's values [cell, node, component]."""
-        squares, rippling = self._squared_speeds(values)
-        return self.domain.stiffness * np.sqrt(squares) * rippling / (rippling + squares + 1e-300)
+        squares, resonant = self._squared_speeds(values)
+        return self.domain.stiffness * np.sqrt(squares) * resonant / (resonant + squares + 1e-300)
 
     def _update(self, state: Array) -> None:
         values = self._fluid.values
@@ -76,15 +76,15 @@ class ModalFilter:
 
     def _derivative(self) -> dict[Variable, PETSc.Mat]:
         values, highest = self._fluid.values, (self._to_modes @ self._to_nodes).T
-        rows, rates, (squares, rippling) = (
+        rows, rates, (squares, resonant) = (
             values.reshape(len(values), -1),
             self.rates(values),
             self._squared_speeds(values),
         )
         # The logarithmic derivatives of the rate.
-        inverse = 1 / (rippling + squares + 1e-300)
-        by_squares, by_rippling = 0.5 / (squares + 1e-300) - inverse, 1 / (rippling + 1e-300) - inverse
+        inverse = 1 / (resonant + squares + 1e-300)
+        by_squares, by_resonant = 0.5 / (squares + 1e-300) - inverse, 1 / (resonant + 1e-300) - inverse
         slopes = (2 * rates * by_squares)[:, None] * rows * self._to_squares
-        slopes.reshape(values.shape)[..., self._slot] += (rates * by_rippling)[:, None] * self._weights
+        slopes.reshape(values.shape)[..., self._slot] += (rates * by_resonant)[:, None] * self._weights
         blocks = rates[:, None, None] * highest + (rows @ highest.T)[..., None] * slopes[:, None]
         return {self._fluid: cell_matrix(self.variable, np.arange(len(values)), self._fluid, blocks)}

@@ -110,7 +110,7 @@ class FluidSpecies(SpeciesComponent):
                 self._beyond, ghost_state(variables, self.variable, markers, self._projected()).function
             )
         self._filter, self._filtered = None, symbols("filtered", min(self.domain.dimension, closure.differentiated))
-        if closure.rippling_speed:
+        if closure.resonant_speed:
             self._filter = ModalFilter(
                 variables, self.variable, closure.density_slot, self.plasma_frequency(1.0), mobility()
             )

@@ -1,6 +1,6 @@
 """Ranks with many particles have those with few run the loops over a part of them.
 
-The particles stay with the rank that owns their place, and so does all that involves the mesh. For each loop, a lender
+The particles stay with the rank that owns their place, and so does all that involves the mesh. For each loop, a sender
 sends rows with the fields around them, and gets back what the loop has made of them.
 """
 
@@ -14,7 +14,7 @@ from femom.arrays import Array
 from femom.codegen.emit import aligned
 from femom.particles.grid import END, FIRST, MIDDLE, PERIOD, REACH, STRIDE, Grid
 
-LEAST_LOAN = 1000  # rows: fewer take less time than the messages
+LEAST_TRANSFER = 1000  # rows: fewer take less time than the messages
 TOLERATED = 1.1  # times the mean count
 TAG = 15
 
@@ -40,19 +40,19 @@ class Job:
 
 
 def loans(counts: Sequence[int]) -> list[tuple[int, int, int]]:
-    """Return (lender, borrower, rows), which leave each rank about the mean count to work on."""
+    """Return (sender, receiver, rows), which leave each rank about the mean count to work on."""
     mean, found = -(-sum(counts) // len(counts)), list[tuple[int, int, int]]()
     if max(counts) <= TOLERATED * mean:
         return found
-    room = [[rank, mean - count] for rank, count in enumerate(counts) if count < mean]
-    for lender, count in enumerate(counts):
+    capacity = [[rank, mean - count] for rank, count in enumerate(counts) if count < mean]
+    for sender, count in enumerate(counts):
         excess = count - mean
-        while excess > 0 and room:
-            size = min(excess, room[-1][1])
-            found += [(lender, room[-1][0], size)] * (size >= LEAST_LOAN)
-            excess, room[-1][1] = excess - size, room[-1][1] - size
-            if not room[-1][1]:
-                room.pop()
+        while excess > 0 and capacity:
+            size = min(excess, capacity[-1][1])
+            found += [(sender, capacity[-1][0], size)] * (size >= LEAST_TRANSFER)
+            excess, capacity[-1][1] = excess - size, capacity[-1][1] - size
+            if not capacity[-1][1]:
+                capacity.pop()
     return found
 
 
@@ -61,21 +61,21 @@ class LoadBalancer:
 
     def __init__(self, grid: Grid, width: int, run: Callable[[Job, Array], None]) -> None:
         self._comm, self._shape, self._width, self._run = grid.comm, grid.shape[::-1], width, run
-        self._lent: list[tuple[int, int]] = []
-        self._borrowed: list[tuple[int, int]] = []
+        self._sent: list[tuple[int, int]] = []
+        self._received: list[tuple[int, int]] = []
         self.worked = 0
 
     def plan(self, counts: Sequence[int]) -> None:
         """Take note of every rank's number of particles."""
         rank, planned = self._comm.rank, loans(counts)
-        self._lent = [(borrower, size) for lender, borrower, size in planned if lender == rank]
-        self._borrowed = [(lender, size) for lender, borrower, size in planned if borrower == rank]
+        self._sent = [(receiver, size) for sender, receiver, size in planned if sender == rank]
+        self._received = [(sender, size) for sender, receiver, size in planned if receiver == rank]
 
     def share(self, job: Job, box: Array) -> None:
         """Do a job on this rank's particles. Collective."""
-        if self._lent:
-            return self._lend(job, box)
-        guests = [(rank, *found) for rank, size in self._borrowed if (found := self._receive(job, rank, size))]
+        if self._sent:
+            return self._send(job, box)
+        guests = [(rank, *found) for rank, size in self._received if (found := self._receive(job, rank, size))]
         replies = []
         for rank, guest, its_box in guests:
             self._work(guest, its_box)
@@ -104,9 +104,9 @@ class LoadBalancer:
         ranges = [slice(int(axis[FIRST]), int(axis[END])) for axis in part[::-1]]
         return values.reshape(*self._shape, -1)[tuple(ranges)]
 
-    def _lend(self, job: Job, box: Array) -> None:
+    def _send(self, job: Job, box: Array) -> None:
         comm, kept, sent, away = self._comm, len(job.rows), [], []
-        for rank, size in self._lent:
+        for rank, size in self._sent:
             loan = job.part(kept - size, kept)
             part = self._around(loan.rows, box)
             arrays = [part]

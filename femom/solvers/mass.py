@@ -85,7 +85,7 @@ class Mass:
 
     @cached_property
     def _cellwise(self) -> CellwiseMass | None:
-        if self._compiler.obstacle is None and self.space.components == 3:
+        if self._compiler.fallback_reason is None and self.space.components == 3:
             try:
                 return CellwiseMass(self.space, weight=self.weight)
             except CompileError as error:

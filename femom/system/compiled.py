@@ -83,5 +83,5 @@ def fallback_reasons(terms: Sequence[Term]) -> dict[str, str | None]:
     """Return for each term's label why Firedrake assembles its form, or None if it has a tuned path."""
     reasons: dict[str, str | None] = {}
     for action, group in by_action(terms).items():
-        reasons |= action.operator(group).obstacles() if isinstance(action, Compiled) else {}
+        reasons |= action.operator(group).fallback_reasons() if isinstance(action, Compiled) else {}
     return {term.label: reasons.get(term.label) for term in terms if term.form is not None}

@@ -72,7 +72,7 @@ def rate_and_totals(mesh, species, kernels):
     state = system.state * (1 + 0.01 * np.sin(np.arange(len(system.state))))  # jumps across every facet
     rate = system.rate(0.3, state, mode=Mode(stepping=True))  # `rhs` would leave out the budgets
     operators = [each.operator(terms) for each, terms in by_action(system.terms).items() if isinstance(each, Compiled)]
-    assert {bool(why) for each in operators for why in each.obstacles().values()} == {kernels != "tuned"}
+    assert {bool(why) for each in operators for why in each.fallback_reasons().values()} == {kernels != "tuned"}
     return [
         np.concatenate([rate[unknown.block] for unknown in field.unknowns]),
         fluid.block(rate),

@@ -8,7 +8,7 @@ from mpi4py import MPI
 from support import TAU, assert_same_columns, electrons, everyone, run, world
 
 import femom
-from femom.particles.load_balancing import LEAST_LOAN, TOLERATED, loans
+from femom.particles.load_balancing import LEAST_TRANSFER, TOLERATED, loans
 
 
 @given(st.lists(st.integers(0, 10**6), min_size=1, max_size=12))
@@ -17,7 +17,7 @@ def test_loans_even_out_any_counts(counts):
     for lender, borrower, size in planned:
         work[lender] -= size
         work[borrower] += size
-    assert max(work) <= max(TOLERATED * (np.mean(counts) + 1), np.mean(counts) + LEAST_LOAN * len(counts))
+    assert max(work) <= max(TOLERATED * (np.mean(counts) + 1), np.mean(counts) + LEAST_TRANSFER * len(counts))
     assert not {each[0] for each in planned} & {each[1] for each in planned}
 
 

@@ -54,7 +54,7 @@ class InitialState(Protocol):
     def plasma_frequency(self) -> float:
         """Return that at unit density, or zero if the species does not act on the fields."""
 
-    def rippling_speed(self) -> float:
+    def resonant_speed(self) -> float:
         """Return the speed up to which the mesh would make a cold drift of unit density ripple, or zero."""
 
     def mobility(self) -> float:
@@ -95,7 +95,7 @@ class Closure(ABC):
 
     differentiated = 0  # so many leading components of the state appear in non-conservative products
     vacuum = 0.0  # the density below which it carries no flow, if its velocity is a quotient with that
-    rippling_speed = 0.0  # that of its initial state, if it has neither a pressure nor a spread to stop ripples
+    resonant_speed = 0.0  # that of its initial state, if it has neither a pressure nor a spread to stop ripples
     damping: Scalar = 0  # the rate at which the highest moments are made to decay
 
     @classmethod
@@ -209,7 +209,7 @@ class Closure(ABC):
             for value, each in zip(state, summands, strict=True)
         ]
 
-    def held_back(
+    def sheath_limited_flux(
         self, state: Vector, along: Callable[[Vector], Scalar], force: Vector, whole: Vector, outgoing: Vector
     ) -> list[Scalar]:
         """Return what an absorbing wall takes, given the force at the centre, and the whole and `outgoing` fluxes."""

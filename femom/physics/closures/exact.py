@@ -29,7 +29,7 @@ class ExactClosure(Closure):
         ∂t v_j + G_i(v) ∂_i v_j = F_j(v)
         ∂t C_κ + ∂_i <G_i>_κ + κ_j <G_i − G_i(v)>_(κ−e_j) ∂_i v_j = κ_j <F_j − F_j(v)>_(κ−e_j) − <R>_κ
 
-    `thermal_speed` is added to the signal speed, which would otherwise vanish with G(v). Below its `rippling_speed`, a
+    `thermal_speed` is added to the signal speed, which would otherwise vanish with G(v). Below its `resonant_speed`, a
     cold drift adds twice its own speed instead, so that jumps decay faster than the mesh makes them grow.
     """
 
@@ -46,7 +46,7 @@ class ExactClosure(Closure):
     @classmethod
     def fitted(cls, degree: int, initial: InitialState) -> Closure:
         closure = cls(degree, initial.dimensions, initial.momentum_spread() * initial.mobility())
-        closure.rippling_speed = 0.0 if closure.thermal_speed else initial.rippling_speed()
+        closure.resonant_speed = 0.0 if closure.thermal_speed else initial.resonant_speed()
         return closure
 
     @classmethod
@@ -123,10 +123,10 @@ class ExactClosure(Closure):
     def signal_speed(self, state: Vector, law: Law, x: Vector, t: Scalar, normal: Vector) -> Scalar:
         velocity = [at_centre(each) for each in law.G(variables(self.centre(state), 0), x, t)[: len(normal)]]
         speed = abs(dot(velocity, normal)) + self.thermal_speed
-        if not self.rippling_speed:
+        if not self.resonant_speed:
             return speed
-        square, rippling = dot(velocity, velocity), maximum(state[self.density_slot], 0) * self.rippling_speed**2
-        return speed + 2 * sqrt(square) * rippling / (rippling + square + TINY)
+        square, resonant = dot(velocity, velocity), maximum(state[self.density_slot], 0) * self.resonant_speed**2
+        return speed + 2 * sqrt(square) * resonant / (resonant + square + TINY)
 
     def reflected(self, state: Vector, normal: Vector) -> list[Scalar]:
         matrix = mirror(normal, self.dimensions)

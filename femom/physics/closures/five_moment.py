@@ -154,7 +154,7 @@ class FiveMomentClosure(Closure):
         variance = abs(self.pressure(state) * self.per_particle(state))
         return abs(at_centre(along)) + sqrt(variance * dot(slopes, slopes) * self.adiabatic_index)
 
-    def held_back(
+    def sheath_limited_flux(
         self, state: Vector, along: Callable[[Vector], Scalar], force: Vector, whole: Vector, outgoing: Vector
     ) -> list[Scalar]:
         """An isothermal gas that a force holds back loses the thermal flux of Boltzmann's density, n exp(Mach²/2).

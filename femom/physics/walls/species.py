@@ -55,7 +55,7 @@ class Absorber(SpeciesWall):
             return dot(law.G(u, x, TIME), normal)
 
         outgoing = closure.outgoing_flux(state, along, whole)
-        return closure.held_back(state, along, law.F(closure.centre(state), x, TIME), whole, outgoing)
+        return closure.sheath_limited_flux(state, along, law.F(closure.centre(state), x, TIME), whole, outgoing)
 
 
 class Inflow(SpeciesWall):
