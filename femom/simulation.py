@@ -190,7 +190,9 @@ class Simulation:
         """
         observer, reference = self._observer(), self._study.context.domain.reference
         components: list[Any] = [name] if name in observer.names else State(self._study.context).components(name)
-        values = observer.everywhere(reference.nodes, [observer.names.index(each) for each in components if each])
+        values = observer.everywhere(
+            reference.nodes, [observer.names.index(component) for component in components if component]
+        )
         values = (
             np.pad(values, [(0, 0), (0, 0), (0, components.count(None))]) if len(components) > 1 else values[..., 0]
         )
@@ -215,7 +217,7 @@ class Simulation:
         """
         state, known = (
             self._study.integrator.state,
-            {each.name: each for each in self._study.context.all(ParticleSpecies)},
+            {particles.name: particles for particles in self._study.context.all(ParticleSpecies)},
         )
         if name not in known:
             raise InputError(f"there is no particle species '{name}'. {suggestion(name, known)}")

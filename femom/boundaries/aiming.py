@@ -56,7 +56,7 @@ class Entrance:
             if not any(self.flat_normal):
                 raise InputError(f"{self.label} has no single normal for the wave to follow. Give {self.label}.{key}.")
             return [-each for each in self.flat_normal]
-        if missing := [axis for axis, each in zip(AXES[dimension:], given[dimension:]) if each]:
+        if missing := [axis for axis, value in zip(AXES[dimension:], given[dimension:]) if value]:
             raise InputError(
                 f"{self.label}.{key} has a {missing[0]} component, but nothing varies along {missing[0]} on a "
                 f"{dimension}D mesh. Make it zero, or use a mesh of more dimensions."
@@ -146,7 +146,7 @@ class Entrance:
                     f"{label} is {math.degrees(math.asin(abs(along))):.0f}° from being across the laser's direction, "
                     'and was turned by as much. Give a vector across it, or "s" or "p".'
                 )
-        return [each / math.hypot(*vector) for each in vector]
+        return [component / math.hypot(*vector) for component in vector]
 
 
 def _check_waist(label: str, waist: float, wavelength: float, is_followed: bool) -> None:

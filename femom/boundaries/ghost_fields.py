@@ -54,7 +54,7 @@ def continued_sides(problem: Problem, sides: Sequence[Side], domain: Domain) -> 
     That feeds back on them. It is stable on flat ends that meet no other open wall: if their cells are rectangles, or
     else if they meet no wall at all and only the mean over each end goes on.
     """
-    charged = [each.name for each in problem.species if each.charge]
+    charged = [member.name for member in problem.species if member.charge]
     found = [side for side in sides if any(side.conditions.species_wall(name).continues for name in charged)]
     found = [side for side in found if side.conditions.field_wall.keeps_initial_field]
     if found and domain.dimension > 1:

@@ -123,7 +123,7 @@ def _check_slant(entrance: Entrance, field: list[Scalar], direction: Sequence[fl
         return
     rates = derivative(field, TIME)
     slopes = [tangential([derivative([each], x)[0] for x in POSITION], outwards) for each in field]
-    products = [dot(rates, rates), sum(dot(each, each) for each in slopes), *(dot(rates, s) for s in zip(*slopes))]
+    products = [dot(rates, rates), sum(dot(slope, slope) for slope in slopes), *(dot(rates, s) for s in zip(*slopes))]
     sums = np.zeros(len(products))
     for time in TIMES:
         sums += sum(np.nansum(each, axis=0) for each in entrance.points.chunks(products, time))

@@ -47,7 +47,7 @@ class Layer:
 
     def rates(self, axes: Sequence[Sequence[float]], radial_axis: int | None) -> list[Scalar]:
         """Return σ along each axis. A ring grows with its radius, so the azimuth has (1/r) ∫ σ_r dr."""
-        rates = [self.peak_rate * self.depth**GRADING * round(abs(dot(self.face.normal, each))) for each in axes]
+        rates = [self.peak_rate * self.depth**GRADING * round(abs(dot(self.face.normal, axis))) for axis in axes]
         if radial_axis is not None and self.face.normal[radial_axis]:
             radius = maximum(POSITION[radial_axis], self.face.offset - self.thickness)
             rates[2] = DEPTH * self.depth ** (GRADING + 1) / radius
@@ -57,7 +57,7 @@ class Layer:
 def find_layers(domain: Domain, sides: Sequence[Side]) -> list[Layer]:
     """Return those of all sides. Collective."""
     layers = []
-    for side in (each for each in sides if each.conditions.field_wall.has_layer):
+    for side in (side for side in sides if side.conditions.field_wall.has_layer):
         faces = flat_faces(domain, side.markers)
         if not domain.total(domain.facets_of(side.markers).sum()):  # only the axis of revolution
             continue
@@ -74,12 +74,14 @@ def find_layers(domain: Domain, sides: Sequence[Side]) -> list[Layer]:
 
 def stretched_axes(layers: Sequence[Layer]) -> list[list[float]]:
     """Return three orthogonal unit vectors among which is each layer's normal. Those of the mesh, if they will do."""
-    normals = [np.array(each.face.normal) for each in layers]
-    if all(np.count_nonzero(each) == 1 for each in normals):
+    normals = [np.array(layer.face.normal) for layer in layers]
+    if all(np.count_nonzero(normal) == 1 for normal in normals):
         return list(np.eye(3).tolist())
     first = normals[0]
     candidates = [*normals, np.array(cross([0, 0, 1], first)), np.eye(3)[0]]
-    second = next(each for each in candidates if abs(each @ first) < 10 * TOLERANCE < np.linalg.norm(each))
+    second = next(
+        candidate for candidate in candidates if abs(candidate @ first) < 10 * TOLERANCE < np.linalg.norm(candidate)
+    )
     second = second / np.linalg.norm(second)
     return [first.tolist(), second.tolist(), np.cross(first, second).tolist()]
 
@@ -93,7 +95,7 @@ def wall_share(side: Side, layers: Sequence[Layer], radial_axis: int | None) -> 
         return 1
     rates = total_rates(layers, stretched_axes(layers), radial_axis)
     # Round-off, which depends on the ranks, must not decide for a point on a layer's edge.
-    return sum(each > TOLERANCE**GRADING for each in rates if not is_zero(each)) < 1.5
+    return sum(rate > TOLERANCE**GRADING for rate in rates if not is_zero(rate)) < 1.5
 
 
 def total_rates(layers: Sequence[Layer], axes: Sequence[Sequence[float]], radial_axis: int | None) -> list[Scalar]:

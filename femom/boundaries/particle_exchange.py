@@ -22,7 +22,7 @@ def _open_sheets(species: ParticleSpecies) -> dict[Budget, Landing]:
     return {
         Budget("energy", str(side.key), species.name): Landing(species, markers)
         for side in species.sides
-        if (markers := [each for each in side.markers if each in sheets])
+        if (markers := [marker for marker in side.markers if marker in sheets])
         and not side.conditions.species_wall(species.name).closed
     }
 
@@ -74,12 +74,12 @@ class ParticleExchange(Component):
             migration.bounce(species.block(system.state))
         if any(species.charge for species in migrations):
             self._field.correct_gauss(system.state)
-        charge = self._field.charge(system.state) if any(each.layer for each in migrations.values()) else None
+        charge = self._field.charge(system.state) if any(migration.layer for migration in migrations.values()) else None
         self._collapses.clear()
         if any([self._exchange(integrator, migration) for migration in migrations.values()]):
             self._field.restore_gauss(system.state)
         if charge is not None and (
-            self._collapses or any(each.displacement is not None for each in migrations.values())
+            self._collapses or any(migration.displacement is not None for migration in migrations.values())
         ):
             self._count_layers(system.state, charge, list(migrations.values()))
         for species in migrations:
@@ -125,11 +125,13 @@ class ParticleExchange(Component):
         potential, electric = field.grounded_field((before + field.charge(state)) / 2, state)
         for budget, change in self._collapses:
             ledger.add(state, budget, float(potential @ change))
-        for each in migrations:
-            if each.layer and each.displacement is not None:
-                for side, work in zip(each.species.sides, each.layer.work(each.displacement, electric), strict=True):
+        for migration in migrations:
+            if migration.layer and migration.displacement is not None:
+                for side, work in zip(
+                    migration.species.sides, migration.layer.work(migration.displacement, electric), strict=True
+                ):
                     if work:
-                        ledger.add(state, Budget("energy", str(side.key), each.species.name), work)
+                        ledger.add(state, Budget("energy", str(side.key), migration.species.name), work)
 
 
 def particle_exchange(context: Context) -> list[Component]:

@@ -33,10 +33,10 @@ def _holding_markers(problem: Problem, species: Sequence[SpeciesComponent], mesh
     They are the interior walls that are no metal, and in an electrostatic run the exterior ones too.
     """
     names: dict[int, str] = {}
-    for each in (each for each in species if each.charge and each.field.potential_space):
-        for side in each.sides:
-            insulates = not each.field.magnetic and not side.conditions.field_wall.conducting
-            outside = insulates and not side.conditions.species_wall(each.name).closed
+    for member in (member for member in species if member.charge and member.field.potential_space):
+        for side in member.sides:
+            insulates = not member.field.magnetic and not side.conditions.field_wall.conducting
+            outside = insulates and not side.conditions.species_wall(member.name).closed
             for marker in side.markers:
                 if marker not in side.metal_markers if marker in side.interior_markers else outside:
                     names[marker] = _column(side, marker, problem, mesh)
@@ -99,7 +99,7 @@ class SurfaceCharge(Component):
     def __init__(self, walls: dict[str, list[int]], context: Context) -> None:
         assert context.field.potential_space is not None
         whole, mesh = context.domain, context.domain.mesh
-        markers = [marker for each in walls.values() for marker in each]
+        markers = [marker for wall in walls.values() for marker in wall]
         touches = (np.isin(mesh.facet_markers, markers) | np.isin(mesh.interior_facet_markers, markers)).any(axis=1)
         touches &= ~np.isin(mesh.cell_markers, solid_markers(context.problem, mesh))
         self.walls, self._context, self._space = walls, context, context.field.potential_space

@@ -52,7 +52,7 @@ class AssembledForms:
         for variable in variables.unknowns:
             if integrals := [each for test, found in tested if test is variable.test for each in found]:
                 self.loads[variable] = _Assembler(integrals)
-        if any(isinstance(each, CellVariable) and not isinstance(each, PointVariable) for each in self.loads):
+        if any(isinstance(load, CellVariable) and not isinstance(load, PointVariable) for load in self.loads):
             self._inverse_mass = _inverse_mass(domain)
 
         totals = {k: _integrals(form) for term, start in terms for k, form in enumerate(term.totals, start)}
@@ -68,9 +68,11 @@ class AssembledForms:
         test = firedrake.TestFunction(firedrake.VectorFunctionSpace(domain.mesh.firedrake, element, dim=len(totals)))
         return _Assembler(
             [
-                each.reconstruct(each.integrand() * (ufl.avg(test[k]) if each.integral_type() == INTERIOR else test[k]))
+                integral.reconstruct(
+                    integral.integrand() * (ufl.avg(test[k]) if integral.integral_type() == INTERIOR else test[k])
+                )
                 for k, integrals in enumerate(totals)
-                for each in integrals
+                for integral in integrals
             ]
         )
 

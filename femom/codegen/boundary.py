@@ -46,11 +46,11 @@ class BoundaryIntegrals:
 
         used, tested = free_symbols(self._roots), {key.variable for key in self._keys if isinstance(key, Test)}
         self._read = [
-            (each, field_symbols(k), trace(each))
-            for k, each in enumerate(variables.fields)
+            (field, field_symbols(k), trace(field))
+            for k, field in enumerate(variables.fields)
             if used & free_symbols(field_symbols(k))
         ]
-        self._tested = {each: trace(each).T for each in variables.fields if each in tested}
+        self._tested = {field: trace(field).T for field in variables.fields if field in tested}
 
     def __call__(self, time: float, rate: Array | None, totals: Array) -> None:
         values = {**self._constants, "t": np.float64(time)}

@@ -32,8 +32,8 @@ class CellKernel:
         self._size = size = plan.variable.size if plan.variable else 0
         self._has_facets, domain, reference = plan.has_facets, self._domain, self._domain.reference
         needs_ghosts = domain.neighbours[0].max(axis=1) >= domain.cell_count
-        for each in self._fields:
-            needs_ghosts |= (each.space.cell_dofs >= each.space.size).any(axis=1)
+        for field in self._fields:
+            needs_ghosts |= (field.space.cell_dofs >= field.space.size).any(axis=1)
         self._batches = Batches(domain, np.asarray(needs_ghosts), cells=np.flatnonzero(domain.filled))
         self._emitter, self._data = Emitter(), Arguments()
         self._ghosts = np.empty((domain.halo.ghost_size * plan.has_facets, reference.size * size))
@@ -51,7 +51,7 @@ class CellKernel:
             "HAS_FACETS": int(plan.has_facets),
             "TOTALS": len(totals),
             "FIELDS": len(self._fields),
-            "FIELD_DOFS": max([each.space.cell_size for each in self._fields], default=0),
+            "FIELD_DOFS": max([field.space.cell_size for field in self._fields], default=0),
         }
         self._coupled_slots = self._add_coupled(plan)
         self._add_volume_terms(plan)
@@ -96,8 +96,8 @@ class CellKernel:
             derived |= zip(row, [dot(column, slopes) for column in zip(*geometry.inverse, strict=True)])
         raw = symbols("raw", 3 * len(self._fields))
         inputs |= slots(raw, "fields", stride=len(reference.rule.points))
-        for k, each in enumerate(self._fields):
-            derived |= zip(field_symbols(k), [dot(row, raw[3 * k :]) for row in geometry.piola(each.space)])
+        for k, field in enumerate(self._fields):
+            derived |= zip(field_symbols(k), [dot(row, raw[3 * k :]) for row in geometry.piola(field.space)])
 
         weight = geometry.measure * _WEIGHT
         outputs = [(f"totals[{k}] +=", value * weight) for k, value in plan.volume.items() if not isinstance(k, Test)]
@@ -123,11 +123,11 @@ class CellKernel:
         on_walls = [each for wall in plan.walls.values() for each in (*wall.factors.values(), *(wall.outside or ()))]
         needed = {"EACH_COUPLED(DO)": free_symbols(plan.volume.values()), "EACH_ON_WALL(DO)": free_symbols(on_walls)}
         found, calls = list[Expression](), dict.fromkeys(needed, "")
-        for number, each in enumerate(self._cells):
-            state = pointwise.coupled(number, each.size)
+        for number, cell in enumerate(self._cells):
+            state = pointwise.coupled(number, cell.size)
             if readers := [macro for macro, names in needed.items() if names & free_symbols(state)]:
-                calls |= {k: f"{calls[k]}DO({len(self._coupled)}, {len(found)}, {each.size}) " for k in readers}
-                self._coupled.append(each)
+                calls |= {k: f"{calls[k]}DO({len(self._coupled)}, {len(found)}, {cell.size}) " for k in readers}
+                self._coupled.append(cell)
                 found += state
         self._macros |= {"COUPLED": len(found), **calls}
         self._addresses = np.zeros(len(self._coupled), dtype=np.uintp)
@@ -153,8 +153,8 @@ class CellKernel:
     def _field_outputs(self, factors: Factors, needed: set[str], geometry: Geometry) -> Outputs:
         """Also gives the kernel what it needs to read and to test the fields."""
         outputs, read, tested, points = [], [], [], len(self._domain.reference.rule.points)
-        for k, each in enumerate(self._fields):
-            name, space, load = f"field{k}", each.space, [factors.get(Test(each, c), 0) for c in range(3)]
+        for k, field in enumerate(self._fields):
+            name, space, load = f"field{k}", field.space, [factors.get(Test(field, c), 0) for c in range(3)]
             read.append(part_macro(name, space, [c.operands[0] in needed for c in field_symbols(k)], 3 * k))
             tested.append(part_macro(name, space, [not is_zero(value) for value in load], 3 * k))
             if tested[-1]:
@@ -164,8 +164,8 @@ class CellKernel:
                 ]
             if read[-1] or tested[-1]:
                 self._data.add(f"{name}_dofs", self._batches.interleaved(space.cell_dofs), "int")
-                self._data.share(name, each.values)
-                self._data.share(f"{name}_load", each.load)
+                self._data.share(name, field.values)
+                self._data.share(f"{name}_load", field.load)
                 for part, table in enumerate(part_tables(space)):
                     self._data.add(f"{name}_table{part}", table)
                     self._data.add(f"{name}_transposed{part}", table.T)
@@ -211,7 +211,7 @@ class CellKernel:
                 outputs,
             )
 
-        every_output = [each for _, outputs in functions.values() for each in outputs]
+        every_output = [output for _, outputs in functions.values() for output in outputs]
         inputs = {
             **slots(pointwise.inside(size), "u"),
             **slots(pointwise.outside(size), "far"),
@@ -288,8 +288,8 @@ class CellKernel:
         if rows is not None:
             self._domain.halo.begin(rows, self._ghosts)
         self._apply(*arguments, 0, self._batches.core)
-        for each in self._fields:
-            each.wait()
+        for field in self._fields:
+            field.wait()
         if rows is not None:
             self._domain.halo.end(rows, self._ghosts)
         self._apply(*arguments, self._batches.core, self._batches.count)

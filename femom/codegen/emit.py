@@ -100,7 +100,7 @@ class Emitter:
             bodies[blocks[node]] += [f"{target} {known[node]};" for target in targets.pop(node, [])]
         bodies[-1] += [f"{target} {text(value)};" for value, rest in targets.items() for target in rest]
 
-        signature = ", ".join(["const double *restrict k", *(f"vec *restrict {each}" for each in parameters)])
+        signature = ", ".join(["const double *restrict k", *(f"vec *restrict {parameter}" for parameter in parameters)])
         lines = [f"static vec {name}_carried[{len(carried)}];"] if carried else []
         for k, body in enumerate(bodies):
             lines += [f"static __attribute__((noinline)) void {name}_{k}({signature}) {{", *body, "}"]
@@ -119,7 +119,7 @@ class Constants:
 
     def __init__(self, entries: Sequence[Scalar]) -> None:
         self.values = np.array([float(each) if is_number(each) else 0.0 for each in [*entries, 0]])
-        self._timed = [k for k, each in enumerate(entries) if not is_number(each)]
+        self._timed = [k for k, entry in enumerate(entries) if not is_number(entry)]
         self._functions = [entries[k] for k in self._timed]
         self._time: float | None = None
         self._repeatable = not calls(self._functions)  # the user may change a Constant at any time

@@ -83,7 +83,9 @@ class LimiterKernel:
             ("is_thin", ["mean", "cell"], {"out": [rules.thin]}),
             ("thinned", ["u"], {"out": rules.thinned}),
         ):
-            outputs = [(f"{array}[{k}] =", each) for array, values in results.items() for k, each in enumerate(values)]
+            outputs = [
+                (f"{array}[{k}] =", value) for array, values in results.items() for k, value in enumerate(values)
+            ]
             emitter.function(name, [*parameters, *results], names, outputs)
 
         checks = np.vstack([reference.nodes, reference.rule.points, *reference.facet_points])
@@ -115,7 +117,7 @@ class LimiterKernel:
             "NODES": reference.size,
             "POINTS": len(reference.rule.points),
             "CHECKS": len(checks),
-            "CHECKED": max(c + 1 for c, each in enumerate(state) if each.operands[0] in used),
+            "CHECKED": max(c + 1 for c, value in enumerate(state) if value.operands[0] in used),
             "BOUNDS": len(rules.bounds),
             "CELL_INPUTS": len(CELL_INPUTS),
             "PEAK": CELL_INPUTS.index("peak"),

@@ -89,7 +89,7 @@ class Lowering(Translation):
     def __init__(self, variables: Variables) -> None:
         super().__init__()
         self._variables, self._domain = variables, variables.domain
-        self._owners = {each.function: each for each in variables.unknowns}
+        self._owners = {unknown.function: unknown for unknown in variables.unknowns}
         self._state: CellVariable | None = None  # the one that the forms test, or else read first; they share a kernel
         self._outside: Any = None
         self._subdomain: Subdomain | None = None
@@ -113,7 +113,7 @@ class Lowering(Translation):
                 Integral(
                     kind,
                     self._markers(integral),
-                    {key: each for key, each in factors.items() if not is_zero(each)},
+                    {key: factor for key, factor in factors.items() if not is_zero(factor)},
                     None if self._outside is None else self(self._outside.ufl_operands[0]).tolist(),
                     self._subdomain,
                 )
@@ -121,7 +121,7 @@ class Lowering(Translation):
             result.fallback_reason = result.fallback_reason or self._foreign_measure(integral)
         result.variable = self._state
         if self.unreadable:
-            names = free_symbols([each for integral in result.integrals for each in integral.factors.values()])
+            names = free_symbols([factor for integral in result.integrals for factor in integral.factors.values()])
             result.fallback_reason = result.fallback_reason or next(
                 (v for k, v in self.unreadable.items() if k in names), None
             )
@@ -147,7 +147,7 @@ class Lowering(Translation):
 
     def _owner(self, terminal: Any) -> Any:
         if isinstance(terminal, classes.Argument):
-            owner: Any = next(each for each in self._owners.values() if each.test is terminal)
+            owner: Any = next(owner for owner in self._owners.values() if owner.test is terminal)
         else:
             owner = self._owners.get(terminal)
         if isinstance(owner, CellVariable):

@@ -17,7 +17,7 @@ class CellMaxima:
 
     def __init__(self, functions: Sequence[Scalar], state: Sequence[Expression], given: Sequence[Expression]) -> None:
         emitter, self._count = Emitter(), len(functions)
-        outputs = [(f"out[{k}] =", each) for k, each in enumerate(functions)]
+        outputs = [(f"out[{k}] =", function) for k, function in enumerate(functions)]
         emitter.function("at_node", ["u", "given", "out"], slots(state, "u") | slots(given, "given"), outputs)
         self._constants = emitter.constants()
         source = emitter.source({"SIZE": len(state), "GIVEN": len(given), "RESULTS": len(functions)})
@@ -29,5 +29,5 @@ class CellMaxima:
         self._constants.set_time(time)
         result = np.empty((len(values), self._count))
         arrays = self._constants.values, np.ascontiguousarray(values), np.ascontiguousarray(given), result
-        self._maxima(*(each.ctypes.data for each in arrays), *values.shape[:2])
+        self._maxima(*(array.ctypes.data for array in arrays), *values.shape[:2])
         return result

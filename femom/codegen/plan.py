@@ -21,23 +21,23 @@ SAMPLES = 8
 def fallback_reason_of(term: Lowered, dimension: int, sides_alike: bool) -> str | None:
     """Return why no code can be generated for a form, or None."""
     tests = [key for integral in term.integrals for key in integral.factors if isinstance(key, Test)]
-    if any(isinstance(each.variable, FieldVariable) and each.axis is not None for each in tests):
+    if any(isinstance(test.variable, FieldVariable) and test.axis is not None for test in tests):
         return "it has derivatives of a field's test function"
-    for integral in (each for each in term.integrals if each.kind != CELL):
+    for integral in (integral for integral in term.integrals if integral.kind != CELL):
         if term.variable is None and integral.kind != INTERIOR:
             continue
-        if term.variable is None or not any(each.variable is term.variable for each in tests):
+        if term.variable is None or not any(test.variable is term.variable for test in tests):
             return "it has facet integrals, and tests a field"
         leaves = [
             node.operands[0] for node in in_order(integral.factors.values()) if node.operation in ("symbol", "call")
         ]
         unread = ("gradient", "field", *(["coupled"] if integral.kind == INTERIOR else []))
-        if any(each.axis is not None for each in integral.factors if isinstance(each, Test)) or any(
-            isinstance(each, str) and each.startswith(unread) for each in leaves
+        if any(factor.axis is not None for factor in integral.factors if isinstance(factor, Test)) or any(
+            isinstance(leaf, str) and leaf.startswith(unread) for leaf in leaves
         ):
             return "it has derivatives, fields or another species on facets"
         if integral.kind == INTERIOR:
-            if any(isinstance(each, CellData) for each in leaves) or not all(
+            if any(isinstance(leaf, CellData) for leaf in leaves) or not all(
                 isinstance(k, Test) for k in integral.factors
             ):
                 return "it has data or a budget on interior facets"

@@ -41,9 +41,9 @@ class PointKernel:
     def __init__(
         self, inputs: Sequence[Columns], outputs: Sequence[Columns], sites: Sites, compiler: FormCompiler
     ) -> None:
-        used = free_symbols([value for each in outputs for value in each.expressions])
+        used = free_symbols([value for output in outputs for value in output.expressions])
         self._inputs = {k: each for k, each in enumerate(inputs) if used & free_symbols(each.expressions)}
-        self._outputs = {k: each for k, each in enumerate(outputs) if not all(map(is_zero, each.expressions))}
+        self._outputs = {k: output for k, output in enumerate(outputs) if not all(map(is_zero, output.expressions))}
         self._sites = sites
         self._apply: Any = None
         if self._outputs and not compiler.fallback_reason:
@@ -87,12 +87,12 @@ class PointKernel:
         arrays = [*(inputs[k] for k in self._inputs), *(outputs[k] for k in self._outputs)]
         if self._apply is None:
             return self._with_numpy(inputs, outputs)
-        assert all(each.flags.c_contiguous and len(each) == len(arrays[0]) for each in arrays)
-        addresses = (ctypes.c_void_p * len(arrays))(*(each.ctypes.data for each in arrays))
+        assert all(array.flags.c_contiguous and len(array) == len(arrays[0]) for array in arrays)
+        addresses = (ctypes.c_void_p * len(arrays))(*(array.ctypes.data for array in arrays))
         self._apply(self._pointers, addresses, ctypes.c_long(len(arrays[0])))
 
     def _with_numpy(self, inputs: Sequence[Array], outputs: Sequence[Array]) -> None:
-        values, roots = dict[str, Array](), [value for each in self._outputs.values() for value in each.expressions]
+        values, roots = dict[str, Array](), [value for output in self._outputs.values() for value in output.expressions]
         for k, each in self._inputs.items():
             values |= bind(
                 each.expressions, np.moveaxis(self._sites.to_points @ inputs[k] if each.nodal else inputs[k], -1, 0)
@@ -100,6 +100,6 @@ class PointKernel:
         shape = len(outputs[next(iter(self._outputs))]), len(self._sites.to_points)
         with np.errstate(all="ignore"):
             results = iter([np.broadcast_to(each, shape).copy() for each in evaluate(roots, values)])
-        for k, each in self._outputs.items():
-            found = np.stack([next(results) for _ in each.expressions], axis=-1)
-            outputs[k][...] += self._sites.to_nodes @ found if each.nodal else found
+        for k, output in self._outputs.items():
+            found = np.stack([next(results) for _ in output.expressions], axis=-1)
+            outputs[k][...] += self._sites.to_nodes @ found if output.nodal else found

@@ -82,9 +82,9 @@ class Program:
         """
         function = getattr(_library(), function) if isinstance(function, str) else function
         self._kept += [function, *arguments]
-        result, places = RATE + 1 + len(self._calls), [self._place(each) for each in arguments]
+        result, places = RATE + 1 + len(self._calls), [self._place(argument) for argument in arguments]
         padding = [NOTHING, 0] * (ARGUMENTS - len(arguments))
-        self._calls.append([_address(function), result, *(number for each in places for number in each), *padding])
+        self._calls.append([_address(function), result, *(number for place in places for number in place), *padding])
         if self._stages and isinstance(last := self._stages[-1], list):
             last[1] = len(self._calls)
         else:
@@ -125,6 +125,6 @@ class Program:
     @property
     def native(self) -> NativeRate | None:
         """The whole program as PETSc can call it, if no part of it is Python."""
-        if any(callable(each) for each in self._stages):
+        if any(callable(stage) for stage in self._stages):
             return None
         return NativeRate(_address(_library().right_side), self._struct[0], self)

@@ -54,7 +54,9 @@ class Collisions(Component):
         self.stiffness_varies = bool(self._particles) or any(group.varies for group in self._groups)
 
     def _check_profiles(self, collision: Collision) -> None:
-        for own in (each for each in self._context.species if each.name in collision.species and collision.velocity):
+        for own in (
+            member for member in self._context.species if member.name in collision.species and collision.velocity
+        ):
             scales, label = own.scales, collision.label
             own.domain.statistics(scales.to_solver(collision.velocity), f"{label}.velocity")
             (least,), (most,), _ = own.domain.statistics(

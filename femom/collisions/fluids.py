@@ -56,32 +56,32 @@ class FluidCollisions(Group):
 
     @building_graphs()
     def __init__(self, collisions: Sequence[Collision], fluids: Sequence[FluidSpecies], compiler: FormCompiler) -> None:
-        domain, by_name = compiler.variables.domain, {each.name: each for each in fluids}
+        domain, by_name = compiler.variables.domain, {fluid.name: fluid for fluid in fluids}
         _, self._points, sites = inner_points(domain)
         super().__init__(compiler, sites)
         self.weights = (domain.node_weights @ self._sites.to_nodes)[..., None]
-        groups = [(each, names) for each in collisions for names in each.groups() if names[0] in by_name]
+        groups = [(collision, names) for collision in collisions for names in collision.groups() if names[0] in by_name]
         used = {name for each, names in groups for name in (*names, *species_read(each.rate))}
-        self.species = [each for each in fluids if each.name in used]
+        self.species = [fluid for fluid in fluids if fluid.name in used]
         self._domain = self.species[0].domain if self.species else domain  # all have the same cells
-        self.states = {each: coupled(k, each.closure.size) for k, each in enumerate(self.species)}
+        self.states = {member: coupled(k, member.closure.size) for k, member in enumerate(self.species)}
         self._partners = {
-            each.name: Partner(
-                each.closure, self.states[each], each.model.mass, each.inertia, each.closure.vacuum or VACUUM
+            member.name: Partner(
+                member.closure, self.states[member], member.model.mass, member.inertia, member.closure.vacuum or VACUUM
             )
-            for each in self.species
+            for member in self.species
         }
         self._physics: list[physics.Operator] = []
         self.processes = [self._process(each, [by_name[name] for name in names]) for each, names in groups]
-        self.nonlinear = [each for each in self.species if self.places(each) and not each.has_linear_energy]
+        self.nonlinear = [member for member in self.species if self.places(member) and not member.has_linear_energy]
         has_friction = any(each.frictions() for each in self._physics)
-        fixed = free_symbols([each.density for each in self._partners.values()]) | set("xyzt")
-        self.iterates = has_friction and not free_symbols([each.rate for each in self.processes]) <= fixed
+        fixed = free_symbols([partner.density for partner in self._partners.values()]) | set("xyzt")
+        self.iterates = has_friction and not free_symbols([process.rate for process in self.processes]) <= fixed
         self._known: tuple[float, Array] | None = None
 
     def _process(self, collision: Collision, fluids: list[FluidSpecies]) -> Process:
         scales, count = fluids[0].scales, fluids[0].dimensions
-        partners = [self._partners[each.name] for each in fluids]
+        partners = [self._partners[fluid.name] for fluid in fluids]
         velocity = scales.to_solver(collision.gas_velocity[:count], scales.speed)
         (temperature,) = scales.to_solver([collision.gas_temperature], scales.speed**2)
         operator = collision.operator_type(partners, self.rate_symbol(len(self._physics)), velocity, temperature)
@@ -89,17 +89,17 @@ class FluidCollisions(Group):
 
         other = velocity if collision.operator_type.has_gas else partners[-1].velocity
         slip = [a - b for a, b in zip(partners[0].velocity, other, strict=True)]
-        speed, names = sqrt(dot(slip, slip) + 1e-60) * scales.speed, [each.name for each in fluids]
+        speed, names = sqrt(dot(slip, slip) + 1e-60) * scales.speed, [fluid.name for fluid in fluids]
 
         def rate(filled: bool) -> Scalar:
             states = {
-                own.name: local_state(own, maximum(each.density, 1.0 if filled else each.floor), each.variance)
-                for own, each in zip(self.species, self._partners.values(), strict=True)
+                own.name: local_state(own, maximum(partner.density, 1.0 if filled else partner.floor), partner.variance)
+                for own, partner in zip(self.species, self._partners.values(), strict=True)
             }
             return scales.to_solver([collision.local_rate(names, states, speed, scales.units.name)], 1 / scales.time)[0]
 
         changes: dict[SpeciesComponent, list[Scalar]] = dict(zip(fluids, operator.rates(), strict=True))
-        counted = [each for each in fluids if operator.moves_energy or not each.has_linear_energy]
+        counted = [fluid for fluid in fluids if operator.moves_energy or not fluid.has_linear_energy]
         return Process(
             collision,
             rate(filled=False),
@@ -109,7 +109,7 @@ class FluidCollisions(Group):
             operator.slowest(),
             self._departure(fluids, changes) if operator.needs_temperature else 0,
             rate(filled=True),
-            prod(each.is_physical for each in partners) if operator.needs_temperature else 1,
+            prod(partner.is_physical for partner in partners) if operator.needs_temperature else 1,
         )
 
     def _departure(self, fluids: list[FluidSpecies], changes: dict[SpeciesComponent, list[Scalar]]) -> Scalar:
@@ -124,7 +124,10 @@ class FluidCollisions(Group):
     def _densities(self, states: Sequence[Array]) -> dict[SpeciesComponent, Array]:
         """[cell, point], for the species that relax to something that is a quotient with a density."""
         joined = {
-            own for each in self.processes if each.collision.operator_type.needs_temperature for own in each.changes
+            own
+            for process in self.processes
+            if process.collision.operator_type.needs_temperature
+            for own in process.changes
         }
         pairs, table = zip(self.species, states, strict=True), self._sites.to_points.T
         return {own: values[..., own.closure.density_slot] @ table for own, values in pairs if own in joined}
@@ -133,8 +136,8 @@ class FluidCollisions(Group):
         """Return along a last axis whether each process relaxes so, and one of its species has the flag."""
         none = np.zeros_like(next(iter(flags.values()))) if flags else np.zeros((1, 1), dtype=bool)
         joined = [
-            [flags[own] for own in each.changes if each.collision.operator_type.needs_temperature]
-            for each in self.processes
+            [flags[own] for own in process.changes if process.collision.operator_type.needs_temperature]
+            for process in self.processes
         ]
         return np.stack([reduce(np.logical_or, each, none) for each in joined], axis=-1)
 
@@ -182,7 +185,7 @@ class FluidCollisions(Group):
 
     def _with_rates(self, expressions: Sequence[Scalar]) -> list[Scalar]:
         names = [self.rate_symbol(k) for k in range(len(self.processes))]
-        return evaluate(expressions, bind(names, [each.rate for each in self.processes]))
+        return evaluate(expressions, bind(names, [process.rate for process in self.processes]))
 
     @building_graphs()
     def terms(self, term: Callable[..., Term]) -> list[Term]:
@@ -192,7 +195,7 @@ class FluidCollisions(Group):
             at = at.given(self.states[fluid], fluid.variable.function)
         for fluid in self.species:
             action = Compiled(self._compiler)
-            for k, process in ((k, each) for k, each in enumerate(self.processes) if fluid in each.changes):
+            for k, process in ((k, process) for k, process in enumerate(self.processes) if fluid in process.changes):
                 form = collision_form(at(self._with_rates(process.changes[fluid])), fluid.variable.test, dx)
                 budgets = [budget for number, own, budget in self.budgets if (number, own) == (k, fluid)]
                 totals = {budget: at.scalar(*self._with_rates([process.gains[fluid]])) * dx for budget in budgets}
@@ -204,7 +207,7 @@ class FluidCollisions(Group):
     @cached_property
     def _power_operators(self) -> dict[FluidSpecies, tuple[Operator, CellVariable]]:
         found = {}
-        for own in (each for each in self.species if each in self.nonlinear):
+        for own in (member for member in self.species if member in self.nonlinear):
             rate, names = self._compiler.variables.cell_variable(own.closure.size), symbols("change", own.closure.size)
             (power,) = directional_derivative(
                 [own.hierarchy.energy], {**dict(zip(own.hierarchy.state, names)), TIME: 1}
@@ -222,9 +225,12 @@ class FluidCollisions(Group):
 
     def transport(self, time: float, states: Sequence[Array], span: float) -> float:
         frictions = [each for operator in self._physics for each in operator.frictions()]
-        if all(each.other is None and all(map(is_zero, [each.gas_variance, *each.gas_velocity])) for each in frictions):
+        if all(
+            friction.other is None and all(map(is_zero, [friction.gas_variance, *friction.gas_velocity]))
+            for friction in frictions
+        ):
             return 0.0
-        given, later = self._given(time, states), [each.copy() for each in states]
+        given, later = self._given(time, states), [state.copy() for state in states]
         self._apply("stage", states, given, np.minimum(self._rates(states, given), 1e10 / span), span, later)
         rates = Rates()
         for fluid, values in zip(self.species, later, strict=True):

@@ -97,21 +97,22 @@ class Group(ABC):
     def budgets(self) -> list[tuple[int, SpeciesComponent, Budget]]:
         """For each gain: the number of its process, its species and its term."""
         return [
-            (k, species, Budget("energy", each.collision.name, species.name))
-            for k, each in enumerate(self.processes)
-            for species in each.gains
+            (k, species, Budget("energy", process.collision.name, species.name))
+            for k, process in enumerate(self.processes)
+            for species in process.gains
         ]
 
     @cached_property
     def varies(self) -> bool:
         """Whether the fastest decay may change during a run."""
-        names = free_symbols([value for each in self.processes for value in (each.rate, each.fastest)])
+        names = free_symbols([value for process in self.processes for value in (process.rate, process.fastest)])
         return any(not name.startswith("rate") for name in names)
 
     @cached_property
     def _changes(self) -> list[list[Scalar]]:
         found = [
-            [each.changes.get(own, [0] * len(self.states[own])) for each in self.processes] for own in self.species
+            [process.changes.get(own, [0] * len(self.states[own])) for process in self.processes]
+            for own in self.species
         ]
         return [[sum(column) for column in zip(*rows, strict=True)] for rows in found]
 
@@ -232,7 +233,7 @@ class Group(ABC):
         given, self._start, self._edges = self._given(time, states), time, self._at_edges(states)
         self._most = STIFFEST / step * ~self._edges
         self._latest = self._first = np.minimum(self._rates(states, given), self._most)
-        if any(isinstance(each.departure, Expression) for each in self.processes):
+        if any(isinstance(process.departure, Expression) for process in self.processes):
             fastest, _, departure, _, may_act = self._bounds(states, given)
             self._most, self._latest = self._most * may_act, self._latest * may_act
             self._first = np.minimum(

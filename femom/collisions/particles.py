@@ -43,11 +43,11 @@ class ParticleCollisions(Group):
         self._velocities: list[list[Scalar]] = []
         scales = species.scales
         self._variances = scales.to_solver(
-            [each.gas_temperature for each in collisions], species.model.mass * scales.speed**2
+            [collision.gas_temperature for collision in collisions], species.model.mass * scales.speed**2
         )
-        self.processes = [self._process(each) for each in collisions]
+        self.processes = [self._process(collision) for collision in collisions]
         self.nonlinear = [species]
-        self._reads = free_symbols([each.rate for each in self.processes])
+        self._reads = free_symbols([process.rate for process in self.processes])
         self.iterates = bool(self._reads & free_symbols(species.equations.row))
         self.is_kicked = not all(map(is_zero, self._variances))
         self._seed = species.model.seed + zlib.crc32(species.name.encode())
@@ -118,7 +118,7 @@ class ParticleCollisions(Group):
             found.append(own.transfer.per_volume(deposit)[nodes, 0])
         density, *flows, squares = found if len(found) > 1 else (found[0], 0.0)
         over = 1 / np.maximum(density, 1e-100)
-        return np.column_stack([density, (squares * over - sum((each * over) ** 2 for each in flows)) / own.dimensions])
+        return np.column_stack([density, (squares * over - sum((flow * over) ** 2 for flow in flows)) / own.dimensions])
 
     def begin(self, time: float, step: float, states: Sequence[Array]) -> None:
         """The momenta that a stage starts from may be far from any that the particles have."""
@@ -156,7 +156,7 @@ class ParticleCollisions(Group):
     def transport(self, time: float, states: Sequence[Array], span: float) -> float:
         rows, given = states[0][:, 0], self._given(time, states)
         speeds = self._at_particles(
-            [*(sqrt(dot(each, each)) for each in self._velocities), *self._variances], time, rows
+            [*(sqrt(dot(velocity, velocity)) for velocity in self._velocities), *self._variances], time, rows
         )
         drifts, variances = np.hsplit(speeds, 2)
         reached = np.minimum(2 * span * self._rates(states, given)[:, 0].clip(0), 1)

@@ -74,10 +74,10 @@ class FieldModel(Component):
         self.applied = scales.to_solver(electric, scales.electric) + scales.to_solver(magnetic, scales.magnetic)
         domain.statistics(self.applied, "a prescribed or external field")
         self.declared = [
-            DeclaredVariables(each, variables.cell_variable(1), variables.cell_variable(domain.dimension))
-            for each in problem.declared_fields
+            DeclaredVariables(field, variables.cell_variable(1), variables.cell_variable(domain.dimension))
+            for field in problem.declared_fields
         ]
-        self.declared_entries = [entry for each in self.declared for entry in each.entries]
+        self.declared_entries = [entry for declared_field in self.declared for entry in declared_field.entries]
         symbols = [*ELECTRIC_FIELD, *MAGNETIC_FIELD][: 3 * len(self.solved)]
         self.symbols: list[Scalar] = padded(symbols, 6)
         self.every_symbol = symbols + [symbol for symbol, _, _ in self.declared_entries]
@@ -89,7 +89,7 @@ class FieldModel(Component):
         # In the user's units, and without the external fields.
         self.prescribed = scales.to_solver(self.model.prescribed())
         units = [scales.electric] * 3 + [scales.magnetic] * 3
-        self.shown = [each * unit + value for each, unit, value in zip(self.symbols, units, self.prescribed)]
+        self.shown = [symbol * unit + value for symbol, unit, value in zip(self.symbols, units, self.prescribed)]
 
     def drivers(self) -> list[Driver]:
         given, units = self.model.vectors(), {"E": self.scales.electric, "B": self.scales.magnetic}

@@ -36,7 +36,7 @@ def cells_of(materials: Mapping[Any, Material], mesh: Mesh) -> dict[Any, Array]:
                     "Remove one, or make the regions disjoint."
                 )
     markers = {key: [m for m in mesh.region_markers if owners.get(m, "default") == key] for key in materials}
-    return {key: np.isin(mesh.cell_markers, each) for key, each in markers.items()}
+    return {key: np.isin(mesh.cell_markers, marker) for key, marker in markers.items()}
 
 
 class Medium:
@@ -50,9 +50,9 @@ class Medium:
         self._materials, self._domain, self._scales, self._at = materials, domain, scales, at
         self.cells = cells_of(materials, domain.mesh)
         self.permittivity, self.reluctivity = self._whole("permittivity"), self._whole("permeability", np.reciprocal)
-        given = [key for key, each in materials.items() if "conductivity" in each.properties()]
+        given = [key for key, material in materials.items() if "conductivity" in material.properties()]
         weights = {key: self._weight("conductivity", [key], np.asarray) for key in given}
-        self.conductivities = {key: each for key, each in weights.items() if self._range(each.expression)[1] > 0}
+        self.conductivities = {key: weight for key, weight in weights.items() if self._range(weight.expression)[1] > 0}
         self.conductivity = reduce(Weight.plus, self.conductivities.values()) if self.conductivities else None
 
     @property
@@ -102,7 +102,7 @@ class Medium:
         return -least, most
 
     def _whole(self, name: str, change: Callable[[Array], Array] = np.asarray) -> Weight:
-        keys = [key for key, each in self._materials.items() if name in each.properties()]
+        keys = [key for key, material in self._materials.items() if name in material.properties()]
         return self._weight(name, keys, change) if keys else UNIT
 
     def _weight(self, name: str, keys: list[Any], change: Callable[[Array], Array]) -> Weight:
@@ -116,7 +116,7 @@ class Medium:
         def extremes() -> Array:
             points = np.concatenate([reference.rule.points, reference.fine_rule.points])
             chunks = (change(self._sampled(name, formulas, points, c)) for c in domain.chunks(len(points)))
-            return np.concatenate([np.stack([each.min(axis=1), each.max(axis=1)], axis=1) for each in chunks])
+            return np.concatenate([np.stack([chunk.min(axis=1), chunk.max(axis=1)], axis=1) for chunk in chunks])
 
         low, high = together(domain.comm, extremes).swapaxes(0, 1)
         if cellwise := domain.maximum(high - low > 1e-14 * high) <= 0:

@@ -50,7 +50,7 @@ class MeshScales(Scales):
 
     def __init__(self, problem: Problem, user_mesh: UserMesh) -> None:
         units, mesh = UNITS[problem.settings.units], user_mesh.domain.mesh
-        mobility = max([abs(each.charge) / each.mass for each in problem.species], default=0.0)
+        mobility = max([abs(member.charge) / member.mass for member in problem.species], default=0.0)
         mobility, revolved = mobility or 1 / units.electron_mass_over_charge, user_mesh.domain.radial_axis is not None
         super().__init__(units, mesh.length_unit, mesh.dimension, mobility, revolved)
         self._translation = _ProfileTranslation(user_mesh)

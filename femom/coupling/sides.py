@@ -60,7 +60,7 @@ def find_sides(problem: Problem, mesh: Mesh) -> list[Side]:
                 "boundaries.default floats, and also has the surface of a solid, whose charge stays where it lands. "
                 "Give that surface an entry of its own, by the name of its region."
             )
-        injected = [each for each in problem.species if conditions.species_wall(each.name).injects]
+        injected = [member for member in problem.species if conditions.species_wall(member.name).injects]
         inflows = {each.name: problem.inflow(key, each) for each in injected}
         sides.append(Side(key, markers, conditions, inflows, inside, metal))
     return [side for side in sides if side.markers or side.interior_markers]

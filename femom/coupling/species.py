@@ -65,7 +65,7 @@ class SpeciesComponent(Component, ABC):
         dimensions, births = problem.settings.momentum_dimensions, problem.births(model)
         domain, sides = subdomain_of(model.name, problem, context.domain, context.sides)
         self.context, self.prefix = context, f"{model.name}."
-        self.number = [each.name for each in problem.species].index(model.name)
+        self.number = [member.name for member in problem.species].index(model.name)
         self.model, self.name, self.dimensions = model, model.name, dimensions
         self.domain, self.scales, self.field, self.sides = domain, scales, field, sides
         if dimensions < domain.dimension and sides and model.law is None:
@@ -74,7 +74,7 @@ class SpeciesComponent(Component, ABC):
                 "Raise discretization.momentum_dimensions."
             )
         inflows = {side.key: side.inflows[model.name] for side in sides if model.name in side.inflows}
-        for profile in (each for each in (model.profile, *inflows.values()) if each.temperature):
+        for profile in (profile for profile in (model.profile, *inflows.values()) if profile.temperature):
             least, most, _ = domain.statistics(scales.to_solver(profile.temperature), f"{profile.label}.temperature")
             model.check_temperature(least.min(), most.max(), scales.units.name, profile.label)
         peaks = [self._peak_density(profile) for profile in (model.profile, *inflows.values())]
@@ -108,12 +108,12 @@ class SpeciesComponent(Component, ABC):
     def _density_born(self, births: Sequence[Profile]) -> float:
         """Return what sources make while their particles cross the mesh. It errs low, which is harmless."""
         found, scales = [0.0], self.scales
-        for each in births:
+        for birth in births:
             speeds = scales.to_solver(
-                [*each.drift, *each.thermal_speed, *self.model.profile.thermal_speed], scales.speed
+                [*birth.drift, *birth.thermal_speed, *self.model.profile.thermal_speed], scales.speed
             )
-            values = [*scales.to_solver([each.density]), dot(speeds, speeds)]
-            rate, squared = self.domain.statistics(values, f"{each.label}.rate")[1]
+            values = [*scales.to_solver([birth.density]), dot(speeds, speeds)]
+            rate, squared = self.domain.statistics(values, f"{birth.label}.rate")[1]
             found.append(float(f"{rate * scales.time / (np.sqrt(squared) or 1):.6g}"))
         return max(found)
 
@@ -174,7 +174,11 @@ class SpeciesComponent(Component, ABC):
             return both[:3], both[3:]
 
         dimension, force_unit = self.domain.dimension, self.momentum_unit / scales.time
-        absent = {key: 0 for each in self.field.declared for key in names_of(*each.model.gradient[dimension:])}
+        absent = {
+            key: 0
+            for declared_field in self.field.declared
+            for key in names_of(*declared_field.model.gradient[dimension:])
+        }
         if self.model.law is None:
             law = vlasov(self.acceleration, 1, total, self.model.relativistic)
         else:
@@ -187,7 +191,11 @@ class SpeciesComponent(Component, ABC):
                 lambda u, x, t: loss(u, x, t)[0],
                 lambda u, x, t: energy(u, x, t)[0],
             )
-        forces = [each.model.force_on(self.model)[:count] for each in self.field.declared if each.model.force]
+        forces = [
+            declared_field.model.force_on(self.model)[:count]
+            for declared_field in self.field.declared
+            if declared_field.model.force
+        ]
         if not forces:
             return law
         force = converted([sum(components) for components in zip(*forces)], force_unit)
@@ -196,7 +204,12 @@ class SpeciesComponent(Component, ABC):
     def outside_power(self) -> Scalar:
         """The power that one particle gains from anything but fields that have an energy, in MOMENTUM and so on."""
         u, x = MOMENTUM[: self.dimensions], POSITION[: self.domain.dimension]
-        counted = [entry[0] for each in self.field.declared if each.model.energy for entry in each.entries]
+        counted = [
+            entry[0]
+            for declared_field in self.field.declared
+            if declared_field.model.energy
+            for entry in declared_field.entries
+        ]
         law = self.law_in([*self.applied[:3], 0, 0, 0], declared=bind(counted, [0] * len(counted)))
         energy = law.energy(u, x, TIME)
         flow = {
@@ -216,7 +229,7 @@ class SpeciesComponent(Component, ABC):
 
     def drivers(self) -> list[Driver]:
         found = []
-        for side in (each for each in self.sides if each.key in self.inflows):
+        for side in (side for side in self.sides if side.key in self.inflows):
             inflow = self.inflows[side.key]
             values = [inflow.density, *inflow.centre, *inflow.widths, *inflow.overrides.values()]
             found += drivers_of(f"boundaries.{side.key}.inflow.{self.name}", values, side.markers, safety=INTEGRATED)

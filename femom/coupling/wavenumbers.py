@@ -39,11 +39,11 @@ def initial_wavenumber(species: SpeciesComponent, problem: Problem, speed: float
     """
     domain, scales, own = species.domain, species.scales, species.model
     found: list[tuple[float, float]] = []
-    for each in problem.species:
-        profile, label = each.profile, f"{each.label}.density"
+    for member in problem.species:
+        profile, label = member.profile, f"{member.label}.density"
         peak = domain.statistics(scales.to_solver([profile.density]), label)[1][0]
-        charge_share = own.charge and abs(each.charge * peak / (own.charge * species.density_unit))
-        if share := 1 if each is own else min(charge_share, 1):
+        charge_share = own.charge and abs(member.charge * peak / (own.charge * species.density_unit))
+        if share := 1 if member is own else min(charge_share, 1):
             values = scales.to_solver([profile.density], peak or 1)
             values += scales.to_solver([*profile.drift, *profile.thermal_speed], scales.speed * speed)
             found += [(share * size, k) for size, k in (variation(domain, value) for value in dict.fromkeys(values))]

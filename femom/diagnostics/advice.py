@@ -43,4 +43,4 @@ def advice(context: Context, driving: Driving, resolutions: list[Resolution]) ->
         yield f"{key} is zero at every point of the mesh, at all times. Check its position, or refine the mesh there."
     for component in context.components:
         yield from component.advice()
-    yield from (each.warning(domain.order) for each in resolutions if each.cells < each.needed)
+    yield from (resolution.warning(domain.order) for resolution in resolutions if resolution.cells < resolution.needed)

@@ -21,20 +21,24 @@ def describe_problem(context: Context, unknowns: int) -> list[str]:
     return [
         mesh.describe(),
         *(line for side in context.sides for line in _describe_side(context, side)),
-        *(f"solid: {key}, which species stay out of" for key, each in problem.materials.items() if not each.plasma),
+        *(
+            f"solid: {key}, which species stay out of"
+            for key, material in problem.materials.items()
+            if not material.plasma
+        ),
         f"fields: {type(problem.fields).__name__.lower()}{background}",
         *(
-            f"field {each.name}: {'evolving' if each.evolving else 'solved for in each stage'}"
-            for each in problem.own_fields
+            f"field {field.name}: {'evolving' if field.evolving else 'solved for in each stage'}"
+            for field in problem.own_fields
         ),
-        *(f"species {each.name}: {each.describe()}" for each in context.all(SpeciesComponent)),
+        *(f"species {member.name}: {member.describe()}" for member in context.all(SpeciesComponent)),
         f"unknowns: {unknowns} at order {context.domain.order}, in about {memory / 1e6:.3g} MB",
     ]
 
 
 def _describe_side(context: Context, side: Side) -> Iterator[str]:
     """Yield a line for its exterior facets, and one for each kind of interior ones."""
-    words = {each.name: side.conditions.condition(each.name) for each in context.species}
+    words = {member.name: side.conditions.condition(member.name) for member in context.species}
     if side.markers:
         species = "".join(f", {name} {word}" for name, word in words.items())
         yield f"conditions on {side.key}: fields {side.conditions.fields}{species}"
@@ -53,7 +57,9 @@ def _describe_side(context: Context, side: Side) -> Iterator[str]:
 
 
 def describe_resolution(resolutions: list[Resolution]) -> str:
-    counts = [f"{each.cells:.3g} cells per {each.length} of {each.source}" for each in resolutions]
+    counts = [
+        f"{resolution.cells:.3g} cells per {resolution.length} of {resolution.source}" for resolution in resolutions
+    ]
     return f"resolution: {'; '.join(counts) or 'no wavelength, Debye length or skin depth is known in advance'}"
 
 

@@ -127,7 +127,7 @@ def _spurious(system: Semidiscretization, fluid: FluidSpecies) -> Forecast:
     wavenumber = WAVENUMBER[domain.dimension] * domain.order / domain.comm.bcast(domain.cell_widths[cell], owner)
     place = _Place(fluid.context, system, int(cell), owner)
     times, states = place.history(fluid)
-    growths = np.array([place.growth(each, wavenumber) for each in states])
+    growths = np.array([place.growth(state, wavenumber) for state in states])
     growth = float(growths.max())
     if growth < (least := 1e-3 * min(wavenumber * fluid.spread, fluid.plasma_frequency(1.0))):
         return Forecast()

@@ -166,7 +166,7 @@ class Monitor(Callback):
     def _stop(self, integrator: Integrator, species: SpeciesComponent | None, symptom: Symptom) -> NoReturn:
         self._blame_given_functions(integrator)
         cause, advice = self._diagnosis(integrator, self._fluids.get(species), symptom.breaking)
-        names = ", ".join(f"'{each.name}'" for each in self._context.species)
+        names = ", ".join(f"'{member.name}'" for member in self._context.species)
         subject = (
             f"the species '{species.name}'" if species else "the fields" + f" (with species {names})" * bool(names)
         )
@@ -175,7 +175,7 @@ class Monitor(Callback):
         raise Breakdown(message, cause, time, species.name if species else None) from None
 
     def _handover_advice(self, *fluids: FluidSpecies | None) -> str:
-        problem, staying = self._context.problem, [each.model for each in fluids if each]
+        problem, staying = self._context.problem, [fluid.model for fluid in fluids if fluid]
         axisymmetric = self._context.domain.radial_axis is not None
         labels = " or ".join(
             each.label

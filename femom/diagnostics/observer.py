@@ -22,7 +22,7 @@ class Observer:
     def __init__(self, context: Context, degree: int) -> None:
         self._scales, self._domain, self._field = context.scales, context.domain, context.field
         components = sorted(context.components, key=lambda component: not component.prefix)
-        self._observables = {each: named for each in components if (named := each.observables(degree))}
+        self._observables = {component: named for component in components if (named := component.observables(degree))}
         self.names = [
             *FIELD_NAMES,
             *(each.prefix + name for each, named in self._observables.items() for name in named),

@@ -72,7 +72,7 @@ def _describe(context: Context, run: dict[str, Any]) -> dict[str, Any]:
             **{package: _version(package) for package in ("firedrake", "petsc4py", "numpy")},
         },
         "ranks": mesh.comm.size,
-        "particles": {each.name: series_name(each.number) for each in context.all(ParticleSpecies)},
+        "particles": {particles.name: series_name(particles.number) for particles in context.all(ParticleSpecies)},
         "case": {
             **_plain(problem.settings),
             "order": context.domain.order,
@@ -91,15 +91,15 @@ def _describe(context: Context, run: dict[str, Any]) -> dict[str, Any]:
             "boundaries": _plain(problem.boundaries),
             "materials": _plain(problem.materials),
             "species": {
-                each.name: _species(each.model, each.dimensions)
-                | each.resolved()
-                | (each.handed.resolved() if each.handed else {})
-                for each in context.species
+                member.name: _species(member.model, member.dimensions)
+                | member.resolved()
+                | (member.handed.resolved() if member.handed else {})
+                for member in context.species
             },
-            "collisions": {each.name: _plain(each) for each in problem.collisions},
-            "sources": {each.name: _plain(each) for each in problem.sources},
+            "collisions": {collision.name: _plain(collision) for collision in problem.collisions},
+            "sources": {source.name: _plain(source) for source in problem.sources},
             "terms": [term.label for term in problem.terms],
-            **({"own_fields": [each.name for each in problem.own_fields]} if problem.own_fields else {}),
+            **({"own_fields": [field.name for field in problem.own_fields]} if problem.own_fields else {}),
         },
     }
 

@@ -106,12 +106,12 @@ def _light_waves(context: Context, driving: Driving, start: float, end: float) -
         return {}
     sources = [*context.all(AntennaCurrent), *context.all(AbsorbingWall)]
     found = driving.frequencies([driver.key for source in sources for driver in source.drivers()], start, end)
-    for side in (each for each in context.sides if each.conditions.laser):
+    for side in (side for side in context.sides if side.conditions.laser):
         found.pop(f"the wave into boundaries.{side.key}", None)
         found[f"boundaries.{side.key}.laser"] = 2 * math.pi * scales.length / side.conditions.laser["wavelength"]
     found = {source: frequency * _mean_index(context) for source, frequency in found.items()}
     given = [*scales.to_solver(model.E, scales.electric), *scales.to_solver(model.B, scales.magnetic)]
-    sizes, wavenumbers = np.transpose([variation(domain, each) for each in given])
+    sizes, wavenumbers = np.transpose([variation(domain, value) for value in given])
     if sizes.any():
         found["the initial fields"] = float(np.linalg.norm(sizes * wavenumbers) / np.linalg.norm(sizes))
     return {source: k for source, k in found.items() if k > 0}

@@ -28,13 +28,13 @@ class Snapshots(Callback):
         self._write_fields(file)
         clouds = [
             Cloud(
-                each.number,
-                each.model,
-                int(each.counters["count"]),
-                each.records(each.block(state)),
+                particles.number,
+                particles.model,
+                int(particles.counters["count"]),
+                particles.records(particles.block(state)),
                 context.domain.radial_axis is not None,
             )
-            for each in context.all(ParticleSpecies)
+            for particles in context.all(ParticleSpecies)
         ]
         step, units = integrator.clock.last_step * integrator.time_unit, context.problem.settings.units
         write_particles(self._folder.path, len(earlier), time, step, units, clouds, integrator.comm)

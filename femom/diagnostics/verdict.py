@@ -22,9 +22,9 @@ class Verdict(Callback):
         context = self._context
         totals = [species.whole_totals(integrator.clock.time, integrator.state) for species in context.species]
         return {
-            each.model.label: (2 * energy / (each.inertia * mass * each.dimensions)) ** 0.5
-            for each, (energy, mass, *_) in zip(context.species, totals)
-            if light_speed_matters(context, each) and not each.model.relativistic and energy > 0 and mass > 0
+            member.model.label: (2 * energy / (member.inertia * mass * member.dimensions)) ** 0.5
+            for member, (energy, mass, *_) in zip(context.species, totals)
+            if light_speed_matters(context, member) and not member.model.relativistic and energy > 0 and mass > 0
         }
 
     def start(self, integrator: Integrator, end: float) -> None:
@@ -44,7 +44,11 @@ class Verdict(Callback):
         energy = integrator.system.energy(integrator.clock.time, state)
         true_gains = [abs(total) for term, total in gains.items() if term not in limiters]
         scale = max(abs(history.initial_energy), *true_gains, 0.0) or max(history.peak_energy, abs(energy))
-        debye = [each for each in self._resolutions if each.length == "Debye length" and each.cells < 1]
+        debye = [
+            resolution
+            for resolution in self._resolutions
+            if resolution.length == "Debye length" and resolution.cells < 1
+        ]
         hint = "".join(f" The mesh has {each.cells:.2g} cells per Debye length of {each.source}." for each in debye)
         for term, total in limiters.items():
             if abs(total) > TOLERATED * scale:

@@ -145,7 +145,7 @@ class Domain:
         """[cell, facet]: whether a facet lies on the axis of revolution, where it has no area and is no wall."""
         if self.radial_axis is None:
             return np.zeros(self.mesh.facet_markers.shape, dtype=bool)
-        return np.stack([self.radii(each).max(axis=1) < ON_AXIS for each in self.reference.facet_points], axis=1)
+        return np.stack([self.radii(point).max(axis=1) < ON_AXIS for point in self.reference.facet_points], axis=1)
 
     @cached_property
     def wall_markers(self) -> tuple[int, ...]:
@@ -234,7 +234,7 @@ class Domain:
 
     def maxima(self, values: Sequence[float]) -> list[float]:
         """The largest of each number over the ranks."""
-        own = [math.inf if math.isnan(each) else float(each) for each in values]
+        own = [math.inf if math.isnan(value) else float(value) for value in values]
         if self.comm.size == 1:
             return own
         self.comm.Allreduce(MPI.IN_PLACE, largest := np.array(own), op=MPI.MAX)
@@ -362,11 +362,11 @@ class Domain:
     def rows(self, arrays: dict[str, Array]) -> dict[str, Array]:
         """Nodal arrays in a form that does not depend on the rank count, with the cells' ids."""
         nodes = self._portable_nodes[..., None]
-        return {"id": self.mesh.cell_ids, **{key: np.take_along_axis(each, nodes, 1) for key, each in arrays.items()}}
+        return {"id": self.mesh.cell_ids, **{key: np.take_along_axis(array, nodes, 1) for key, array in arrays.items()}}
 
     def from_rows(self, read: RowReader) -> dict[str, Array]:
         """The inverse of `rows`."""
         rows = read(lambda arrays: np.isin(arrays["id"], self.mesh.cell_ids))
         order = np.argsort(rows.pop("id"))[np.argsort(np.argsort(self.mesh.cell_ids))]
         nodes = np.argsort(self._portable_nodes, axis=1)[..., None]
-        return {key: np.take_along_axis(each[order], nodes, 1) for key, each in rows.items()}
+        return {key: np.take_along_axis(row[order], nodes, 1) for key, row in rows.items()}

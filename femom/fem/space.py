@@ -223,7 +223,7 @@ class Space:
 
     def at_unknowns(self, value: Scalar, dofs: Array, time: float) -> Array:
         """A function's values at the nodes of some owned unknowns, in a continuous scalar space."""
-        (holders, places), nodes = (each[dofs] for each in self._holders), self.domain.reference.nodes
+        (holders, places), nodes = (holder[dofs] for holder in self._holders), self.domain.reference.nodes
         cells, rows = np.unique(holders, return_inverse=True)
         return self.domain.evaluate([value], nodes, cells, time)[
             rows, self.table(nodes)[:, 0].argmax(axis=0)[places], 0

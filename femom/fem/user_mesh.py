@@ -82,7 +82,7 @@ class UserMesh:
 
     def _degree_for(self, expression: Any) -> int:
         functions = ufl.algorithms.extract_coefficients(expression)
-        degree = max([each.ufl_element().embedded_superdegree or 0 for each in functions], default=0)
+        degree = max([function.ufl_element().embedded_superdegree or 0 for function in functions], default=0)
         polynomial = isinstance(expression, ufl.Coefficient) and (
             self._mesh.affine or expression.ufl_element().pullback == ufl.identity_pullback
         )

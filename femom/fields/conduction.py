@@ -84,7 +84,7 @@ class Conduction(Component, ABC):
 
     def load(self, electric: Array) -> Array:
         """Return −(σ E, w)."""
-        return -np.sum([share * each.times(electric) for share, each in zip(self._shares, self._parts)], axis=0)
+        return -np.sum([share * part.times(electric) for share, part in zip(self._shares, self._parts)], axis=0)
 
     def charge_rate(self, load: Array) -> Array:
         """Return that of its charge, given its load. What flows into a grounded conductor is gone."""

@@ -34,13 +34,15 @@ class DefectCorrection(Component):
 def defect_correction(problem: Problem, electric: FieldUnknown) -> list[Component]:
     """Return it, unless something needs an exact E in every step, as the corrections of energy and Gauss's law do."""
     settings, mass = problem.settings, electric.mass_matrix
-    has_particles = any(not isinstance(each, Fluid) or each.on_breakdown == "particles" for each in problem.species)
+    has_particles = any(
+        not isinstance(member, Fluid) or member.on_breakdown == "particles" for member in problem.species
+    )
     plain = settings.scheme in ("rk3", "rk4") and not (settings.conserve_energy or settings.implicit_oscillations)
     wanted = settings.solver in ("auto", "loose") and not mass.options.under("mass_")
     if has_particles or isinstance(mass, GradedMass) or not (wanted and plain):
         return []
     # They overtake a factorisation sooner than tight solves do, but a layer's plasma needs tight ones too.
-    has_layers = any(each.fields == "pml" for each in problem.boundaries.values())
+    has_layers = any(boundary.fields == "pml" for boundary in problem.boundaries.values())
     is_large = mass.space.halo.global_size > DIRECT_LIMIT[mass.space.domain.dimension][1]
     mass.prefers_iteration = is_large and not has_layers
     return [DefectCorrection(electric)] if mass.is_matrix_free else []

@@ -54,7 +54,7 @@ class Electrodes:
 
     def __init__(self, conductors: Conductors, gauss: Gauss, scales: Scales) -> None:
         self._gauss, found, taken = gauss, [], np.zeros(0, dtype=int)
-        for side in (each for each in reversed(conductors.sides) if not is_zero(each.conditions.potential)):
+        for side in (side for side in reversed(conductors.sides) if not is_zero(side.conditions.potential)):
             (value,) = scales.to_solver([side.conditions.potential], scales.electric * scales.length)
             driver = Driver(f"boundaries.{side.key}.potential", value, metal_markers(side), electromagnetic=True)
             found.append(_Electrode(driver, np.setdiff1d(conductors.dofs[side.key], taken), gauss))
@@ -68,7 +68,9 @@ class Electrodes:
     def _solved(self, electrodes: Sequence[_Electrode], time: float) -> Array:
         if not electrodes:
             return np.zeros(self._gauss.space.size)
-        return self._gauss.harmonic(np.sum([each.lift(each.values(time)) for each in electrodes], axis=0))
+        return self._gauss.harmonic(
+            np.sum([electrode.lift(electrode.values(time)) for electrode in electrodes], axis=0)
+        )
 
     def at(self, time: float) -> tuple[Array, Array]:
         """Return the potential and E."""

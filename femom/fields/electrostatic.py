@@ -253,7 +253,7 @@ class Electrostatics(SolvedFields):
 
     def residuals(self, state: Array, energy_scale: float) -> tuple[float, float]:
         problem, charges = self.context.problem, self._each_charge(state) + self.left(state)
-        may_appear = problem.terms or self.gauss.floating or any(problem.births(each) for each in problem.particles)
+        may_appear = problem.terms or self.gauss.floating or any(problem.births(member) for member in problem.particles)
         if may_appear and self.gauss.closed:  # the background grows to take the field lines
             total = sum(charges, self.gauss.background)
             charges.append(self.gauss.balanced(total) - total)
@@ -271,7 +271,7 @@ def _require_known_potentials(problem: Problem, sides: Sequence[Side]) -> None:
     for side in (side for side in sides if side.markers and not side.conditions.field_wall.conducting):
         for species in (species for species in problem.species if species.charge):
             wall = side.conditions.species_wall(species.name)
-            if wall.injects or (wall.continues and species.name not in [each.name for each in problem.particles]):
+            if wall.injects or (wall.continues and species.name not in [member.name for member in problem.particles]):
                 raise InputError(
                     f"boundaries.{side.key} lets charge through, so its potential must be known. Set fields = "
                     '"conductor" there, or species = "absorb" for an insulator that keeps the charge.'

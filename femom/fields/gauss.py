@@ -136,8 +136,8 @@ class Gauss:
         for unit, dofs in zip(units, self.floating[self.closed :], strict=True):
             unit[dofs] = 1
             unit -= self._with_all_grounded(self._charge_of(unit), self.solver)
-        fields = [self.gradient_of(each) for each in units]
-        capacitances = np.array([np.array(fields) @ self._mass.times(each) for each in fields])
+        fields = [self.gradient_of(unit) for unit in units]
+        capacitances = np.array([np.array(fields) @ self._mass.times(field) for field in fields])
         return units, np.linalg.inv(self.domain.total(capacitances))
 
     def potential_of(self, charge: Array) -> Array:

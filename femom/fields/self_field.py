@@ -71,7 +71,9 @@ def meet_current(fields: "MaxwellEquations", initial: InitialFields, system: Sem
         return -fields.electric.load[: fields.ampere.size]
 
     # An antenna that varies in time is meant to radiate.
-    steady = [each.name for each in model.antennas if model.self_field or "t" not in free_symbols(each.current)]
+    steady = [
+        antenna.name for antenna in model.antennas if model.self_field or "t" not in free_symbols(antenna.current)
+    ]
     moving = [species for species in context.species if _may_carry_current(species.model)]
     streams = [current_of(species.terms) for species in moving]
     streams += [current_of([term]) for name in steady for term in system.terms if term.label == f"E/antenna.{name}"]

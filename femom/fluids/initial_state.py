@@ -50,7 +50,9 @@ class MeasuredInitialState:
     def _gas_variance(self) -> float:
         """The greatest thermal variance that a background gas heats it to."""
         species, scales = self._species, self._species.scales
-        gases = [each.gas_temperature for each in self._problem.collisions if species.name in each.species]
+        gases = [
+            collision.gas_temperature for collision in self._problem.collisions if species.name in collision.species
+        ]
         variances = scales.to_solver(gases, species.model.mass * scales.speed**2)
         return float(self._domain.statistics(variances, "the temperature of a gas")[1].max()) if gases else 0.0
 
@@ -59,8 +61,8 @@ class MeasuredInitialState:
         """The mean momentum of what sources create, and its greatest thermal variance."""
         if not self._births:
             return [], 0.0
-        values = [[*each.centre, each.widths[0] ** 2] for each in self._births]
-        found = np.array([self._domain.statistics(each, f"the sources of {self.label}") for each in values])
+        values = [[*birth.centre, birth.widths[0] ** 2] for birth in self._births]
+        found = np.array([self._domain.statistics(value, f"the sources of {self.label}") for value in values])
         return found[:, 2, :-1].mean(axis=0).tolist(), float(found[:, 1, -1].max())
 
     def plasma_frequency(self) -> float:
@@ -95,8 +97,8 @@ class MeasuredInitialState:
         means = (sums[1:] / (sums[0] or 1)).tolist()
         drift, variance = self._born
         if sums[0] or not drift:
-            return means[:count], [max(each, variance / HOTTEST) for each in means[count:]]
-        own = self._domain.statistics([each * each for each in self._profiles[0].widths], self.label)[1]
+            return means[:count], [max(mean, variance / HOTTEST) for mean in means[count:]]
+        own = self._domain.statistics([width * width for width in self._profiles[0].widths], self.label)[1]
         return drift, [max(each, variance) for each in own.tolist()]
 
     def variance_range(self) -> tuple[float, float]:
@@ -112,9 +114,11 @@ class MeasuredInitialState:
     def relaxation_rate(self) -> float:
         problem, scales = self._problem, self._species.scales
         own = [
-            each for each in problem.collisions if each.species == [self._species.name] and each.kind == "relaxation"
+            collision
+            for collision in problem.collisions
+            if collision.species == [self._species.name] and collision.kind == "relaxation"
         ]
-        species = {each.name: each for each in problem.species}
+        species = {member.name: member for member in problem.species}
         rates = [each.initial_rate(species, self.dimensions, scales.units.name) for each in own]
         lasting = sum(each for each in scales.to_solver(rates, 1 / scales.time) if "t" not in free_symbols([each]))
         return max(float(self._domain.statistics([lasting], f"{own[0].label}.rate")[0][0]), 0.0) if own else 0.0

@@ -31,7 +31,7 @@ def _speeds(closure: Closure, state: Vector) -> tuple[Scalar, Scalar]:
     axes = range(closure.dimensions)
     streaming = Law(lambda u, x, t: u)
     speeds = [closure.signal_speed(state, streaming, (), 0, [int(i == j) for i in axes]) for j in axes]
-    spreads = [each - abs(centre) for each, centre in zip(speeds, closure.centre(state), strict=True)]
+    spreads = [speed - abs(centre) for speed, centre in zip(speeds, closure.centre(state), strict=True)]
     return sqrt(dot(speeds, speeds)), sqrt(dot(spreads, spreads) / closure.dimensions)
 
 
@@ -88,11 +88,11 @@ def gas_rules(hierarchy: Hierarchy, order: int) -> Rules:
     slowed = where((mean[0] < TENUOUS * PEAK) * (speed > CEILING), CEILING / speed, 1)
     variance = sum(_pressure(closure, mean)[j][j] for j in range(count)) / (count * mean[0])
     variance = maximum(variance, 1e-6 * dot(centre, centre))
-    thermal = closure.equilibrium(mean[0], [each * slowed for each in centre], variance * slowed * slowed)
+    thermal = closure.equilibrium(mean[0], [component * slowed for component in centre], variance * slowed * slowed)
     share = where(slowed < 1, 1, SHARE)
     repaired = [where(empty, 0, where(share, a + share * (b - a), a)) for a, b in zip(mean, thermal, strict=True)]
 
-    heating = closure.scattered(state, -1, [-each for each in centre], 0)
+    heating = closure.scattered(state, -1, [-component for component in centre], 0)
     energy, top_speed = hierarchy.energy, hierarchy.top_speed(state)
     has_heat = not is_zero(energy) and free_symbols([energy]) <= free_symbols(state)  # a user's law may have none
     return Rules(

@@ -220,7 +220,7 @@ class FluidSpecies(SpeciesComponent):
             form = current(fluid.current_density(state, self.charge), field.electric.test, dx)
             tags = Tag.CURRENT | lorentz if field.ampere else Tag.BOOKKEEPING
             terms.append(shared(f"E/current.{self.name}", field.ampere, form, tags=tags))
-        return [each for each in terms if each.totals or (each.form is not None and not vanishes(each.form))]
+        return [term for term in terms if term.totals or (term.form is not None and not vanishes(term.form))]
 
     @cached_property
     def smoothing_rate(self) -> float:
@@ -255,7 +255,7 @@ class FluidSpecies(SpeciesComponent):
         scalars = self.as_ufl.at([hierarchy.energy * self.inertia, hierarchy.state[self.closure.density_slot]])
         momentum = total_vector(self.as_ufl.at([each * self.inertia for each in hierarchy.momentum()]), dx)
         return self.context.compiler.operator(
-            [LabelledForm("totals", None, [*(each * dx for each in scalars), *momentum])]
+            [LabelledForm("totals", None, [*(scalar * dx for scalar in scalars), *momentum])]
         )
 
     def totals(self, time: float, block: Array) -> Array:

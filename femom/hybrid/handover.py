@@ -34,7 +34,7 @@ class HandOver(Component):
         self._triggers = {name: TRIGGERS[name](self._layout) for name in self._fluid.closure.handover_triggers}
         self._conversion = Conversion(particles)
         gains = [
-            each for each in self._context.ledger.slots if (each.quantity, each.receiver) == ("mass", particles.name)
+            slot for slot in self._context.ledger.slots if (slot.quantity, slot.receiver) == ("mass", particles.name)
         ]
         self._is_closed = not gains  # so that a fluid that has given all stays empty
 
@@ -61,9 +61,11 @@ class HandOver(Component):
         if clock.steps < memory.get(key, 0) or self._fluid.is_empty():
             return
         survey = self.survey(integrator)
-        scores = [np.nan_to_num(np.where(survey.occupied, each(survey), 0), nan=2) for each in self._triggers.values()]
+        scores = [
+            np.nan_to_num(np.where(survey.occupied, trigger(survey), 0), nan=2) for trigger in self._triggers.values()
+        ]
         memory[key] = clock.steps + math.ceil(min(GROWTH / max(survey.fastest * clock.last_step, 1e-9), LONGEST_WAIT))
-        highest = self._context.domain.maxima([each.max() for each in scores])
+        highest = self._context.domain.maxima([score.max() for score in scores])
         if fired := [k for k, score in enumerate(highest) if score > 1]:
             worst = np.max([scores[k] for k in fired], axis=0)
             self.hand_over(integrator, survey, worst, list(self._triggers)[fired[0]])

@@ -34,7 +34,7 @@ class Layout:
         self.normals = areas / np.linalg.norm(areas, axis=-1, keepdims=True)  # [cell, facet, axis]
         self.depths = domain.cell_measures[:, None] / np.linalg.norm(areas, axis=-1)  # [cell, facet]
         self.facet_means = (
-            np.array([weights @ reference.basis(each) for each in reference.facet_points]) / weights.sum()
+            np.array([weights @ reference.basis(point) for point in reference.facet_points]) / weights.sum()
         )
         closed = [side for side in fluid.sides if side.conditions.species_wall(fluid.name).closed]
         self.mirrors = np.isin(domain.mesh.facet_markers, [marker for side in closed for marker in side.markers])

@@ -38,7 +38,7 @@ class Grid:
 
     def __init__(self, domain: Domain, stencils: Sequence[Stencil]) -> None:
         self.comm, mesh = domain.comm, domain.mesh
-        self.spacing = np.array([each.spacing for each in stencils])
+        self.spacing = np.array([stencil.spacing for stencil in stencils])
         self.periods = np.array([each or 0.0 for each in axis_periods(domain)])
         self.lower = mesh.lower / mesh.length_unit
         self._counts = np.rint(self.periods / self.spacing).astype(int)

@@ -26,7 +26,9 @@ class Stencil:
 
     def table(self, order: int) -> Array:
         """[derivative, power, node]: the coefficients of ∂ᵏS/k!, for k up to an order."""
-        table = np.zeros((order + 1, max(len(each.coef) for each in self.polynomials), len(self.polynomials)))
+        table = np.zeros(
+            (order + 1, max(len(polynomial.coef) for polynomial in self.polynomials), len(self.polynomials))
+        )
         for k, j in np.ndindex(order + 1, len(self.polynomials)):
             coefficients = self.polynomials[j].deriv(k).coef / (factorial(k) * self.spacing**k)
             table[k, : len(coefficients), j] = coefficients
@@ -61,7 +63,7 @@ def make_stencil(kind: str, width: float, degree: int, period: float | None) -> 
         weights /= weights.sum(axis=1, keepdims=True)
         fits = np.polynomial.polynomial.polyfit(fractions, weights, GAUSSIAN_DEGREE).T
         fits[GAUSSIAN_NODES // 2] += np.eye(GAUSSIAN_DEGREE + 1)[0] - fits.sum(axis=0)  # they sum to one, exactly
-        return Stencil(spacing, [Polynomial(each) for each in fits])
+        return Stencil(spacing, [Polynomial(fit) for fit in fits])
     # A blend of two B-splines has the wanted variance on a spacing that the period has rounded.
     nodes = stencil_nodes(degree)
     spacing = width * np.sqrt(6 / nodes)

@@ -80,7 +80,7 @@ class LoadBalancer:
         for rank, guest, its_box in guests:
             self._work(guest, its_box)
             results = guest.written_rows + ([] if guest.deposit is None else [guest.deposit])
-            replies += [self._comm.Isend(each, rank, TAG) for each in results]
+            replies += [self._comm.Isend(result, rank, TAG) for result in results]
         self._work(job, box)
         MPI.Request.Waitall(replies)
 
@@ -115,12 +115,12 @@ class LoadBalancer:
                 away.append((rank, loan, part))
                 fields = [] if job.fields is None else [np.ascontiguousarray(self._window(job.fields, part))]
                 arrays += [loan.rows, *fields]
-            sent += [comm.Isend(each, rank, TAG) for each in arrays]
+            sent += [comm.Isend(array, rank, TAG) for array in arrays]
         MPI.Request.Waitall(sent)  # over a network, a message moves only while its sender waits
         self._work(job.part(0, kept), box)
         for rank, loan, part in away:
-            for each in loan.written_rows:
-                comm.Recv(each, rank, TAG)
+            for row in loan.written_rows:
+                comm.Recv(row, rank, TAG)
             if job.deposit is not None:
                 window = self._window(job.deposit, part)
                 comm.Recv(deposit := np.empty(window.shape), rank, TAG)

@@ -41,13 +41,13 @@ class Loops:
         self.spans = np.zeros(3)  # of the first drift, the kick and the second drift in `leap`
         self._equations, self.gathers, self._deposits = equations, equations.gathers, deposits
         terms, width = equations.degree + 1, len(stencils[0].polynomials)
-        self._places = {each: int(np.dot(each, terms ** np.arange(len(each)))) for each in equations.powers}
+        self._places = {power: int(np.dot(power, terms ** np.arange(len(power)))) for power in equations.powers}
         emitter, self._data = self._functions(power, leaps), Arguments()
         self.constants = emitter.constants()
 
-        tables = np.array([each.table(equations.degree) for each in stencils])
+        tables = np.array([stencil.table(equations.degree) for stencil in stencils])
         columns = np.zeros(terms**3)
-        columns[list(self._places.values())] = [equations.column(each) for each in self._places]
+        columns[list(self._places.values())] = [equations.column(place) for place in self._places]
         self._data.add("stencils", tables)
         self._data.add("spatial_moments", columns, "int")
         self._data.share("k", self.constants.values)
@@ -83,15 +83,15 @@ class Loops:
             current = equations.current() if self._deposits else []
             rows = [*current, *[[0] * len(number)] * (3 - len(current)), number]
             return [
-                (f"sources[{4 * self._places[each] + c}] =", value * present)
+                (f"sources[{4 * self._places[power] + c}] =", value * present)
                 for c, row in enumerate(rows)
-                for each, value in zip(equations.powers, row, strict=True)
+                for power, value in zip(equations.powers, row, strict=True)
             ]
 
         outputs = [*rates(), ("*power +=", power * present), *sources([0] * len(equations.powers)) * self._deposits]
         emitter.function("at_particle", ["row", "fields", "present", "rate", "sources", "power"], inputs, outputs)
         if leaps:
-            number = [equations.row[equations.column(each)] for each in equations.powers]
+            number = [equations.row[equations.column(power)] for power in equations.powers]
             emitter.function("at_sources", ["row", "present", "sources"], inputs, sources(number))
             parameters = ["row", "fields", "rate", "power"]
             emitter.function("at_drift", parameters, inputs, [*rates(kick=False), ("*power =", 0)])

@@ -53,10 +53,10 @@ def _sum_about_mean(algebra: Moments, groups: Array) -> tuple[Array, Array]:
     """Each group's mean, and the moments about it of each member."""
     centres, moments = groups[:, : algebra.axes], groups[:, algebra.axes :]
     apart = centres - centres[0]
-    mean = sum(each[0] * (away + algebra.offsets(each)) for away, each in zip(apart, moments)) / moments[:, 0].sum(
-        axis=0
-    )
-    return centres[0] + mean, np.array([algebra.shifted(each, away - mean) for away, each in zip(apart, moments)])
+    mean = sum(moment[0] * (away + algebra.offsets(moment)) for away, moment in zip(apart, moments)) / moments[
+        :, 0
+    ].sum(axis=0)
+    return centres[0] + mean, np.array([algebra.shifted(moment, away - mean) for away, moment in zip(apart, moments)])
 
 
 def two_into_one(algebra: Moments, groups: Array, energy: Callable[[Array], Array]) -> Array:

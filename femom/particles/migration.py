@@ -65,11 +65,11 @@ class Migration:
     def prepare(self, end: float) -> None:
         for injector in self._injectors.values():
             injector.prepare(end)
-        self.species.inflow_speed = max([each.speed for each in self._injectors.values()], default=0.0)
+        self.species.inflow_speed = max([injector.speed for injector in self._injectors.values()], default=0.0)
 
     def require_capacity(self, start: float, end: float) -> None:
         """Raise Breakdown if those that will enter between two times do not fit in memory. Collective."""
-        entering = sum(each.count(start, end) for each in self._injectors.values())
+        entering = sum(injector.count(start, end) for injector in self._injectors.values())
         self.species.capacity.require(len(self.species.ids) + entering)
 
     def before_step(self, state: Array) -> None:

@@ -32,7 +32,7 @@ class Algebra:
                 sources = [stepped(index, axis, -k) for index in targets]
                 sources = sources if by is None else [stepped(index, by, k) for index in sources]
                 places = (np.array([self.place[index] for index in each]) for each in (targets, sources))
-                terms.append((next(places), next(places), np.array([[comb(each[axis], k)] for each in targets])))
+                terms.append((next(places), next(places), np.array([[comb(target[axis], k)] for target in targets])))
         return self._binomials[axis, by]
 
     def shifted(self, moments: Array, amounts: Array, by: int | None = None) -> Array:

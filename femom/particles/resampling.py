@@ -61,7 +61,7 @@ class Resampler:
             species.capacity.require(len(ids) + int(large.sum()) * bool(self._cuts))
             whole, parents, pieces, tally = self._pieces(rows[large].T)
             old = ids[large]
-            first = FIRST_ID + int(species.counters["splits"]) + sum(int(each[0]) for each in tallies)
+            first = FIRST_ID + int(species.counters["splits"]) + sum(int(tally[0]) for tally in tallies)
             fresh = first + serial_numbers(domain.comm, old[parents])
             pieces_ids, pieces = species.delivered(np.concatenate([old[whole], old[parents], fresh]), pieces.T)
             ids, rows = np.concatenate([ids[~large], pieces_ids]), np.concatenate([rows[~large], pieces])
@@ -191,7 +191,9 @@ class Resampler:
             weights[a] * weights[b] * ((points[:, a] - points[:, b]) ** 2).sum(axis=0)
             for a, b in combinations(windows, 2)
         )
-        allowed = (nodes[windows[0]] == nodes[windows[-1]]) & np.all([weights[each] > 0 for each in windows], axis=0)
-        costs = np.where(allowed, costs / np.where(allowed, sum(weights[each] for each in windows), 1), np.inf)
+        allowed = (nodes[windows[0]] == nodes[windows[-1]]) & np.all(
+            [weights[window] > 0 for window in windows], axis=0
+        )
+        costs = np.where(allowed, costs / np.where(allowed, sum(weights[window] for window in windows), 1), np.inf)
         firsts = merging.local_minima(costs, members - 1)
         return order[firsts + np.arange(members)[:, None]], costs[firsts]

@@ -46,7 +46,7 @@ def vector_factors(grid: Grid, stencil: Stencil, radial: int) -> Array:
     radii = grid.origin[radial] + stencil.spacing * np.arange(grid.shape[radial])
     fractions, width = (np.arange(SAMPLES) + 0.5) / SAMPLES, len(stencil.polynomials)
     offsets = np.concatenate([fractions + width // 2 - 1 - j for j in range(width)])
-    weights = np.concatenate([each(fractions) for each in stencil.polynomials])
+    weights = np.concatenate([polynomial(fractions) for polynomial in stencil.polynomials])
     reached = np.maximum(radii[:, None] + stencil.spacing * offsets, 0)
     factors = np.ones((grid.size, 3))
     ratios = radii * (reached @ weights) / np.maximum(reached**2 @ weights, 1e-100)

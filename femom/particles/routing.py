@@ -11,7 +11,7 @@ from femom.particles.sampling import uniform
 def sent(comm: Any, owners: Array, *arrays: Array) -> list[Array]:
     """Send each row of the arrays to its owner, or drop it if that is −1. Return what this rank then has."""
     stays, going = owners == comm.rank, np.flatnonzero(owners != comm.rank)
-    parcels = [[each[chosen] for each in arrays] for chosen in (going[owners[going] == k] for k in range(comm.size))]
+    parcels = [[array[chosen] for array in arrays] for chosen in (going[owners[going] == k] for k in range(comm.size))]
     return [np.concatenate(each) for each in zip([each[stays] for each in arrays], *comm.alltoall(parcels))]
 
 

@@ -190,7 +190,7 @@ class ParticleSpecies(SpeciesComponent):
 
     @cached_property
     def law(self) -> Law:
-        return self.law_in(self.applied, [each * used for each, used in zip(FIELDS, self.gathered)])
+        return self.law_in(self.applied, [field * used for field, used in zip(FIELDS, self.gathered)])
 
     @cached_property
     def column_units(self) -> Array:
@@ -397,7 +397,7 @@ class ParticleSpecies(SpeciesComponent):
             )
         whole = len(rows) - len(rows) % MOST_LANES  # a share for each lane, and then the rest
         parts = rows[:whole].reshape(MOST_LANES, -1, rows.shape[1]), rows[whole:, None]
-        found = [self._rate_maxima(time, each, np.tile(fields, (len(each), 1))) for each in parts if each.size]
+        found = [self._rate_maxima(time, part, np.tile(fields, (len(part), 1))) for part in parts if part.size]
         return np.vstack([np.zeros(3), *found]).max(axis=0)
 
     def limit_step(self, system: Semidiscretization, time: float, state: Array, rates: Rates) -> None:

@@ -58,7 +58,7 @@ class HalfSpace:
         It is turned so that the edge lies across the first axis, where a recurrence keeps the digits of high degrees.
         """
         length = sqrt(dot(self.slopes, self.slopes) + TINY)
-        turn = _onto_first_axis([each / length for each in self.slopes])
+        turn = _onto_first_axis([slope / length for slope in self.slopes])
         turned, edge = mapped(series, turn), _bounded(-self.offset / length)
         plain, weighted = _hermite(edge, degree, 1), _hermite(edge, degree, _gaussian(edge))
 

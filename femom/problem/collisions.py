@@ -68,9 +68,9 @@ class Collision:
 
     def _check_species(self) -> None:
         label, names = f"{self.label}.species", [self.species] if isinstance(self.species, str) else self.species
-        if not isinstance(names, Sequence) or not names or not all(isinstance(each, str) for each in names):
+        if not isinstance(names, Sequence) or not names or not all(isinstance(name, str) for name in names):
             raise InputError(f'{label} must be a list of names, as in ["e"], and not {self.species!r}.')
-        self.species, kinds = [str(each) for each in names], COLLISIONS[self.kind]
+        self.species, kinds = [str(name) for name in names], COLLISIONS[self.kind]
         if len(set(names)) < len(names):
             raise InputError(f"{label} has a name twice. Give it once: a species alone collides with itself.")
         if len(names) > max(kinds) > 1:
@@ -87,7 +87,7 @@ class Collision:
 
     def groups(self) -> list[list[str]]:
         """Return the species of each operator that it stands for."""
-        return [[each] for each in self.species] if max(COLLISIONS[self.kind]) == 1 else [self.species]
+        return [[member] for member in self.species] if max(COLLISIONS[self.kind]) == 1 else [self.species]
 
     def profiles(self) -> dict[str, list[Scalar]]:
         """Return its expressions by key."""
@@ -106,13 +106,13 @@ class Collision:
 
     def initial_rate(self, species: Mapping[str, Species], dimensions: int, units: str) -> Scalar:
         """Return the rate of one species with itself at the initial profiles, in the user's units."""
-        states = {name: LocalState.initial(each, dimensions) for name, each in species.items()}
+        states = {name: LocalState.initial(member, dimensions) for name, member in species.items()}
         return self.local_rate(self.species, states, 0.0, units)
 
     def check(self, species: Mapping[str, Species], units: str) -> None:
         """Raise InputError unless it suits a problem's species, given by name."""
         for key, names in (("species", self.species), ("rate", species_read(self.rate))):
-            for name in (each for each in names if each not in species):
+            for name in (name for name in names if name not in species):
                 raise InputError(f"{self.label}.{key} names the unknown species '{name}'. {suggestion(name, species)}")
         own = [species[name] for name in self.species]
         for each in own:
@@ -162,5 +162,5 @@ class Collision:
             )
         if self.operator_type.has_gas:
             raise InputError(f'{start} is between species. Set kind = "relaxation", or write a formula.')
-        for each in (each for each in species if not each.charge):
-            raise InputError(f"{start} is between charges, and {each.label} has none. Write a formula.")
+        for member in (member for member in species if not member.charge):
+            raise InputError(f"{start} is between charges, and {member.label} has none. Write a formula.")

@@ -118,15 +118,20 @@ class Maxwell(SelfConsistent):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.E, self.B = vector_field(self.E, "fields.E"), vector_field(self.B, "fields.B")
-        if not isinstance(self.antennas, Sequence) or not all(isinstance(each, Antenna) for each in self.antennas):
+        if not isinstance(self.antennas, Sequence) or not all(
+            isinstance(antenna, Antenna) for antenna in self.antennas
+        ):
             raise InputError("antennas must be a list of femom.Antenna.")
-        names = [each.name for each in self.antennas]
-        for name in (each for each in names if names.count(each) > 1):
+        names = [antenna.name for antenna in self.antennas]
+        for name in (name for name in names if names.count(name) > 1):
             raise InputError(f"two antennas are called '{name}'. Rename one, or add up their currents.")
         self.self_field = checks.flag(self.self_field, "fields.self_field")
 
     def vectors(self) -> dict[str, list[Scalar]]:
-        return {**super().vectors(), **{f"antennas.{each.name}.current": each.current for each in self.antennas}}
+        return {
+            **super().vectors(),
+            **{f"antennas.{antenna.name}.current": antenna.current for antenna in self.antennas},
+        }
 
 
 @waits_for_units

@@ -42,13 +42,13 @@ class Problem:
     own_fields: tuple[Field, ...] = ()
 
     def __post_init__(self) -> None:
-        names = [each.name for each in self.species]
-        for each in self.species:
-            if names.count(each.name) > 1:
-                raise InputError(f"two species are called '{each.name}'. Rename one.")
-            if each.law is not None:
-                each.law.traced(self.settings.momentum_dimensions, f"{each.label}.law")
-            each.check_size(self.settings.momentum_dimensions)
+        names = [member.name for member in self.species]
+        for member in self.species:
+            if names.count(member.name) > 1:
+                raise InputError(f"two species are called '{member.name}'. Rename one.")
+            if member.law is not None:
+                member.law.traced(self.settings.momentum_dimensions, f"{member.label}.law")
+            member.check_size(self.settings.momentum_dimensions)
         self._check_own_fields(names)
         if not (self.species or self.own_fields or isinstance(self.fields, SelfConsistent)):
             raise InputError("there is nothing to solve: the fields have no source, as there is no species. Add one.")
@@ -76,12 +76,12 @@ class Problem:
 
     @property
     def particles(self) -> list[Particles]:
-        return [each for each in self.species if isinstance(each, Particles)]
+        return [member for member in self.species if isinstance(member, Particles)]
 
     @property
     def oscillates_implicitly(self) -> bool:
         return self.settings.implicit_oscillations and any(
-            isinstance(each, Fluid) and each.charge for each in self.species
+            isinstance(member, Fluid) and member.charge for member in self.species
         )
 
     def _check_own_fields(self, species: list[str]) -> None:
@@ -98,7 +98,7 @@ class Problem:
         most = MAX_ORDER[dimension]
         if self.settings.order is not None:
             return checks.whole_number(self.settings.order, f"discretization.order, in {dimension}D,", 1, most)
-        return min(max([each.default_order() for each in self.species], default=3), most)
+        return min(max([member.default_order() for member in self.species], default=3), most)
 
     def inflow(self, key: Any, species: Species) -> Profile:
         """What enters through a boundary."""
@@ -121,8 +121,8 @@ class Problem:
         changed.on_breakdown = "particles"
         species = {each.name: each for each in (*self.species, changed)}
         try:
-            for each in self._processes:
-                each.check(species, self.settings.units)
+            for process in self._processes:
+                process.check(species, self.settings.units)
         except InputError:
             return False
         return not (axisymmetric and changed.as_particles().degree)
@@ -131,12 +131,12 @@ class Problem:
         """Return the profiles that act throughout a run, and not only at its start."""
         found = [value for vector in self.fields.applied() for value in vector]
         found += [value for each in getattr(self.fields, "antennas", ()) for value in each.current]
-        found += [value for each in self._processes for values in each.profiles().values() for value in values]
-        found += [value for each in self.materials.values() for value in each.properties().values()]
+        found += [value for process in self._processes for values in process.profiles().values() for value in values]
+        found += [value for material in self.materials.values() for value in material.properties().values()]
         found += [value for each in self.own_fields for value in each.boundaries.values() if value is not None]
         for key, boundary in self.boundaries.items():
             found += [boundary.potential, *(boundary.incoming or ())]
-            for profile in (self.inflow(key, each) for each in self.species if each.name in boundary.inflow):
+            for profile in (self.inflow(key, member) for member in self.species if member.name in boundary.inflow):
                 found += [profile.density, *profile.drift, *profile.thermal_speed, *profile.moments.values()]
         return found
 
@@ -146,17 +146,17 @@ class Problem:
 
     def _check_collisions_and_sources(self) -> None:
         taken = {*self._taken_names(), "flux", "inertia", "source", "transport", *(term.name for term in self.terms)}
-        for each in self._processes:
-            if each.name in taken or each.name.startswith(RESERVED_PREFIXES):
+        for process in self._processes:
+            if process.name in taken or process.name.startswith(RESERVED_PREFIXES):
                 raise InputError(
-                    f"{each.label} shares its name with a boundary, an antenna, a term of yours or of femom's, a "
+                    f"{process.label} shares its name with a boundary, an antenna, a term of yours or of femom's, a "
                     "source or other collisions, so their forms and budgets could not be told apart. Rename it."
                 )
-            taken.add(each.name)
-            each.check({species.name: species for species in self.species}, self.settings.units)
+            taken.add(process.name)
+            process.check({species.name: species for species in self.species}, self.settings.units)
 
     def _check_leapfrog(self) -> None:
-        if all(isinstance(each, Fluid) and each.on_breakdown != "particles" for each in self.species):
+        if all(isinstance(member, Fluid) and member.on_breakdown != "particles" for member in self.species):
             raise InputError('the leapfrog scheme is for particles, and there are none. Set time.scheme = "rk4".')
         if self.settings.implicit_oscillations:
             raise InputError(
@@ -186,7 +186,9 @@ class Problem:
 
     def passes_charge(self, key: Any) -> bool:
         """Whether a charged species may cross a boundary."""
-        return any(each.charge and not self.boundaries[key].species_wall(each.name).closed for each in self.species)
+        return any(
+            member.charge and not self.boundaries[key].species_wall(member.name).closed for member in self.species
+        )
 
     def _check_boundary(self, label: str, boundary: Boundary, names: list[str]) -> None:
         for name in [*boundary.species, *boundary.inflow]:
@@ -203,16 +205,16 @@ class Problem:
     def left_out_components(self) -> list[tuple[str, Scalar]]:
         """Return each input that would set a momentum component moving that the run leaves out, with its name."""
         count, found = self.settings.momentum_dimensions, []
-        for each in self.species:
-            profiles = [each.profile, *(self.inflow(key, each) for key in self.boundaries), *self.births(each)]
+        for member in self.species:
+            profiles = [member.profile, *(self.inflow(key, member) for key in self.boundaries), *self.births(member)]
             found += [
-                (f"the {AXES[axis]} velocity of {each.label}", profile.drift[axis])
+                (f"the {AXES[axis]} velocity of {member.label}", profile.drift[axis])
                 for axis in range(count, 3)
                 for profile in profiles
             ]
             found += [
-                (f"{each.label}.moments.{letters(index)}", value)
-                for index, value in each.profile.moments.items()
+                (f"{member.label}.moments.{letters(index)}", value)
+                for index, value in member.profile.moments.items()
                 if any(index[count:])
             ]
         found += [
@@ -220,7 +222,7 @@ class Problem:
             for gas in self.collisions
             for axis in range(count, 3)
         ]
-        if any(each.charge for each in self.species):
+        if any(member.charge for member in self.species):
             vectors = self.fields.vectors()
             for key, boundary in self.boundaries.items():
                 vectors[f"the wave into boundaries.{key}"] = boundary.wave_components()
@@ -249,7 +251,7 @@ def make_problem(
     """Without `fields`, Maxwell's equations are solved unless every species has a law of its own, or is neutral beside
     the user's own fields.
     """
-    if not isinstance(species, Sequence) or not all(isinstance(each, Species) for each in species):
+    if not isinstance(species, Sequence) or not all(isinstance(member, Species) for member in species):
         raise InputError("species must be a list of femom.Fluid and femom.Particles.")
     listed = list(fields) if isinstance(fields, list | tuple) else [] if fields is None else [fields]
     own_fields, models = ([each for each in listed if isinstance(each, kind)] for kind in (Field, Fields))
@@ -259,28 +261,28 @@ def make_problem(
             f"those and any femom.Field, not {fields!r}."
         )
     is_plasma = (
-        any(each.charge and not each.law for each in species)
+        any(member.charge and not member.law for member in species)
         if own_fields
-        else not (species and all(each.law for each in species))
+        else not (species and all(member.law for member in species))
     )
     fields = models[0] if models else Maxwell() if is_plasma else Prescribed()
     walls = checks.table(boundaries or {}, "boundaries")
-    if not all(isinstance(each, Boundary) for each in walls.values()):
+    if not all(isinstance(wall, Boundary) for wall in walls.values()):
         raise InputError("boundaries must map names to femom.Boundary.")
     fillings = checks.table(materials or {}, "materials")
-    if not all(isinstance(each, Material) for each in fillings.values()):
+    if not all(isinstance(filling, Material) for filling in fillings.values()):
         raise InputError("materials must map the names or numbers of regions to femom.Material.")
     for key, given, kind in (
         ("terms", terms, Term),
         ("collisions", collisions, Collision),
         ("sources", sources, Source),
     ):
-        if not isinstance(given, Sequence) or not all(isinstance(each, kind) for each in given):
+        if not isinstance(given, Sequence) or not all(isinstance(value, kind) for value in given):
             raise InputError(f"{key} must be a list of femom.{kind.__name__}.")
     parts = tuple(species), fields, walls, tuple(collisions), tuple(sources), fillings, tuple(own_fields)
     species, fields, walls, collisions, sources, fillings, own_fields = in_units(parts, settings.units)
     if own_fields:
-        species = [_with_fields(each, own_fields, settings.momentum_dimensions) for each in species]
+        species = [_with_fields(member, own_fields, settings.momentum_dimensions) for member in species]
     walls = {"default": Boundary(), **walls}
     return Problem(
         tuple(species),

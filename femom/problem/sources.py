@@ -44,7 +44,7 @@ class Source:
             if getattr(self, key) is None:
                 raise InputError(f"{label} needs the key {key}, as in {key} = {example}.")
         names = [self.species] if isinstance(self.species, str) else self.species
-        if not isinstance(names, Sequence) or not names or not all(isinstance(each, str) for each in names):
+        if not isinstance(names, Sequence) or not names or not all(isinstance(name, str) for name in names):
             raise InputError(f'{label}.species must be a list of names, such as ["e", "i"], not {self.species!r}.')
         if len(set(names)) < len(names):
             raise InputError(f"{label}.species names one twice. Give that one a second source with the same rate.")
@@ -57,7 +57,7 @@ class Source:
             name: formula_in_state(0 if value is None else value, f"{label}.temperature")
             for name, value in self._by_species("temperature")
         }
-        for key, value in ((key, each) for key, values in self._formulas().items() for each in values):
+        for key, value in ((key, value) for key, values in self._formulas().items() for value in values):
             if is_number(value):
                 checks.positive(value, key, or_zero=True)
 
@@ -77,7 +77,9 @@ class Source:
 
     def read(self) -> list[str]:
         """Return the names of the species whose state it reads."""
-        return sorted({name for values in self._formulas().values() for each in values for name in species_read(each)})
+        return sorted(
+            {name for values in self._formulas().values() for value in values for name in species_read(value)}
+        )
 
     def born(self, species: Species, states: Mapping[str, LocalState]) -> Profile:
         """Return what one species gains in a unit of time, given the state of each that is read."""
@@ -88,9 +90,9 @@ class Source:
 
     def check(self, species: Mapping[str, Species], units: str) -> None:
         """Raise InputError unless it suits a problem's species, given by name."""
-        for name in (each for each in self.species if each not in species):
+        for name in (member for member in self.species if member not in species):
             raise InputError(f"{self.label}.species names the unknown species '{name}'. {suggestion(name, species)}")
-        for key, value in ((key, each) for key, values in self._formulas().items() for each in values):
+        for key, value in ((key, value) for key, values in self._formulas().items() for value in values):
             for plain in sorted(free_symbols([value]) & set(LocalState.QUANTITIES)):
                 raise InputError(f"{key} does not say whose {plain} it means. Write {self.species[0]}.{plain}.")
             for name in species_read(value):
@@ -111,14 +113,14 @@ class Source:
 
 def first_births(sources: Sequence[Source], own: Species, species: Sequence[Species], dimensions: int) -> list[Profile]:
     """Return what each source adds to a species in a unit of time, at the initial profiles of all."""
-    feeding = [each for each in sources if own.name in each.species]
-    states = {each.name: LocalState.initial(each, dimensions) for each in species if feeding}
-    return [each.born(own, states) for each in feeding]
+    feeding = [source for source in sources if own.name in source.species]
+    states = {member.name: LocalState.initial(member, dimensions) for member in species if feeding}
+    return [source.born(own, states) for source in feeding]
 
 
 def charged_sources(sources: Sequence[Source], species: Sequence[Species]) -> list[Source]:
     """Return those that make net charge. Sources whose rates are multiples of one another may cancel."""
-    charges = {each.name: each.charge for each in species}
+    charges = {member.name: member.charge for member in species}
     groups: dict[frozenset[Any], list[tuple[Source, float]]] = {}
     for each in (each for each in sources if not is_zero(each.rate)):
         number, factors = _factors(each.rate)

@@ -23,8 +23,8 @@ def unused_input(problem: Problem, dimension: int, sides: list[object]) -> Itera
                 f"{key} depends on {' and '.join(missing)}, which the {dimension}D mesh does not have, and which is "
                 f"taken as 0. Write it in {' and '.join(AXES[:dimension])}."
             )
-    for each in problem.species:
-        yield from _of_species(problem, each)
+    for member in problem.species:
+        yield from _of_species(problem, member)
     yield from _of_collisions(problem)
     yield from _of_sources(problem)
     for region, material in problem.materials.items():
@@ -36,7 +36,7 @@ def unused_input(problem: Problem, dimension: int, sides: list[object]) -> Itera
         if side not in sides and (is_driven or (not sides and repr(boundary) != repr(Boundary()))):
             why = "other entries take all of its facets" if sides else "the mesh is periodic, and has no boundary"
             yield f"boundaries.{side} has no effect, since {why}. Remove it."
-    if not problem.terms and not any(each.charge for each in problem.species):
+    if not problem.terms and not any(member.charge for member in problem.species):
         for key, vector in problem.fields.vectors().items():
             if (key.startswith("external") or isinstance(problem.fields, Prescribed)) and not all(map(is_zero, vector)):
                 yield f"fields.{key} has no effect: it acts only on species with a charge. Remove it, or add one."
@@ -76,8 +76,8 @@ def _functions_of_position(problem: Problem) -> Iterator[tuple[str, list[Scalar]
         yield f"boundaries.{side}.incoming", boundary.incoming or []
     for region, material in problem.materials.items():
         yield from ((f"materials.{region}.{key}", [value]) for key, value in material.properties().items())
-    for each in problem.collisions:
-        yield from each.profiles().items()
+    for collision in problem.collisions:
+        yield from collision.profiles().items()
     for source in problem.sources:
         yield from source.profiles().items()
     for species in problem.species:
@@ -98,7 +98,7 @@ def _of_species(problem: Problem, species: Species) -> Iterator[str]:
                 f"the thermal_speed or temperature of {label} has no effect, since a fluid of degree {species.degree} "
                 'is cold. Set closure = "warm" and degree = 2, or remove it.'
             )
-        elif any(not is_zero(each) and each not in widths[:count] for each in widths[count:]):
+        elif any(not is_zero(width) and width not in widths[:count] for width in widths[count:]):
             yield (
                 f"{label}.thermal_speed has more components than the run's {count}, and the rest have no effect. "
                 "Raise discretization.momentum_dimensions, or remove them."
@@ -108,7 +108,7 @@ def _of_species(problem: Problem, species: Species) -> Iterator[str]:
                 f"the thermal speeds of {label} differ, but the {species.closure} closure keeps only their root mean "
                 'square. Give one, or set closure = "warm" and degree = 2.'
             )
-        for key in (each for each in keys if each.startswith("moments.")):
+        for key in (key for key in keys if key.startswith("moments.")):
             if isinstance(species, Particles) or len(key.removeprefix("moments.")) > species.degree:
                 yield f"{label}.{key} has no effect, since the species does not carry that moment. Remove it."
     if isinstance(species, Fluid) and species.damping and species.degree < 3:
@@ -125,7 +125,7 @@ def _of_species(problem: Problem, species: Species) -> Iterator[str]:
 
 
 def _of_collisions(problem: Problem) -> Iterator[str]:
-    fluids = {each.name: each for each in problem.species if isinstance(each, Fluid)}
+    fluids = {member.name: member for member in problem.species if isinstance(member, Fluid)}
     for each, own in ((c, fluids[name]) for c in problem.collisions for name in c.species if name in fluids):
         if own.closure_type.is_cold(own.degree):
             if not is_zero(each.gas_temperature) and own.on_breakdown == "stop":
@@ -140,23 +140,23 @@ def _of_collisions(problem: Problem) -> Iterator[str]:
 
 
 def _of_sources(problem: Problem) -> Iterator[str]:
-    fluids = {each.name: each for each in problem.species if isinstance(each, Fluid)}
-    cold = {name for name, each in fluids.items() if each.closure_type.is_cold(each.degree)}
-    fixed = cold | {name for name, each in fluids.items() if each.adiabatic_index == 1}
-    for each in problem.sources:
-        heated = {name for name, value in each.temperature.items() if not is_zero(value)}
+    fluids = {member.name: member for member in problem.species if isinstance(member, Fluid)}
+    cold = {name for name, fluid in fluids.items() if fluid.closure_type.is_cold(fluid.degree)}
+    fixed = cold | {name for name, fluid in fluids.items() if fluid.adiabatic_index == 1}
+    for source in problem.sources:
+        heated = {name for name, value in source.temperature.items() if not is_zero(value)}
         if (
             heated
             and heated <= fixed
-            and any(each.temperature[name] not in fluids[name].profile.temperature for name in heated)
+            and any(source.temperature[name] not in fluids[name].profile.temperature for name in heated)
         ):
             yield (
-                f"{each.label}.temperature has no effect, since a cold or isothermal fluid is born at its own. "
+                f"{source.label}.temperature has no effect, since a cold or isothermal fluid is born at its own. "
                 'Set closure = "warm" and degree = 2, or remove it.'
             )
-        read = free_symbols([value for values in each.profiles().values() for value in values])
+        read = free_symbols([value for values in source.profiles().values() for value in values])
         for name in sorted(name for name in cold if read & {f"{name}.temperature", f"{name}.thermal_speed"}):
-            yield f"{each.label} sees no temperature in {fluids[name].label}, which is cold. Write its value instead."
+            yield f"{source.label} sees no temperature in {fluids[name].label}, which is cold. Write its value instead."
 
 
 def _of_particles(species: Particles, is_injected: bool, is_kicked: bool) -> Iterator[str]:
@@ -170,7 +170,7 @@ def _of_particles(species: Particles, is_injected: bool, is_kicked: bool) -> Ite
     if species.count is None:
         defaults = {"density": 1}
         for key, values in _keys(species.profile).items():
-            if not all(is_number(each) and each == defaults.get(key, 0) for each in values):
+            if not all(is_number(value) and value == defaults.get(key, 0) for value in values):
                 yield f"{label}.{key} has no effect on particles from arrays or a file. Remove it, or give a count."
         if species.loading != "quiet":
             yield f"{label}.loading has no effect on particles from arrays or a file. Remove it, or give a count."
@@ -202,8 +202,8 @@ def _of_settings(problem: Problem) -> Iterator[str]:
     adapts = settings.scheme == "adaptive" or any(key.startswith("ts_") for key in settings.petsc_options)
     if settings.tolerance != defaults["tolerance"] and not adapts:
         yield f'time.tolerance has no effect on the {settings.scheme} scheme. Set scheme = "adaptive", or remove it.'
-    fluids = [each for each in problem.species if isinstance(each, Fluid)]
-    if settings.implicit_oscillations and not any(each.charge for each in fluids):
+    fluids = [member for member in problem.species if isinstance(member, Fluid)]
+    if settings.implicit_oscillations and not any(fluid.charge for fluid in fluids):
         yield "time.implicit_oscillations has no effect, since it acts only on charged fluids. Remove it."
     elif settings.implicit_oscillations and isinstance(problem.fields, Electrostatic):
         yield (
@@ -212,7 +212,7 @@ def _of_settings(problem: Problem) -> Iterator[str]:
         )
     if settings.implicit_small_cells and (settings.scheme == "imex" or not isinstance(problem.fields, Maxwell)):
         yield "time.implicit_small_cells has no effect, since no explicit light wave limits the step. Remove it."
-    if settings.smoothing and not any(each.closure_type.orders_lost(each.degree) for each in fluids):
+    if settings.smoothing and not any(fluid.closure_type.orders_lost(fluid.degree) for fluid in fluids):
         yield "discretization.smoothing has no effect, since no species has a closure that loses orders. Remove it."
     if settings.solver != defaults["solver"] and isinstance(problem.fields, Prescribed):
         yield "discretization.solver has no effect, since prescribed fields need no solver. Remove it."

@@ -76,7 +76,7 @@ class LooseSolves:
         """Without the stages' weights in the step, the solves are tight."""
         np.divide(self.defect, step, out=self._correction)
         self.defect.fill(0)
-        self._spans, self._in_step = [step * each for each in reversed(weights)], True
+        self._spans, self._in_step = [step * weight for weight in reversed(weights)], True
         self._loosest = LOOSEST if weights else TIGHTEST
 
     def end(self) -> None:

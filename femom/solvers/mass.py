@@ -178,7 +178,7 @@ class Mass:
     def project(self, expressions: Sequence[Scalar], label: str, time: float = 0.0) -> Array:
         if all(map(is_zero, expressions)):
             return np.zeros(self.space.size)
-        weighted = [self.weight.expression * each for each in expressions]
+        weighted = [self.weight.expression * expression for expression in expressions]
         return self.solve(self.space.load_vector(weighted, label, time)).copy()
 
     def noise(self) -> Array:

@@ -48,7 +48,10 @@ class Sources(Component):
             for fluid in fluids
             if fluid.name in source.species
         ]
-        particles, births = [each for each in context.all(ParticleSpecies) if each in context.species], []
+        particles, births = (
+            [particles for particles in context.all(ParticleSpecies) if particles in context.species],
+            [],
+        )
         for species in particles:
             feeding = [source for source in problem.sources if species.name in source.species]
             for source, first in zip(feeding, problem.births(species.model), strict=True):
@@ -175,7 +178,7 @@ def _require_place_for_charge(source: Source, context: Context) -> None:
 
 
 def _require_pairs(source: Source, particles: Sequence[SpeciesComponent]) -> None:
-    charges = [each.model.charge for each in particles if each.name in source.species]
+    charges = [member.model.charge for member in particles if member.name in source.species]
     if abs(sum(charges)) > 1e-12 * sum(map(abs, charges)):
         raise InputError(
             f"{source.label} creates charged particles without opposite particles at the same places, and Maxwell's "

@@ -84,7 +84,7 @@ def converge(
             "mesh": run.context.domain.mean_cell_measure ** (1 / mesh.dimension) * mesh.length_unit,
             "order": run.context.domain.order,
             "step": until / record["steps"],
-            "degree": max([each.degree for each in problem.species], default=0),
+            "degree": max([member.degree for member in problem.species], default=0),
         }[refine]
         rows.append((parameter, run.unknowns, record["stepping_seconds"]))
         runs.append((run, observer, known))
@@ -134,12 +134,14 @@ def _variants(study: Transient, refine: str, count: int) -> Iterator[tuple[Mesh,
         problems = [
             replace(
                 problem,
-                species=tuple(replace(each, degree=each.degree + k * each.degree_step()) for each in problem.species),
+                species=tuple(
+                    replace(member, degree=member.degree + k * member.degree_step()) for member in problem.species
+                ),
             )
             for k in range(count)
         ]
         order = problems[-1].order(mesh.dimension)  # the same for all, so that only the degree differs
-        problems = [replace(each, settings=replace(each.settings, order=order)) for each in problems]
+        problems = [replace(problem, settings=replace(problem.settings, order=order)) for problem in problems]
     problems[-1].order(mesh.dimension)  # refuse an order past the limit before the first run
     for level, each in enumerate(problems):
         mesh = mesh.refined() if refine == "mesh" and level else mesh

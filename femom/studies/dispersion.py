@@ -33,9 +33,11 @@ class MeanPlasma:
 
     def __init__(self, study: Transient) -> None:
         problem, context = study.context.problem, study.context
-        if problem.particles or context.all(DeclaredField):  # a new study is also at its initial state
+        if any([problem.particles, context.all(DeclaredField)]):  # a new study is also at its initial state
             count = problem.settings.momentum_dimensions
-            study = study.variant(replace(problem, species=tuple(_as_fluid(each, count) for each in problem.species)))
+            study = study.variant(
+                replace(problem, species=tuple(_as_fluid(member, count) for member in problem.species))
+            )
             context = study.context
         field, self._scales, self._fluids = context.field, context.scales, context.all(FluidSpecies)
         domain, mesh = self._fluids[0].domain if self._fluids else context.domain, context.domain.mesh
@@ -52,7 +54,9 @@ class MeanPlasma:
             self._scales.to_solver(problem.fields.vectors()["B"], self._scales.magnetic) if field.magnetic else [0] * 3
         )
         self._magnetic = domain.statistics([a + b for a, b in zip(own, field.applied[3:])], "fields.B")[2]
-        self._states = [domain.statistics(each.state_of(each.profile), each.model.label)[2] for each in self._fluids]
+        self._states = [
+            domain.statistics(fluid.state_of(fluid.profile), fluid.model.label)[2] for fluid in self._fluids
+        ]
         means: dict[Variable, Array] = {fluid.variable: state for fluid, state in zip(self._fluids, self._states)}
         means |= {field.magnetic: domain.statistics(own, "fields.B")[2]} if field.magnetic else {}
         for declared in context.all(DeclaredField):
@@ -62,8 +66,8 @@ class MeanPlasma:
         further = self._linearised.jacobian(np.ones(3), Tag.COLLISION | Tag.SOURCE | Tag.USER | Tag.OHMIC)
         self._is_vlasov_maxwell = bool(field.solved) and field.medium.is_vacuum(domain) and not further.any()
         self._widths = [
-            np.sqrt(domain.statistics([w * w for w in each.profile.widths], each.model.label)[2])
-            for each in self._fluids
+            np.sqrt(domain.statistics([w * w for w in fluid.profile.widths], fluid.model.label)[2])
+            for fluid in self._fluids
         ]
 
     @property
@@ -131,7 +135,7 @@ def dispersion(simulation: "Simulation", k: float | Sequence[float], plot: str |
     """
     wavenumbers = [checks.number(each, "k") for each in np.atleast_1d(np.asarray(k, dtype=object))]
     plasma = MeanPlasma(simulation._study)
-    rows = [plasma.roots(each) for each in wavenumbers]
+    rows = [plasma.roots(wavenumber) for wavenumber in wavenumbers]
     if plasma.imposes_gauss and not any(wavenumbers):  # the field along x is then free, which adds a root at rest
         rows = [np.insert(row, np.searchsorted(row.real, 0), 0) for row in rows]
     if plot is not None:

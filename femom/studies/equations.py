@@ -194,14 +194,14 @@ def _collisions(kind: str, printed: Printed) -> list[Any]:
         [own, other][: 1 + (kind == "exchange")], _rate_symbol, velocity, _mass**2 * temperature
     )
     changes = [sympy.sympify(each).replace(sympy.Min, lambda *limits: _freedoms) for each in operator.changes(own)]
-    return [sympy.nsimplify(each, rational=True) for each in changes]
+    return [sympy.nsimplify(change, rational=True) for change in changes]
 
 
 def _births(printed: Printed) -> list[Any]:
     rate, temperature = sympy.symbols("S_0 T_0", positive=True)
     momentum = [_mass * sympy.Symbol(f"V0_{axis}") for axis in AXES[: printed.closure.dimensions]]
     changes = printed.closure.created(printed.state, rate, momentum, _mass * temperature, None)
-    return [sympy.nsimplify(each, rational=True) for each in changes]
+    return [sympy.nsimplify(change, rational=True) for change in changes]
 
 
 def _fluid(
@@ -209,7 +209,7 @@ def _fluid(
 ) -> list[Equation]:
     printed = kind.printed(degree, components, lambda name: _unknown(name, dimensions))
     balance = printed.closure.balance(printed.state, law, _x, _t)
-    gradient = [[each.diff(x) for x in _x[:dimensions]] for each in printed.state[: printed.closure.differentiated]]
+    gradient = [[value.diff(x) for x in _x[:dimensions]] for value in printed.state[: printed.closure.differentiated]]
     fluxes = zip(*(printed.converted([row[i] for row in balance.flux]) for i in range(dimensions)), strict=True)
     added = _collisions(collisions, printed) if collisions else [0] * len(printed.state)
     born = _births(printed) if source else [0] * len(printed.state)

@@ -54,7 +54,7 @@ def kinetic_roots(species: Sequence[Maxwellian], k: float, guesses: Array, elect
     relations: list[Callable[[Array], Array]] = [lambda omega: _longitudinal(species, k, omega)]
     for axis in range(1, len(species[0].thermal_speeds) if electromagnetic else 1):
         relations.append(lambda omega, axis=axis: _transverse(species, k, axis, omega))  # type: ignore[misc]
-    scale, found = max(each.plasma_frequency for each in species), []
+    scale, found = max(member.plasma_frequency for member in species), []
     starts = np.concatenate([guesses, guesses - 0.05j * scale]) + 1e-6j * scale
     for relation in relations:
         with np.errstate(all="ignore"):

@@ -48,7 +48,9 @@ def manufactured_problem(problem: Problem, given: Mapping[str, Scalar]) -> Probl
     On every wall the solution itself comes in from outside, so it need not meet any boundary condition.
     """
     solution = dict(given)
-    profiles = {each.name: _profile(each, problem.settings.momentum_dimensions, solution) for each in problem.species}
+    profiles = {
+        member.name: _profile(member, problem.settings.momentum_dimensions, solution) for member in problem.species
+    }
     fields, has_light = problem.fields, isinstance(problem.fields, Maxwell)
     if isinstance(fields, Maxwell):
         electric, magnetic = (_initially([solution.get(field + axis, 0) for axis in AXES]) for field in "EB")
@@ -56,7 +58,7 @@ def manufactured_problem(problem: Problem, given: Mapping[str, Scalar]) -> Probl
     wall = Boundary(fields="absorbing" if has_light else "conductor", species="inflow", inflow=profiles)
     # The sources add charge and energy, so nothing may act to keep Gauss's law or the energy.
     plain = {"limiter": False, "on_breakdown": "stop"}
-    species = tuple(replace(each, **plain | _initially(profiles[each.name])) for each in problem.species)
+    species = tuple(replace(member, **plain | _initially(profiles[member.name])) for member in problem.species)
     settings = replace(problem.settings, conserve_energy=False)
     return replace(
         problem, species=species, fields=fields, boundaries={"default": wall}, settings=settings, manufactured=solution
@@ -68,7 +70,7 @@ def known_quantities(context: Context, given: Iterable[str]) -> dict[str, Scalar
     known = [
         *FIELD_NAMES[: 3 * len(context.field.solved)],
         *(species.prefix + name for species in context.species for name in species.observables(EVERY_DEGREE)),
-        *(each.model.name for each in context.field.declared),
+        *(declared_field.model.name for declared_field in context.field.declared),
     ]
     for name in given:
         if name not in known:

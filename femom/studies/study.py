@@ -58,13 +58,18 @@ class Study:
 
     def __str__(self) -> str:
         rows = [
-            [PARAMETERS[self.refine], *(f"{each:.4g}" for each in self.parameters), "fitted order", "last order"],
+            [
+                PARAMETERS[self.refine],
+                *(f"{parameter:.4g}" for parameter in self.parameters),
+                "fitted order",
+                "last order",
+            ],
             ["unknowns", *map(str, self.unknowns), "", ""],
-            ["seconds", *(f"{each:.3g}" for each in self.seconds), "", ""],
+            ["seconds", *(f"{second:.3g}" for second in self.seconds), "", ""],
             *(
                 [
                     name,
-                    *(f"{each:.3e}" for each in errors),
+                    *(f"{error:.3e}" for error in errors),
                     f"{self.orders[name]:.2f}",
                     f"{self.final_orders[name]:.2f}",
                 ]
@@ -111,7 +116,7 @@ class Study:
             axes.loglog(
                 abscissae, errors, marker="osD^v"[k // 10 % 5], label=f"{literal(name)}: order {self.orders[name]:.2f}"
             )
-        axes.set_xticks(abscissae, [f"{each:.3g}" for each in self.parameters])
+        axes.set_xticks(abscissae, [f"{parameter:.3g}" for parameter in self.parameters])
         axes.set_xticks([], minor=True)
         axes.set(
             xlabel=PARAMETERS[self.refine].replace("_", " "), ylabel="error", title=f"against the {self.reference}"

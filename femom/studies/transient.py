@@ -203,7 +203,8 @@ class Transient:
         self._check_run(end, wanted)
         outputs.append(Verdict(context, self._resolutions))
         record.content["resolution"] = [
-            {"length": each.length, "of": each.source, "cells": each.cells} for each in self._resolutions
+            {"length": resolution.length, "of": resolution.source, "cells": resolution.cells}
+            for resolution in self._resolutions
         ]
         if progress and self.context.domain.comm.rank == 0:
             print(describe_resolution(self._resolutions), file=sys.stderr)

@@ -77,8 +77,8 @@ class _Term:
         for values in self._points.chunks([*self._parts, self._noise]):
             bounds = self._at(values[:, :-1], Interval(np.float64(start), np.float64(stop)))
             # A little noise spreads the choice among equal points, in the same way in any units and on any ranks.
-            scores = [np.nan_to_num(enclosed(each).size, nan=1e300, posinf=1e300) for each in bounds]
-            rows.append(best(np.hstack([*(each * (1 + 0.01 * values[:, -1:]) for each in scores), values[:, :-1]])))
+            scores = [np.nan_to_num(enclosed(bound).size, nan=1e300, posinf=1e300) for bound in bounds]
+            rows.append(best(np.hstack([*(score * (1 + 0.01 * values[:, -1:]) for score in scores), values[:, :-1]])))
         return best(np.vstack(self._points.domain.comm.allgather(np.vstack(rows))))[:, 2:]
 
     def vanishes(self) -> bool:
@@ -118,8 +118,11 @@ class Driving:
 
     def __init__(self, domain: Domain, drivers: Sequence[Driver], changes_limits: bool) -> None:
         self.changes_limits = changes_limits  # of the step in one state, as a magnetic field does that is ramped up
-        self._domain, self._drivers = domain, [each for each in drivers if not is_number(each.value) or each.value]
-        self._timed = [each for each in self._drivers if "t" in free_symbols([each.value])]
+        self._domain, self._drivers = (
+            domain,
+            [driver for driver in drivers if not is_number(driver.value) or driver.value],
+        )
+        self._timed = [driver for driver in self._drivers if "t" in free_symbols([driver.value])]
         self.impulse = 0.0  # the field that the strongest source of the last survey makes in one swing
         self.jumps = Jumps(lenient([each.value for each in self._timed]))
         self.has_data = any("t" in free_symbols([each]) for each in calls([each.value for each in self._timed]))
@@ -136,8 +139,8 @@ class Driving:
     @cached_property
     def _steady_sizes(self) -> dict[Driver, float]:
         steady = {
-            each: sum(value for value in lenient(summands(each.value)) if "t" not in free_symbols([value]))
-            for each in self._drivers
+            driver: sum(value for value in lenient(summands(driver.value)) if "t" not in free_symbols([value]))
+            for driver in self._drivers
         }
         return {each: Points(self._domain, each.markers).largest([abs(value)])[0] for each, value in steady.items()}
 
@@ -180,7 +183,7 @@ class Driving:
         """Return the keys of the fields and currents that are given by formulas, but are zero on all of the mesh."""
         found: dict[str, bool] = {}
         with np.errstate(all="ignore"):
-            for driver in (each for each in self._drivers if each.electromagnetic):
+            for driver in (driver for driver in self._drivers if driver.electromagnetic):
                 terms = [term for term in self._terms if term.driver is driver]
                 silent = (
                     not self._steady_sizes[driver] and not calls([driver.value]) and all(map(_Term.vanishes, terms))
@@ -193,6 +196,6 @@ class Driving:
         for time in np.linspace(start, stop, 9):
             for driver in self._timed:
                 chunks = Points(self._domain, driver.markers).chunks([driver.value], time)
-                if self._domain.maximum([not np.isfinite(each).all() for each in chunks]) > 0:
+                if self._domain.maximum([not np.isfinite(chunk).all() for chunk in chunks]) > 0:
                     return driver.key, float(time)
         return None

@@ -100,7 +100,7 @@ class Evaluation(Program):
 
     def require_all_in(self, forms: Sequence[Form]) -> None:
         """Do so for every variable that some forms hold."""
-        if waiting := [each for each in self.system.variables.derived if each not in self._ready]:
+        if waiting := [variable for variable in self.system.variables.derived if variable not in self._ready]:
             used = {function for form in forms for function in form.coefficients()}
             for variable in waiting:
                 if variable.function in used:

@@ -28,7 +28,7 @@ class Jumps:
         if self._switches and not self._searched[0] <= start <= stop <= self._searched[1]:
             self._searched = start, stop + self._lead * max(stop - start, 0.01 * stop)
             with np.errstate(all="ignore"):
-                self._found = np.unique(np.concatenate([_flips(each, *self._searched) for each in self._switches]))
+                self._found = np.unique(np.concatenate([_flips(switch, *self._searched) for switch in self._switches]))
         return self._found[(self._found >= start) & (self._found <= stop)] if len(self._found) else self._found
 
 

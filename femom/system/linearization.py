@@ -58,7 +58,7 @@ class Linearization:
 
     def __init__(self, system: Semidiscretization, unknowns: Sequence[Unknown]) -> None:
         self._system, self._comm = system, system.domain.comm
-        bases = {each: each.basis(len(each.values(system.state)), self._comm) for each in unknowns}
+        bases = {unknown: unknown.basis(len(unknown.values(system.state)), self._comm) for unknown in unknowns}
         ends = np.cumsum([0, *(basis.local_size[1] for basis in bases.values())])
         self.size, self.bases = int(ends[-1]), dict[Unknown, PETSc.Mat]()  # from the vector to each one's values
         for (unknown, basis), start, stop in zip(bases.items(), ends, ends[1:]):
@@ -114,7 +114,7 @@ class Linearization:
         """Yield the derivative of the terms' forms by each variable that they hold."""
         if terms and terms not in self._forms:
             form = reduce(Form.__add__, [term.form for term in terms if term.form is not None])
-            held = [each for each in self._system.variables.every if each.function in form.coefficients()]
+            held = [variable for variable in self._system.variables.every if variable.function in form.coefficients()]
             slopes = [(each, differentiated(form, each.function)) for each in held if slope_of(each) is not None]
             self._forms[terms] = [(variable, slope) for variable, slope in slopes if not vanishes(slope)]
         for variable, slope in self._forms.get(terms, ()):
@@ -133,7 +133,9 @@ class Linearization:
 
         def derivative(row: int, total: Form) -> Derivatives:
             partials: dict[Variable | Unknown, PETSc.Mat] = {}
-            for variable in (each for each in self._system.variables.every if each.function in total.coefficients()):
+            for variable in (
+                variable for variable in self._system.variables.every if variable.function in total.coefficients()
+            ):
                 if not vanishes(slope := differentiated(total, variable.function)):
                     with firedrake.assemble(slope).dat.vec_ro as vector:
                         entries = vector.array_r[variable.firedrake_entries]

@@ -47,7 +47,9 @@ class Semidiscretization:
     def replace(self, unknown: Unknown, block: Array) -> None:
         """Put a block in the present state. If its size differs on any rank, the state is another array afterwards."""
         if self.domain.maximum(len(block) != unknown.size):
-            self.state = self.assemble([{each: self.state[each.block] for each in self.unknowns}, {unknown: block}])
+            self.state = self.assemble(
+                [{unknown: self.state[unknown.block] for unknown in self.unknowns}, {unknown: block}]
+            )
         else:
             self.state[unknown.block] = block
 
@@ -163,4 +165,4 @@ class Semidiscretization:
 def equations_of(unknowns: Iterable[Unknown], terms: Sequence[Term]) -> list[Term]:
     """Return some terms without those that only count, and with the equations of the algebraic unknowns."""
     terms = [term for term in terms if Tag.BOOKKEEPING not in term.tags]
-    return terms + [term for each in unknowns if isinstance(each, Algebraic) for term in each.equation(terms)]
+    return terms + [term for unknown in unknowns if isinstance(unknown, Algebraic) for term in unknown.equation(terms)]

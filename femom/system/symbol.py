@@ -41,10 +41,10 @@ class PlaneWaves:
         self._domain, self._position = domain, {**dict(zip("xyz", position)), "t": 0.0}
         self._unknowns = [unknown for unknown in unknowns if any(term.unknown is unknown for term in terms)]
         self.slots = [
-            (each.variable, c)
-            for each in self._unknowns
-            if each.variable
-            for c in range(prod(each.variable.test.ufl_shape))
+            (unknown.variable, c)
+            for unknown in self._unknowns
+            if unknown.variable
+            for c in range(prod(unknown.variable.test.ufl_shape))
         ]
         self._symbols: dict[tuple[Variable, int, tuple[int, ...]], Expression] = {}
         local = LocalForms(variables, self._symbol)

@@ -136,7 +136,7 @@ class Integrator:
         time, reach = self.clock.time, min(stop, self.clock.time + 2 * largest)
         slack = 1e-11 * reach
         jumps = self.system.driving.jumps.between(time - slack, reach + slack).tolist()
-        first = min([each for each in jumps if each > time + slack], default=math.inf)
+        first = min([jump for jump in jumps if jump > time + slack], default=math.inf)
         self._smooth_span = time + 2 * slack if jumps and jumps[0] < first else -math.inf, first - slack
         return first if first < stop - slack else stop
 
@@ -219,7 +219,7 @@ class Integrator:
         ):
             return size
         times = [clock.time, clock.time + size] if self.system.driving.changes_limits else [clock.time]
-        stiffness = size * max(self.system.decay_rates(self.within_step(each), self.state)[0] for each in times)
+        stiffness = size * max(self.system.decay_rates(self.within_step(time), self.state)[0] for time in times)
         clock.implicit |= stiffness > 1.5
         # The fluxes of a first step would count an initial transient as if it lasted for a part of that step.
         return size * FIRST_STIFF_STEP if not clock.steps and stiffness * FIRST_STIFF_STEP > 1 else size

@@ -48,8 +48,8 @@ class Loop:
         self._signals: list[int] = []
 
     def start(self) -> None:
-        for each in self._outputs:
-            each.start(self._integrator, self._end / self._integrator.time_unit)
+        for output in self._outputs:
+            output.start(self._integrator, self._end / self._integrator.time_unit)
 
     def run(self, first_output: bool, progress: bool) -> None:
         integrator = self._integrator
@@ -63,9 +63,9 @@ class Loop:
         )
         with bar, _noting_signals(self._signals):
             try:
-                for each in self._outputs:
-                    if first_output and each.writes_first:
-                        each.output(integrator, integrator.user_time)
+                for output in self._outputs:
+                    if first_output and output.writes_first:
+                        output.output(integrator, integrator.user_time)
                 while integrator.user_time < self._end * (1 - 1e-14):
                     self._to_next_output(bar)
             except (Breakdown, Interrupted) as stop:
@@ -87,16 +87,16 @@ class Loop:
     def _finish(self, status: str, message: str = "", save: bool = False) -> None:
         for each in self._integrator.callbacks if save else ():
             each.save(self._integrator)
-        for each in self._outputs:
+        for output in self._outputs:
             if save:
-                each.save(self._integrator)
-            each.finish(self._integrator, status, message)
+                output.save(self._integrator)
+            output.finish(self._integrator, status, message)
 
     def _to_next_output(self, bar: Any) -> None:
         integrator, unit = self._integrator, self._integrator.time_unit
-        times = [min(_next_multiple(integrator.user_time, each.interval), self._end) for each in self._outputs]
-        slack = 1e-7 * min(each.interval or self._end for each in self._outputs)
-        due = [(time, each) for time, each in zip(times, self._outputs) if time <= min(times) + slack]
+        times = [min(_next_multiple(integrator.user_time, output.interval), self._end) for output in self._outputs]
+        slack = 1e-7 * min(output.interval or self._end for output in self._outputs)
+        due = [(time, output) for time, output in zip(times, self._outputs) if time <= min(times) + slack]
         stop = self._end if due[0][0] >= self._end - slack else due[0][0]
         while integrator.clock.time < stop / unit:
             self._stop_if_signalled()

@@ -44,7 +44,9 @@ class FactorisedJacobian(Identity):
     def __init__(self, system: Semidiscretization, terms: Sequence[Term]) -> None:
         kept = {term.unknown for term in terms if not term.solver}
         self._system, self._terms = system, [term for term in terms if term.unknown in kept]
-        self._space = Linearization(system, [each for each in system.unknowns if each in kept or each.is_algebraic])
+        self._space = Linearization(
+            system, [unknown for unknown in system.unknowns if unknown in kept or unknown.is_algebraic]
+        )
         self._evolved = [unknown for unknown in self._space.bases if not unknown.is_algebraic]
         self._loaded = system.program([term for term in terms if not term.solver], Mode(weak=True)).loaded
         self._mass, self._ksp = self._space.mass(), PETSc.KSP().create(system.domain.comm)

@@ -38,7 +38,7 @@ class SplitStepper(Stepper):
         self._per_time = system.wave_frequency / scheme.stability  # the steps of TS in a unit of time
         self._rates = np.zeros(len(system.state))
         places = [unknown.block for unknown in system.unknowns if unknown not in splitting.moved]
-        ends = np.cumsum([0, *(each.stop - each.start for each in places)]).tolist()
+        ends = np.cumsum([0, *(place.stop - place.start for place in places)]).tolist()
         self._places = [
             (place, slice(start, stop)) for place, start, stop in zip(places, ends, ends[1:]) if stop > start
         ]

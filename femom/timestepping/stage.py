@@ -33,7 +33,7 @@ class Stage:
         self._solvers = list(dict.fromkeys(term.solver for term in terms if term.solver))
         self._weak, self._strong = (system.program(self._terms, Mode(weak=weak)) for weak in (True, False))
         self._loaded = [
-            each for each in system.unknowns if isinstance(each, FieldUnknown) and each in self._weak.loaded
+            unknown for unknown in system.unknowns if isinstance(unknown, FieldUnknown) and unknown in self._weak.loaded
         ]
         offers = (component.preconditioner(self._terms) for component in system.components)
         self.preconditioner: Preconditioner = Identity()

@@ -54,7 +54,7 @@ class UserCallbacks(Callback):
                 error = raised
             if self._any_rank_failed(error, time):
                 errors = self._comm.allgather(error and _portable(error))
-                error = error or next(each for each in errors if each is not None)
+                error = error or next(error for error in errors if error is not None)
                 raise CallbackFailure(_message(error, time)) from error
         self._afterwards()
 

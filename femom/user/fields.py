@@ -56,7 +56,7 @@ class DeclaredField(UserForms):
         self.form, tested = (self.rewriter(given, model.label, unit * w) for w in (space.test, copies.value.test[0]))
         self._kernel_term = Term(f"{model.name}/equation", None, tested)
         self._actions[self._kernel_term] = Compiled(context.compiler)
-        held = [each for each in context.variables.every if each.function in self.form.coefficients()]
+        held = [variable for variable in context.variables.every if variable.function in self.form.coefficients()]
         self.sources = [variable for variable in held if variable is not copies.value]
         self._energy = self._energy_operator() if model.energy else None
         self.unknown: FieldUnknown | EllipticUnknown
@@ -179,7 +179,7 @@ class DeclaredField(UserForms):
         label = f"the energy of {self.model.label}"
         form = self.rewriter(self.checked(self.model.energy, None, label), label)
         self._energy_sources = tuple(
-            each for each in self.context.variables.derived if each.function in form.coefficients()
+            variable for variable in self.context.variables.derived if variable.function in form.coefficients()
         )
         return self.context.compiler.operator([LabelledForm("energy", None, [form])])
 

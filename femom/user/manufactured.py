@@ -53,7 +53,7 @@ class ManufacturedSources(Component):
         for declared in context.all(DeclaredField):
             value = scales.to_solver([self._solution.get(declared.model.name, 0)])
             self._exact[declared.variable] = self._exact[declared.copies.value] = value
-        self._potentials = [each.potential.variable for each in context.all(Electrostatics)]
+        self._potentials = [electrostatic.potential.variable for electrostatic in context.all(Electrostatics)]
         self._drivers: list[Driver] = []
 
     def _value(self, variable: Variable, component: int, axes: tuple[int, ...], rate: bool = False) -> Scalar:

@@ -40,18 +40,20 @@ class State(Mapping[str, Any]):
         names = [field + axis for field in "EB" for axis in AXES]
         return {
             **{name: (None, value) for name, value in zip(names, self._field.shown)},
-            **{each.model.name: (None, each.model.value) for each in self._field.declared},
             **{
-                f"{each.name}.{name}": (each, value)
-                for each in self._context.all(SpeciesComponent)
-                for name, value in each.observables(each.model.degree).items()
+                declared_field.model.name: (None, declared_field.model.value) for declared_field in self._field.declared
+            },
+            **{
+                f"{member.name}.{name}": (member, value)
+                for member in self._context.all(SpeciesComponent)
+                for name, value in member.observables(member.model.degree).items()
             },
         }
 
     @cached_property
     def _components(self) -> dict[str, list[str | None]]:
         """The scalars that make up each quantity. A vector has three, and None for one that the run leaves out."""
-        vectors = {"E": "E", "B": "B", **{f"{each.name}.v": f"{each.name}.v_" for each in self._context.species}}
+        vectors = {"E": "E", "B": "B", **{f"{member.name}.v": f"{member.name}.v_" for member in self._context.species}}
         return {
             **{
                 name: [stem + axis if stem + axis in self._scalars else None for axis in AXES]

@@ -24,7 +24,9 @@ class Stiffness:
 
     def __init__(self, context: Context) -> None:
         self._domain, self._fluids = context.domain, context.all(FluidSpecies)
-        groups = ([each for each in own.unknowns if isinstance(each, FieldUnknown)] for own in context.components)
+        groups = (
+            [unknown for unknown in own.unknowns if isinstance(unknown, FieldUnknown)] for own in context.components
+        )
         self._groups = [group for group in groups if group]  # each has one scale, as E and B do
         self._noise = {unknown: unknown.mass_matrix.noise() for group in self._groups for unknown in group}
         self._fluid_noise = [
@@ -41,12 +43,12 @@ class Stiffness:
         domain, rate = self._domain, rate_of(state)
         blocks = [fluid.unknown.block for fluid in self._fluids]
         field_sizes = [size or LEAST_SIZE for size in np.maximum(self._field_norms(state), self._field_norms(rate))]
-        sizes = [np.array(each.typical_sizes(state[block], LEAST_SIZE)) for each, block in zip(self._fluids, blocks)]
+        sizes = [np.array(fluid.typical_sizes(state[block], LEAST_SIZE)) for fluid, block in zip(self._fluids, blocks)]
 
         def norm(vector: Array) -> float:
             squares = sum(
-                np.square(domain.reference.values @ each.nodal(vector[block]) / size).sum(axis=2).ravel() @ weights
-                for each, block, size in zip(self._fluids, blocks, sizes)
+                np.square(domain.reference.values @ fluid.nodal(vector[block]) / size).sum(axis=2).ravel() @ weights
+                for fluid, block, size in zip(self._fluids, blocks, sizes)
             )
             return float(
                 np.sqrt(

@@ -45,7 +45,7 @@ class UserTerms(UserForms):
             species = self._state.species_of(name)
             return species in self._fluids.values() if species else bool(self._field) and name not in declared
 
-        declared = [each.model.name for each in self._context.field.declared]
+        declared = [declared_field.model.name for declared_field in self._context.field.declared]
         known = [name for name in self._state if is_evolved(name)]
         if equation in declared:
             raise InputError(f"{label} is for the field '{equation}'. Add it to the equation of that Field.")
@@ -109,12 +109,14 @@ class UserTerms(UserForms):
                 form, label, unit * (ufl.as_vector(entries) if len(entries) > 1 else entries[0]), domain=fluid.domain
             )
 
-        powers = [directional_derivative([hierarchy.energy], dict(zip(hierarchy.state, each)))[0] for each in changes]
+        powers = [
+            directional_derivative([hierarchy.energy], dict(zip(hierarchy.state, change)))[0] for change in changes
+        ]
         totals = [
             tested_with(list(fluid.inertia * at(powers))),
-            tested_with(list(at([each[fluid.closure.density_slot] for each in changes]))),
+            tested_with(list(at([change[fluid.closure.density_slot] for change in changes]))),
         ]
-        rate = tested_with([ufl.inner(at(each), fluid.variable.test) for each in changes])
+        rate = tested_with([ufl.inner(at(change), fluid.variable.test) for change in changes])
         budgets = [self._budget(quantity, given.name, fluid.name) for quantity in ("energy", "mass")]
 
         def count(change: Array, rate: Array) -> None:

@@ -65,10 +65,10 @@ class Response:
         weights = own, others, both = self._weights(i, self._stretching.rates)
 
         def memory(field: str) -> list[Scalar]:
-            return [0 if is_zero(each) else symbol(f"{field}_memory{i}{k}") for k, each in enumerate(weights)]
+            return [0 if is_zero(weight) else symbol(f"{field}_memory{i}{k}") for k, weight in enumerate(weights)]
 
         def passing(field: str) -> list[Scalar]:
-            terms = [(self._weights(i, each.rates), dot(getattr(each, field), axis)) for each in self._waves]
+            terms = [(self._weights(i, wave.rates), dot(getattr(wave, field), axis)) for wave in self._waves]
             return [sum(shares[k] * value for shares, value in terms) for k in range(3)]
 
         def keep(unknowns: Vector, values: Vector, driver: Scalar, sources: Vector) -> None:

@@ -93,7 +93,9 @@ class MatchedLayers(Component):
         stretching = pml.Stretching(axes, rates(layers), SHIFT / domain.extent)
         self._response = pml.Response(stretching, ELECTRIC_FIELD, MAGNETIC_FIELD, CURRENT, passing, domain.dimension)
         self._fastest_decay = max(layer.peak_rate for layer in layers) + stretching.shift
-        damping = reduce(maximum, [each.peak_rate * apply("minimum", each.depth**GRADING, DAMPED) for each in layers])
+        damping = reduce(
+            maximum, [layer.peak_rate * apply("minimum", layer.depth**GRADING, DAMPED) for layer in layers]
+        )
         self._jumps = JumpDamping(damping, field) if domain.dimension == 3 else None
         # Projected on polynomials, the memory would have modes that grow in the corners.
         self._cells = np.flatnonzero(np.any([layer.cells for layer in layers], axis=0))
@@ -106,11 +108,11 @@ class MatchedLayers(Component):
         """Return how much of each unknown belongs to each side. In a corner it is shared."""
         counts = {
             key: space.halo.summed(
-                space.add_cells(np.outer(sum(each.cells for each in layers), np.ones(space.cell_size)))
+                space.add_cells(np.outer(sum(layer.cells for layer in layers), np.ones(space.cell_size)))
             )
             for key, layers in self._sides.items()
         }
-        return {key: each / np.maximum(sum(counts.values()), 1) for key, each in counts.items()}
+        return {key: count / np.maximum(sum(counts.values()), 1) for key, count in counts.items()}
 
     @cached_property
     def terms(self) -> list[Term]:

@@ -84,11 +84,15 @@ class Checkpoints(Callback):
             **self.description(),
             "clock": asdict(clock) | {key: getattr(history, key) for key in WITH_THE_CLOCK},
             "flows": {name: list(context.ledger.totals(state).values()) for name, state in states.items()},
-            "counters": [each.counters for each in context.species],
+            "counters": [member.counters for member in context.species],
             "handed_over": {
-                each.name: {"record": history.handed_over[each.name], "counters": each.counters, **each.identity()}
-                for each in context.all(HandedParticles)
-                if each.name in history.handed_over
+                handed.name: {
+                    "record": history.handed_over[handed.name],
+                    "counters": handed.counters,
+                    **handed.identity(),
+                }
+                for handed in context.all(HandedParticles)
+                if handed.name in history.handed_over
             },
             "monitor": history.monitor,
             "energy_correction": history.energy_correction,
@@ -127,12 +131,12 @@ class Checkpoints(Callback):
             changes = [found["mesh"]] if "mesh" in found else [*changes[:1], *found.values()]
         elif case := (record := self._folder.record()).get("case"):
             stated = record.get("case_file", {}).get("species", {})
-            for each in context.all(FluidSpecies):  # the automatic damping differs from release to release
-                if each.model.damping is None and "damping" not in stated.get(each.name, {}):
-                    case["species"].get(each.name, {}).pop("damping", None)
+            for fluid in context.all(FluidSpecies):  # the automatic damping differs from release to release
+                if fluid.model.damping is None and "damping" not in stated.get(fluid.name, {}):
+                    case["species"].get(fluid.name, {}).pop("damping", None)
             signer = Signer(context.domain, context.scales, self._horizon)
             changes[1:] = dict.fromkeys(legacy.differences(case, self._case(), signer))
-        particles = {each.name: each.identity() for each in context.all(HandedParticles)}
+        particles = {handed.name: handed.identity() for handed in context.all(HandedParticles)}
         for name, then in stored.get("handed_over", {}).items():
             now = particles.get(name, {"on_breakdown": "stop"})
             changes += [

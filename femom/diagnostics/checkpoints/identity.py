@@ -46,7 +46,7 @@ def change(key: str, stored: Any, now: Any) -> str:
     texts = [
         "none" if each is None else f"{each:.12g}" if isinstance(each, float) else str(each) for each in (stored, now)
     ]
-    return key if any("{" in each or len(each) > 80 for each in texts) else f"{key} ({texts[0]}, not {texts[1]})"
+    return key if any("{" in text or len(text) > 80 for text in texts) else f"{key} ({texts[0]}, not {texts[1]})"
 
 
 def was_absorbing(key: str, stored: Mapping[str, Any], now: Mapping[str, Any]) -> bool:
@@ -71,8 +71,8 @@ def layout(context: Context) -> dict[str, Any]:
         "fields model": type(context.problem.fields).__name__,
         "mesh": [mesh.cell_count, mesh.length_unit, *domain.total(weights @ centres).tolist()],
         "axis of revolution": mesh.axisymmetric,
-        "list of species": [each.name for each in context.species],
-        **{f"{key} of {each.name}": value for each in context.species for key, value in each.identity().items()},
+        "list of species": [member.name for member in context.species],
+        **{f"{key} of {member.name}": value for member in context.species for key, value in member.identity().items()},
         "list of open boundaries and sources": [term.column for term in context.ledger.slots],
     }
 
@@ -84,7 +84,8 @@ def _is_default(owner: Any, field: dataclasses.Field[Any]) -> bool:
     if value is None or (isinstance(value, list | tuple | dict) and field.default is None and all(map(is_zero, value))):
         return True
     return any(
-        value is each or (isinstance(value, str | int | float | list | tuple) and value == each) for each in defaults
+        value is default or (isinstance(value, str | int | float | list | tuple) and value == default)
+        for default in defaults
     )
 
 
@@ -97,7 +98,7 @@ def _contents(path: Path) -> Any:
 
 
 def _names(groups: Sequence[Any]) -> str:
-    return "+".join(sorted(each.name or str(each.number) for each in groups))
+    return "+".join(sorted(group.name or str(group.number) for group in groups))
 
 
 class Physics:
@@ -124,20 +125,20 @@ class Physics:
                 "hash": context.domain.total(int((ids * (ids + 7919) % 1000003 + 1).sum()))
             }
         self._add_fields("", problem, ("species", "fields", "boundaries", "settings", "terms", "own_fields"))
-        for each in problem.own_fields:
-            self._add_fields(each.label, each, ("equation", "energy", "force"))
-            for species in problem.species if each.force else ():
-                self._add(f"the force of {each.label} on {species.label}", each.force_on(species), mass=species.mass)
+        for field in problem.own_fields:
+            self._add_fields(field.label, field, ("equation", "energy", "force"))
+            for species in problem.species if field.force else ():
+                self._add(f"the force of {field.label} on {species.label}", field.force_on(species), mass=species.mass)
         self._terms = {
             key: TermSignature(context, owner.rewriter.state, key, form)
             for owner in context.all(UserForms)
             for key, form in owner.given_forms.items()
         }
-        self.entries |= {key: {"hash": each.structure} for key, each in self._terms.items()}
+        self.entries |= {key: {"hash": term.structure} for key, term in self._terms.items()}
         self.entries |= self._values_of_terms()
 
     def _values_of_terms(self) -> dict[str, Any]:
-        return {f"Constant or Function in {key}": each.values(self._sign) for key, each in self._terms.items()}
+        return {f"Constant or Function in {key}": term.values(self._sign) for key, term in self._terms.items()}
 
     def refresh(self) -> list[str]:
         """Take in what the user may change during a run, and return the keys that have changed."""
@@ -181,15 +182,15 @@ class Physics:
         ]
         label = "boundaries." + _names(groups)
         if between := mesh.interior_markers.get(marker):
-            sides = [_names([each for each in mesh.regions if cells in each.markers]) for cells in between]
+            sides = [_names([region for region in mesh.regions if cells in region.markers]) for cells in between]
             label += f"(inside {' and '.join(dict.fromkeys(sides)) or 'the mesh'})"
             self._add(f"{label}: metal", marker in side.metal_markers)
         self._add(f"mesh: the facets of {label}", POSITION[0] + 1.3 * POSITION[1] + 1.7 * POSITION[2] + 0.37, marker)
         self._add_fields(label, side.conditions, ("species", "inflow"), marker)
-        for each in self._context.species:
-            wall = side.conditions.condition(each.name)
-            alike = wall == "absorb" and not isinstance(each.model, Fluid)
-            self._add(f"{label}.species.{each.name}", "open" if alike else wall)
+        for member in self._context.species:
+            wall = side.conditions.condition(member.name)
+            alike = wall == "absorb" and not isinstance(member.model, Fluid)
+            self._add(f"{label}.species.{member.name}", "open" if alike else wall)
         self._add(f"{label}.inflow", side.inflows, marker)
 
     def _add_fields(self, label: str, owner: Any, skipped: Container[str] = (), marker: int | None = None) -> None:

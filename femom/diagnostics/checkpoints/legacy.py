@@ -44,7 +44,7 @@ def _differences(label: str, stored: Any, now: Any, signer: Signer) -> Iterator[
             yield from _differences(label, pair[0], pair[1], signer)
     elif stored != now:
         values = [_value(each, signer) for each in (stored, now)]
-        rounded = label.startswith("mesh.") and all(isinstance(each, float) and abs(each) < 1e-14 for each in values)
+        rounded = label.startswith("mesh.") and all(isinstance(value, float) and abs(value) < 1e-14 for value in values)
         if ... not in values and not same(*values) and not rounded:
             yield change(label, stored, now)
 

@@ -62,7 +62,7 @@ def _without_flats(expression: Scalar) -> Scalar:
     new: dict[Expression, Scalar] = {}
     varying: set[Expression] = set()
     for node in in_order([expression]):
-        name, operands = node.operation, [new.get(each, each) for each in node.operands]
+        name, operands = node.operation, [new.get(operand, operand) for operand in node.operands]
         if varying.intersection(node.operands) or (name == "symbol" and node not in POSITION):
             varying.add(node)
         if name == "call" and hasattr(operands[0], "fingerprint"):
@@ -78,7 +78,7 @@ def _without_flats(expression: Scalar) -> Scalar:
         elif name in ("maximum", "minimum"):
             new[node] = (operands[0] + operands[1]) * _wave(abs(operands[0] - operands[1]), name)
         else:
-            new[node] = math.prod(_wave(each, f"{name} {k}") for k, each in enumerate(operands))
+            new[node] = math.prod(_wave(operand, f"{name} {k}") for k, operand in enumerate(operands))
     return new[expression]
 
 

@@ -37,10 +37,10 @@ class TermSignature:
         waiting = [root]
         while waiting:
             node = waiting.pop()
-            if missing := [each for each in node.ufl_operands if each not in self._known]:
+            if missing := [operand for operand in node.ufl_operands if operand not in self._known]:
                 waiting += [node, *reversed(missing)]
             elif node not in self._known:
-                parts = [self._known[each] for each in node.ufl_operands] or [self._terminal(node)]
+                parts = [self._known[operand] for operand in node.ufl_operands] or [self._terminal(node)]
                 commutes = isinstance(node, classes.Sum | classes.Product)
                 self._known[node] = _digest(
                     *(sorted(parts) if commutes else parts), node.ufl_operands and type(node).__name__

@@ -205,8 +205,8 @@ class Closure(ABC):
         half = Functional(HalfSpace(speed, self.dimensions).of_gaussian(covariance, self.degree + 1))
         full = Functional(correlated_gaussian(covariance, self.indices))
         return [
-            density * half(speed * each) + (value - density * full(each)) * half(speed)
-            for value, each in zip(state, summands, strict=True)
+            density * half(speed * summand) + (value - density * full(summand)) * half(speed)
+            for value, summand in zip(state, summands, strict=True)
         ]
 
     def sheath_limited_flux(
@@ -220,7 +220,7 @@ class Closure(ABC):
         (centre, moments), density, axes = self.centred(state), state[self.density_slot], range(self.dimensions)
         per_particle = density / maximum(density * density, (self.vacuum or 1e-8) ** 2)
         units = [stepped(self.indices[0], j) for j in axes]
-        offset = [moments[each] * per_particle if self.lowest_free_moment < 2 else 0 for each in units]
+        offset = [moments[unit] * per_particle if self.lowest_free_moment < 2 else 0 for unit in units]
         covariance = [
             [moments[stepped(units[i], j)] * per_particle - offset[i] * offset[j] for j in axes] for i in axes
         ]

@@ -148,8 +148,8 @@ class ExactClosure(Closure):
         full = Functional(correlated_gaussian(covariance, multi_indices(self.dimensions, degree)))
         density, share = state[self.density_slot], half(1)
         return [0] * self.dimensions + [
-            density * half(speed * each) + (flux - density * full(speed * each)) * share
-            for flux, each in zip(whole[self.dimensions :], summands, strict=True)
+            density * half(speed * summand) + (flux - density * full(speed * summand)) * share
+            for flux, summand in zip(whole[self.dimensions :], summands, strict=True)
         ]
 
     def created(self, state: Vector, rate: Scalar, velocity: Vector, variance: Scalar, step: Scalar) -> list[Scalar]:
@@ -188,7 +188,7 @@ class ExactClosure(Closure):
         over_total = total / maximum(total * total, least_density * least_density)
         apart = [a - b for a, b in zip(origin, self.centre(state), strict=True)]
         moves = [(sums[1 + j] + sums[0] * each) * over_total for j, each in enumerate(apart)]
-        own = shifted(self.moments(state), [-each for each in moves])
+        own = shifted(self.moments(state), [-move for move in moves])
         added = shifted(dict(zip(self.indices, sums)), [a - b for a, b in zip(apart, moves)])
         centre = [a + b for a, b in zip(self.centre(state), moves)]
         return self.state(centre, {index: own[index] + added[index] for index in self.indices})
@@ -199,7 +199,9 @@ def particle_rates(centre: Vector, moments: Moments, flow: Callable[[Vector], Ve
     components = flow(variables(centre, max(map(sum, moments))))
     average = Functional(moments)
     relative = [deviation(component) for component in components]
-    return [at_centre(each) for each in components], {index: average.forcing(relative, index) for index in moments}
+    return [at_centre(component) for component in components], {
+        index: average.forcing(relative, index) for index in moments
+    }
 
 
 def deposited(moments: Moments, function: Scalar, powers: Sequence[Index]) -> list[Scalar]:

@@ -94,7 +94,7 @@ class FiveMomentClosure(Closure):
         return density / maximum(density * density, self.vacuum**2) if self.vacuum else reciprocal(density)
 
     def centre(self, state: Vector) -> list[Scalar]:
-        return [each * self.per_particle(state) for each in state[1:-1]]
+        return [value * self.per_particle(state) for value in state[1:-1]]
 
     def pressure(self, state: Vector) -> Scalar:
         if self.isothermal:
@@ -117,7 +117,7 @@ class FiveMomentClosure(Closure):
             drift = [each * self.per_particle([density]) for each in first]
             centre, heat = [a + b for a, b in zip(centre, drift, strict=True)], heat - dot(first, drift)
         heat = heat / self.dimensions * (1.5 if self.isothermal else 1 / (self.adiabatic_index - 1))
-        return [density, *(density * each for each in centre), density * dot(centre, centre) / 2 + heat]
+        return [density, *(density * component for component in centre), density * dot(centre, centre) / 2 + heat]
 
     def _carried(self, state: Vector, function: Scalar) -> list[Scalar]:
         """<h>, <h u> and <h ε> for a jet h."""
@@ -167,7 +167,7 @@ class FiveMomentClosure(Closure):
         density, centre, sound = state[0], self.centre(state), math.sqrt(self.variance)
         space = HalfSpace(along(variables(centre, 1)), self.dimensions)
         length = sqrt(dot(space.slopes, space.slopes) + TINY)
-        outwards, mach = [each / length for each in space.slopes], space.offset / (length * sound)
+        outwards, mach = [slope / length for slope in space.slopes], space.offset / (length * sound)
 
         weak = WEAK_FORCE * sound * self.plasma_frequency * sqrt(abs(density)) + TINY
         ramps = [mach / SETTING_IN, (FADING[1] - mach) / (FADING[1] - FADING[0]), -dot(force, outwards) / weak]

@@ -71,7 +71,7 @@ class WarmClosure(Closure):
                 "degree 0."
             )
         # At degree 2 a width is only a unit. Rounding makes equal widths equal, and zero means zero, on any ranks.
-        widths = [float(f"{math.sqrt(each if each > 0 else max(variances)):.10g}") for each in variances]
+        widths = [float(f"{math.sqrt(variance if variance > 0 else max(variances)):.10g}") for variance in variances]
         origin = [round(mean / width, 6) * width for mean, width in zip(means, widths, strict=True)]
         damping = initial.damping or 0.0
         if initial.damping is None and degree > 2:  # the rate at which streaming carries a wave up the series

@@ -45,7 +45,7 @@ class Partner:
         """The mean velocity, and the thermal variance as a mean over the axes."""
         count, zero = self.closure.dimensions, (0,) * self.closure.dimensions
         if (totals := self.closure.momentum_and_energy(self.state)) and self.closure.heat_capacity:
-            *velocity, energy = (each * self.per_particle for each in totals)
+            *velocity, energy = (total * self.per_particle for total in totals)
             return velocity, (energy - dot(velocity, velocity) / 2) / self.closure.heat_capacity
         centre, moments = self.closure.centred(self.state)
         offset = [moments.get(stepped(zero, j), 0) * self.per_particle for j in range(count)]
@@ -155,7 +155,7 @@ class Operator:
         for own in self.species:
             rates, unknowns = self.changes(own), symbols("unknown", own.closure.size)
             for quantity, total in zip(own.closure.momentum_and_energy(unknowns), transfers.get(own, ()), strict=False):
-                weights = [derivative([quantity], each)[0] for each in unknowns]
+                weights = [derivative([quantity], unknown)[0] for unknown in unknowns]
                 *others, last = (k for k, weight in enumerate(weights) if not is_zero(weight))
                 rates[last] = (total - sum(weights[k] * rates[k] for k in others)) / weights[last]
             found.append(rates)

@@ -35,7 +35,7 @@ class Exchange(Operator):
         heat = friction.conduction * (friction.other_variance(variances) - a.variance)
         power = dot(slip, a.velocity) + heat + friction.heat_of_friction(velocities)
         gains = [each * (friction.rate * a.density) for each in (*slip, power)]
-        return {a: gains, b: [each * -(a.inertia / b.inertia) for each in gains]}
+        return {a: gains, b: [gain * -(a.inertia / b.inertia) for gain in gains]}
 
     def fastest(self) -> Scalar:
         """Also where one of them is absent, since it may arrive within a step."""

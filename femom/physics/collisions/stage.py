@@ -18,14 +18,14 @@ from femom.symbolic.variables import bind
 def solve_stage(species: Sequence[Partner], operators: Sequence[Operator], span: Scalar) -> list[list[Scalar]]:
     """Return each species' U, where Z is its state and τ the span."""
     frictions = [each for operator in operators for each in operator.frictions()]
-    felt = {own: [each for each in frictions if each.species is own] for own in species}
+    felt = {own: [friction for friction in frictions if friction.species is own] for own in species}
     velocities = _velocities(felt, span)
     variances = _variances(felt, velocities, span)
     states = []
     for own in species:
         count, closure = own.closure.dimensions, own.closure
         terms = [each.coefficients(velocities, variances) for each in felt[own]]
-        values = [sum(each[k] for each in terms) * span for k in range(count + 2)]
+        values = [sum(term[k] for term in terms) * span for k in range(count + 2)]
         # Symbols keep the expressions small while they are taken apart.
         drag, diffusion, *push = names = symbols("scattering", count + 2)
         unknowns, targets = symbols("unknown", closure.size), symbols("target", closure.size)
@@ -44,8 +44,10 @@ def solve_stage(species: Sequence[Partner], operators: Sequence[Operator], span:
 
 def substituted(unknowns: Vector, start: Vector, changes: Vector, known: dict[str, Scalar]) -> list[Scalar]:
     """Solve U = start + changes(U), where each change is linear in its own unknown and needs only earlier ones."""
-    places = {each.operands[0]: k for k, each in enumerate(unknowns)}
-    needs = {k: {places[name] for name in free_symbols([each]) & places.keys()} - {k} for k, each in enumerate(changes)}
+    places = {unknown.operands[0]: k for k, unknown in enumerate(unknowns)}
+    needs = {
+        k: {places[name] for name in free_symbols([change]) & places.keys()} - {k} for k, change in enumerate(changes)
+    }
     values = dict(known)
     for k in TopologicalSorter(needs).static_order():
         name = unknowns[k].operands[0]
@@ -58,11 +60,11 @@ def _velocities(felt: dict[Partner, list[Friction]], span: Scalar) -> dict[Partn
     network = _Network()
     for own, frictions in felt.items():
         network.add(own, 1, own.velocity)
-        for each in frictions:
-            if each.other is None:
-                network.add(own, each.rate * span, [each.rate * span * v for v in each.gas_velocity])
+        for friction in frictions:
+            if friction.other is None:
+                network.add(own, friction.rate * span, [friction.rate * span * v for v in friction.gas_velocity])
             else:
-                network.join(own, each.other, each.rate * span)
+                network.join(own, friction.other, friction.rate * span)
     return network.solve()
 
 
@@ -80,13 +82,13 @@ def _variances(
         velocity = velocities[own]
         heat = totals[-1] * own.per_particle + dot(velocity, velocity) / 2 - dot(velocity, own.velocity)
         network.add(own, own.closure.heat_capacity, [heat * mass])
-        for each in frictions:
-            weight = each.rate * span * each.conduction
-            network.add(own, 0, [each.rate * span * each.heat_of_friction(velocities) * mass])
-            if each.other is None:
-                network.add(own, weight, [weight * each.gas_variance * mass])
+        for friction in frictions:
+            weight = friction.rate * span * friction.conduction
+            network.add(own, 0, [friction.rate * span * friction.heat_of_friction(velocities) * mass])
+            if friction.other is None:
+                network.add(own, weight, [weight * friction.gas_variance * mass])
             else:
-                network.join(own, each.other, weight)
+                network.join(own, friction.other, weight)
     return {own: temperature * (unit / own.mass) for own, (temperature,) in network.solve().items()}
 
 
