@@ -45,6 +45,7 @@ class EllipticUnknown(Algebraic):
             self._weights = weights / self._domain.total(weights.sum())
             self.multiplier = MeanMultiplier(self, self._weights)
         self._solver: Solver | None = None
+        self._size = 0.0  # of the matrix. The user's units may make it 1e±60, which no factorisation takes
 
     def _ignores_constants(self, matrix: PETSc.Mat) -> bool:
         sums = times(matrix, np.ones(self._space.size))
@@ -66,6 +67,12 @@ class EllipticUnknown(Algebraic):
     def _assembled(self, time: float) -> PETSc.Mat:
         self._owner.context.variables.update(time, self._terminals)
         matrix = self._space.matrix(self._slope, self.fixed)
+        diagonal = matrix.getDiagonal()
+        diagonal.array[self.fixed] = 0
+        self._size = self._size or diagonal.norm(PETSc.NormType.INFINITY) or 1.0
+        diagonal.array[self.fixed] = self._size
+        matrix.setDiagonal(diagonal)
+        matrix.scale(1 / self._size)
         if self.multiplier:
             pin(matrix)
         return matrix
@@ -85,6 +92,7 @@ class EllipticUnknown(Algebraic):
             load.array[:] -= self.multiplier.value * self._weights
         if self._solver is None:
             self._solver = Solver(self._assembled(time), "field", context.options, *self._methods())
+        load.scale(1 / self._size)
         self._solver(load, change)
         values -= change.array_r
         if self.multiplier:
@@ -103,7 +111,7 @@ class EllipticUnknown(Algebraic):
     def _snes(self) -> PETSc.SNES:
         def residual(snes: PETSc.SNES, trial: PETSc.Vec, result: PETSc.Vec) -> None:
             self.variable.owned[:] = trial.array_r
-            result.array_w[:] = self._residual(self._time)
+            result.array_w[:] = self._residual(self._time) / self._size
             result.array[self.fixed] = 0
 
         def jacobian(snes: PETSc.SNES, trial: PETSc.Vec, matrix: PETSc.Mat, _: PETSc.Mat) -> None:

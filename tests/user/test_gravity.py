@@ -76,3 +76,17 @@ def test_a_case_file_has_gravity(shared_path):
     results = run(femom.load_case(shared_path / "case.toml").simulation(), 0.1)
     assert results["energy_potential"][0] == pytest.approx(-1.5 * TAU**3 / 24, rel=1e-2)
     assert results["m.energy"][-1] == pytest.approx(1.5 * TAU**3 / 24 * 0.1**2, rel=0.1)  # u = −(x − L/2) t
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+def test_a_cloud_in_si_units_starts_to_fall(periodic):
+    """The contrast cos kx in the density gives the acceleration −(4π G ρ/k) sin kx, and walls add that of the mean."""
+    length, mass, density, span = 2e16, 3.35e-27, 1e11, 1e10
+    k, rate = TAU / length, 4 * np.pi * 6.6743e-11 * mass * density
+    gas = femom.Fluid("m", charge=0, mass=mass, density=f"{density}*(1 + 0.1*cos({k}*x))")
+    mesh = femom.box_mesh([length], [16], periodic=periodic)
+    simulation = femom.Simulation(mesh, [gas], femom.Gravitational(), units="si", order=4, momentum_dimensions=1)
+    x = 0.4 * length
+    speed = run(simulation, span, 1, probes={"a": [x]})["a.m.v_x"][-1]
+    pull = 0.1 * np.sin(k * x) / k + (0 if periodic else x - length / 2)
+    assert speed == pytest.approx(-rate * pull * span, rel=1e-3)
