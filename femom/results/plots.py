@@ -1,5 +1,6 @@
 """The pictures of a run."""
 
+import re
 from collections.abc import Callable
 from pathlib import Path
 
@@ -39,7 +40,8 @@ def _species(results: RunData) -> list[str]:
 
 
 def _draw_energies(axes: Axes, results: RunData) -> None:
-    names = ["energy", "energy_electric", "energy_magnetic", *(f"{name}.energy" for name in _species(results))]
+    fields = [name for name in results.diagnostics if re.fullmatch(r"energy_(?!residual$)\w+", name)]
+    names = ["energy", *fields, *(f"{name}.energy" for name in _species(results))]
     curves = _nonzero(results, names)
     peaks = [abs(values).max() for values in curves.values()] or [1]
     log = min(peaks) < 1e-3 * max(peaks) and min(peaks) > 1e-20 * max(peaks)
