@@ -40,11 +40,12 @@ def _species(results: RunData) -> list[str]:
 
 
 def _draw_energies(axes: Axes, results: RunData) -> None:
-    fields = [name for name in results.diagnostics if re.fullmatch(r"energy_(?!residual$)\w+", name)]
+    fields = [name for name in results.diagnostics if re.fullmatch(r"energy_(?!residual$|correction$)\w+", name)]
     names = ["energy", *fields, *(f"{name}.energy" for name in _species(results))]
     curves = _nonzero(results, names)
     peaks = [abs(values).max() for values in curves.values()] or [1]
     log = min(peaks) < 1e-3 * max(peaks) and min(peaks) > 1e-20 * max(peaks)
+    log = log and all(values.max() > 0 for values in curves.values())  # gravity's energy is negative
     _plot_curves(axes, results["time"], curves, "energy", log)
     if log:
         axes.set_ylim(max(axes.get_ylim()[0], 1e-10 * min(peaks)), 3 * max(peaks))
