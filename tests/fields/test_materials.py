@@ -200,5 +200,13 @@ def test_a_manufactured_solution_converges_in_a_medium_that_varies(axis):
     solution = {"Ex": "sin(2*y - t)", "Ey": "cos(x + y + t)", "Ez": "x*sin(y + t)", "Bz": "cos(2*x - y + t)"}
     study = femom.converge(simulation, 0.3, levels=3, manufactured=solution)
     assert min(study.final_orders[name] for name in solution) > 2.7
-    with pytest.raises(femom.InputError, match="leave out materials.slab"):
-        femom.converge(femom.Simulation(halves(4), materials={"slab": graded}), 0.3, manufactured=solution)
+
+
+@pytest.mark.long
+@pytest.mark.two_ranks
+def test_a_manufactured_solution_converges_across_a_jump_in_the_medium():
+    materials = {"slab": Material(permittivity=3, permeability=2, conductivity=0.4)}
+    simulation = femom.Simulation(halves(4), materials=materials, order=3, step=1e-3)
+    solution = {"Ey": "cos(x + t)", "Bz": "cos(2*x + t)"}
+    study = femom.converge(simulation, 0.3, levels=3, manufactured=solution)
+    assert min(study.final_orders[name] for name in solution) > 2.7
