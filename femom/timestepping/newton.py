@@ -57,6 +57,7 @@ class Newton:
         self._stage, self._guard, self._comm, self._snes = stage, guard, like.comm.tompi4py(), ts.getSNES()
         self.is_solving, self._has_begun, self._span, self.scales = False, False, 0.0, np.ones(1)
         self.iterations = self.renewals = 0
+        self._norms = 0.0, 0.0  # of a stage's first residual, and of its latest
         self._is_default = not options.under("ksp_", "pc_")
         self.iterates = (
             not (stage.preconditioner.is_exact and self._is_default)
@@ -126,18 +127,21 @@ class Newton:
         return float(self._comm.allreduce(abs(change / self.scales).max(initial=0), MPI.MAX))
 
     def _converged(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
+        residual, previous = norms[2], self._norms[-1]
+        self._norms = self._norms[0] if iteration else residual, residual
         if not (self.iterates and iteration):
             return REASONS.ITERATING
         size, last = self._size(snes.getSolutionUpdate().array_r), self._last
         self._first, self._last, self.iterations = self._first or size, size, self.iterations + 1
         is_direct = self._stage.is_linear and self._is_default  # then the preconditioner is the Jacobian's inverse
-        if (
-            size <= max(snes.stol * self._first, ROUND_OFF)
-            or last / 2 < size < NEARLY * max(self._first, 1)
-            or is_direct
-        ):
+        is_small = size <= max(snes.stol * self._first, ROUND_OFF) or last / 2 < size < NEARLY * max(self._first, 1)
+        # Corrections that the round-off of the residual drives cannot get any smaller.
+        is_noise = size > last / 2 and previous / 2 < residual < NEARLY * self._norms[0]
+        if is_direct or is_small or is_noise:
             self._stage.finish(snes.getSolution().array, snes.getFunction()[0].array_r)
-            return REASONS.CONVERGED_ITS if is_direct else REASONS.CONVERGED_SNORM_RELATIVE
+            if is_direct:
+                return REASONS.CONVERGED_ITS
+            return REASONS.CONVERGED_SNORM_RELATIVE if is_small else REASONS.CONVERGED_FNORM_RELATIVE
         return REASONS.DIVERGED_MAX_IT if iteration >= snes.max_it else REASONS.ITERATING
 
     def breakdown(self) -> Breakdown:

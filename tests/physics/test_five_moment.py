@@ -48,7 +48,8 @@ def test_a_simple_wave_steepens_as_riemann_found(index):
     velocity = 0.03 * np.sin(start)
     places = (start + 10.0 * (sound + (index + 1) / 2 * velocity)) % TAU
     assert simulation.evaluate("g.v_x", places[:, None]) == pytest.approx(velocity, abs=2e-6)
-    assert drift(results["energy"]) < 1e-13
+    heat = results["energy_in.thermostat.g"] if index == 1 else 0  # an isothermal gas trades it with its bath
+    assert drift(results["energy"] - heat) < 1e-13
 
 
 def test_the_budget_counts_internal_energy_through_walls_and_losses():
