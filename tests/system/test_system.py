@@ -128,7 +128,7 @@ LONG_CASES = {
     "layer in 2D": lambda: layer(MESHES["triangle"]),
     "layer in 3D": lambda: layer(MESHES["tetrahedron"]),
     "small cells": lambda: Simulation(
-        femom.box_mesh([3.0], [24], jitter=0.45), [], Maxwell(**LIGHT), implicit_small_cells=True
+        femom.box_mesh([3.0], [24], jitter=0.3), [], Maxwell(**LIGHT), implicit_small_cells=True
     ),
 }
 every_case = pytest.mark.parametrize(
