@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import firedrake
-import numpy as np
 
 from femom.arrays import Array
 from femom.coupling.context import Context
@@ -12,21 +11,20 @@ from femom.fields.defect_correction import defect_correction
 from femom.fields.maxwell import MaxwellEquations
 from femom.fields.waves import stage_solver
 from femom.solvers.linear import Recent, Solver
-from femom.system.component import Component, Preconditioner, StageEquation
+from femom.system.component import Component, Preconditioner
 from femom.system.terms import Tag, Term
+from femom.timestepping.preconditioners import Identity
 
 TRIAL_SPAN = 0.01
 
 
-class FieldSchur:
+class FieldSchur(Identity):
     """The exact preconditioner for a stage of the span τ in which these terms are implicit: curls, walls, conduction.
 
     With the residuals r, eliminating B leaves a definite problem for the change of E:
 
         ((ε + τ σ) E, w) + τ ∫ Y E·w ds + τ² (curl E/μ, curl w) = τ r_E + τ² (r_B/μ, curl w)
     """
-
-    is_exact = True
 
     def __init__(self, field: MaxwellEquations, terms: Sequence[Term]) -> None:
         self._field, self._has_waves = field, any(Tag.WAVE in term.tags for term in terms)
@@ -45,14 +43,8 @@ class FieldSchur:
         stiffness = firedrake.Constant(span**2 * self._has_waves) * medium.reluctivity.ufl
         return stage_solver(mass, weight, stiffness, [-span * wall for wall in self._walls], susceptibility)
 
-    def guess(self, start: Array, state: Array) -> None:
-        pass
-
-    def linearize(self, stage: StageEquation, state: Array) -> None:
-        pass
-
     def solve(self, span: float, residual: Array, change: Array) -> None:
-        np.multiply(residual, span, out=change)
+        super().solve(span, residual, change)
         self.solve_fields(span, self._solvers(span), change)
 
     def solve_fields(self, span: float, solver: Solver, change: Array) -> None:
