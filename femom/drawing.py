@@ -10,6 +10,7 @@ from femom.errors import InputError
 from femom.picture import Picture, as_png
 
 DPI = 110
+SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 class Figure(matplotlib.figure.Figure):
@@ -22,6 +23,17 @@ class Figure(matplotlib.figure.Figure):
 def literal(text: str) -> str:
     """Escape a user's name, so that Matplotlib does not read it as mathtext."""
     return text.replace("$", r"\$")
+
+
+def labelled(name: str, unit: str | None) -> str:
+    """Return a label for an axis, with the unit as it is printed: "V m^-1" becomes V/m."""
+    if unit is None or unit == "1":
+        return name
+    above, below = list[str](), list[str]()
+    for base, _, power in (factor.partition("^") for factor in unit.split()):
+        size = power.lstrip("-")
+        (below if "-" in power else above).append(base + size.translate(SUPERSCRIPTS) * (size != "1"))
+    return f"{name} ({'/'.join([' '.join(above) or '1', *below])})"
 
 
 def panels(count: int, columns: int = 3, size: tuple[float, float] = (4.6, 3.4)) -> tuple[Figure, list[Axes]]:

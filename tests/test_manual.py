@@ -92,3 +92,10 @@ def test_the_files_that_the_manual_names_exist():
     pattern = r"`((?:tests|femom|demos|meshes|scripts)/[\w/.]*)`"
     named = {name for page in PAGES for name in re.findall(pattern, text_of(page))}
     assert named and not {name for name in named if not (ROOT / name).exists()}
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_a_table_ends_before_the_next_text(page):
+    """Markdown would take that text as a further row."""
+    prose = re.sub(r"^```.*?^```$", "", text_of(page), flags=re.MULTILINE | re.DOTALL)
+    assert not re.findall(r"^\|.*\|\n([^|\n].*)", prose, re.MULTILINE)

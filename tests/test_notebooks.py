@@ -56,11 +56,13 @@ def test_a_picture_is_still_its_path(tmp_path):
     assert picture.figure.axes[-1].get_title() == "relative errors"
 
 
-def test_an_animation_has_a_frame_for_each_snapshot_with_the_phase_space(tmp_path):
+@pytest.mark.two_ranks
+def test_an_animation_has_a_frame_for_each_snapshot_with_the_phase_space(shared_path):
     beam = electrons(kind=femom.Particles, count=200, velocity=["0.2*sin(x)"])
-    results = run(femom.Simulation(ring(32), [beam], femom.Electrostatic()), 3, 3, tmp_path, snapshots_every=1)
-    film = Image.open(results.plot(kind="animation", names=["e"]))
-    heights = []
+    results = run(femom.Simulation(ring(32), [beam], femom.Electrostatic()), 3, 3, shared_path, snapshots_every=1)
+    path = results.plot(kind="animation", names=["e"])
+    world().barrier()
+    film, heights = Image.open(path), []
     for frame in range(film.n_frames):
         film.seek(frame)
         red, _, blue = np.moveaxis(np.asarray(film.convert("RGB"), dtype=int), -1, 0)

@@ -126,7 +126,7 @@ class Case:
     def _varied(self, mesh: "Mesh", name: str, factor: float) -> tuple[float, Problem, "Mesh"]:
         """Return a constant's value, and the problem and the mesh with that constant times a factor."""
         document = deepcopy(self._source)
-        constants: dict[str, Any] = next((table for key, table in document.items() if key.lower() == "constants"), {})
+        constants = text.constants_of(document)
         if name not in constants:
             raise InputError(f"response.derivatives: there is no constant '{name}'. {suggestion(name, constants)}")
         value = self._constants[name]

@@ -23,8 +23,9 @@ from femom.parallel import in_group, on_root, warn
 from femom.problem import checks
 from femom.progress import progress_bar
 from femom.results.folder import Folder
-from femom.results.scan import BROKE_DOWN, FAILED, FINISHED, INTERRUPTED, RUNNING, STUDIES, WAITING, Scan
+from femom.results.scan import STUDIES, Scan
 from femom.results.scan_folder import Outcome, ScanFolder
+from femom.results.scan_status import BROKE_DOWN, FAILED, FINISHED, INTERRUPTED, RUNNING, WAITING
 from femom.signals import noting_signals
 
 WRITING_INTERVAL = 1.0  # seconds between two versions of the table
@@ -186,8 +187,7 @@ def scan(
     world = MPI.COMM_WORLD
     ranks_per_case = checks.whole_number(ranks_per_case, "the number of ranks for each case", 1, world.size)
     folder = ScanFolder(Path(output))
-    on_root(world, folder.create)
-    with Folder(folder.path, world).locked():
+    with Folder(folder.path, world).create().locked():
         plan = study, variations.document, variations.keys, variations.combinations
         folder.record = on_root(world, partial(folder.begin, *plan, resume, overwrite))
         gc.freeze()  # so that the collection after each case need not search all of Firedrake

@@ -68,6 +68,11 @@ def key_path(key: str, label: str) -> list[str]:
     return path
 
 
+def constants_of(document: dict[str, Any]) -> Any:
+    """Return the table `[constants]` itself, whose name may be in any letter case."""
+    return next((table for key, table in document.items() if key.lower() == "constants"), {})
+
+
 def assign(document: dict[str, Any], path: list[str], value: Any, label: str) -> None:
     table = document
     for depth, name in enumerate(path):

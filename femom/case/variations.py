@@ -9,8 +9,6 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from femom.case import text
 from femom.case.case import Case, make_case
 from femom.errors import InputError, suggestion
@@ -46,22 +44,11 @@ def read_assignments(assignments: Iterable[str]) -> dict[str, Any]:
     return vary
 
 
-def _range(keys: Mapping[str, Any], label: str) -> list[Any]:
-    known = checks.known_keys(keys, f"the range of {label}", ("from", "to", "count", "log"))
-    if not {"from", "to", "count"} <= set(known):
-        raise InputError(f"the range of {label} needs from, to and count, as in {{ from = 1, to = 2, count = 11 }}.")
-    is_log = checks.flag(known.get("log", False), f"{label}: log")
-    first, last = (
-        (checks.positive if is_log else checks.number)(known[end], f"{label}: {end}") for end in ("from", "to")
-    )
-    count = checks.whole_number(known["count"], f"{label}: count", 1, MOST_CASES)
-    return [float(f"{value:.14g}") for value in (np.geomspace if is_log else np.linspace)(first, last, count)]
-
-
 def _values(given: Any, key: str) -> list[Any]:
     """Return them as a case file would hold them."""
     if isinstance(given, Mapping):
-        return _range(given, key)
+        # Rounded, so that a resumed scan takes the 0.3 of a range and that of a list as one case.
+        return [float(f"{value:.14g}") for value in checks.number_range(given, key, MOST_CASES)]
     if isinstance(given, str) or not hasattr(given, "__len__") or not len(given):
         raise InputError(f"the values of {key} must be a list, as in [0.5, 2, 3], and not {given!r}.")
     checks.whole_number(len(given), f"the number of values of {key}", 1, MOST_CASES)
@@ -98,7 +85,7 @@ class Variations:
 
     def _check_constants(self, used: set[str]) -> None:
         """A misspelt constant is a valid key, and would give the same case again and again."""
-        defined: Any = next((table for key, table in self.document.items() if key.lower() == "constants"), {})
+        defined = text.constants_of(self.document)
         for name in (path[-1] for path in self._paths if path[0].lower() == "constants" and len(path) == 2):
             if name not in used and name not in checks.table(defined, "[constants]"):
                 raise InputError(f"the case has no constant '{name}' to vary. {suggestion(name, defined)}")

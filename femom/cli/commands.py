@@ -7,8 +7,10 @@ import signal
 import sys
 import warnings
 from argparse import Namespace
+from collections.abc import Iterator
 from contextlib import nullcontext, suppress
 from importlib import resources
+from itertools import islice
 from pathlib import Path
 
 from femom.case import Case, load_case
@@ -80,7 +82,8 @@ def modes(arguments: Namespace) -> None:
 def scan(arguments: Namespace) -> None:
     from femom.case.scanning import scan
     from femom.case.variations import read_assignments
-    from femom.results.scan import BROKE_DOWN, FAILED, TABLE
+    from femom.results.scan import TABLE
+    from femom.results.scan_status import BROKE_DOWN, FAILED
 
     folder = arguments.output or Path("results") / f"{arguments.case.stem}-scan"
     options = {key: getattr(arguments, key) for key in ("study", "ranks_per_case", "resume", "overwrite")}
@@ -92,7 +95,7 @@ def scan(arguments: Namespace) -> None:
     summary = f"{len(found) - failed - broken} of {len(found)} cases finished; the table is {folder / TABLE}"
     if failed or broken:
         summary = f"only {summary}. The warnings above say why."
-        raise InputError(summary) if failed else Breakdown(summary, "unresolved")
+        raise InputError(summary) if failed else Breakdown(summary, "unresolved")  # the exit status of such a run
     _print(summary)
 
 
@@ -124,28 +127,32 @@ def check(arguments: Namespace) -> None:
                 print(as_table([("warning", sentences)]), file=sys.stderr, flush=True)
 
 
-def plot(arguments: Namespace) -> None:
+def _pictures(arguments: Namespace) -> Iterator[Path]:
+    """Draw what a folder holds, one picture at a time: a scan, a response and modes, and a run."""
     from femom.results import scan as scans
     from femom.results.plots import kinds_for
     from femom.results.results import load_results
     from femom.results.run_data import RECORD
     from femom.results.spectrum import load_spectrum, tables_in
 
-    if (arguments.folder / scans.RECORD).exists():
-        _print(scans.load_scan(arguments.folder).plot(arguments.output, names=arguments.names))
-        if arguments.output or not ((arguments.folder / RECORD).exists() or tables_in(arguments.folder)):
-            return
-    tables = tables_in(arguments.folder)
-    if tables and not (arguments.kind or (arguments.folder / RECORD).exists() and arguments.output):
-        for spectrum in map(load_spectrum, tables[: 1 if arguments.output else None]):
-            _print(spectrum.plot(arguments.output, names=arguments.names, index=arguments.index, plane=arguments.plane))
-        if not (arguments.folder / RECORD).exists():
-            return
-    results = load_results(arguments.folder)
-    chosen = arguments.kind or ("fields" if arguments.names else "summary" if arguments.output else None)
-    for kind in [chosen.lower()] if chosen else kinds_for(results):
-        path = results.plot(arguments.output, kind, names=arguments.names, index=arguments.index, plane=arguments.plane)
-        _print(path)
+    folder, output = arguments.folder, arguments.output
+    view = {key: getattr(arguments, key) for key in ("names", "index", "plane")}
+    has_scan, has_run = (folder / scans.RECORD).exists(), (folder / RECORD).exists()
+    tables = [] if arguments.kind or (has_run and output) else tables_in(folder)
+    if has_scan:
+        yield scans.load_scan(folder).plot(output, names=arguments.names)
+    for table in tables:
+        yield load_spectrum(table).plot(output, **view)
+    if has_run or not (has_scan or tables):  # with nothing to draw, loading says what is missing
+        results = load_results(folder)
+        chosen = arguments.kind or ("fields" if arguments.names else "summary" if output else None)
+        for kind in [chosen.lower()] if chosen else kinds_for(results):
+            yield results.plot(output, kind, **view)
+
+
+def plot(arguments: Namespace) -> None:
+    for picture in islice(_pictures(arguments), 1 if arguments.output else None):  # --output names one file
+        _print(picture)
 
 
 def converge(arguments: Namespace) -> None:

@@ -144,9 +144,7 @@ class Conversion:
             kept = rows[..., equations.weight] > 0
             found.append((np.broadcast_to(members[:, None], ids.shape)[kept], ids[kept], rows[kept]))
         groups, ids, rows = map(np.concatenate, zip(*found))
-        rest = whole_loss - lost.sum(axis=0)
-        if (radial := self._domain.radial_axis) is not None:  # these cancel in a body's totals, but not in its cells'
-            rest[[2 + radial, 4]] = 0
+        rest = self._particles.over_rings(whole_loss - lost.sum(axis=0))  # each cell keeps all its momenta
         match(self._particles, rows, groups, lost, rest, time)
         return ids, rows
 

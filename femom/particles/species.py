@@ -431,7 +431,11 @@ class ParticleSpecies(SpeciesComponent):
 
     def totals(self, time: float, block: Array) -> Array:
         totals = np.sum([each.sum(axis=1) for each in self._in_chunks(self.total_expressions, block, time)], axis=0)
-        if self.domain.radial_axis is not None:  # these cancel around a ring
+        return self.over_rings(totals)
+
+    def over_rings(self, totals: Array) -> Array:
+        """Clear the radial and azimuthal momentum, in place, since they cancel around a body of revolution."""
+        if self.domain.radial_axis is not None:
             totals[[2 + self.domain.radial_axis, 4]] = 0
         return totals
 

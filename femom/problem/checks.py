@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
+
 from femom.errors import InputError, suggestion
 from femom.symbolic.formula import rounded_if_whole
 from femom.symbolic.tracing import as_expression
@@ -75,3 +77,15 @@ def known_keys(value: object, label: str, keys: Iterable[str]) -> dict[str, Any]
             raise InputError(f"{label} has the key '{proper}' twice, in different letter case. Remove one.")
         result[proper] = entry
     return result
+
+
+def number_range(value: object, label: str, most: int, is_positive: bool = False) -> list[float]:
+    """The values of a table with `from`, `to` and `count`: in equal steps, or with `log` in equal ratios."""
+    keys = known_keys(value, label, ("from", "to", "count", "log"))
+    if not {"from", "to", "count"} <= set(keys):
+        raise InputError(f"{label} needs all of from, to and count, as in {{ from = 1, to = 2, count = 11 }}.")
+    is_log = flag(keys.get("log", False), f"{label}.log")
+    check = positive if is_log or is_positive else number
+    first, last = (check(keys[end], f"{label}.{end}") for end in ("from", "to"))
+    count = whole_number(keys["count"], f"{label}.count", 1, most)
+    return (np.geomspace if is_log else np.linspace)(first, last, count).tolist()

@@ -16,12 +16,7 @@ MOST_FREQUENCIES, MOST_MODES, MOST_AZIMUTHAL = 100_000, 200, 1000
 
 def _listed(value: Any, label: str) -> list[float]:
     if isinstance(value, Mapping):
-        keys = checks.known_keys(value, label, ("from", "to", "count"))
-        if len(keys) < 3:
-            raise InputError(f"{label} needs all of from, to and count, as in {{ from = 1, to = 2, count = 11 }}.")
-        first, last = (checks.positive(keys[key], f"{label}.{key}") for key in ("from", "to"))
-        count = checks.whole_number(keys["count"], f"{label}.count", 1, MOST_FREQUENCIES)
-        return np.linspace(first, last, count).tolist()
+        return checks.number_range(value, label, MOST_FREQUENCIES, is_positive=True)
     values = list(value) if isinstance(value, Sequence | np.ndarray) and not isinstance(value, str) else [value]
     checks.whole_number(len(values), f"the length of {label}", 1, MOST_FREQUENCIES)
     return [checks.positive(each, label) for each in values]

@@ -1,4 +1,7 @@
-"""A run's snapshots as an animated GIF. The scales stay fixed, so that the frames can be compared."""
+"""A run's snapshots as an animated GIF. The scales stay fixed, so that the frames can be compared.
+
+The snapshots are read once for the scales and again for the frames, since together they may not fit in memory.
+"""
 
 from pathlib import Path
 

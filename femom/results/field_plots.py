@@ -9,11 +9,11 @@ from matplotlib.patches import Patch
 from matplotlib.tri import Triangulation
 
 from femom.arrays import Array
-from femom.drawing import literal
+from femom.drawing import labelled, literal
 from femom.results.run_data import RunData
 from femom.results.slices import cut
 from femom.results.snapshot import Snapshot
-from femom.results.units import UnitNames, labelled
+from femom.results.units import UnitNames
 
 MAX_PARTICLES_DRAWN = 50_000
 PARTICLE_COLOUR = "darkorange"  # the colour of what a fluid has handed over

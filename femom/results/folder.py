@@ -97,6 +97,14 @@ class Folder:
         except OSError as error:
             raise InputError(f"cannot write in {self.path}: {error.strerror}. Choose another output folder.") from None
 
+    def _create(self) -> None:
+        with self._writing():
+            self.path.mkdir(parents=True, exist_ok=True)
+
+    def create(self) -> "Folder":
+        self._on_root(self._create)
+        return self
+
     def _lock(self) -> None:
         """The operating system holds the lock, so it ends with the process."""
         if self._is_locked or not self.path.is_dir():
@@ -157,8 +165,8 @@ class Folder:
         """The description of the run comes first, so that whatever a kill leaves behind can be resumed."""
 
         def begin() -> None:
+            self._create()
             with self._writing():
-                self.path.mkdir(parents=True, exist_ok=True)
                 self._lock()
                 self._check_free(overwrite, {})  # another run may have come and gone during the set-up
                 (self.path / CHECKPOINTS).mkdir(exist_ok=True)

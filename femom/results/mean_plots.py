@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from femom.drawing import Figure, literal, panels
+from femom.drawing import Figure, labelled, literal, panels
 from femom.physics.units import physical_constants
 from femom.results.field_plots import draw_quantity, flattened
 from femom.results.run_data import RunData
-from femom.results.units import labelled
 
 SHOWN_SHARE = 1e-4  # of the particles, which may lie beyond the right edge of a distribution's picture
 

@@ -8,14 +8,14 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from femom.arrays import Array
-from femom.drawing import Figure, literal, panels, save
+from femom.drawing import Figure, labelled, literal, panels, save
 from femom.errors import InputError
 from femom.picture import Picture
 from femom.results.animation import animate
 from femom.results.field_plots import default_names, draw_phase_space, draw_quantity, flattened
 from femom.results.mean_plots import distributions_figure, means_figure
 from femom.results.run_data import RunData
-from femom.results.units import UnitNames, labelled
+from femom.results.units import UnitNames
 
 
 def _plot_curves(axes: Axes, times: Array, curves: dict[str, Array], title: str, log: bool = False) -> None:

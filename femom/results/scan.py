@@ -23,8 +23,6 @@ if TYPE_CHECKING:
 SCAN_FORMAT = 1
 RECORD, TABLE, PICTURE = "scan.json", "scan.csv", "scan.png"
 STUDIES = ("run", "response", "modes")
-WAITING, RUNNING, INTERRUPTED = "waiting", "running", "interrupted"
-FINISHED, BROKE_DOWN, FAILED = "finished", "broke down", "failed"
 
 
 def case_folder(folder: Path, number: int) -> Path:

@@ -15,22 +15,8 @@ from femom.errors import InputError
 from femom.results.files import replace_file
 from femom.results.folder import remove_run
 from femom.results.rows import as_csv
-from femom.results.scan import (
-    BROKE_DOWN,
-    FAILED,
-    FINISHED,
-    INTERRUPTED,
-    PICTURE,
-    RECORD,
-    RUNNING,
-    SCAN_FORMAT,
-    TABLE,
-    WAITING,
-    Scan,
-    case_folder,
-    load_case_results,
-    read_record,
-)
+from femom.results.scan import PICTURE, RECORD, SCAN_FORMAT, TABLE, Scan, case_folder, load_case_results, read_record
+from femom.results.scan_status import BROKE_DOWN, FAILED, FINISHED, INTERRUPTED, RUNNING, WAITING
 from femom.results.spectrum import KINDS, own_files
 
 OUTCOME = "outcome.json"
@@ -62,12 +48,6 @@ class ScanFolder:
 
     def unsolved(self) -> list[int]:
         return [k for k, case in enumerate(self.record["cases"]) if case["status"] in (WAITING, INTERRUPTED)]
-
-    def create(self) -> None:
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"cannot write in {self.path}: {error.strerror}. Choose another output folder.") from None
 
     def _case_folders(self) -> list[Path]:
         return [path for path in self.path.glob("case_" + "[0-9]" * 4) if path.is_dir()]

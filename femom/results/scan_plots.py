@@ -11,11 +11,11 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from femom.arrays import Array
-from femom.drawing import literal, panels, save
+from femom.drawing import labelled, literal, panels, save
 from femom.errors import InputError
 from femom.picture import Picture
 from femom.results.columns import column_of
-from femom.results.units import labelled
+from femom.results.scan_status import BROKE_DOWN, FAILED, FINISHED
 
 if TYPE_CHECKING:
     from femom.results.scan import Scan
@@ -27,7 +27,6 @@ LOG_RATIO = 30  # of the greatest value of a key to the least, from which its ax
 USUAL = {
     "run": (r".+\.(E[xyz]|potential)", "energy(_electric|_magnetic)?", r"[^.]+\.(energy|mass)", r".+\.density"),
     "response": (r"S\..+", r"absorbed\..+", r"supplied\..+", r".+\.E[xyz]", r"outflow\..+"),
-    "modes": ("frequency", "growth_rate", "Q"),
 }
 
 
@@ -55,21 +54,21 @@ def _drawn(table: Table, name: str, count: int) -> Array:
 def _usual_names(scan: "Scan") -> list[str]:
     """Return those that stand above the round-off of their kind. Those that change from case to case come first."""
     study, keys, found = scan.record["study"], scan.record["keys"], []
+    if study == "modes":
+        is_lossy = np.nanmin(abs(scan["growth_rate"] / scan["omega"])) > 1e-9
+        return [_frequency_column(scan), *["growth_rate", "Q"] * bool(is_lossy)]
     names = dict.fromkeys(re.sub(r"\.(re|im)$", "", name) for name in scan.columns if name not in keys)
     for pattern in USUAL[study]:
         sizes = {name: abs(np.nan_to_num(scan[name])).max() for name in names if re.fullmatch(pattern, name)}
         found += [name for name, size in sizes.items() if size > 1e-7 * max(sizes.values())]
-    if study == "modes":
-        is_lossy = np.nanmin(abs(scan["growth_rate"] / scan["omega"])) > 1e-9
-        axis = "omega" if "omega" in map(str.lower, _table(scan, "modes")) else "frequency"
-        return [axis, *["growth_rate", "Q"] * bool(is_lossy)]
     changes = [name for name in found if np.nanstd(scan[name]) > 1e-9 * np.nanmax(abs(scan[name]))]
     return (changes or found or ["energy"])[:MOST_PANELS]
 
 
-def _table(scan: "Scan", name: str) -> Mapping[str, object]:
-    """Return a table of the case file."""
-    return next((table for key, table in scan.record["case_file"].items() if key.lower() == name), {})
+def _frequency_column(scan: "Scan") -> str:
+    """Return "omega" or "frequency", whichever the case file gives."""
+    tables = {key.lower(): table for key, table in scan.record["case_file"].items()}
+    return "omega" if "omega" in map(str.lower, tables.get(scan.record["study"], ())) else "frequency"
 
 
 def _legend(axes: Axes, lines: list, labels: list[str]) -> None:
@@ -85,7 +84,7 @@ def _colours(count: int) -> list:
 
 def _against_frequency(axes: Axes, scan: "Scan", tables: Mapping[int, Table], name: str) -> tuple[list, list[str]]:
     """Draw a curve for each case. Return the lines and their labels."""
-    along = "omega" if "omega" in map(str.lower, _table(scan, "response")) else "frequency"
+    along = _frequency_column(scan)
     lines = [
         axes.plot(table[along], _drawn(table, name, len(table[along])), color=colour)[0]
         for table, colour in zip(tables.values(), _colours(len(tables)))
@@ -112,7 +111,7 @@ def _against_key(axes: Axes, scan: "Scan", tables: Mapping[int, Table], name: st
         values = np.concatenate([_drawn(tables[number], name, count) for number, count in zip(numbers, counts)])
         style = "o" if is_text or max(counts) > 1 else "o-"  # a line through several modes would join the wrong ones
         lines += axes.plot(np.repeat(along[numbers], counts), values, style, color=colour, markersize=4)
-    for place in np.unique(along[np.isin(scan["status"], ("failed", "broke down"))]):
+    for place in np.unique(along[np.isin(scan["status"], (FAILED, BROKE_DOWN))]):
         axes.axvline(place, color="firebrick", linestyle=":")
     axes.set(xlabel=literal(key))
     return lines, list(curves)
@@ -133,6 +132,6 @@ def draw(scan: "Scan", path: Path, names: list[str]) -> Picture:
         panel.grid(alpha=0.3)
         if panel is axes[0]:
             _legend(panel, lines, labels)
-    if unfinished := int((scan["status"] != "finished").sum()):
+    if unfinished := int((scan["status"] != FINISHED).sum()):
         figure.suptitle(f"{unfinished} of {len(scan)} cases did not finish", color="firebrick")
     return save(figure, path)

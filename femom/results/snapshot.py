@@ -56,8 +56,10 @@ class Snapshot:
 
     def unit(self, name: str) -> str | None:
         """Return the unit of a quantity or of `"x"`, such as `"V m^-1"`, or None if femom cannot know it."""
-        units = self._case and UnitNames(self._case)
-        return None if not units else units.of_kind("length") if name in ("x", "y", "z") else units.of_field(name)
+        if self._case is None:
+            return None
+        units = UnitNames(self._case)
+        return units.of_kind("length") if name in ("x", "y", "z") else units.of_field(name)
 
     @property
     def _dimension(self) -> int:

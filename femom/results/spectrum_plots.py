@@ -8,11 +8,10 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from femom.arrays import Array
-from femom.drawing import Figure, literal, panels, save
+from femom.drawing import Figure, labelled, literal, panels, save
 from femom.picture import Picture
 from femom.results.field_plots import draw_quantity, flattened
 from femom.results.snapshot import Snapshot
-from femom.results.units import labelled
 
 if TYPE_CHECKING:
     from femom.results.spectrum import Spectrum

@@ -53,7 +53,6 @@ VALUES = {
     r"S\..+|Q|spurious|local|error_estimate|(gauss_|power_)?residual|gauss_correction|div_b": "number",
     "envelope(_re|_im)?|count|spread|splits|merges|repairs|limited_cells|beyond_table": "number",
 }
-SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 class UnitNames:
@@ -99,14 +98,3 @@ class UnitNames:
             return self.of_kind("gravitational potential")
         kinds = (kind for pattern, kind in VALUES.items() if re.fullmatch(rf"(.+\.)?({pattern})", name))
         return next(map(self.of_kind, kinds), None)
-
-
-def labelled(name: str, unit: str | None) -> str:
-    """Return a label for an axis, with the unit as it is printed: "V m^-1" becomes V/m."""
-    if unit is None or unit == "1":
-        return name
-    above, below = list[str](), list[str]()
-    for base, _, power in (factor.partition("^") for factor in unit.split()):
-        size = power.lstrip("-")
-        (below if "-" in power else above).append(base + size.translate(SUPERSCRIPTS) * (size != "1"))
-    return f"{name} ({'/'.join([' '.join(above) or '1', *below])})"

@@ -161,7 +161,7 @@ def test_a_failed_case_is_tried_again_on_resuming(call, tmp_path):
         ("time.ned=1,2", "Did you mean 'end'"),
         ("constants.n", "KEY=VALUE,VALUE"),
         ("constants.n.m=1", "has no keys"),
-        ("constants.n={from=1, to=2}", "needs from, to and count"),
+        ("constants.n={from=1, to=2}", "needs all of from, to and count"),
         ("constants.n={from=0, to=2, count=3, log=true}", "must be positive"),
         ("constants.n={from=1, to=2, count=1e9}", "from 1 to 10000"),
     ],

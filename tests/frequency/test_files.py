@@ -104,6 +104,11 @@ def test_a_stopped_sweep_keeps_its_rows_and_resumes(ranks, case, tmp_path):
     assert np.array_equal(whole["a.Ey"][: len(part["omega"])], part["a.Ey"])
 
 
+def test_a_range_may_have_equal_ratios(case):
+    response = femom.load_case(case, ["response.omega={from=0.25, to=1, count=3, log=true}"]).response()
+    assert response["omega"] == pytest.approx([0.25, 0.5, 1])
+
+
 def test_a_later_format_is_refused(case, tmp_path):
     femom.load_case(case).response(tmp_path, progress=False)
     record = json.loads((tmp_path / "response.json").read_text())

@@ -47,13 +47,9 @@ def claimed(path: Path | None, kind: str, comm: Any, may_exist: bool) -> Iterato
                 f"{path} already holds {kind}.csv or its files. Choose another folder{resume}, or replace them with "
                 "--overwrite."
             )
-        try:
-            path.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"cannot write in {path}: {error.strerror}. Choose another output folder.") from None
 
     on_root(comm, check)
-    with Folder(path, comm).locked():
+    with Folder(path, comm).create().locked():
         yield
     comm.barrier()
 
