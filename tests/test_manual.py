@@ -95,7 +95,9 @@ def test_the_files_that_the_manual_names_exist():
 
 
 @pytest.mark.parametrize("page", PAGES)
-def test_a_table_ends_before_the_next_text(page):
-    """Markdown would take that text as a further row."""
+def test_each_table_is_whole_and_stands_alone(page):
+    """Markdown shows rows without a header as plain text, and takes text just below a table as a further row."""
     prose = re.sub(r"^```.*?^```$", "", text_of(page), flags=re.MULTILINE | re.DOTALL)
-    assert not re.findall(r"^\|.*\|\n([^|\n].*)", prose, re.MULTILINE)
+    for paragraph in (each.strip() for each in prose.split("\n\n")):
+        if re.search(r"^\|", paragraph, re.MULTILINE):
+            assert re.fullmatch(r"\|.*\|\n\|[-| ]+\|(\n\|.*\|)+", paragraph)
