@@ -108,7 +108,7 @@ class LimiterRules:
         closure, dimension = self.hierarchy.closure, self.hierarchy.dimension
         positive = closure.admissible(primitive)
         # The density does not bound the higher moments, so their heat flux could heat a trace of matter without end.
-        tenuity = maximum(1 - positive[closure.density_slot] / (TENUOUS * PEAK), 0)
+        tenuity = maximum(1 - positive[closure.density_slot] / (TENUOUS * PEAK + TINY), 0)  # the peak may be 0
         positive = closure.nearer_gaussian(positive, tenuity)
         speed = self._top_momentum(closure.conserved(positive))
         factor = where((positive[closure.density_slot] < TENUOUS * PEAK) * (speed > CEILING), CEILING / speed, 1)

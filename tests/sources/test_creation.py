@@ -24,7 +24,7 @@ def fed(source, mesh=None, density=2, walls=None, settings=(), **keys):
         {"closure": "five-moment", "adiabatic_index": 2, "thermal_speed": 0.1},
         pytest.param({"degree": 2, "thermal_speed": 0.1}, marks=LONG),
         pytest.param({"closure": "warm", "degree": 2, "thermal_speed": 0.1}, marks=LONG),
-        pytest.param({"closure": "warm", "degree": 5, "thermal_speed": 0.1}, marks=LONG),
+        {"closure": "warm", "degree": 5, "thermal_speed": 0.1},
     ],
     ids=["cold", "five", "exact", "ten", "warm"],
 )
