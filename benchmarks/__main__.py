@@ -84,7 +84,7 @@ def main() -> None:
         particles.report_leapfrog(arguments.warpx)
     if "wake" in chosen:
         wake.report(arguments.warpx)
-    if "frequency" in chosen:
+    if "frequency" in chosen or (arguments.ngsolve and not arguments.sections):
         frequency.report(arguments.ngsolve)
     if "discharge" in arguments.sections and not arguments.turner:
         parser.error("discharge needs --turner, with the folder data/ of the repository lase-unb/ccp-benchmark")
